@@ -1,0 +1,1 @@
+"""Speed ratios and replications. Run each from the project's root with ``python -m``."""

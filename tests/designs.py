@@ -1,0 +1,87 @@
+"""Simulated data and fits that many tests share."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+
+import weakiv
+
+FORMULA = "y ~ w1 + w2 + [x ~ z1 + z2 + z3]"
+CARD = (
+    "lwage ~ exper + expersq + black + smsa + south + smsa66 + "
+    + " + ".join(f"reg66{i}" for i in range(1, 9))
+    + " + [educ ~ nearc2 + nearc4]"
+)
+YOGO = "dc ~ [rrf ~ z1 + z2 + z3 + z4]"
+
+COVARIANCES = {
+    "nonrobust": ("nonrobust", None),
+    "HC0": ("HC0", None),
+    "HC1": ("HC1", None),
+    "HC2": ("HC2", None),
+    "HC3": ("HC3", None),
+    "cluster": ("cluster", {"groups": "g"}),
+    "bartlett": ("HAC", {"maxlags": 3}),
+    "parzen": ("HAC", {"maxlags": 5, "kernel": "parzen"}),
+    "qs": ("HAC", {"maxlags": 2, "kernel": "qs"}),
+}
+
+
+def formula(k):
+    return f"y ~ w1 + w2 + [x ~ {' + '.join(f'z{j + 1}' for j in range(k))}]"
+
+
+def simulate(seed, n=240, k=3, f=8.0, rho=0.7, invalid=0.0):
+    """Heteroskedastic data with a first-stage F near 1 + f, and beta = 1."""
+    rng = np.random.default_rng(seed)
+    w, z = rng.normal(size=(n, 2)), rng.normal(size=(n, k))
+    z += 0.3 * w[:, :1]
+    v, e = rng.normal(size=(2, n))
+    u = (rho * v + np.sqrt(1 - rho**2) * e) * np.sqrt(0.3 + 0.7 * z[:, 0] ** 2)
+    v = v * np.sqrt(0.5 + 0.5 * z[:, -1] ** 2)
+    pi = rng.normal(size=k)
+    x = z @ pi * np.sqrt(f * k / n / (pi @ pi)) + 0.5 * w[:, 0] + v
+    y = 1 + x + w @ [0.3, -0.2] + u + invalid * z[:, 0]
+    columns = {"y": y, "x": x, "w1": w[:, 0], "w2": w[:, 1], "g": np.arange(n) % 40}
+    return pd.DataFrame(columns | {f"z{j + 1}": z[:, j] for j in range(k)})
+
+
+def fit(data, cov="nonrobust", spec=None, method="2sls", **options):
+    spec = spec or formula(sum(str(name)[0] == "z" for name in data.columns))
+    return weakiv.IV.from_formula(spec, data).fit(method, *COVARIANCES[cov], **options)
+
+
+def quietly(function, *args, **kwargs):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", weakiv.WeakIVWarning)
+        return function(*args, **kwargs)
+
+
+def figures(res, null=0.5):
+    """The numbers about the endogenous regressor that a paper would print."""
+    sets = [np.ravel(res.conf_set(test).intervals) for test in ("ar", "k", "clr")]
+    own = [res.params.iloc[-1], res.bse.iloc[-1], res.first_stage.robust_f, res.nobs]
+    return np.concatenate([own, [res.clr_test(null).pvalue], *sets])
+
+
+def limit_problem(seed, k=4, f=3.0, kronecker=False):
+    """Return the mean and covariance of (reduced form, first stage) at beta = 0."""
+    rng = np.random.default_rng(seed)
+    if kronecker:
+        root = np.kron([[1, 0], [0.6, 0.8]], np.eye(k) + 0.2 * rng.normal(size=(k, k)))
+    else:
+        root = np.kron([[1, 0], [0.6, 0.8]], np.eye(k))
+        root = root + 0.7 * rng.normal(size=(2 * k, 2 * k)) / np.sqrt(k)
+    cov = root @ root.T
+    direction = rng.normal(size=k)
+    pi = (
+        np.linalg.cholesky(cov[k:, k:])
+        @ direction
+        * np.sqrt(f * k / (direction @ direction))
+    )
+    return np.r_[np.zeros(k), pi], cov
+
+
+def from_coefficients(stacked, cov):
+    return weakiv.ReducedFormIV(*np.split(stacked, 2), cov).fit()

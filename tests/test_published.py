@@ -1,0 +1,179 @@
+"""Figures from papers, from other software, and from a separate implementation."""
+
+from decimal import Decimal
+
+import numpy as np
+import pytest
+from numpy import inf
+from numpy.testing import assert_allclose
+
+from tests.designs import CARD, YOGO
+from weakiv import IV, CovarianceWarning
+
+
+def printed(value, figure):
+    """Assert agreement to the printed digits, or to 1e-6 if more are printed."""
+    half = 0.5 * 10.0 ** Decimal(figure).as_tuple().exponent
+    assert abs(value - float(figure)) <= max(half, 1e-6 * abs(value))
+
+
+def assert_set(found, *ends):
+    assert_allclose(np.ravel(found.intervals), ends, rtol=1e-6)
+
+
+def assert_pivots(res, null, *figures):
+    details = res.clr_test(null).details
+    assert_allclose([details[name] for name in ("S", "K", "r")], figures, rtol=1e-6)
+
+
+@pytest.fixture(scope="module")
+def schooling(read_data):
+    return IV.from_formula(CARD, read_data("card1995.csv"))
+
+
+@pytest.fixture(scope="module")
+def mroz(read_data):
+    return read_data("mroz1987.csv").query("inlf == 1")
+
+
+@pytest.fixture(scope="module")
+def yogo(read_data):
+    data = read_data("yogo2004.csv")
+    return lambda country: IV.from_formula(YOGO, data, subset=data.country == country)
+
+
+def test_card_as_r_ivmodel(card):
+    model = IV.from_formula(CARD, card)
+    res = model.fit("liml")
+    printed(res.params["educ"], "0.1640277561")
+    printed(res.bse["educ"], "0.0554950702")
+    printed(model.fit("fuller").params["educ"], "0.1582588323")
+    ar, clr = res.ar_test(use_f=True), res.clr_test()
+    assert ar.details["df"] == (2, 2993)
+    assert_allclose([ar.statistic, ar.pvalue], [5.24393512598, 0.00532805613556], 1e-6)
+    assert_allclose([clr.statistic, clr.pvalue], [9.26245429367, 0.00346295807], 1e-6)
+    assert_set(res.conf_set("ar", use_f=True), 0.0536002610, 0.3619807913)
+
+
+@pytest.mark.parametrize(
+    ("cov", "pivots", "expected"),
+    [
+        (
+            "nonrobust",
+            (6.291684374, 4.619952965, 13.910085695),
+            {
+                "ar": (0.043030669, 0.05367424, 0.36174319),
+                "k": (0.031602105, -0.55128626, -0.21969842, 0.06091801, 0.33963913),
+                "clr": (0.029444936, 0.06211999, 0.33618087),
+            },
+        ),
+        (
+            "HC0",
+            (6.207475620, 4.469623591, 14.642502261),
+            {
+                "ar": (0.044881131, 0.05262807, 0.35539117),
+                "k": (0.034502592, -0.53546197, -0.23531258, 0.05881636, 0.33503720),
+                "clr": (0.031890699, 0.06023222, 0.33157958),
+            },
+        ),
+    ],
+)
+def test_card(schooling, cov, pivots, expected):
+    res = schooling.fit(cov_type=cov)
+    assert_pivots(res, 0.05, *pivots)
+    for test, (pvalue, *ends) in expected.items():
+        assert_allclose(res.test(test, 0.05).pvalue, pvalue, rtol=1e-6)
+        assert_set(res.conf_set(test), *ends)
+
+
+def test_card_clustered(schooling):
+    with pytest.warns(CovarianceWarning, match="only 9 clusters"):
+        res = schooling.fit(cov_type="cluster", cov_kwds={"groups": "region"})
+    assert_pivots(res, 0.05, 2.451742503, 1.326913066, 2.637487965)
+    assert_set(res.conf_set("ar"), -inf, inf)
+    assert_set(res.conf_set("clr"), -inf, inf)
+    assert_set(res.conf_set("k"), -inf, -0.05577213, -0.03358987, inf)
+
+
+def test_card_as_stata_ivreg2(card):
+    spec = "lwage ~ exper + expersq + black + south + [educ ~ nearc2 + nearc4]"
+    model = IV.from_formula(spec, card)
+    res = model.fit(cov_type="HC0", residuals="reduced_form")
+    printed(res.ar_test().statistic, "55.83266")
+    printed(res.first_stage.f, "19.68298")
+    printed(model.fit(cov_type="HC1").first_stage.robust_f, "20.42001")
+
+
+def test_mroz_hours(mroz):
+    model = IV.from_formula(
+        "hours ~ nwifeinc + educ + age + kidslt6 + kidsge6"
+        " + [lwage ~ exper + expersq + fatheduc + motheduc]",
+        mroz,
+    )
+    res = model.fit(cov_type="HC0", residuals="reduced_form")
+    assert_pivots(res, 0, 32.610563018, 21.224952295, 24.066018533)
+    assert_set(res.conf_set("ar"), 763.69247, 6938.12459)
+    assert_set(res.conf_set("k"), -834.55115, -663.80621, 787.83073, 5462.65324)
+    assert_set(res.conf_set("clr"), 803.58578, 5330.40454)
+    printed(model.fit(cov_type="HC1").ar_test().statistic, "26.316010")  # genstest
+
+
+def test_mroz_wages(mroz):
+    spec = "lwage ~ exper + expersq + [educ ~ fatheduc + motheduc]"
+    res = IV.from_formula(spec, mroz).fit(cov_type="HC0")
+    assert_set(res.conf_set("clr"), -0.00963125, 0.12670605)
+    assert_set(res.conf_set("k"), -0.00929134, 0.12640876, 1.93707106, 2.56173214)
+
+
+def test_mroz_as_stata_gfweakivtest(mroz):
+    spec = "lwage ~ exper + expersq + [educ ~ age + kidslt6 + kidsge6]"
+    first = IV.from_formula(spec, mroz).fit(cov_type="HC1").first_stage
+    printed(first.f, "4.342")
+    printed(first.effective_f, "4.552")
+    printed(first.robust_f, "5.021")
+
+
+def test_yogo_usa(yogo):
+    res = yogo("USA").fit()
+    assert res.conf_set("ar").is_empty
+    assert np.round(res.conf_set("k").intervals, 2).tolist() == [
+        [-0.21, 0.23],
+        [1.85, 5.95],
+    ]
+    assert np.round(res.conf_set("clr").intervals, 2).tolist() == [[-0.18, 0.21]]
+
+
+@pytest.mark.parametrize(
+    ("country", "lags", "figure"),
+    [("USA", 6, "8.14"), ("JAP", 4, "5.44"), ("UK", 4, "8.44")],
+)
+def test_yogo_effective_f_as_lane_and_windmeijer(yogo, country, lags, figure):
+    res = yogo(country).fit(cov_type="HAC", cov_kwds={"maxlags": lags})
+    printed(res.first_stage.effective_f, figure)
+
+
+def test_yogo_uk(yogo):
+    res = yogo("UK").fit(cov_type="HAC", cov_kwds={"maxlags": 3})
+    assert_pivots(res, 0.5, 5.853023930, 0.890977842, 7.494768935)
+    pvalues = [res.test(name, 0.5).pvalue for name in ("ar", "k", "clr")]
+    assert_allclose(pvalues, [0.210396702, 0.345212460, 0.285257089], rtol=1e-6)
+    assert_set(res.conf_set("ar"), -1.30578068, 0.88700111)
+    assert_set(
+        res.conf_set("k"), -inf, -9.42546322, -1.65018819, 0.76477497, 3.86535031, inf
+    )
+    assert_set(res.conf_set("clr"), -1.26658321, 0.76944527)
+
+
+def test_angrist_krueger(read_data):
+    spec = "lwklywge ~ C(yob) + [educ ~ C(qob):C(yob)]"
+    res = IV.from_formula(spec, read_data("ak1991_1920s.csv.gz")).fit()
+    assert res.n_instruments == 30
+    printed(res.params["educ"], "0.0769")
+    printed(res.bse["educ"], "0.0150")
+    # From ivmodels 0.10, with the year dummies passed as its controls.
+    for test, figure in (
+        ("ar", "0.00853886"),
+        ("k", "0.00093256"),
+        ("clr", "0.00052008"),
+    ):
+        printed(res.test(test).pvalue, figure)

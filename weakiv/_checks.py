@@ -1,0 +1,107 @@
+"""Checks of users' arguments."""
+
+import difflib
+import math
+import numbers
+import os
+from collections.abc import Iterable
+from typing import Any
+
+from weakiv._exceptions import MemoryLimitError
+
+_MEMORY_VARIABLE = "WEAKIV_MEMORY_GB"
+_MEMORY_GB = 8.0
+
+
+def nearest(name: object, known: Iterable[object]) -> str:
+    """Return a sentence that suggests the closest known name, or nothing."""
+    spelled = {str(other).lower(): other for other in known}
+    close = difflib.get_close_matches(str(name).lower(), spelled, n=1)
+    return f" Did you mean {spelled[close[0]]!r}?" if close else ""
+
+
+def listed(names: Iterable[object], most: int = 12) -> str:
+    """Quote names for a message, and count those past the first few."""
+    quoted = [repr(name) for name in names]
+    more = f" and {len(quoted) - most} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + more
+
+
+def choice(argument: str, value: Any, options: Iterable[str]) -> str:
+    """Return the option that ``value`` spells, in any letter case."""
+    options = list(options)
+    for option in options:
+        if isinstance(value, str) and value.lower() == option.lower():
+            return option
+    raise ValueError(
+        f"{argument} must be one of {listed(options, 99)}, not {value!r}."
+        + nearest(value, options)
+    )
+
+
+def flag(argument: str, value: Any) -> bool:
+    """Return ``value`` if it is true or false."""
+    if isinstance(value, str) or value not in (True, False):
+        raise ValueError(f"{argument} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def number(
+    argument: str, value: Any, low: float = -math.inf, high: float = math.inf
+) -> float:
+    """Return ``value`` if it is a finite number in [low, high]."""
+    if _is_real(value) and math.isfinite(value) and low <= value <= high:
+        return float(value)
+    if high < math.inf:
+        wanted = f"a number from {low:g} to {high:g}"
+    else:
+        wanted = "a finite number" + (f", {low:g} or more" if low > -math.inf else "")
+    raise ValueError(f"{argument} must be {wanted}, not {value!r}.")
+
+
+def positive(argument: str, value: Any) -> float:
+    """Return ``value`` if it is a finite number above zero."""
+    if _is_real(value) and 0 < value < math.inf:
+        return float(value)
+    raise ValueError(f"{argument} must be a finite number above 0, not {value!r}.")
+
+
+def whole(argument: str, value: Any, low: int = 0) -> int:
+    """Return ``value`` if it is a whole number, ``low`` or more."""
+    if _is_real(value) and low <= value < math.inf and value == int(value):
+        return int(value)
+    raise ValueError(
+        f"{argument} must be a whole number, {low} or more, not {value!r}."
+    )
+
+
+def level(alpha: Any) -> float:
+    """Return ``alpha`` if it is a significance level."""
+    if _is_real(alpha) and 0 < alpha < 1:
+        return float(alpha)
+    raise ValueError(
+        f"alpha must lie strictly between 0 and 1, not {alpha!r}. "
+        "Use alpha=0.05 for a 5% test or a 95% set."
+    )
+
+
+def memory(floats: float, what: str, mend: str) -> None:
+    """Refuse to go on if this many floats would pass the memory limit."""
+    setting = os.environ.get(_MEMORY_VARIABLE, _MEMORY_GB)
+    try:
+        limit = float(setting)
+    except ValueError:
+        raise ValueError(
+            f"{_MEMORY_VARIABLE} must be a number of gigabytes, not {setting!r}."
+        ) from None
+    needed = 8 * floats / 1e9
+    if needed > limit:
+        raise MemoryLimitError(
+            f"{what} would need {needed:,.1f} GB of memory, and the limit is "
+            f"{limit:g} GB. {mend} The environment variable {_MEMORY_VARIABLE} "
+            "sets the limit."
+        )
+
+
+def _is_real(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)

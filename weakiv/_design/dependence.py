@@ -1,0 +1,107 @@
+"""Reading ``cov_type`` and ``cov_kwds``."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from weakiv import _checks
+from weakiv._design.columns import as_codes, compact
+from weakiv._design.frame import Frame
+from weakiv._exceptions import CovarianceWarning, warn
+from weakiv._moments.covariance import KERNELS, Covariance, default_lags, lag_weights
+from weakiv._typing import Array
+
+FEW_CLUSTERS = 30
+
+_KEYS = {
+    **dict.fromkeys(["nonrobust", "HC0", "HC1", "HC2", "HC3"], ()),
+    "cluster": ("groups", "use_correction"),
+    "HAC": ("maxlags", "kernel", "use_correction"),
+}
+
+
+def read_covariance(
+    cov_type: str,
+    cov_kwds: Mapping[str, Any] | None,
+    frame: Frame,
+    offered: Sequence[str] = tuple(_KEYS),
+) -> Covariance:
+    """Check the user's choice, and line up its groups with the rows in use."""
+    kind = _checks.choice("cov_type", cov_type, offered)
+    if not isinstance(cov_kwds, Mapping | None):
+        raise TypeError("cov_kwds must be a dict, such as {'groups': 'firm'}.")
+    options = dict(cov_kwds or {})
+    for key in options.keys() - _KEYS[kind]:
+        raise ValueError(
+            f"cov_kwds has the key {key!r}, but cov_type={kind!r} takes "
+            f"{_checks.listed(_KEYS[kind]) or 'none'}. Remove the key or change "
+            f"cov_type.{_checks.nearest(key, _KEYS[kind])}"
+        )
+    corrected = _checks.flag(
+        "use_correction", options.get("use_correction", kind in ("HC1", "cluster"))
+    )
+    if kind == "cluster":
+        return _clustered(options, frame, corrected)
+    if kind == "HAC":
+        weights, lags, description = _kernel(options, len(frame))
+        _warn_of_gaps(frame)
+        return Covariance(kind, f"HAC ({description})", corrected, None, weights, lags)
+    return Covariance(kind, kind, corrected)
+
+
+def _clustered(options: dict[str, Any], frame: Frame, corrected: bool) -> Covariance:
+    if options.get("groups") is None:
+        raise ValueError(
+            "cov_type='cluster' needs the groups: pass cov_kwds={'groups': 'firm'} "
+            "with a column name, or with one label per row."
+        )
+    groups = _codes(options["groups"], frame, "groups")
+    count = groups.max() + 1
+    if count < FEW_CLUSTERS:
+        warn(
+            f"There are only {count} clusters. Clustered tests are unreliable with "
+            f"fewer than about {FEW_CLUSTERS}.",
+            CovarianceWarning,
+        )
+    return Covariance("cluster", f"cluster ({count:,} groups)", corrected, groups)
+
+
+def _codes(labels: Any, frame: Frame, argument: str) -> Array:
+    codes = as_codes(frame.vector(labels, argument), sort=False)[0]
+    name = f"{argument} ({labels!r})" if isinstance(labels, str) else argument
+    if codes.min() < 0:
+        raise ValueError(
+            f"{name} is missing in {(codes < 0).sum()} of the rows in use. Fill in "
+            "the labels, or leave those rows out with subset=."
+        )
+    codes = compact(codes)[0]
+    if codes.max() == 0:
+        raise ValueError(
+            f"{name} makes 1 cluster, and a covariance needs at least 2. Use finer "
+            "groups or another cov_type."
+        )
+    return codes
+
+
+def _kernel(options: dict[str, Any], periods: int) -> tuple[Array, int, str]:
+    kernel = _checks.choice("kernel", options.get("kernel", "bartlett"), KERNELS)
+    given = options.get("maxlags")
+    lags = default_lags(periods) if given is None else _checks.whole("maxlags", given)
+    if lags >= periods:
+        raise ValueError(
+            f"maxlags is {lags}, but there are only {periods} periods. Lower it."
+        )
+    name = "quadratic spectral" if kernel == "qs" else kernel.title()
+    return lag_weights(kernel, lags, periods), lags, f"{name}, maxlags={lags}"
+
+
+def _warn_of_gaps(frame: Frame) -> None:
+    gaps = 0 if frame.rows is None else int((np.diff(frame.rows) > 1).sum())
+    if gaps:
+        warn(
+            f"Dropped rows leave {gaps} gap{'s' * (gaps > 1)} in the series, and HAC "
+            "treats the rows on either side as neighbours. Fill the missing values "
+            "or use an unbroken stretch.",
+            CovarianceWarning,
+        )

@@ -1,0 +1,98 @@
+"""The triangular factor of a design, and its collinear columns."""
+
+import copy
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.linalg import lapack, solve_triangular
+
+from weakiv._typing import Array
+
+_BLOCK = 2**16  # floats in a block of rows: it stays in the processor's cache
+
+
+def row_blocks(nobs: int, width: int, least: int = 1) -> Iterator[slice]:
+    """Cut the rows into blocks, so that no pass needs a copy of the data."""
+    step = max(_BLOCK // max(width, 1), 4 * width, least)
+    return (slice(at, min(at + step, nobs)) for at in range(0, nobs, step))
+
+
+def triangle(matrix: Array) -> Array:
+    """Return the square R of a QR decomposition, a block of rows at a time.
+
+    The cross product would be faster, but loses twice the digits on columns
+    with large means.
+    """
+    nobs, width = matrix.shape
+    factor = np.zeros((width, width))
+    for rows in row_blocks(nobs, width):
+        stack = np.empty((width + rows.stop - rows.start, width), order="F")
+        stack[:width], stack[width:] = factor, matrix[rows]
+        panel = min(width, 8 if width < 128 else 32)
+        factor = np.triu(lapack.dgeqrt(panel, stack, overwrite_a=1)[0][:width])
+    return factor
+
+
+def r_factor(matrix: Array) -> Array:
+    """Return the R of a small matrix's QR decomposition."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
+def rounding(matrix: Array, size: Array, spread: Array) -> Array:
+    """Return the length of the rounding error that each column may carry.
+
+    ``size`` is each column's length, and ``spread`` its length about its mean.
+    """
+    head = matrix[:: max(1, len(matrix) // 200)]
+    with np.errstate(over="ignore"):
+        single = (head == head.astype(np.float32)).all(axis=0)
+    single &= (head != np.round(head)).any(axis=0)
+    return np.maximum(
+        np.maximum(2e-14 * size, 1e-10 * spread),
+        single * np.minimum(2e-7 * size, 1e-5 * spread),
+    )
+
+
+class Span:
+    """A growing set of independent columns of a triangular factor."""
+
+    def __init__(self, factor: Array, noise: Array) -> None:
+        self.factor, self.noise = factor, noise
+        self.members: list[int] = []
+        self._basis = np.zeros(factor.shape)
+        self._weights = np.zeros(factor.shape)
+
+    def copy(self) -> "Span":
+        """Return a span that can grow apart from this one."""
+        return copy.deepcopy(self)
+
+    def add(self, column: int) -> bool:
+        """Add a column unless the span holds it, and say whether it was added."""
+        weights, rest = self._split(column)
+        if self._is_rounding(column, weights, rest):
+            return False
+        at, length = len(self.members), np.linalg.norm(rest)
+        self._basis[at] = rest / length
+        self._weights[:at, at], self._weights[at, at] = weights, length
+        self.members.append(column)
+        return True
+
+    def holds(self, column: int) -> bool:
+        """Tell whether the members predict a column, up to rounding."""
+        return self._is_rounding(column, *self._split(column))
+
+    def _split(self, column: int) -> tuple[Array, Array]:
+        basis, target = self._basis[: len(self.members)], self.factor[:, column]
+        weights = basis @ target
+        weights += basis @ (target - weights @ basis)
+        return weights, target - weights @ basis
+
+    def _is_rounding(self, column: int, weights: Array, rest: Array) -> bool:
+        at, length = len(self.members), np.linalg.norm(rest)
+        if length > 1e-3 * np.linalg.norm(weights) + self.noise[column]:
+            return False
+        noise = self.noise[column]
+        if at:
+            coefs = solve_triangular(self._weights[:at, :at], weights)
+            noise += np.abs(coefs) @ self.noise[self.members]
+        return bool(length <= noise)

@@ -1,0 +1,1 @@
+"""Null laws, quadrature and draws. NumPy and SciPy only."""

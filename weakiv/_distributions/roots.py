@@ -1,0 +1,77 @@
+"""Roots of functions that are evaluated on whole arrays at a time."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import optimize, special
+from scipy.optimize import elementwise
+
+from weakiv._typing import Array
+
+Function = Callable[[Array], Array]
+
+
+def z_margin(pvalues: Array, alpha: float) -> Array:
+    """Return a measure of p - alpha that is close to linear in the null value."""
+    return special.ndtri(np.maximum(pvalues, 1e-300) / 2) - special.ndtri(alpha / 2)
+
+
+def quantile(
+    tail: Callable[[float], Array], alpha: float, low: float, high: float
+) -> float:
+    """Return where a falling tail probability passes alpha, within [low, high]."""
+
+    def excess(x: float) -> float:
+        return float(np.squeeze(tail(x))) - alpha
+
+    if excess(low) <= 0:
+        return low
+    if excess(high) >= 0:
+        return high
+    return float(optimize.brentq(excess, low, high, xtol=1e-13, rtol=1e-14))
+
+
+def scan(function: Function, grid: Array, rounds: int = 40) -> tuple[Array, Array]:
+    """Evaluate on a grid, and add points wherever the function may touch zero unseen.
+
+    A point nearer to zero than both neighbours is suspect as long as it is closer
+    to zero than to either of them.
+    """
+    values = function(grid)
+    for _ in range(rounds):
+        rise = np.diff(values) * np.where(values[:-1] < 0, -1, 1)
+        same = (values[:-1] < 0) == (values[1:] < 0)
+        left, right = np.r_[0, -rise], np.r_[rise, 0]
+        suspect = (left >= 0) & (right >= 0) & np.r_[True, same] & np.r_[same, True]
+        suspect &= np.abs(values) < 2 * np.maximum(left, right)
+        split = (suspect[:-1] | suspect[1:]) & (np.diff(grid) > 1e-14)
+        if not split.any():
+            break
+        grid, values = bisect(function, grid, values, split)
+    return grid, values
+
+
+def bisect(
+    function: Function, grid: Array, values: Array, split: Array
+) -> tuple[Array, Array]:
+    """Add the midpoints of the marked intervals."""
+    at = np.flatnonzero(split)
+    middles = (grid[at] + grid[at + 1]) / 2
+    values = np.insert(values, at + 1, function(middles), axis=0)
+    return np.insert(grid, at + 1, middles), values
+
+
+def crossings(function: Function, grid: Array, values: Array, fatol: float) -> Array:
+    """Return the root in each interval of the grid where the sign changes."""
+    at = np.flatnonzero((values[:-1] < 0) != (values[1:] < 0))
+    if not at.size:
+        return np.empty(0)
+
+    def known_at_ends(x: Array) -> Array:
+        place = np.searchsorted(grid, x)
+        return values[place] if (grid[place] == x).all() else function(x)
+
+    tolerances = {"xatol": 2e-16, "xrtol": 4e-16, "fatol": fatol}
+    return elementwise.find_root(
+        known_at_ends, (grid[at], grid[at + 1]), tolerances=tolerances
+    ).x

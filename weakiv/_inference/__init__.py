@@ -1,0 +1,1 @@
+"""Tests, each a function of a moment process. NumPy and SciPy only."""

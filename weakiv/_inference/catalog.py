@@ -1,0 +1,31 @@
+"""The tests by name."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+from weakiv import _checks
+from weakiv._inference.ar import AR
+from weakiv._inference.base import Test
+from weakiv._inference.clc import CLC
+from weakiv._inference.clr import CLR
+from weakiv._inference.score import JK, K
+
+TESTS: dict[str, type[Test]] = {"ar": AR, "k": K, "jk": JK, "clr": CLR, "clc": CLC}
+MAIN = ("ar", "k", "clr")
+
+
+def option_names(kind: type[Test]) -> list[str]:
+    """Return the options that a test takes besides ``alpha``."""
+    return [f.name for f in dataclasses.fields(kind) if f.name != "alpha"]
+
+
+def make_test(kind: type[Test], alpha: float, options: Mapping[str, Any]) -> Test:
+    """Return a test with the user's options, none of which may be unknown."""
+    known = option_names(kind)
+    for name in options.keys() - known:
+        raise TypeError(
+            f"The {kind.label} test has no option {name!r}. It takes "
+            f"{_checks.listed(['alpha', *known])}.{_checks.nearest(name, known)}"
+        )
+    return kind(alpha=_checks.level(alpha), **options)

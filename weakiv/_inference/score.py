@@ -1,0 +1,72 @@
+"""Kleibergen's K test, and its combination with the J test."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from weakiv._distributions.chi_square import chi2_quantile, chi2_tail
+from weakiv._inference.base import Outcome, Test, pivots
+from weakiv._moments.process import MomentProcess, Nulls
+from weakiv._typing import Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class K(Test):
+    """K against chi-square(p)."""
+
+    label = "K"
+
+    def pvalues(self, nulls: Nulls) -> Array:
+        """Return the p-value at each null."""
+        return chi2_tail(nulls.k, nulls.process.p)
+
+    def outcome(self, null: Nulls) -> Outcome:
+        """Return all that is reported about a single null."""
+        p = null.process.p
+        return Outcome(
+            null.k.item(),
+            self.pvalues(null).item(),
+            chi2_quantile(self.alpha, p),
+            pivots(null) | {"df": p},
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class _J(Test):
+    """J against chi-square(k - p)."""
+
+    label = "J"
+
+    def pvalues(self, nulls: Nulls) -> Array:
+        return chi2_tail(nulls.j, nulls.process.k - nulls.process.p)
+
+    def outcome(self, null: Nulls) -> Outcome:
+        bound = chi2_quantile(self.alpha, null.process.k - null.process.p)
+        return Outcome(null.j.item(), self.pvalues(null).item(), bound)
+
+
+@dataclass(frozen=True, kw_only=True)
+class JK(Test):
+    """K at level 0.8 alpha and J at level 0.2 alpha (Andrews 2013, §9.1)."""
+
+    label = "JK"
+
+    def parts(self, process: MomentProcess) -> list[Test]:
+        """Return the K and J tests at their shares of the level."""
+        if process.k == process.p:
+            return [K(alpha=self.alpha)]
+        return [K(alpha=0.8 * self.alpha), _J(alpha=0.2 * self.alpha)]
+
+    def pvalues(self, nulls: Nulls) -> Array:
+        """Return the p-value at each null."""
+        each = [part.pvalues(nulls) / part.alpha for part in self.parts(nulls.process)]
+        return np.minimum(self.alpha * np.min(each, axis=0), 1)
+
+    def outcome(self, null: Nulls) -> Outcome:
+        """Return all that is reported about a single null."""
+        each = {part.label: part.outcome(null) for part in self.parts(null.process)}
+        bounds = {
+            f"critical_value_{name}": x.critical_value for name, x in each.items()
+        }
+        ratio = max(x.statistic / x.critical_value for x in each.values())
+        return Outcome(ratio, self.pvalues(null).item(), 1.0, pivots(null) | bounds)

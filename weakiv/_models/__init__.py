@@ -1,0 +1,1 @@
+"""Models: each turns data into estimates and a moment process."""

@@ -1,0 +1,244 @@
+"""The linear instrumental variables model."""
+
+import copy
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import patsy
+
+from weakiv import _checks
+from weakiv._design import sample
+from weakiv._design.dependence import read_covariance
+from weakiv._design.formula import parse_iv
+from weakiv._design.frame import Frame
+from weakiv._design.linear import ROLES, LinearDesign
+from weakiv._models.estimators import Estimate, LinearSystem
+from weakiv._results.iv import METHODS, IVResults
+
+
+class IV:
+    r"""Linear instrumental variables.
+
+    .. math:: y = X\beta + W\gamma + u, \qquad E[Z u] = 0, \quad E[W u] = 0
+
+    Parameters
+    ----------
+    outcome : array_like
+        The outcome :math:`y`.
+    endogenous : array_like
+        The endogenous regressors :math:`X`.
+    instruments : array_like
+        The excluded instruments :math:`Z`.
+    controls : array_like, optional
+        The exogenous regressors :math:`W`, without a constant.
+    intercept : bool, default True
+        Whether to add a constant to the controls.
+    weights : array_like, optional
+        Regression weights, as in weighted least squares. Rows with weight 0 are
+        left out.
+    missing : {"drop", "raise"}, default "drop"
+        What to do with rows that have a missing value.
+
+    Raises
+    ------
+    ValueError
+        If a column is unusable or the model is not identified. The message names
+        the column and the mend.
+
+    Warns
+    -----
+    CollinearityWarning
+        If controls or instruments were dropped.
+
+    See Also
+    --------
+    IV.from_formula : The same model from a formula.
+    ReducedFormIV : The same tests from published coefficients.
+
+    Notes
+    -----
+    The model keeps its own copy of the columns. Series and frames lend their
+    names, and their text or categorical columns become dummies.
+
+    References
+    ----------
+    Andrews, D. W. K., M. J. Moreira and J. H. Stock (2004). Optimal invariant
+    similar tests for instrumental variables regression. NBER TWP 299.
+    """
+
+    #: The formula, or None for a model made from arrays.
+    formula: str | None = None
+
+    def __init__(
+        self,
+        outcome: Any,
+        endogenous: Any,
+        instruments: Any,
+        controls: Any = None,
+        *,
+        intercept: bool = True,
+        weights: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        arrays = dict(
+            zip(ROLES, (controls, instruments, endogenous, outcome), strict=True)
+        )
+        intercept = _checks.flag("intercept", intercept)
+        self._adopt(sample.from_arrays(arrays, intercept, missing, weights))
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        weights: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+        eval_env: int | patsy.EvalEnvironment = 0,
+    ) -> "IV":
+        """Build the model from a formula.
+
+        Parameters
+        ----------
+        formula : str
+            ``"y ~ controls + [endogenous ~ instruments]"``, or in the fixest
+            spelling ``"y ~ controls | endogenous ~ instruments"``. Each part is
+            patsy. ``- 1`` among the controls removes the intercept. A formula is
+            Python code, so it must come from someone you trust.
+        data : DataFrame or dict
+            A pandas or polars frame, or a dict of columns.
+        weights : str or array_like, optional
+            Regression weights, or the name of their column.
+        subset : array_like of bool, optional
+            The rows to use.
+        missing : {"drop", "raise"}, default "drop"
+            What to do with rows that have a missing value.
+        eval_env : int or patsy.EvalEnvironment, default 0
+            Where to find the formula's functions: 0 is the caller's frame, 1 its
+            caller's, and so on.
+
+        Returns
+        -------
+        IV
+        """
+        parts = parse_iv(formula)
+        if parts.effects:
+            raise ValueError("Absorbed effects are not offered. Use C() dummies.")
+        env = patsy.EvalEnvironment.capture(eval_env, reference=1)
+        blocks = {role: getattr(parts, role) for role in ROLES}
+        frame = Frame.of(data).subset(subset)
+        model = cls.__new__(cls)
+        model.formula = formula
+        model._adopt(sample.from_terms(blocks, frame, env, missing, weights))
+        return model
+
+    def _adopt(self, data: sample.Sample) -> None:
+        # Only the model holds the user's table, for fit to find groups in it.
+        self._frame = data.frame
+        self._design = LinearDesign(dataclasses.replace(data, frame=data.frame.bare()))
+
+    @property
+    def endog_names(self) -> str:
+        """The outcome's name, under the attribute that statsmodels reads."""
+        return self._design.names[-1]
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of all regressors, under the attribute that statsmodels reads."""
+        design = self._design
+        return design.names[design.w] + design.names[design.x]
+
+    def fit(
+        self,
+        method: str = "2sls",
+        cov_type: str = "nonrobust",
+        cov_kwds: Mapping[str, Any] | None = None,
+        *,
+        residuals: str = "null",
+        kappa: float | None = None,
+        fuller: float | None = None,
+        use_t: bool | None = None,
+    ) -> IVResults:
+        r"""Estimate the model, and prepare the robust tests.
+
+        Parameters
+        ----------
+        method : {"2sls", "liml", "fuller", "kclass", "gmm", "cue"}, default "2sls"
+            The estimator. ``gmm`` is two-step, from 2SLS. ``cue`` is the global
+            minimum of the S statistic. The robust tests and sets do not depend on
+            this choice.
+        cov_type : str, default "nonrobust"
+            ``nonrobust``, ``HC0`` to ``HC3``, ``cluster`` or ``HAC``, in any letter
+            case. It applies to the standard errors, the first stage and every test.
+        cov_kwds : dict, optional
+            For ``cluster``: ``groups``, a column name or one label per row. For
+            ``HAC``: ``kernel`` (``bartlett``, the default, ``parzen`` or ``qs``) and
+            ``maxlags`` (by default :math:`\lfloor 4 (n/100)^{2/9} \rfloor`). For
+            both: ``use_correction``, the small-sample factor, which is on by default
+            for clusters only.
+        residuals : {"null", "reduced_form"}, default "null"
+            The residuals behind a robust covariance of the moments. ``null`` imposes
+            the null and errs on the safe side in small samples. ``reduced_form`` is
+            what Stata's ``ivreg2`` uses. It plays no part under ``nonrobust``.
+        kappa : float, optional
+            The parameter of ``kclass``: 0 is OLS and 1 is 2SLS.
+        fuller : float, optional
+            The constant of ``fuller``, by default 1.
+        use_t : bool, optional
+            Whether conventional p-values and intervals use the t law or the normal.
+            As in statsmodels, the default is t under ``nonrobust`` only.
+
+        Returns
+        -------
+        IVResults
+
+        Notes
+        -----
+        With the controls partialled out and :math:`M` the residual maker of the
+        instruments, the k-class estimate is
+
+        .. math:: \hat\beta = (X'(I - \kappa M)X)^{-1} X'(I - \kappa M) y.
+
+        Fuller's :math:`\kappa` is LIML's less ``fuller`` / (n - q - k), for q
+        controls and k instruments.
+        """
+        method = _checks.choice("method", method, METHODS)
+        residuals = _checks.choice("residuals", residuals, ["null", "reduced_form"])
+        for name, value, owner in (
+            ("kappa", kappa, "kclass"),
+            ("fuller", fuller, "fuller"),
+        ):
+            if value is not None and method != owner:
+                raise ValueError(
+                    f"{name} has no effect with method={method!r}. Remove it, or pass "
+                    f"method={owner!r}."
+                )
+        cov = read_covariance(cov_type, cov_kwds, self._frame)
+        system = LinearSystem(self._design, cov, residuals)
+        estimate = _estimate(system, method, kappa, fuller)
+        use_t = not system.robust if use_t is None else _checks.flag("use_t", use_t)
+        return IVResults(self, system, estimate, method, use_t)
+
+    def _without_table(self) -> "IV":
+        """Return a copy that holds only the columns in use, to be stored."""
+        model = copy.copy(self)
+        model._frame = self._frame.bare()
+        return model
+
+
+def _estimate(
+    system: LinearSystem, method: str, kappa: float | None, fuller: float | None
+) -> Estimate:
+    if method == "kclass":
+        return system.k_class(_checks.number("kappa", kappa, 0), fixed=True)
+    if method == "fuller":
+        constant = _checks.number("fuller", 1 if fuller is None else fuller, 0)
+        return system.k_class(system.liml_kappa() - constant / system.design.df_reduced)
+    if system.robust and method == "gmm":
+        return system.gmm(system.two_stage(), update=True)
+    if system.robust and method == "cue":
+        return system.gmm(system.process.minimum(), update=False)
+    # Under homoskedasticity GMM is 2SLS and CUE is LIML.
+    return system.k_class(system.liml_kappa() if method in ("liml", "cue") else 1.0)

@@ -1,0 +1,85 @@
+"""Linear IV from reduced-form and first-stage coefficients."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from weakiv._design.frame import common_index
+from weakiv._design.matrices import read_cov, read_numbers
+from weakiv._moments.linear import LinearProcess
+from weakiv._moments.process import whitener
+from weakiv._results.reduced_form import ReducedFormResults
+
+
+class ReducedFormIV:
+    r"""Linear IV from published or two-sample coefficients.
+
+    The model is :math:`(\hat\delta, \hat\pi) \sim N((\pi\beta, \pi), V)` with
+    :math:`V` known.
+
+    Parameters
+    ----------
+    reduced_form : array_like
+        :math:`\hat\delta`, the k instruments' coefficients in the regression of the
+        outcome.
+    first_stage : array_like
+        :math:`\hat\pi`, their coefficients in the regression of the endogenous
+        regressor, in the same order. A Series lends its name to the parameter,
+        which is otherwise ``beta``.
+    cov : array_like
+        :math:`V`, the joint covariance, with the reduced form first. For two
+        independent samples it is block diagonal.
+
+    See Also
+    --------
+    IV : The same tests from the data.
+
+    References
+    ----------
+    Montiel Olea, J. L. Admissible, similar tests: a characterization, §3.
+    """
+
+    def __init__(self, reduced_form: Any, first_stage: Any, cov: Any) -> None:
+        common_index({"reduced_form": reduced_form, "first_stage": first_stage})
+        delta = read_numbers(reduced_form, "reduced_form").squeeze()
+        pi = np.atleast_1d(read_numbers(first_stage, "first_stage"))
+        k = delta.size
+        if delta.ndim > 1 or not k or pi.shape not in [(k,), (k, 1)]:
+            raise ValueError(
+                f"reduced_form has shape {delta.shape} and first_stage {pi.shape}. "
+                "Pass one coefficient per instrument in each."
+            )
+        self._mean = np.column_stack([delta.ravel(), pi])
+        self._cov = read_cov(
+            cov, self._mean.size, "the reduced form, then the first stage"
+        )
+        if np.isnan(whitener(self._cov[:k, :k])).any():
+            raise ValueError(
+                "The reduced form's block of cov is singular. Drop the redundant "
+                "instruments, and give every coefficient a positive variance."
+            )
+        name = getattr(first_stage, "name", None)
+        self._names = [name if isinstance(name, str) else "beta"]
+        labelled = isinstance(first_stage, pd.Series | pd.DataFrame)
+        labels = first_stage.index if labelled else [f"z{j + 1}" for j in range(k)]
+        self._instruments = [str(label) for label in labels]
+
+    def fit(self) -> ReducedFormResults:
+        """Estimate the coefficient by the global minimum of the S statistic.
+
+        Returns
+        -------
+        ReducedFormResults
+        """
+        k = len(self._mean)
+        process = LinearProcess(self._mean, self._cov)
+        beta = process.minimum()
+        contrast = np.kron(np.r_[1, -beta], np.eye(k))
+        slope = whitener(contrast @ self._cov @ contrast.T) @ self._mean[:, 1:]
+        if np.linalg.matrix_rank(slope / (np.abs(slope).max(0) + 1e-300)) < len(beta):
+            raise ValueError(
+                "first_stage is exactly zero, so no estimate exists. Pass the "
+                "coefficients with more digits."
+            )
+        return ReducedFormResults(self, process, beta, np.linalg.inv(slope.T @ slope))

@@ -1,0 +1,1 @@
+"""Moment processes and their covariances. NumPy and SciPy only."""

@@ -1,0 +1,100 @@
+"""The variance of a sum of scores: heteroskedastic, clustered or autocorrelated."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft, sparse
+
+from weakiv._typing import Array
+
+KERNELS = ("bartlett", "parzen", "qs")
+
+Blocks = Iterable[tuple[slice, Array]]  # rows in order, with their scores
+
+
+def default_lags(nobs: int) -> int:
+    """Return Newey and West's (1994) rule of thumb, as statsmodels uses it."""
+    return int(4 * (nobs / 100) ** (2 / 9))
+
+
+def lag_weights(kernel: str, maxlags: int, nobs: int) -> Array:
+    """Return the kernel's weight on lags 0, 1, and so on."""
+    if kernel == "qs" and maxlags:
+        x = 1.2 * np.pi * np.arange(1, nobs) / maxlags
+        return np.concatenate([[1], 3 * (np.sin(x) / x - np.cos(x)) / x**2])
+    x = np.arange(min(maxlags + 1, nobs)) / (maxlags + 1)
+    if kernel == "parzen":
+        return np.where(x <= 0.5, 1 - 6 * x**2 + 6 * x**3, 2 * (1 - x) ** 3)
+    return 1 - x
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """How the rows of a sample depend on each other.
+
+    Scores are summed within ``groups``, if there are any, and then smoothed with
+    ``weights`` over lags, if there are any.
+    """
+
+    kind: str
+    description: str
+    corrected: bool = False
+    groups: Array | None = None
+    weights: Array | None = None
+    maxlags: int | None = None
+
+    @property
+    def clusters(self) -> int | None:
+        """The number of groups, which bounds the rank of any estimate."""
+        return None if self.groups is None else int(self.groups.max()) + 1
+
+    @property
+    def leverage_power(self) -> float:
+        """The power of 1 - leverage that divides each score."""
+        return {"HC2": 0.5, "HC3": 1.0}.get(self.kind, 0.0)
+
+    @property
+    def least_block(self) -> int:
+        """The fewest rows to pass at a time, so that a block's overhead is small."""
+        lags = 0 if self.weights is None else len(self.weights)
+        return max((self.clusters or 0) // 4, lags)
+
+    def factor(self, nobs: int, fitted: int) -> float:
+        """Return the small-sample factor, given the number of fitted coefficients."""
+        if not self.corrected:
+            return 1.0
+        count = self.clusters or nobs
+        return count / (count - 1) * (nobs - 1) / (nobs - fitted)
+
+    def meat(self, blocks: Blocks) -> Array:
+        """Return the variance of the scores' sum, without the small-sample factor."""
+        if self.groups is not None:
+            blocks = [(slice(None), _group_sums(blocks, self.groups))]
+        if self.weights is None:
+            return np.asarray(sum(scores.T @ scores for _, scores in blocks))
+        return _long_run(blocks, self.weights)
+
+
+def indicator(groups: Array, count: int) -> sparse.csc_array:
+    """Return the sparse matrix that sums rows within groups."""
+    size = len(groups)
+    return sparse.csc_array((np.ones(size), groups, np.arange(size + 1)), (count, size))
+
+
+def _group_sums(blocks: Blocks, groups: Array) -> Array:
+    count = groups.max() + 1
+    return np.asarray(sum(indicator(groups[rows], count) @ x for rows, x in blocks))
+
+
+def _long_run(blocks: Blocks, weights: Array) -> Array:
+    half = np.concatenate([weights[:1] / 2, weights[1:]])
+    total, past = np.zeros(()), None
+    for _, scores in blocks:
+        joined = scores if past is None else np.vstack([past, scores])
+        size = fft.next_fast_len(len(joined) + len(half), real=True)
+        spectrum = fft.rfft(joined, size, axis=0) * fft.rfft(half, size)[:, None]
+        lagged = fft.irfft(spectrum, size, axis=0)[: len(joined)][-len(scores) :]
+        total = total + scores.T @ lagged
+        past = joined[-len(half) :]
+    return total + total.T

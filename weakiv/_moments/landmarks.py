@@ -1,0 +1,85 @@
+"""Where to look along the line, so that no feature of a statistic is missed."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from weakiv._distributions.roots import bisect, crossings, scan
+from weakiv._moments.process import MomentProcess, squared
+from weakiv._typing import Array
+
+_STEPS = np.array([1.0, 1.7, 2.3, 3.2, 5.0, 9.0, 20.0])  # in standard errors
+
+
+def wrap(angles: Array) -> Array:
+    """Return the same points of the projective line, in [-pi/2, pi/2)."""
+    return (angles + np.pi / 2) % np.pi - np.pi / 2
+
+
+def spread(centers: Array, widths: Array, count: int) -> Array:
+    """Return angles that crowd around each centre, as a wrapped Cauchy law does."""
+    even = np.tan(np.pi * ((np.arange(count) + 0.5) / count - 0.5))
+    return wrap(centers[:, None] + np.arctan(widths[:, None] * even)).ravel()
+
+
+def crowding(angles: Array, centers: Array, widths: Array) -> Array:
+    """Return the density of ``spread`` at each angle, for each centre, times pi."""
+    sine = np.sin(angles[:, None] - centers) ** 2
+    return widths / (sine + widths**2 * (1 - sine))
+
+
+@dataclass(frozen=True)
+class Landmarks:
+    """A grid of coordinates that resolves a process, and S's stationary points.
+
+    K is zero at each stationary point, so a confidence set can have a piece there
+    that is thinner than any even grid.
+    """
+
+    grid: Array
+    stationary: Array
+    least: float  # the stationary point with the smallest S
+
+
+def find_landmarks(process: MomentProcess, grid: Array) -> Landmarks:
+    """Survey a process with one parameter, from a grid on which it is smooth."""
+
+    def value(x: Array) -> Array:
+        return process.map(lambda nulls: nulls.value, process.values(x))
+
+    def score(x: Array) -> Array:
+        return process.map(lambda nulls: nulls.score, process.values(x))
+
+    values = value(grid)
+    # K jumps where D is nearly zero, because its direction swings round there.
+    for _ in range(45 * (process.k > 1)):
+        unit = values[:, 1] / np.sqrt(squared(values[:, 1:]) + 1e-300)
+        split = (squared(np.diff(unit, axis=0)) > 0.1) & (np.diff(grid) > 1e-14)
+        if not split.any():
+            break
+        grid, values = bisect(value, grid, values, split)
+
+    def slope(x: Array) -> Array:
+        jet = value(x)
+        return np.sum(jet[:, 0] * jet[:, 1], axis=1)
+
+    grid = scan(score, grid)[0]
+    stationary = crossings(slope, grid, slope(grid), 0.0)
+    near = 1e-4 * np.diff(grid)[np.searchsorted(grid, stationary).clip(1) - 1]
+    rate = np.abs(score(stationary + near) - score(stationary - near)) / (2 * near)
+    steps = np.outer(1 / np.maximum(rate, 1), np.r_[-_STEPS, _STEPS])
+    around = (stationary[:, None] + steps)[np.abs(steps) < 0.1].clip(grid[0], grid[-1])
+    candidates = np.r_[stationary, grid]
+    least = candidates[np.argmin(squared(value(candidates)[:, 0]))]
+    return Landmarks(np.unique(np.r_[candidates, around]), stationary, float(least))
+
+
+def even_grid(centers: Array, widths: Array) -> Array:
+    """Return angles that are evenly spaced in the distance to the nearest pole."""
+    ends = np.linspace(-np.pi / 2, np.pi / 2, 257)
+    fine = np.unique(
+        np.r_[ends, spread(centers[widths < 0.2], widths[widths < 0.2], 64)]
+    )
+    density = np.maximum(crowding(fine, centers, widths).max(axis=1), 1)
+    length = np.r_[0, np.cumsum(np.diff(fine) * (density[1:] + density[:-1]) / 2)]
+    return np.interp(np.linspace(0, length[-1], int(10 * length[-1]) + 2), length, fine)

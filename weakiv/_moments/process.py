@@ -1,0 +1,200 @@
+r"""The moment process: all that a test may know about a model.
+
+A process gives the moments :math:`g(\theta)`, their derivatives, and for each a
+*noise loading*: a vector whose inner product with another loading is the
+covariance of the two. So one array per point holds
+:math:`\Sigma(\theta, \theta')` for every pair of points.
+
+Arrays are batched over N points, with k moments and p parameters.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from weakiv._exceptions import UnavailableError
+from weakiv._typing import Array
+
+_BATCH = 2**21  # floats
+
+
+def transpose(matrices: Array) -> Array:
+    """Transpose each matrix of a batch."""
+    return matrices.swapaxes(-1, -2)
+
+
+def squared(vectors: Array) -> Array:
+    """Return the squared length along the last axis."""
+    return np.einsum("...i,...i->...", vectors, vectors)
+
+
+def whitener(cov: Array) -> Array:
+    """Return inverse Cholesky factors, NaN where ``cov`` is singular or not finite."""
+    try:
+        root = np.linalg.cholesky(cov)
+    except np.linalg.LinAlgError:
+        if cov.ndim == 2 or len(cov) == 1:
+            return np.full(cov.shape, np.nan)
+        return np.concatenate([whitener(half) for half in np.array_split(cov, 2)])
+    pivots = np.einsum("...ii->...i", root) ** 2
+    sound = (pivots > 1e-14 * np.einsum("...ii->...i", cov)).all(-1)[..., None, None]
+    inverse = np.linalg.inv(np.where(sound, root, np.eye(cov.shape[-1])))
+    return np.where(sound, inverse, np.nan)
+
+
+@dataclass(frozen=True)
+class Jets:
+    """The moments and Kleibergen's D at some points, standardised.
+
+    ``value[:, 0]`` is g scaled to unit covariance. ``value[:, 1:]`` holds the
+    derivatives in the same scale, less their regression on g.
+    """
+
+    value: Array  # (N, 1 + p, k)
+    noise: Array  # (N, 1 + p, k, m)
+
+    @classmethod
+    def standardize(cls, value: Array, noise: Array) -> "Jets":
+        """Build jets from raw moments and derivatives, with their loadings."""
+        scale = whitener(noise[:, 0] @ transpose(noise[:, 0]))[:, None]
+        value, noise = scale @ value[..., None], scale @ noise
+        slope = noise[:, 1:] @ transpose(noise[:, :1])
+        value[:, 1:] -= slope @ value[:, :1]
+        noise[:, 1:] -= slope @ noise[:, :1]
+        return cls(value[..., 0], noise)
+
+    def __getitem__(self, rows: Any) -> "Jets":
+        return Jets(self.value[rows], self.noise[rows])
+
+
+class MomentProcess(ABC):
+    """Moments as a function of the parameters."""
+
+    k: int
+    p: int
+    clusters: int | None = None
+    df_resid: int | None = None  # of the F form of the AR test
+
+    @abstractmethod
+    def jets(self, theta: Array) -> Jets:
+        """Return the standardised moments at parameter values of shape (N, p)."""
+
+    @property
+    @abstractmethod
+    def jet_size(self) -> int:
+        """The number of floats that one point's jets take."""
+
+    @abstractmethod
+    def values(self, coordinates: Array) -> Array:
+        """Return parameter values from coordinates, which fill a finite box."""
+
+    def at(self, theta: Array) -> "Nulls":
+        """Return the process seen from null values of shape (N, p)."""
+        return Nulls(self, theta)
+
+    def map(self, function: Callable[["Nulls"], Array], theta: Array) -> Array:
+        """Apply a function of null values, in batches that fit in memory."""
+        batches = min(len(theta), len(theta) * self.jet_size // _BATCH) + 1
+        parts = [part for part in np.array_split(theta, batches) if len(part)]
+        return np.concatenate([function(self.at(part)) for part in parts or [theta]])
+
+    def require(self, what: str, *, derivatives: bool = False) -> None:
+        """Refuse if the covariance of the moments, or of D too, cannot be inverted."""
+        require_clusters(what, self.clusters, self.k, 1 + self.p * derivatives)
+
+
+def require_clusters(what: str, clusters: int | None, k: int, blocks: int = 1) -> None:
+    """Refuse if there are too few clusters for ``blocks`` sets of k moments."""
+    if clusters is not None and clusters <= k * blocks:
+        raise UnavailableError(
+            f"{what} needs at least {k * blocks + 1} clusters with {k} instruments, "
+            f"and there are {clusters}. Use fewer instruments or finer clusters"
+            + (", or the AR or K test." if blocks > 1 and clusters > k else ".")
+        )
+
+
+class Nulls:
+    """A process at a batch of null values, with the statistics of Andrews (2013, §3)."""
+
+    def __init__(self, process: MomentProcess, theta: Array) -> None:
+        self.process, self.theta = process, theta
+
+    def __len__(self) -> int:
+        return len(self.theta)
+
+    def __getitem__(self, rows: Any) -> "Nulls":
+        part = self.process.at(self.theta[rows])
+        if "jets" in vars(self):
+            part.jets = self.jets[rows]
+        return part
+
+    @cached_property
+    def jets(self) -> Jets:
+        """The standardised moments with their noise."""
+        return self.process.jets(self.theta)
+
+    @cached_property
+    def value(self) -> Array:
+        """The standardised moments without their noise."""
+        return self.jets.value
+
+    @property
+    def g(self) -> Array:
+        """The moments, of shape (N, k): standard normal under the null."""
+        return self.value[:, 0]
+
+    @property
+    def d(self) -> Array:
+        """The columns of D, of shape (N, p, k): independent of g under the null."""
+        return self.value[:, 1:]
+
+    @cached_property
+    def frame(self) -> Array:
+        """Orthonormal rows, of shape (N, k, k), whose first p span D."""
+        basis, upper = np.linalg.qr(transpose(self.d), mode="complete")
+        signs = np.where(np.einsum("nii->ni", upper[:, : self.process.p]) > 0, -1, 1)
+        basis[..., : self.process.p] *= signs[:, None]
+        return transpose(basis)
+
+    @cached_property
+    def _rotated(self) -> Array:
+        return (self.frame @ self.g[..., None])[..., 0]
+
+    @property
+    def score(self) -> Array:
+        """The signed root of K for p = 1: positive if the data point above the null."""
+        return self._rotated[:, 0]
+
+    @property
+    def s(self) -> Array:
+        """The S (Anderson-Rubin) statistic."""
+        return squared(self.g)
+
+    @property
+    def k(self) -> Array:
+        """The K statistic."""
+        return squared(self._rotated[:, : self.process.p])
+
+    @property
+    def j(self) -> Array:
+        """The J statistic, S - K."""
+        return squared(self._rotated[:, self.process.p :])
+
+    @cached_property
+    def r(self) -> Array:
+        """The rank statistic: the length of D in its own standard errors."""
+        return _length(self.d[:, 0], self.jets.noise[:, 1])
+
+
+def _length(value: Array, noise: Array) -> Array:
+    """Return value' cov^-1 value; a direction without noise counts as infinite."""
+    cov = noise @ transpose(noise)
+    size = np.einsum("...ii->...", cov)
+    known = size == 0
+    ridge = (1e-15 * size + known)[..., None, None] * np.eye(cov.shape[-1])
+    solved = np.linalg.solve(cov + ridge, value[..., None])[..., 0]
+    return np.where(known, np.inf, np.abs(np.sum(value * solved, axis=-1)))

@@ -1,0 +1,191 @@
+"""Estimates, and the Wald inference that assumes strong identification."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from scipy import stats
+
+from weakiv import _checks
+from weakiv._report import text
+from weakiv._report.table import Table
+from weakiv._typing import Array
+
+
+class Conventional:
+    """The attributes that statsmodels' results have. None is robust to weak IV."""
+
+    def __init__(
+        self,
+        names: list[str],
+        params: Array,
+        cov: Array,
+        nobs: int | None = None,
+        df_resid: int | None = None,
+        df_t: int | None = None,
+    ) -> None:
+        self._names, self._params, self._cov = list(names), params, cov
+        self._nobs, self._df_resid, self._df_t = nobs, df_resid, df_t
+
+    @property
+    def nobs(self) -> int | None:
+        """The number of rows used, or None for a model that has no rows."""
+        return self._nobs
+
+    @property
+    def df_resid(self) -> int | None:
+        """The number of rows less the number of coefficients."""
+        return self._df_resid
+
+    @property
+    def use_t(self) -> bool:
+        """Whether conventional p-values and intervals use the t law."""
+        return self._df_t is not None
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates."""
+        return self._series(self._params)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The conventional standard errors."""
+        return self._series(np.sqrt(np.maximum(np.diag(self._cov), 0)))
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The estimates over their standard errors."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """The conventional two-sided p-values for a coefficient of zero."""
+        return self._series(self._two_sided(self.tvalues.to_numpy()))
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return the conventional covariance of the estimates.
+
+        Returns
+        -------
+        DataFrame
+        """
+        return pd.DataFrame(self._cov, self._names, self._names, copy=True)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return Wald intervals, which are not valid under weak identification.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            The lower ends in column 0 and the upper in column 1.
+
+        See Also
+        --------
+        conf_set : A set that stays valid.
+        """
+        tail = _checks.level(alpha) / 2
+        size = stats.t.isf(tail, self._df_t) if self.use_t else stats.norm.isf(tail)
+        half = size * self.bse
+        return pd.DataFrame({0: self.params - half, 1: self.params + half})
+
+    def t_test(self, r_matrix: Any) -> Any:
+        """Run a conventional test of each linear restriction.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As in statsmodels: text such as ``"educ = 0.1"``, a matrix R for
+            R b = 0, or a pair (R, q) for R b = q.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        from statsmodels.stats.contrast import ContrastResults
+
+        effect, gap, cov = self._contrast(r_matrix)
+        sd = np.sqrt(np.diag(cov))
+        found = {"effect": effect, "sd": sd, "df_denom": self._df_t}
+        if self.use_t:
+            return ContrastResults(t=gap / sd, **found)
+        return ContrastResults(statistic=gap / sd, distribution="norm", **found)
+
+    def wald_test(self, r_matrix: Any) -> Any:
+        """Run a conventional joint test of linear restrictions.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As for :meth:`t_test`.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            An F test if ``use_t``, and otherwise a chi-square test.
+        """
+        from statsmodels.stats.contrast import ContrastResults
+
+        _, gap, cov = self._contrast(r_matrix)
+        sd, df = np.sqrt(np.diag(cov)), len(gap)
+        if not sd.all() or np.linalg.matrix_rank(cov / np.outer(sd, sd), 1e-12) < df:
+            raise ValueError(
+                "The restrictions' covariance is singular: they repeat each other, or "
+                "outnumber the clusters. Test fewer."
+            )
+        wald = float(gap @ np.linalg.solve(cov, gap))
+        if self.use_t:
+            return ContrastResults(F=wald / df, df_denom=self._df_t, df_num=df)
+        return ContrastResults(
+            chi2=wald, statistic=wald, df_denom=df, distribution="chi2", distargs=(df,)
+        )
+
+    def _contrast(self, r_matrix: Any) -> tuple[Array, Array, Array]:
+        try:
+            found = patsy.DesignInfo(self._names).linear_constraint(r_matrix)
+        except patsy.PatsyError as error:
+            raise ValueError(
+                f"Cannot read r_matrix: {error.message}. The parameters are "
+                f"{_checks.listed(self._names)}."
+            ) from None
+        effect = found.coefs @ self._params
+        return (
+            effect,
+            effect - found.constants[:, 0],
+            found.coefs @ self._cov @ found.coefs.T,
+        )
+
+    def _two_sided(self, t: Array) -> Array:
+        size = np.abs(t)
+        return 2 * (stats.t.sf(size, self._df_t) if self.use_t else stats.norm.sf(size))
+
+    def _series(self, values: Array) -> pd.Series:
+        return pd.Series(values, self._names, copy=True)
+
+    def _estimates_table(self, alpha: float) -> Table:
+        letter = "t" if self.use_t else "z"
+        header = ["", "coef", "std err", letter, f"P>|{letter}|"]
+        header += [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        figures = [
+            self.params,
+            self.bse,
+            self.tvalues,
+            self.pvalues,
+            self.conf_int(alpha),
+        ]
+        rows = [
+            [name, text.number(b), text.number(se), f"{t:.2f}", text.pvalue(p)]
+            + [text.number(end) for end in ends]
+            for name, (b, se, t, p, *ends) in zip(
+                self._names, np.column_stack(figures), strict=True
+            )
+        ]
+        title = (
+            "Estimates, with conventional errors (not robust to weak identification)"
+        )
+        return Table(title, header, [rows], "lrrrrrr")

@@ -1,0 +1,93 @@
+"""The result of one test."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+from weakiv._report import text
+from weakiv._report.table import Summary, Table
+
+
+class _Frozen(dict[str, Any]):
+    """A dict that cannot be changed, and can be pickled."""
+
+    def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise TypeError("A test's details cannot be changed. Copy them with dict().")
+
+    __setitem__ = __delitem__ = __ior__ = _refuse
+    clear = pop = popitem = setdefault = update = _refuse
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Frozen, (dict(self),)
+
+
+@dataclass(frozen=True, repr=False)
+class HypothesisTest:
+    """The result of one test.
+
+    Attributes
+    ----------
+    name : str
+        The test's name.
+    null : str
+        The null hypothesis in words.
+    statistic : float
+        The test statistic. Large values count against the null.
+    pvalue : float
+        The p-value.
+    critical_value : float
+        The value that the statistic must pass for rejection at ``alpha``.
+    alpha : float
+        The level.
+    mc_error : float
+        The simulation standard error of the p-value, and 0 if nothing is simulated.
+    details : mapping
+        The quantities behind the statistic, such as ``S``, ``K``, ``J`` and ``r``.
+    """
+
+    name: str
+    null: str
+    statistic: float
+    pvalue: float
+    critical_value: float
+    alpha: float
+    mc_error: float
+    details: Mapping[str, Any]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "details", _Frozen(self.details))
+
+    @property
+    def reject(self) -> bool:
+        """Whether the p-value is below ``alpha``."""
+        return bool(self.pvalue < self.alpha)
+
+    def summary(self) -> Summary:
+        """Return the result as a table.
+
+        Returns
+        -------
+        Summary
+        """
+        level = f"{100 * self.alpha:.10g}%"
+        rows = [
+            ("Null", self.null),
+            ("Statistic", text.number(self.statistic)),
+            (f"Critical value ({level})", text.number(self.critical_value)),
+            ("p-value", text.pvalue(self.pvalue)),
+        ]
+        if self.mc_error:
+            rows.append(("Simulation error", text.number(self.mc_error, 1)))
+        rows.append(("Verdict", f"{'' if self.reject else 'not '}rejected at {level}"))
+        return Summary([Table(f"{self.name} test", None, [rows], "ll")])
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+def null_in_words(null: Mapping[str, float]) -> str:
+    """Write a null hypothesis."""
+    return ", ".join(f"{name} = {value:.10g}" for name, value in null.items())

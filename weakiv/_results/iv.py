@@ -1,0 +1,233 @@
+"""Results of linear IV."""
+
+import contextlib
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from weakiv import _checks
+from weakiv._design.dependence import FEW_CLUSTERS
+from weakiv._exceptions import UnavailableError
+from weakiv._moments.linear import LinearProcess
+from weakiv._report import text
+from weakiv._report.table import Table
+from weakiv._results.first_stage import FirstStage
+from weakiv._results.overidentification import Overidentified
+
+if TYPE_CHECKING:
+    from weakiv._models.estimators import Estimate, LinearSystem
+    from weakiv._models.iv import IV
+
+METHODS = {
+    "2sls": "2SLS",
+    "liml": "LIML",
+    "fuller": "Fuller",
+    "kclass": "k-class",
+    "gmm": "two-step GMM",
+    "cue": "CUE",
+}
+
+
+class IVResults(Overidentified):
+    """What :meth:`IV.fit` returns. It has all the methods of :class:`Results`."""
+
+    _title = "Linear IV"
+
+    def __init__(
+        self,
+        model: "IV",
+        system: "LinearSystem",
+        estimate: "Estimate",
+        method: str,
+        use_t: bool,
+    ) -> None:
+        design, clusters = system.design, system.cov.clusters
+        df_t = design.df_structural if clusters is None else clusters - 1
+        super().__init__(
+            model.exog_names,
+            estimate.params,
+            estimate.cov,
+            design.nobs,
+            design.df_structural,
+            df_t if use_t else None,
+        )
+        self._model, self._system, self._design = model, system, design
+        self._estimate, self._method = estimate, method
+        with contextlib.suppress(UnavailableError):  # said when a test is asked for
+            _ = system.process
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_model": self._model._without_table()}
+
+    @property
+    def model(self) -> "IV":
+        """The model that was fitted."""
+        return self._model
+
+    @property
+    def method(self) -> str:
+        """The estimator."""
+        return self._method
+
+    @property
+    def kappa(self) -> float | None:
+        """The k-class parameter, or None after robust GMM or CUE."""
+        return self._estimate.kappa
+
+    @property
+    def cov_type(self) -> str:
+        """The kind of covariance."""
+        return self._system.cov.kind
+
+    @property
+    def maxlags(self) -> int | None:
+        """The HAC bandwidth, or None."""
+        return self._system.cov.maxlags
+
+    @property
+    def n_clusters(self) -> int | None:
+        """The number of clusters, or None."""
+        return self._system.cov.clusters
+
+    @property
+    def n_instruments(self) -> int:
+        """The number of excluded instruments that were kept."""
+        return self._design.k
+
+    @property
+    def n_dropped(self) -> dict[str, int]:
+        """The number of rows left out, by cause."""
+        return dict(self._design.sample.dropped)
+
+    @property
+    def collinear(self) -> list[str]:
+        """The controls and instruments that were dropped as collinear."""
+        return list(self._design.dropped)
+
+    @property
+    def resid(self) -> pd.Series:
+        """The structural residuals, on the rows used."""
+        values = self._design.evaluate(self._estimate.residual)
+        return pd.Series(values, self._design.sample.frame.labels)
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The outcome less the structural residuals."""
+        return self._design.outcome - self.resid
+
+    @property
+    def first_stage(self) -> FirstStage:
+        """The first stage's coefficients and measures of strength."""
+        return self._first_stage
+
+    def predict(self, exog: Any = None) -> pd.Series:
+        r"""Return :math:`X\hat\beta + W\hat\gamma`.
+
+        Parameters
+        ----------
+        exog : DataFrame or ndarray, optional
+            New data with the regressors' columns by name; the instruments are not
+            needed. An array must have the columns of ``params`` in order, with or
+            without the intercept. The default is the sample.
+
+        Returns
+        -------
+        Series
+            NaN in rows with a missing value.
+        """
+        if exog is None:
+            return self.fittedvalues
+        sample = self._design.sample
+        if isinstance(exog, np.ndarray):
+            matrix = np.asarray(exog, dtype=float).reshape(len(exog), -1)
+            if sample.has_intercept and matrix.shape[1] == len(self._names) - 1:
+                matrix = np.column_stack([np.ones(len(matrix)), matrix])
+            if matrix.shape[1] != len(self._names):
+                raise ValueError(
+                    f"exog has shape {exog.shape}. Pass one column for each of "
+                    f"{_checks.listed(self._names)}, or a DataFrame."
+                )
+            return pd.Series(matrix @ self._params)
+        known = {
+            c.name: c
+            for role in ("controls", "endogenous")
+            for c in sample.columns[role]
+        }
+        env = patsy.EvalEnvironment.capture(1)
+        return (
+            sample.recipe.build([known[n] for n in self._names], exog, env)
+            @ self._params
+        )
+
+    @property
+    def _process(self) -> LinearProcess:
+        return self._system.process
+
+    @property
+    def _tested(self) -> list[str]:
+        return self._design.names[self._design.x]
+
+    @cached_property
+    def _first_stage(self) -> FirstStage:
+        design, system = self._design, self._system
+        errors = design.upper[design.x, design.x]
+        gram = errors.T @ errors
+        if system.robust:
+            cov = system.moment_cov(design.residual(design.q + design.k)[:, :-1])
+        else:
+            cov = np.kron(gram / design.df_reduced, np.eye(design.k))
+        return FirstStage(
+            self._tested,
+            design.names[design.z],
+            design.upper[design.z, design.x],
+            cov,
+            self.n_clusters,
+            (design.basis[design.z, design.z], gram, design.df_reduced),
+        )
+
+    def _j_statistic(self) -> tuple[str, float, int]:
+        system, beta = self._system, self._params[self._design.q :]
+        df = self._design.k - self._design.p
+        if not system.robust:
+            return "Sargan", system.sargan(beta), df
+        if self._method == "cue":
+            return "Hansen J", self._process.at(beta[None]).s.item(), df
+        return "Hansen J", system.hansen, df
+
+    def _facts(self) -> list[tuple[str, str]]:
+        design, system = self._design, self._system
+        lost = [
+            f"{n:,} {cause.replace('_', ' ')}"
+            for cause, n in self.n_dropped.items()
+            if n
+        ]
+        estimator = METHODS[self._method]
+        if self._method in ("liml", "fuller", "kclass"):
+            estimator += f" (kappa {self.kappa:.6g})"
+        covariance = system.cov.description
+        if system.robust:
+            covariance += f"; tests use {system.residuals.replace('_', '-')} residuals"
+        return [
+            ("Outcome", design.names[-1]),
+            ("Instruments", text.names(design.names[design.z])),
+            ("Estimator", estimator + ", weighted" * (design.root_weights is not None)),
+            ("Covariance", covariance),
+            (
+                "Observations",
+                f"{design.nobs:,}" + f" (dropped: {', '.join(lost)})" * bool(lost),
+            ),
+            *self._j_fact(),
+        ]
+
+    def _diagnostics(self) -> tuple[list[Table], list[str]]:
+        notes = []
+        if self.n_clusters is not None and self.n_clusters < FEW_CLUSTERS:
+            notes.append(
+                f"Warning: with only {self.n_clusters} clusters, all tests are unreliable."
+            )
+        if self.collinear:
+            notes.append(f"Dropped as collinear: {_checks.listed(self.collinear)}.")
+        return [self.first_stage._table()], notes

@@ -1,0 +1,161 @@
+"""One method for each test, with its documentation."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+from weakiv._results.hypothesis import HypothesisTest
+
+Null: TypeAlias = float | Sequence[float] | Mapping[str, float]
+
+
+class NamedTests(ABC):
+    """Each method passes its arguments on to ``test``."""
+
+    @abstractmethod
+    def test(
+        self,
+        name: str | None = None,
+        null: Null = 0,
+        *,
+        alpha: float = 0.05,
+        **options: Any,
+    ) -> HypothesisTest:
+        """Run a test by name."""
+
+    def ar_test(
+        self, null: Null = 0, *, alpha: float = 0.05, use_f: bool = False
+    ) -> HypothesisTest:
+        r"""Run the Anderson-Rubin test, called the S test in GMM.
+
+        .. math:: S = g(\theta_0)' \Sigma(\theta_0)^{-1} g(\theta_0) \sim \chi^2_k
+
+        It also has power against the overidentifying restrictions, so its set can
+        be empty.
+
+        Parameters
+        ----------
+        null : float, sequence or dict, default 0
+            The null value; see :meth:`test`.
+        alpha : float, default 0.05
+            The level.
+        use_f : bool, default False
+            Report S / k against F(k, n - q - k), or F(k, G - 1) with G clusters.
+
+        Returns
+        -------
+        HypothesisTest
+
+        References
+        ----------
+        Andrews, I. (2013). Conditional linear combination tests for weakly
+        identified models, §3.1.
+        """
+        return self.test("ar", null, alpha=alpha, use_f=use_f)
+
+    def k_test(self, null: Null = 0, *, alpha: float = 0.05) -> HypothesisTest:
+        r"""Run Kleibergen's K (score) test.
+
+        .. math:: K = g' D (D'D)^{-1} D' g \sim \chi^2_p
+
+        Here g is standardised, and D is its Jacobian less the part that is
+        correlated with g. K is zero at every stationary point of S, so its set
+        often has a second piece around a maximum.
+
+        Parameters
+        ----------
+        null : float, sequence or dict, default 0
+            The null value; see :meth:`test`.
+        alpha : float, default 0.05
+            The level.
+
+        Returns
+        -------
+        HypothesisTest
+
+        References
+        ----------
+        Andrews, I. (2013). Conditional linear combination tests for weakly
+        identified models, §3.2.
+        """
+        return self.test("k", null, alpha=alpha)
+
+    def jk_test(self, null: Null = 0, *, alpha: float = 0.05) -> HypothesisTest:
+        r"""Run the JK test: K at level :math:`0.8\alpha`, J at :math:`0.2\alpha`.
+
+        J = S - K is :math:`\chi^2_{k-p}`. The p-value is
+        :math:`\min(p_K / 0.8, p_J / 0.2)`. The statistic is the larger ratio of K
+        and J to their critical values, so its own critical value is 1. With k = p
+        there is no J, and this is the K test.
+
+        Parameters
+        ----------
+        null : float, sequence or dict, default 0
+            The null value; see :meth:`test`.
+        alpha : float, default 0.05
+            The level.
+
+        Returns
+        -------
+        HypothesisTest
+
+        References
+        ----------
+        Andrews, I. (2013). Conditional linear combination tests for weakly
+        identified models, §3.3 and §9.1.
+        """
+        return self.test("jk", null, alpha=alpha)
+
+    def clr_test(self, null: Null = 0, *, alpha: float = 0.05) -> HypothesisTest:
+        r"""Run the conditional likelihood ratio test.
+
+        .. math:: LR = \tfrac12 \left(S - r + \sqrt{(S + r)^2 - 4 J r}\right)
+
+        is compared with its law given :math:`r = D' \Sigma_D^{-1} D`. This is
+        Moreira's test under homoskedasticity, and otherwise Kleibergen's
+        quasi-CLR (GMM-M) test.
+
+        Parameters
+        ----------
+        null : float, sequence or dict, default 0
+            The null value; see :meth:`test`.
+        alpha : float, default 0.05
+            The level.
+
+        Returns
+        -------
+        HypothesisTest
+
+        References
+        ----------
+        Andrews, I. (2013). Conditional linear combination tests for weakly
+        identified models, §3.3.
+        """
+        return self.test("clr", null, alpha=alpha)
+
+    def clc_test(
+        self, null: Null = 0, *, alpha: float = 0.05, weight: float = 0.5
+    ) -> HypothesisTest:
+        r"""Run the linear combination test with a fixed weight.
+
+        .. math:: K + a J \sim \chi^2_p + a \chi^2_{k-p}
+
+        Parameters
+        ----------
+        null : float, sequence or dict, default 0
+            The null value; see :meth:`test`.
+        alpha : float, default 0.05
+            The level.
+        weight : float, default 0.5
+            The weight a, from 0 (the K test) to 1 (the AR test).
+
+        Returns
+        -------
+        HypothesisTest
+
+        References
+        ----------
+        Andrews, I. (2013). Conditional linear combination tests for weakly
+        identified models, §4.
+        """
+        return self.test("clc", null, alpha=alpha, weight=weight)

@@ -1,0 +1,60 @@
+"""Closed forms for the homoskedastic AR, K and CLR sets (Mikusheva 2010).
+
+In the angle of the process, S = least + (greatest - least) sin^2(angle - best).
+K and the likelihood ratio are functions of S, so each set is one or two arcs.
+"""
+
+import numpy as np
+
+from weakiv._distributions.chi_square import chi2_quantile
+from weakiv._distributions.roots import quantile
+from weakiv._inference.ar import AR
+from weakiv._inference.base import Test
+from weakiv._inference.clr import CLR, clr_tail
+from weakiv._inference.score import K
+from weakiv._moments.landmarks import wrap
+from weakiv._moments.linear import KroneckerProcess
+from weakiv._moments.process import MomentProcess
+from weakiv._typing import Array
+
+_END = np.pi / 2
+
+
+def closed_form(test: Test, process: MomentProcess) -> Array | None:
+    """Return the ends of the accepted intervals as angles, if there is a formula."""
+    if not isinstance(process, KroneckerProcess):
+        return None
+    least, greatest, best = process.spectrum
+    span, k = greatest - least, process.k
+    critical = chi2_quantile(test.alpha, 1)
+    if type(test) is AR:
+        arcs = _arc(best, test.bound(process) - least, span)
+    elif type(test) is CLR:
+        # The likelihood ratio is S - least, and r is greatest less that ratio.
+        high = min(chi2_quantile(test.alpha, k), span)
+        ratio = quantile(lambda x: clr_tail(x, greatest - x, k, 1), test.alpha, 0, high)
+        arcs = _arc(best, ratio, span)
+    elif type(test) is K:
+        # With x = S - least, K = x (span - x) / (greatest - x).
+        square = (span - critical) ** 2 - 4 * critical * least
+        if square <= 0 or span <= critical:
+            return np.array([-_END, _END])
+        root = np.sqrt(square)
+        arcs = _arc(best, 2 * critical * greatest / (span + critical + root), span)
+        if k > 1:  # a second piece surrounds the maximum of S
+            arcs += _arc(
+                best + _END, 2 * critical * least / (span - critical + root), span
+            )
+    else:
+        return None
+    return np.ravel(sorted(arcs))
+
+
+def _arc(center: float, rise: float, span: float) -> list[tuple[float, float]]:
+    """Return the angles at which S is within ``rise`` of its value at ``center``."""
+    if rise < 0:
+        return []
+    if rise >= span:
+        return [(-_END, _END)]
+    low, high = wrap(center + np.arcsin(np.sqrt(rise / span)) * np.array([-1, 1]))
+    return [(low, high)] if low <= high else [(-_END, high), (low, _END)]
