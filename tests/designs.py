@@ -85,3 +85,10 @@ def limit_problem(seed, k=4, f=3.0, kronecker=False):
 
 def from_coefficients(stacked, cov):
     return weakiv.ReducedFormIV(*np.split(stacked, 2), cov).fit()
+
+
+def drawn_problem(seed, **design):
+    """Return one draw from ``limit_problem`` as (R, its covariance, the result)."""
+    mean, cov = limit_problem(seed, **design)
+    drawn = np.random.default_rng(seed).multivariate_normal(mean, cov)
+    return drawn.reshape(2, -1).T, cov, from_coefficients(drawn, cov)

@@ -1,7 +1,7 @@
 """The papers' formulas, written out slowly and with no shared code."""
 
 import numpy as np
-from scipy import integrate, linalg, stats
+from scipy import integrate, linalg, optimize, special, stats
 
 
 def residualize(target, on):
@@ -106,3 +106,106 @@ def ar_ends(mean, cov, critical):
         np.block([[eye, zero], [zero, v[k:, k:]]]),
     )
     return np.sort(roots[roots.imag == 0].real)
+
+
+def redrawn_s(mean, cov, null, betas, draws=40_000):
+    """Andrews and Mikusheva (3) and (4): S at the null and at betas, data in row 0."""
+    k = len(mean)
+    rows = [np.kron([1, -beta], np.eye(k)) for beta in (null, *betas)]
+    g = [row @ mean.ravel("F") for row in rows]
+    own = rows[0] @ cov @ rows[0].T
+    normals = stats.qmc.MultivariateNormalQMC(np.zeros(k), own, rng=0)
+    xi = np.vstack([g[0], normals.random(2 ** int(np.log2(draws)))])
+    out = []
+    for row, moment in zip(rows, g, strict=True):
+        slope = row @ cov @ rows[0].T @ np.linalg.inv(own)
+        star = moment - slope @ g[0] + xi @ slope.T
+        out.append(np.sum(star @ np.linalg.inv(row @ cov @ row.T) * star, axis=1))
+    return out[0], np.column_stack(out[1:])
+
+
+def share_above(values):
+    """The p-value of row 0 among the other rows."""
+    return np.mean(values[1:] >= values[0])
+
+
+def ecs_prior(mean, cov, betas):
+    return np.array([np.sqrt(np.trace(limit(mean, cov, beta)[2])) for beta in betas])
+
+
+def pi_weight(mean, cov, null, shrink, alpha=0.05):
+    """Andrews (2013), D.3, by brute force. Returns the weight and its regret."""
+    k = len(mean)
+    _, d, var_d, cross = limit(mean, cov, null)
+    r = d[:, 0] @ np.linalg.solve(var_d, d[:, 0])
+    mu = d[:, 0] * np.sqrt(shrink(r) / r)
+    steps = np.tan(np.linspace(-np.pi / 2, np.pi / 2, 20_000)[1:-1])
+    means = steps[:, None] * np.linalg.solve(
+        np.eye(k) - steps[:, None, None] * cross, mu
+    )
+    kept = [means[0] * 0]
+    for m in means[np.linalg.norm(means, axis=1) < 8]:
+        if np.linalg.norm(m - kept[-1]) > 0.3:
+            kept.append(m)
+    normals = stats.qmc.MultivariateNormalQMC(np.zeros(2 * k), rng=0).random(2**15)
+    drawn = mu + normals[:, :k] @ np.linalg.cholesky(var_d).T
+    drawn /= np.linalg.norm(drawn, axis=1, keepdims=True)
+    weights = np.linspace(0, 1, 51)
+
+    def statistics_at(m):
+        # K's own normal is integrated out, or the noise would swamp the regrets.
+        shift = drawn @ m
+        j = (normals[:, k] + np.sqrt(np.maximum(m @ m - shift**2, 0))) ** 2
+        return shift, j + np.sum(normals[:, k + 1 : -1] ** 2, axis=1)
+
+    def power(m, a, critical):
+        shift, j = statistics_at(m)
+        room = np.sqrt(np.maximum(critical - a * j, 0))
+        return np.mean(special.ndtr(shift - room) + special.ndtr(-shift - room))
+
+    bounds = [
+        optimize.brentq(lambda c, a=a: power(0 * mu, a, c) - alpha, 1, 50)
+        for a in weights
+    ]
+    table = np.array(
+        [[power(m, *x) for x in zip(weights, bounds, strict=True)] for m in kept]
+    )
+    regret = (table.max(axis=1, keepdims=True) - table).max(axis=0)
+    return weights[regret.argmin()], regret.min()
+
+
+def invariant_draws(s, k_stat, r, sign, k):
+    """Q_S and Q_ST under the null given Q_T = r, with the data in row 0."""
+    normals = stats.qmc.MultivariateNormalQMC(np.zeros(k), rng=0).random(2**16)
+    q_s = np.r_[s, np.sum(normals**2, axis=1)]
+    return q_s, np.r_[sign * np.sqrt(k_stat), normals[:, 0]] * np.sqrt(r)
+
+
+def c_and_d(omega, null, beta):
+    """Andrews, Moreira and Stock (2.7)."""
+    b0, a0, inverse = np.array([1, -null]), np.array([null, 1]), np.linalg.inv(omega)
+    d = np.array([beta, 1]) @ inverse @ a0 / np.sqrt(a0 @ inverse @ a0)
+    return (beta - null) / np.sqrt(b0 @ omega @ b0), d
+
+
+def bessel_term(x, k):
+    return x ** (-(k - 2) / 4) * special.iv((k - 2) / 2, np.sqrt(x))
+
+
+def wap_ratio(q_s, q_st, q_t, k, omega, null, points):
+    """Their Corollary 1, for rows (beta, lambda, weight)."""
+    top = bottom = 0
+    for beta, strength, weight in points:
+        c, d = c_and_d(omega, null, beta)
+        xi = c**2 * q_s + 2 * c * d * q_st + d**2 * q_t
+        top += (
+            weight
+            * np.exp(-strength * (c**2 + d**2) / 2)
+            * bessel_term(strength * xi, k)
+        )
+        bottom += (
+            weight
+            * np.exp(-strength * d**2 / 2)
+            * bessel_term(strength * d**2 * q_t, k)
+        )
+    return top / bottom

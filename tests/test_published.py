@@ -7,7 +7,7 @@ import pytest
 from numpy import inf
 from numpy.testing import assert_allclose
 
-from tests.designs import CARD, YOGO
+from tests.designs import CARD, YOGO, fit, simulate
 from weakiv import IV, CovarianceWarning
 
 
@@ -177,3 +177,47 @@ def test_angrist_krueger(read_data):
         ("clr", "0.00052008"),
     ):
         printed(res.test(test).pvalue, figure)
+
+
+def assert_close_set(found, *ends):
+    assert_allclose(np.ravel(found.intervals), ends, atol=0.02 * (ends[-1] - ends[0]))
+
+
+def test_card_homoskedastic_pi_and_ecs(schooling):
+    res = schooling.fit()
+    assert_allclose(res.pi_test(0.05).details["weight"], 0.28, atol=0.04)
+    printed(res.pi_test(0.05).pvalue, "0.0294")
+    assert res.cqlr_test(0.05).pvalue == res.clr_test(0.05).pvalue
+    assert_allclose(res.ecs_test(0.05).pvalue, 0.029470916, rtol=1e-6)
+    assert_set(res.conf_set("ecs"), 0.06210719, 0.33621742)
+
+
+def test_card_robust_pi_cqlr_and_ecs(schooling):
+    res = schooling.fit(cov_type="HC0")
+    assert_allclose(res.pi_test(0.05).details["weight"], 0.27, atol=0.04)
+    for test, pvalue, ends in [
+        ("pi", "0.0318", (0.060, 0.331)),
+        ("cqlr", "0.0313", (0.061, 0.332)),
+        ("ecs", "0.0306", (0.061, 0.330)),
+    ]:
+        printed(res.test(test, 0.05).pvalue, pvalue)
+        assert_close_set(res.conf_set(test), *ends)
+
+
+def test_yogo_uk_pi_cqlr_and_ecs(yogo):
+    res = yogo("UK").fit(cov_type="HAC", cov_kwds={"maxlags": 3})
+    assert_allclose(res.pi_test(0.5).details["weight"], 0.44, atol=0.04)
+    pvalues = [res.test(name, 0.5).pvalue for name in ("pi", "cqlr", "ecs")]
+    assert_allclose(pvalues, [0.252, 0.458, 0.300], atol=0.005)
+    assert_close_set(res.conf_set("pi"), -1.27, 0.86)
+    assert_set(res.conf_set("cqlr"), -inf, inf)
+    assert_close_set(res.conf_set("ecs"), -2.20, 1.24)
+
+
+@pytest.mark.parametrize(
+    ("k", "kappa", "value"), [(2, 2, 2.95), (5, 3.25, 3.37), (10, 4.25, 3.40)]
+)
+def test_pstar_critical_values(k, kappa, value):
+    found = fit(simulate(0, k=k)).pstar_test()
+    assert found.details["kappa"] == pytest.approx(kappa)
+    assert_allclose(found.critical_value, value, atol=0.03)

@@ -8,6 +8,7 @@ from weakiv._exceptions import (
     UnavailableError,
     WeakIVWarning,
 )
+from weakiv._inference.user import ProcessDraws
 from weakiv._models.iv import IV
 from weakiv._models.reduced_form import ReducedFormIV
 from weakiv._report.table import Summary
@@ -30,6 +31,7 @@ __all__ = [
     "HypothesisTest",
     "IVResults",
     "MemoryLimitError",
+    "ProcessDraws",
     "ReducedFormIV",
     "ReducedFormResults",
     "Results",

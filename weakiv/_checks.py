@@ -7,7 +7,10 @@ import os
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
+
 from weakiv._exceptions import MemoryLimitError
+from weakiv._typing import Array
 
 _MEMORY_VARIABLE = "WEAKIV_MEMORY_GB"
 _MEMORY_GB = 8.0
@@ -83,6 +86,28 @@ def level(alpha: Any) -> float:
         f"alpha must lie strictly between 0 and 1, not {alpha!r}. "
         "Use alpha=0.05 for a 5% test or a 95% set."
     )
+
+
+def point(argument: str, value: Any, size: int) -> Array:
+    """Return ``value`` as one finite number for each parameter."""
+    values = np.ravel(np.array(value, dtype=object))
+    if value is None or len(values) != size:
+        raise ValueError(
+            f"{argument} must give one value for each of {size} parameters."
+        )
+    return np.array([number(argument, x) for x in values])
+
+
+def seed(rng: Any) -> int:
+    """Return a fixed seed by default, or one drawn from the user's ``rng``."""
+    if rng is None:
+        return 0
+    try:
+        return int(np.random.default_rng(rng).integers(2**62))
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"rng must be a numpy Generator or a seed, 0 or more, not {rng!r}."
+        ) from None
 
 
 def memory(floats: float, what: str, mend: str) -> None:

@@ -297,3 +297,10 @@ def test_a_huge_design_is_refused_before_it_is_made():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 1e8
+
+
+@pytest.mark.parametrize("twin", ["north", "North ", "North."])
+def test_one_label_typed_in_two_ways_warns(data, twin):
+    data["region"] = [twin] + ["North", "South"] * 119 + ["South"]
+    with pytest.warns(DataWarning, match="count as two categories"):
+        fit(data, spec=with_controls("region"))

@@ -3,6 +3,7 @@
 import datetime
 import numbers
 import re
+import unicodedata
 from decimal import Decimal
 from typing import Any
 
@@ -10,8 +11,10 @@ import numpy as np
 import pandas as pd
 
 from weakiv._checks import listed
+from weakiv._exceptions import DataWarning, warn
 from weakiv._typing import Array
 
+_MOST_LABELS = 5000  # more are identifiers, which nobody typed
 _PLAIN_NUMBER = re.compile(r"[-+]?((0|[1-9]\d*)(\.\d*)?|\.\d+)([eE][-+]?\d+)?")
 # Digits with any grouping, sign, currency or percent mark around them.
 _NUMBER_LIKE = re.compile(
@@ -69,7 +72,9 @@ def _parse(value: Any) -> float | None:
     return None
 
 
-def as_codes(column: pd.Series, *, sort: bool = True) -> tuple[Array, list[Any]]:
+def as_codes(
+    column: pd.Series, name: str, *, sort: bool = True
+) -> tuple[Array, list[Any]]:
     """Return each row's level number, -1 where missing, and the levels."""
     codes, uniques = pd.factorize(column, sort=sort)
     levels = uniques.tolist()
@@ -79,7 +84,24 @@ def as_codes(column: pd.Series, *, sort: bool = True) -> tuple[Array, list[Any]]
             i for i, x in enumerate(levels) if isinstance(x, str) and not x.strip()
         ]
         codes = np.where(np.isin(codes, blank), -1, codes)
+        _warn_of_twins(levels, name)
     return codes, levels
+
+
+def _warn_of_twins(levels: list[Any], name: str) -> None:
+    """Warn of labels that look like one label typed in two ways."""
+    seen: dict[str, str] = {}
+    for label in levels[:_MOST_LABELS]:
+        if isinstance(label, str) and label.strip():
+            plain = " ".join(unicodedata.normalize("NFKC", label).casefold().split())
+            twin = seen.setdefault(plain.rstrip("."), label)
+            if twin != label:
+                warn(
+                    f"{name} has the labels {twin!a} and {label!a}, which count as two "
+                    "categories. If they are one, spell them alike.",
+                    DataWarning,
+                )
+                return
 
 
 def compact(codes: Array) -> tuple[Array, Array]:

@@ -68,7 +68,7 @@ def _clustered(options: dict[str, Any], frame: Frame, corrected: bool) -> Covari
 
 
 def _codes(labels: Any, frame: Frame, argument: str) -> Array:
-    codes = as_codes(frame.vector(labels, argument), sort=False)[0]
+    codes = as_codes(frame.vector(labels, argument), argument, sort=False)[0]
     name = f"{argument} ({labels!r})" if isinstance(labels, str) else argument
     if codes.min() < 0:
         raise ValueError(

@@ -37,7 +37,7 @@ class Values:
         numbers = None if categorical else as_numbers(column, name)
         if numbers is not None:
             return cls.numeric(numbers[:, None])
-        codes, levels = as_codes(column)
+        codes, levels = as_codes(column, repr(name))
         return cls(codes, codes < 0, levels)
 
     @classmethod
@@ -196,7 +196,7 @@ class Factor:
 
     def _read(self, result: Any, frame: Frame, categorical: bool) -> Values:
         if hasattr(result, "contrast"):  # what patsy's C() returns
-            codes, levels = as_codes(frame.vector(result.data, self.code))
+            codes, levels = as_codes(frame.vector(result.data, self.code), self.code)
             if result.levels is not None:
                 wanted = list(result.levels)
                 codes, levels = recode(codes, levels, wanted, self.code), wanted

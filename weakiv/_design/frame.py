@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from weakiv._checks import nearest
+from weakiv._checks import listed, nearest
 from weakiv._typing import Array
 
 
@@ -77,7 +77,7 @@ class Frame:
             return ValueError(
                 f"There is no table in which to find {name!r}. Pass the values."
             )
-        mend = nearest(name, self.names) or " Check the spelling."
+        mend = nearest(name, self.names) or f" It has {listed(self.names, 6)}."
         if name in self.index.names:
             mend = " It is in the index: call data.reset_index() first."
         return ValueError(f"There is no column {name!r} in data.{mend}")

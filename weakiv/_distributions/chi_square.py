@@ -5,6 +5,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import special
 
+from weakiv._distributions.roots import quantile
 from weakiv._typing import Array
 
 
@@ -52,3 +53,9 @@ def mixture_tail(x: Array | float, a: Array | float, p: int, m: int) -> Array:
     rest = chi2_tail(x[..., None] - a[..., None] * v, p)
     inside = (np.exp(log_density) * rest) @ (np.pi * weights * cosine / sine)
     return np.minimum(chi2_tail(whole, m) + inside, 1.0)
+
+
+def mixture_quantile(alpha: float, a: float, p: int, m: int) -> float:
+    """Return the critical value of the law in ``mixture_tail``."""
+    bounds = chi2_quantile(alpha, p), chi2_quantile(alpha, p + m)
+    return quantile(lambda x: mixture_tail(x, a, p, m), alpha, *bounds)

@@ -1,5 +1,6 @@
 """Roots of functions that are evaluated on whole arrays at a time."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -29,6 +30,17 @@ def quantile(
     if excess(high) >= 0:
         return high
     return float(optimize.brentq(excess, low, high, xtol=1e-13, rtol=1e-14))
+
+
+def open_quantile(tail: Callable[[float], float], alpha: float, rtol: float) -> float:
+    """Return where a falling tail probability passes alpha, anywhere on the line."""
+    excess = functools.cache(lambda x: float(z_margin(np.asarray(tail(x)), alpha)))
+    low, high = 0.0, 8.0
+    while excess(low) < 0 and low > -1e300:
+        low, high = 8 * low - 8, low
+    while excess(high) > 0 and high < 1e300:
+        low, high = high, 8 * high
+    return float(optimize.brentq(excess, low, high, xtol=1e-16, rtol=rtol, maxiter=500))
 
 
 def scan(function: Function, grid: Array, rounds: int = 40) -> tuple[Array, Array]:

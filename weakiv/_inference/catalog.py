@@ -9,15 +9,35 @@ from weakiv._inference.ar import AR
 from weakiv._inference.base import Test
 from weakiv._inference.clc import CLC
 from weakiv._inference.clr import CLR
+from weakiv._inference.cqlr import CQLR, PointwiseQLR
+from weakiv._inference.ecs import ECS
+from weakiv._inference.pi import PI
+from weakiv._inference.pstar import PStar
 from weakiv._inference.score import JK, K
+from weakiv._inference.user import UserStatistic
+from weakiv._inference.wap import POIS, WAP
 
-TESTS: dict[str, type[Test]] = {"ar": AR, "k": K, "jk": JK, "clr": CLR, "clc": CLC}
-MAIN = ("ar", "k", "clr")
+TESTS: dict[str, type[Test]] = {
+    "ar": AR,
+    "k": K,
+    "jk": JK,
+    "clr": CLR,
+    "clc": CLC,
+    "pi": PI,
+    "cqlr": CQLR,
+    "pqlr": PointwiseQLR,
+    "ecs": ECS,
+    "wap": WAP,
+    "pois": POIS,
+    "pstar": PStar,
+    "conditional": UserStatistic,
+}
+MAIN = ("ar", "k", "clr", "pi", "cqlr", "ecs")
 
 
 def option_names(kind: type[Test]) -> list[str]:
     """Return the options that a test takes besides ``alpha``."""
-    return [f.name for f in dataclasses.fields(kind) if f.name != "alpha"]
+    return [f.name for f in dataclasses.fields(kind) if f.init and f.name != "alpha"]
 
 
 def make_test(kind: type[Test], alpha: float, options: Mapping[str, Any]) -> Test:

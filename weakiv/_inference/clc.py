@@ -3,8 +3,7 @@
 from dataclasses import dataclass
 
 from weakiv import _checks
-from weakiv._distributions.chi_square import chi2_quantile, mixture_tail
-from weakiv._distributions.roots import quantile
+from weakiv._distributions.chi_square import mixture_quantile, mixture_tail
 from weakiv._inference.base import Outcome, Test, pivots
 from weakiv._moments.process import Nulls
 from weakiv._typing import Array
@@ -19,11 +18,10 @@ def combination_pvalues(nulls: Nulls, weight: Array | float) -> Array:
 def combination_outcome(null: Nulls, weight: float, alpha: float) -> Outcome:
     """Return the test on K + weight * J at a single null."""
     k, p = null.process.k, null.process.p
-    bounds = chi2_quantile(alpha, p), chi2_quantile(alpha, k)
     return Outcome(
         (null.k + weight * null.j).item(),
         combination_pvalues(null, weight).item(),
-        quantile(lambda x: mixture_tail(x, weight, p, k - p), alpha, *bounds),
+        mixture_quantile(alpha, weight, p, k - p),
         pivots(null) | {"weight": weight},
     )
 

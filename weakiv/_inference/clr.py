@@ -6,19 +6,10 @@ import numpy as np
 
 from weakiv._distributions.chi_square import chi2_quantile, mixture_tail
 from weakiv._distributions.roots import quantile
-from weakiv._inference.base import Outcome, Test, pivots
+from weakiv._inference.base import Outcome, Sided, Test, pivots
+from weakiv._inference.invariant import Invariant, bearings, likelihood_ratio
 from weakiv._moments.process import MomentProcess, Nulls
 from weakiv._typing import Array
-
-
-def likelihood_ratio(k: Array, j: Array, r: Array) -> Array:
-    """Return Andrews (2013, eq. 11) in a form that cancels no digits."""
-    r = np.minimum(r, 1e100)
-    gap = k + j - r
-    root = np.sqrt(gap**2 + 4 * k * r)
-    return np.where(
-        gap >= 0, (gap + root) / 2, 2 * k * r / (root + np.abs(gap) + 1e-300)
-    )
 
 
 def clr_tail(statistic: Array | float, r: Array | float, k: int, p: int) -> Array:
@@ -27,7 +18,7 @@ def clr_tail(statistic: Array | float, r: Array | float, k: int, p: int) -> Arra
 
 
 @dataclass(frozen=True, kw_only=True)
-class CLR(Test):
+class CLR(Sided):
     """The likelihood ratio against its law given the rank statistic."""
 
     label = "CLR"
@@ -35,6 +26,13 @@ class CLR(Test):
     def check(self, process: MomentProcess) -> None:
         """Refuse a process on which the test does not exist."""
         process.require("The CLR test", derivatives=process.k > process.p)
+        super().check(process)
+
+    def simplest(self, process: MomentProcess) -> Test:
+        """Return the test that does the work."""
+        return (
+            _CLR1(alpha=self.alpha, alternative=self.alternative) if self.side else self
+        )
 
     def pvalues(self, nulls: Nulls) -> Array:
         """Return the p-value at each null."""
@@ -52,3 +50,21 @@ class CLR(Test):
             critical,
             pivots(null) | {"r": r, "weight": critical / (critical + r)},
         )
+
+
+@dataclass(frozen=True, kw_only=True)
+class _CLR1(Invariant, Sided):
+    """The one-sided likelihood ratio (Andrews, Moreira and Stock 2004, eq. 3.7)."""
+
+    label = "one-sided CLR"
+    signed = True
+
+    def statistic(self, s: Array, score: Array, r: Array, nulls: Nulls) -> Array:
+        # At an angle x from the null, S is s cos^2 x - 2 cross sin x cos x + r sin^2 x.
+        c, d = bearings(nulls, np.array([[0.0, -1.0]]))
+        far = np.maximum(np.arctan2(c, self.side * d), 1e-7)  # the angle of infinity
+        cross = self.side * score * np.sqrt(r)
+        best = np.arctan2(2 * cross, r - s) / 2 % np.pi
+        at_far = (s - r) * np.sin(far) ** 2 + cross * np.sin(2 * far)
+        ratio = likelihood_ratio(score**2, s - score**2, r)
+        return np.where(best <= far, ratio, np.maximum(at_far, 0))

@@ -3,18 +3,27 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from weakiv._distributions.chi_square import chi2_quantile, chi2_tail
-from weakiv._inference.base import Outcome, Test, pivots
+from weakiv._inference.base import Outcome, Sided, Test, pivots
 from weakiv._moments.process import MomentProcess, Nulls
 from weakiv._typing import Array
 
 
 @dataclass(frozen=True, kw_only=True)
-class K(Test):
+class K(Sided):
     """K against chi-square(p)."""
 
     label = "K"
+
+    def simplest(self, process: MomentProcess) -> Test:
+        """Return the test that does the work."""
+        return (
+            _SignedK(alpha=self.alpha, alternative=self.alternative)
+            if self.side
+            else self
+        )
 
     def pvalues(self, nulls: Nulls) -> Array:
         """Return the p-value at each null."""
@@ -29,6 +38,20 @@ class K(Test):
             chi2_quantile(self.alpha, p),
             pivots(null) | {"df": p},
         )
+
+
+@dataclass(frozen=True, kw_only=True)
+class _SignedK(Sided):
+    """The signed root of K against the normal (Andrews, Moreira and Stock, eq. 5.17)."""
+
+    label = "K"
+
+    def pvalues(self, nulls: Nulls) -> Array:
+        return special.ndtr(-self.side * nulls.score)
+
+    def outcome(self, null: Nulls) -> Outcome:
+        statistic, bound = self.side * null.score.item(), -special.ndtri(self.alpha)
+        return Outcome(statistic, self.pvalues(null).item(), bound, pivots(null))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -54,13 +54,15 @@ class LinearSystem:
     def process(self) -> LinearProcess:
         """The moment process, after which no test needs the rows."""
         design, clusters = self.design, self.cov.clusters
+        omega = self.errors.T @ self.errors / design.df_reduced
         process: LinearProcess
         if self.robust:
             stop = design.q + design.k * (self.residuals == "reduced_form")
             cov = self.moment_cov(design.residual(stop) @ self.basis)
-            process = LinearProcess(self.fitted, cov, self.center, self.scale, clusters)
+            process = LinearProcess(
+                self.fitted, cov, self.center, self.scale, clusters, omega
+            )
         else:
-            omega = self.errors.T @ self.errors / design.df_reduced
             process = KroneckerProcess(self.fitted, omega, self.center, self.scale)
         process.df_resid = design.df_reduced if clusters is None else clusters - 1
         return process

@@ -7,11 +7,13 @@ are on average uncorrelated and equally noisy. Nothing then depends on units.
 """
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import linalg
 
 from weakiv._exceptions import UnavailableError
+from weakiv._moments.alternatives import Alternatives, on_line
 from weakiv._moments.landmarks import Landmarks, even_grid, find_landmarks
 from weakiv._moments.process import Jets, MomentProcess, Nulls, transpose, whitener
 from weakiv._typing import Array
@@ -48,7 +50,12 @@ class LinearProcess(MomentProcess):
         If R's columns are recombined already, the map back to the coefficients.
     clusters : int, optional
         The number of clusters behind ``cov``.
+    omega : ndarray, optional
+        The covariance of the reduced-form errors, by which the invariant tests weigh
+        alternatives. The default is the average over instruments that ``cov`` implies.
     """
+
+    mean: Array
 
     def __init__(
         self,
@@ -57,6 +64,7 @@ class LinearProcess(MomentProcess):
         center: Array | None = None,
         scale: Array | None = None,
         clusters: int | None = None,
+        omega: Array | None = None,
     ) -> None:
         k, width = mean.shape
         self.k, self.p, self.clusters = k, width - 1, clusters
@@ -72,7 +80,13 @@ class LinearProcess(MomentProcess):
             mean, blocks = mix @ mean, _mix_moments(blocks, mix)
             basis = self._settle(mean, np.einsum("aibi->ab", blocks) / k, center, scale)
             mean, center, scale = self.mean, self.center, self.scale
+            omega = None if omega is None else basis.T @ omega @ basis
             blocks = np.einsum("aibj,ac,bd->cidj", blocks, basis, basis, optimize=True)
+        self.omega: Array = np.eye(width) if omega is None else omega
+        # A canonical basis of the instruments, so that draws do not depend on theirs.
+        turn = np.linalg.eigh(blocks[1, :, 1])[1].T
+        turn *= np.where(turn @ mean[:, 1:2] < 0, -1, 1)
+        self.mean, blocks = turn @ mean, _mix_moments(blocks, turn)
         values, vectors = np.linalg.eigh(blocks.reshape(width * k, -1))
         kept = values > 1e-14 * values[-1]
         self.loading = (vectors[:, kept] * np.sqrt(values[kept])).reshape(width, k, -1)
@@ -89,7 +103,7 @@ class LinearProcess(MomentProcess):
         scale = np.eye(self.p) if scale is None else scale
         self.center: Array = scale @ shift + (0 if center is None else center)
         self.scale: Array = scale @ stretch
-        self.mean: Array = mean @ basis
+        self.mean = mean @ basis
         return basis
 
     @property
@@ -120,18 +134,27 @@ class LinearProcess(MomentProcess):
         noise = np.tensordot(rows, self.loading, axes=1)
         return Jets.standardize(rows @ transpose(self.mean), noise)
 
-    def values(self, angles: Array) -> Array:
-        """Return the parameter values at angles in [-pi/2, pi/2], for p = 1."""
-        return self.center + self.scale[0] * np.tan(angles)[:, None]
+    def values(self, coordinates: Array) -> Array:
+        """Return parameter values from angles, which each run from -pi/2 to pi/2."""
+        tangents = np.tan(coordinates).reshape(len(coordinates), self.p)
+        return self.center + np.linalg.norm(self.scale, axis=1) * tangents
 
     def coordinates(self, theta: Array) -> Array:
         """Invert ``values``."""
-        return np.arctan((theta[:, 0] - self.center[0]) / self.scale[0, 0])
+        return np.arctan((theta - self.center) / np.linalg.norm(self.scale, axis=1))
 
     @cached_property
     def landmarks(self) -> Landmarks:
         """Where to look along the line, for p = 1."""
         return find_landmarks(self, even_grid(*self.poles))
+
+    def _alternatives(self, around: Any, prior: Any, detail: int) -> Alternatives:
+        marks = np.r_[self.landmarks.stationary, self.landmarks.least]
+        s = self.at(self.values(marks)).s
+        peaks = np.unique(marks[s < s.min() + 60])
+        if around is not None:
+            peaks = np.r_[peaks, self.coordinates(np.array(around))]
+        return on_line(self, self.poles, peaks, marks, prior, detail)
 
     def minimum(self) -> Array:
         """Return the parameter values with the smallest S."""

@@ -12,12 +12,15 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from weakiv._exceptions import UnavailableError
 from weakiv._typing import Array
+
+if TYPE_CHECKING:
+    from weakiv._moments.alternatives import Alternatives
 
 _BATCH = 2**21  # floats
 
@@ -56,6 +59,7 @@ class Jets:
 
     value: Array  # (N, 1 + p, k)
     noise: Array  # (N, 1 + p, k, m)
+    slope: Array  # (N, p, k, k), of that regression
 
     @classmethod
     def standardize(cls, value: Array, noise: Array) -> "Jets":
@@ -65,10 +69,10 @@ class Jets:
         slope = noise[:, 1:] @ transpose(noise[:, :1])
         value[:, 1:] -= slope @ value[:, :1]
         noise[:, 1:] -= slope @ noise[:, :1]
-        return cls(value[..., 0], noise)
+        return cls(value[..., 0], noise, slope)
 
     def __getitem__(self, rows: Any) -> "Jets":
-        return Jets(self.value[rows], self.noise[rows])
+        return Jets(self.value[rows], self.noise[rows], self.slope[rows])
 
 
 class MomentProcess(ABC):
@@ -78,6 +82,7 @@ class MomentProcess(ABC):
     p: int
     clusters: int | None = None
     df_resid: int | None = None  # of the F form of the AR test
+    _recent: tuple[Any, ...] = ()
 
     @abstractmethod
     def jets(self, theta: Array) -> Jets:
@@ -90,7 +95,32 @@ class MomentProcess(ABC):
 
     @abstractmethod
     def values(self, coordinates: Array) -> Array:
-        """Return parameter values from coordinates, which fill a finite box."""
+        """Return parameter values from coordinates, which each run from -pi/2 to pi/2."""
+
+    @abstractmethod
+    def coordinates(self, theta: Array) -> Array:
+        """Invert ``values``."""
+
+    @abstractmethod
+    def _alternatives(self, around: Any, prior: Any, detail: int) -> "Alternatives":
+        """Build the nodes that ``alternatives`` returns."""
+
+    def alternatives(
+        self, around: Any = None, prior: Any = None, detail: int = 1
+    ) -> "Alternatives":
+        """Return nodes for the whole parameter space, finer near ``around`` too."""
+        key = around, prior, detail
+        for known, nodes in self._recent:
+            if known[::2] == key[::2] and known[1] is prior:
+                return nodes
+        nodes = self._alternatives(*key)
+        # The plain nodes stay; of the others, only the last.
+        plain = [item for item in self._recent if item[0] == (None, None, 1)]
+        self._recent = (*plain, (key, nodes))
+        return nodes
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: x for name, x in vars(self).items() if name != "_recent"}
 
     def at(self, theta: Array) -> "Nulls":
         """Return the process seen from null values of shape (N, p)."""
@@ -161,13 +191,14 @@ class Nulls:
         return transpose(basis)
 
     @cached_property
-    def _rotated(self) -> Array:
+    def rotated(self) -> Array:
+        """The moments in the basis of ``frame``."""
         return (self.frame @ self.g[..., None])[..., 0]
 
     @property
     def score(self) -> Array:
         """The signed root of K for p = 1: positive if the data point above the null."""
-        return self._rotated[:, 0]
+        return self.rotated[:, 0]
 
     @property
     def s(self) -> Array:
@@ -177,12 +208,12 @@ class Nulls:
     @property
     def k(self) -> Array:
         """The K statistic."""
-        return squared(self._rotated[:, : self.process.p])
+        return squared(self.rotated[:, : self.process.p])
 
     @property
     def j(self) -> Array:
         """The J statistic, S - K."""
-        return squared(self._rotated[:, self.process.p :])
+        return squared(self.rotated[:, self.process.p :])
 
     @cached_property
     def r(self) -> Array:

@@ -16,7 +16,15 @@ if TYPE_CHECKING:
 Pieces = Sequence[tuple[float, float]]
 
 _ORDER = ("AR", "K", "CLR", "PI", "CQLR", "ECS", "JK")
-_DASHES = ("-", "--", "-.", (0, (1, 1)), (0, (5, 1, 1, 1, 1, 1)), (0, (3, 3)))
+_DASHES = (
+    "-",
+    "--",
+    "-.",
+    (0, (8, 2)),
+    (0, (1, 1)),
+    (0, (5, 1, 1, 1, 1, 1)),
+    (0, (3, 3)),
+)
 
 
 def literal(label: str) -> str:
@@ -53,13 +61,13 @@ def window(sets: Iterable[Pieces], estimate: float | None) -> tuple[float, float
     return low - margin, high + margin
 
 
-def curve_grid(pieces: Pieces, low: float, high: float, estimate: float) -> Array:
+def curve_grid(pieces: Pieces, low: float, high: float, peaks: Array) -> Array:
     """Return points for a p-value curve, with enough inside each piece of the set."""
     inside = [np.linspace(a, b, 41) for a, b in np.clip(pieces, low, high)]
     beside = [
         x[0] + (x[-1] - x[0]) * np.array([-1, -0.3, -0.1, 1.1, 1.3, 2]) for x in inside
     ]
-    points = np.concatenate([np.linspace(low, high, 121), *inside, *beside, [estimate]])
+    points = np.concatenate([np.linspace(low, high, 121), *inside, *beside, peaks])
     return np.unique(points.clip(low, high))
 
 

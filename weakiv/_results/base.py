@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 
 Tests = str | Sequence[str] | None
 
+_MANY = 40  # instruments
+
 
 class Results(Robust):
     """The methods that every fitted model has.
@@ -56,7 +58,8 @@ class Results(Robust):
         ----------
         tests : sequence of str, optional
             The tests' names. The default is Wald and the main robust tests that
-            exist for this fit.
+            exist for this fit: AR, K, CLR, PI, CQLR and ECS. With more than 40
+            instruments it leaves out those that simulate.
         params : str, optional
             The parameter, as in :meth:`conf_set`.
         alpha : float, default 0.05
@@ -152,9 +155,13 @@ class Results(Robust):
         name = sets[0].param
         shown = [self.conf_set("wald", name).intervals, *(x.intervals for x in sets)]
         low, high = _range(xlim) or plots.window(shown, None)
+        process = self._process
+        peaks = np.r_[
+            self.params[name], process.values(process.landmarks.stationary)[:, 0]
+        ]
         curves = {}
         for (test, own), found in zip(chosen.items(), sets, strict=True):
-            values = plots.curve_grid(found.intervals, low, high, self.params[name])
+            values = plots.curve_grid(found.intervals, low, high, peaks)
             curves[found.test] = values, self._curve(test, values, name, alpha, own)
         return plots.plot_curves(curves, name, alpha, ax)
 
@@ -192,6 +199,7 @@ class Results(Robust):
         for (test, own), found in zip(chosen.items(), sets, strict=True):
             pvalue = self._curve(test, np.array([values[name]]), name, alpha, own)[0]
             label = "Wald (not robust)" if test == "wald" else found.test
+            label += f" ({found.alternative})" * (found.alternative != "two-sided")
             rows.append([label, text.pvalue(pvalue), found._rich()])
         title = f"Robust inference on {name}. Null: {null_in_words(values)}"
         header = ["Test", "p-value", f"{text.percent(alpha)} confidence set"]
@@ -212,15 +220,26 @@ class Results(Robust):
         self, tests: Tests, options: dict[str, Any], params: Params
     ) -> tuple[dict[str, dict[str, Any]], list[str]]:
         """Return each test's options, and why any default test is left out."""
-        left_out = []
+        left_out: list[str] = []
+        costly: list[str] = []
         if tests is None:
             names = ["wald"]
             for name in MAIN:
                 try:
-                    self._problem(name, self._read_params(params), 0.05, {})
-                    names.append(name)
+                    test, process = self._problem(
+                        name, self._read_params(params), 0.05, {}
+                    )
                 except UnavailableError as error:
                     left_out.append(str(error))
+                else:
+                    (costly if test.simulated and process.k > _MANY else names).append(
+                        name
+                    )
+            if costly:
+                left_out.append(
+                    f"With more than {_MANY} instruments the simulated sets are slow, and "
+                    f"are left out. Ask for them with tests={costly}."
+                )
         else:
             given = [tests] if isinstance(tests, str) else tests
             names = [self._test_name(name, wald=True) for name in given]
@@ -260,7 +279,7 @@ def _range(xlim: Any) -> tuple[float, float] | None:
 def _explain(sets: list[ConfidenceSet]) -> list[str]:
     """Say in plain words what odd sets mean."""
     notes = []
-    if not all(found.is_bounded for found in sets):
+    if any(not x.is_bounded and x.alternative == "two-sided" for x in sets):
         notes.append(
             "An unbounded set means that the instruments cannot pin the effect down."
         )

@@ -88,6 +88,11 @@ class HypothesisTest:
         return self.summary().as_html()
 
 
-def null_in_words(null: Mapping[str, float]) -> str:
+def null_in_words(null: Mapping[str, float], alternative: str = "two-sided") -> str:
     """Write a null hypothesis."""
-    return ", ".join(f"{name} = {value:.10g}" for name, value in null.items())
+    words = ", ".join(f"{name} = {value:.10g}" for name, value in null.items())
+    return (
+        words
+        if alternative == "two-sided"
+        else f"{words}, against {alternative} values"
+    )

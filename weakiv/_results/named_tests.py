@@ -53,14 +53,17 @@ class NamedTests(ABC):
         """
         return self.test("ar", null, alpha=alpha, use_f=use_f)
 
-    def k_test(self, null: Null = 0, *, alpha: float = 0.05) -> HypothesisTest:
+    def k_test(
+        self, null: Null = 0, *, alpha: float = 0.05, alternative: str = "two-sided"
+    ) -> HypothesisTest:
         r"""Run Kleibergen's K (score) test.
 
         .. math:: K = g' D (D'D)^{-1} D' g \sim \chi^2_p
 
         Here g is standardised, and D is its Jacobian less the part that is
         correlated with g. K is zero at every stationary point of S, so its set
-        often has a second piece around a maximum.
+        often has a second piece around a maximum. The one-sided test compares the
+        signed root of K with the normal law, and loses power far from the null.
 
         Parameters
         ----------
@@ -68,6 +71,8 @@ class NamedTests(ABC):
             The null value; see :meth:`test`.
         alpha : float, default 0.05
             The level.
+        alternative : {"two-sided", "larger", "smaller"}, default "two-sided"
+            Whether the true value may lie on either side of the null, or on one.
 
         Returns
         -------
@@ -78,7 +83,7 @@ class NamedTests(ABC):
         Andrews, I. (2013). Conditional linear combination tests for weakly
         identified models, §3.2.
         """
-        return self.test("k", null, alpha=alpha)
+        return self.test("k", null, alpha=alpha, alternative=alternative)
 
     def jk_test(self, null: Null = 0, *, alpha: float = 0.05) -> HypothesisTest:
         r"""Run the JK test: K at level :math:`0.8\alpha`, J at :math:`0.2\alpha`.
@@ -106,14 +111,17 @@ class NamedTests(ABC):
         """
         return self.test("jk", null, alpha=alpha)
 
-    def clr_test(self, null: Null = 0, *, alpha: float = 0.05) -> HypothesisTest:
+    def clr_test(
+        self, null: Null = 0, *, alpha: float = 0.05, alternative: str = "two-sided"
+    ) -> HypothesisTest:
         r"""Run the conditional likelihood ratio test.
 
         .. math:: LR = \tfrac12 \left(S - r + \sqrt{(S + r)^2 - 4 J r}\right)
 
         is compared with its law given :math:`r = D' \Sigma_D^{-1} D`. This is
         Moreira's test under homoskedasticity, and otherwise Kleibergen's
-        quasi-CLR (GMM-M) test.
+        quasi-CLR (GMM-M) test. The one-sided form, for linear IV, is the CLR1 test
+        of Andrews, Moreira and Stock (2004, eq. 3.7).
 
         Parameters
         ----------
@@ -121,6 +129,8 @@ class NamedTests(ABC):
             The null value; see :meth:`test`.
         alpha : float, default 0.05
             The level.
+        alternative : {"two-sided", "larger", "smaller"}, default "two-sided"
+            Whether the true value may lie on either side of the null, or on one.
 
         Returns
         -------
@@ -131,7 +141,7 @@ class NamedTests(ABC):
         Andrews, I. (2013). Conditional linear combination tests for weakly
         identified models, §3.3.
         """
-        return self.test("clr", null, alpha=alpha)
+        return self.test("clr", null, alpha=alpha, alternative=alternative)
 
     def clc_test(
         self, null: Null = 0, *, alpha: float = 0.05, weight: float = 0.5

@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 
 from weakiv import _checks
-from weakiv._inference.base import Test
+from weakiv._inference.base import SIDES, Test
 from weakiv._inference.catalog import TESTS, make_test
-from weakiv._moments.linear import LinearProcess
+from weakiv._moments.linear import KroneckerProcess, LinearProcess
 from weakiv._results.conventional import Conventional
 from weakiv._results.hypothesis import HypothesisTest, null_in_words
-from weakiv._results.named_tests import NamedTests, Null
+from weakiv._results.invariant_tests import InvariantTests
+from weakiv._results.named_tests import Null
+from weakiv._results.process_tests import ProcessTests
 from weakiv._sets.confidence_set import ConfidenceSet
 from weakiv._sets.line import invert
 from weakiv._typing import Array
@@ -21,7 +23,7 @@ from weakiv._typing import Array
 Params = str | Sequence[str] | None
 
 
-class Robust(Conventional, NamedTests):
+class Robust(Conventional, ProcessTests, InvariantTests):
     """The tests and sets that stay valid under weak identification."""
 
     @property
@@ -37,7 +39,12 @@ class Robust(Conventional, NamedTests):
     @property
     def default_test(self) -> str:
         """The test that ``test=None`` stands for."""
-        return "ar" if self._process.k == self._process.p else "clr"
+        process = self._process
+        if process.k == process.p:
+            return "ar"
+        if isinstance(process, KroneckerProcess):
+            return "clr"
+        return "pi" if isinstance(process, LinearProcess) and process.p == 1 else "cqlr"
 
     def test(
         self,
@@ -74,8 +81,8 @@ class Robust(Conventional, NamedTests):
         test, process = self._problem(name, list(values), alpha, options)
         found = test.outcome(process.at(np.array([list(values.values())])))
         return HypothesisTest(
-            test.label,
-            null_in_words(values),
+            self._label(name),
+            null_in_words(values, _side(options)),
             float(found.statistic),
             float(found.pvalue),
             float(found.critical_value),
@@ -164,13 +171,20 @@ class Robust(Conventional, NamedTests):
             return ConfidenceSet(((low, high),), names[0], "Wald", alpha)
         chosen, process = self._problem(test, names, alpha, options)
         return ConfidenceSet(
-            tuple(invert(chosen, process)), names[0], chosen.label, alpha
+            tuple(invert(chosen, process)),
+            names[0],
+            self._label(test),
+            alpha,
+            _side(options),
         )
 
     def _test_name(self, name: str | None, *, wald: bool = False) -> str:
         if name is None:
             return self.default_test
         return _checks.choice("test", name, [*TESTS, *["wald"] * wald])
+
+    def _label(self, name: str | None) -> str:
+        return TESTS[self._test_name(name)].label
 
     def _problem(
         self,
@@ -183,8 +197,11 @@ class Robust(Conventional, NamedTests):
         test = make_test(TESTS[self._test_name(name)], alpha, options)
         if params != self._tested:
             raise ValueError(f"Robust tests are for {_checks.listed(self._tested)}.")
-        test.check(self._process)
-        return test, self._process
+        process = self._process
+        test.check(process)
+        test = test.simplest(process)
+        test.check(process)
+        return test, process
 
     def _read_params(self, params: Params) -> list[str]:
         if params is None:
@@ -219,3 +236,7 @@ class Robust(Conventional, NamedTests):
         return {
             n: _checks.number("null", x) for n, x in zip(names, values, strict=True)
         }
+
+
+def _side(options: Mapping[str, Any]) -> str:
+    return _checks.choice("alternative", options.get("alternative", "two-sided"), SIDES)

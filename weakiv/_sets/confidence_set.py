@@ -30,12 +30,15 @@ class ConfidenceSet:
         The test that was inverted.
     alpha : float
         One minus the confidence level.
+    alternative : str
+        The alternative of that test: ``two-sided``, ``larger`` or ``smaller``.
     """
 
     intervals: tuple[tuple[float, float], ...]
     param: str
     test: str
     alpha: float
+    alternative: str = "two-sided"
 
     def __contains__(self, value: float) -> bool:
         return any(low <= value <= high for low, high in self.intervals)
@@ -100,7 +103,8 @@ class ConfidenceSet:
         return format(str(self), spec)
 
     def _heading(self) -> str:
-        return f"{text.percent(self.alpha)} {self.test} set for {self.param}: "
+        sided = "" if self.alternative == "two-sided" else "one-sided "
+        return f"{text.percent(self.alpha)} {sided}{self.test} set for {self.param}: "
 
     def __repr__(self) -> str:
         return self._heading() + str(self)

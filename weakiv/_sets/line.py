@@ -24,10 +24,12 @@ def invert(test: Test, process: LinearProcess) -> Intervals:
 
 def _search(test: Test, process: LinearProcess) -> Array:
     def margin(x: Array) -> Array:
-        return z_margin(process.map(test.pvalues, process.values(x)), test.alpha)
+        return z_margin(process.map(test.screened, process.values(x)), test.alpha)
 
-    grid, values = scan(margin, process.landmarks.grid)
-    roots = crossings(margin, grid, values, 1e-12)
+    # Looking closer than the draws can see would only find their noise.
+    rounds, tolerance = (3, 1e-5) if test.simulated else (40, 1e-12)
+    grid, values = scan(margin, process.landmarks.grid, rounds)
+    roots = crossings(margin, grid, values, tolerance)
     return np.r_[grid[:1][values[:1] >= 0], roots, grid[-1:][values[-1:] >= 0]]
 
 

@@ -1,0 +1,149 @@
+"""The engine of all tests whose law is found given what is independent of g."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from weakiv import _checks
+from weakiv._distributions.rays import FINE, Rays, mass, passages, sobol_rays
+from weakiv._distributions.roots import open_quantile
+from weakiv._inference.base import Outcome, Test, pivots
+from weakiv._moments.process import MomentProcess, Nulls
+from weakiv._typing import Array
+
+_LEAST = 1e-300  # a p-value is never reported as 0
+_BATCH = 2**17  # floats in the arrays of one batch of nulls
+
+Tails = Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class Law:
+    """A statistic at N nulls, and its conditional null law.
+
+    ``on(rays)`` is a function that takes N thresholds to the probability, along each
+    ray, that the statistic is at least as large.
+    """
+
+    statistic: Array
+    on: Callable[[Rays], Tails]
+
+
+def searched(
+    along: Callable[[Array], Array],
+    k: int,
+    grid: tuple[float, ...] = FINE,
+    steps: int = 25,
+) -> Tails:
+    """Return the tails of a statistic that is given as a function of the radius."""
+
+    def tails(threshold: Array) -> Array:
+        return mass(
+            passages(lambda rho: along(rho) - threshold[:, None], k, grid, steps), k
+        )
+
+    return tails
+
+
+def batches(count: int, floats: int) -> Iterator[slice]:
+    """Cut nulls into batches whose arrays stay in the processor's cache."""
+    step = max(_BATCH // floats, 1)
+    return (slice(at, at + step) for at in range(0, count, step))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Conditional(Test):
+    """A test that compares a statistic with its conditional law."""
+
+    @abstractmethod
+    def rays(self, process: MomentProcess) -> Rays:
+        """Return the directions to average over."""
+
+    @abstractmethod
+    def law(self, nulls: Nulls) -> Law:
+        """Return the statistic and its law."""
+
+    def width(self, process: MomentProcess) -> int:
+        """Return the floats that one ray takes at one null."""
+        return 8
+
+    def pvalues(self, nulls: Nulls) -> Array:
+        """Return the p-value at each null."""
+        rays, out = self.rays(nulls.process), np.empty(len(nulls))
+        for rows in batches(len(nulls), len(rays) * self.width(nulls.process)):
+            law = self.law(nulls[rows])
+            out[rows] = law.on(rays)(law.statistic) @ rays.weights
+        return np.clip(out, _LEAST, 1)
+
+    def screened(self, nulls: Nulls) -> Array:
+        """Use all the draws only where a bound and a few draws leave the verdict open."""
+        process = nulls.process
+        rays = self.rays(process)
+        if not rays.simulated:
+            return self.pvalues(nulls)
+        out, pilot = self.ceiling(nulls), rays.pilot
+        unsure = np.flatnonzero(out >= self.alpha)
+        close = np.zeros(len(nulls), dtype=bool)
+        for rows in batches(len(unsure), len(pilot) * self.width(process)):
+            law = self.law(nulls[unsure[rows]])
+            tails = law.on(pilot)(law.statistic)
+            rough = out[unsure[rows]] = tails @ pilot.weights
+            # Independent draws would have this error, and Sobol's have far less.
+            error = np.sqrt((tails - rough[:, None]) ** 2 @ pilot.weights**2)
+            error += self.alpha / np.sqrt(len(pilot))
+            close[unsure[rows]] = np.abs(rough - self.alpha) < 3 * error
+        out[close] = self.pvalues(nulls[close])
+        return out
+
+    def ceiling(self, nulls: Nulls) -> Array:
+        """Return a cheap upper bound on the p-values."""
+        return np.ones(len(nulls))
+
+    def outcome(self, null: Nulls) -> Outcome:
+        """Return all that is reported about a single null."""
+        rays, law = self.rays(null.process), self.law(null)
+        tails = law.on(rays)
+        own = tails(law.statistic)[0]
+        critical = open_quantile(
+            lambda x: tails(np.array([x]))[0] @ rays.weights,
+            self.alpha,
+            1e-5 if rays.simulated else 1e-10,
+        )
+        details = pivots(null) | ({"draws": len(rays)} if rays.simulated else {})
+        pvalue = np.clip(own @ rays.weights, _LEAST, 1)
+        return Outcome(law.statistic.item(), pvalue, critical, details, rays.error(own))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Simulated(Test):
+    """A test that takes draws. They are the same at every null."""
+
+    simulated = True
+    default_draws: ClassVar[int] = 2048
+    draws: int | None = None
+    rng: Any = None
+
+    def __post_init__(self) -> None:
+        _ = self.count, self.seed
+
+    @property
+    def count(self) -> int:
+        """The number of draws asked for."""
+        if self.draws is None:
+            return self.default_draws
+        count = _checks.whole("draws", self.draws, 64)
+        _checks.memory(500 * count, f"draws={count:,}", "Lower it.")
+        return count
+
+    @cached_property
+    def seed(self) -> int:
+        """The seed of the draws. A generator is used once, here."""
+        return _checks.seed(self.rng)
+
+    def rays(self, process: MomentProcess) -> Rays:
+        """Return the directions to average over."""
+        return sobol_rays(process.k, process.p, self.count, self.seed)

@@ -1,0 +1,140 @@
+"""The conditional QLR test, and its pointwise form (Andrews and Mikusheva 2016)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from weakiv import _checks
+from weakiv._distributions.chi_square import chi2_tail
+from weakiv._distributions.rays import Rays
+from weakiv._inference.ar import AR
+from weakiv._inference.base import Sided, Test
+from weakiv._inference.clr import CLR
+from weakiv._inference.conditional import Conditional, Law, Simulated, Tails, searched
+from weakiv._inference.whole_process import Redrawn, WholeProcess, inside, least_s
+from weakiv._moments.linear import KroneckerProcess, LinearProcess
+from weakiv._moments.process import MomentProcess, Nulls, squared
+from weakiv._moments.search import bounded_step, follow
+from weakiv._typing import Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class CQLR(WholeProcess, Sided):
+    """S at the null less its minimum, against its law given h.
+
+    The data and each draw get the same search: the best node, and from there a
+    Newton step.
+    """
+
+    label = "CQLR"
+
+    def simplest(self, process: MomentProcess) -> Test:
+        """Return an exact test that is known to be the same, or this one."""
+        if isinstance(process, KroneckerProcess):
+            return CLR(alpha=self.alpha, alternative=self.alternative).simplest(process)
+        if (
+            isinstance(process, LinearProcess)
+            and process.k == process.p
+            and not self.side
+        ):
+            return AR(alpha=self.alpha)
+        return self
+
+    def ceiling(self, nulls: Nulls) -> Array:
+        """Return an upper bound: no draw's statistic exceeds its own S."""
+        if self.side:
+            return super().ceiling(nulls)
+        return chi2_tail(nulls.s - least_s(self.nodes(nulls.process)), nulls.process.k)
+
+    def law(self, nulls: Nulls) -> Law:
+        """Return the statistic and its law."""
+        nodes = self.nodes(nulls.process)
+        down, up = (
+            np.broadcast_to(x, (len(nulls), *x.shape)) for x in (nodes.down, nodes.up)
+        )
+        allowed = np.ones(down.shape[:2], dtype=bool)
+        if self.side:
+            nulls, at = inside(nulls)
+            ahead = self.side * (nodes.cells[:, 1] - at)
+            room = np.pi / 2 - self.side * nodes.cells[:, 1]
+            allowed, back = ahead > 0, np.minimum(down, ahead[..., None])
+            down, up = (back, np.minimum(up, room[:, None]))[:: self.side]
+        redrawn = Redrawn(nulls, nodes.curved, derivatives=True)
+        each = np.arange(len(nulls))
+
+        observed = np.broadcast_to(redrawn.observed, redrawn.h.shape)
+        best = np.where(allowed, squared(observed[:, :, 0]), np.inf).argmin(axis=1)
+        jet = observed[each, best]
+        step = bounded_step(jet, down[each, best], up[each, best])
+        if self.side:  # a step that ends at the null must gain exactly nothing
+            step[-self.side * step >= ahead[each, best, None]] = 0
+        least = squared(follow(jet, step))
+
+        def on(rays: Rays) -> Tails:
+            c, linear, square = redrawn.quadratic(rays)
+
+            def tails(threshold: Array) -> Array:
+                t = np.maximum(threshold, 1e-100)[:, None]
+                nearness = _nearness(c + t[:, None], linear, square)
+                nearness[~allowed] = -1
+                pick = each[:, None], nearness.argmax(axis=1)
+                nearest = np.maximum(nearness.max(axis=1), 1e-6)
+                h, v = redrawn.h[pick], _apply(redrawn.a[pick], rays.directions)
+                for _ in range(3):
+                    jet = h + v / nearest[..., None, None]
+                    step = bounded_step(jet, down[pick], up[pick])
+                    a, b = follow(h, step), follow(v, step)
+                    own = _nearness(squared(a) + t, np.sum(a * b, -1), 1 - squared(b))
+                    nearest = np.maximum(nearest, own)
+                found = chi2_tail(np.maximum(nearest**-2, t), nulls.process.k)
+                return np.where(threshold[:, None] > 0, found, 1.0)
+
+            return tails
+
+        return Law(np.maximum(nulls.s - least, 0), on)
+
+
+def _nearness(c: Array, linear: Array, square: Array) -> Array:
+    """Return 1 / rho for the positive root of square rho^2 - 2 linear rho - c."""
+    root = linear * linear
+    root += square * c
+    np.sqrt(np.maximum(root, 0, out=root), out=root)
+    root -= linear
+    root /= c
+    return root
+
+
+def _apply(matrices: Array, directions: Array) -> Array:
+    """Multiply each ray's own matrices, (N, B, rows, k, k), by its direction."""
+    return np.einsum("nbrij,bj->nbri", matrices, directions)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PointwiseQLR(Simulated, Conditional):
+    """S at the null less S at one alternative, against its law given h."""
+
+    label = "pQLR"
+    against: Any = None
+
+    def check(self, process: MomentProcess) -> None:
+        """Refuse a process on which the test does not exist."""
+        super().check(process)
+        _checks.point("against", self.against, process.p)
+
+    def law(self, nulls: Nulls) -> Law:
+        """Return the statistic and its law."""
+        process = nulls.process
+        there = process.at(_checks.point("against", self.against, process.p)[None])
+        redrawn = Redrawn(nulls, there.jets)
+        same = (nulls.theta == there.theta).all(axis=1)
+
+        def on(rays: Rays) -> Tails:
+            c, linear, square = (
+                x[:, 0] * ~same[:, None] for x in redrawn.quadratic(rays)
+            )
+            return searched(
+                lambda rho: (square * rho - 2 * linear) * rho - c, process.k
+            )
+
+        return Law((nulls.s - there.s) * ~same, on)

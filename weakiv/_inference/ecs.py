@@ -1,0 +1,136 @@
+"""Montiel Olea's efficient conditionally similar (ECS) test."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from weakiv import _checks
+from weakiv._distributions.rays import COARSE, Rays
+from weakiv._inference.ar import AR
+from weakiv._inference.base import Sided, Test
+from weakiv._inference.conditional import Law, Tails, searched
+from weakiv._inference.invariant import Invariant, likelihood_ratio
+from weakiv._inference.whole_process import Redrawn, WholeProcess, inside
+from weakiv._moments.alternatives import Alternatives
+from weakiv._moments.linear import KroneckerProcess, LinearProcess
+from weakiv._moments.process import MomentProcess, Nulls, squared
+from weakiv._typing import Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class ECS(WholeProcess, Sided):
+    """S at the null less a soft minimum of S, against its law given h."""
+
+    label = "ECS"
+    prior_scale: float = 1.0
+    prior: Any = None
+    tau: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _checks.positive("prior_scale", self.prior_scale)
+        if self.prior is not None and not callable(
+            getattr(self.prior, "pdf", self.prior)
+        ):
+            raise TypeError(
+                "prior must be a function that returns a density, or a scipy.stats "
+                f"distribution, not {type(self.prior).__name__}."
+            )
+        if self.tau is not None:
+            _checks.number("tau", self.tau, 1e-6, 1 - 1e-6)
+            if not self.side:
+                raise ValueError(
+                    "tau is for one-sided tests. Remove it, or set alternative."
+                )
+
+    @property
+    def rate(self) -> float:
+        """b^2 / 2, which multiplies S in the exponent."""
+        return self.prior_scale / (1 + self.prior_scale) / 2
+
+    def simplest(self, process: MomentProcess) -> Test:
+        """Return an exact test that is known to be the same, or this one."""
+        if (
+            self.side
+            or self.prior is not None
+            or not isinstance(process, LinearProcess)
+        ):
+            return self
+        if process.k == process.p:
+            return AR(alpha=self.alpha)  # Result 1
+        if isinstance(process, KroneckerProcess) and process.p == 1:
+            return _Homoskedastic(alpha=self.alpha, rate=self.rate)
+        return self
+
+    def nodes(self, process: MomentProcess) -> Alternatives:
+        """Return the alternatives. Cutting the line at the null needs finer ones."""
+        return process.alternatives(self.around, self.prior, 3 if self.side else 1)
+
+    def law(self, nulls: Nulls) -> Law:
+        """Return the statistic and its law."""
+        nodes = self.nodes(nulls.process)
+        weights = np.broadcast_to(nodes.weights, (1, len(nulls), len(nodes.weights)))
+        if self.side:
+            nulls, at = inside(nulls)
+            start, _, end = nodes.cells.T
+            above = np.clip((end - at) / np.maximum(end - start, 1e-300), 0, 1)
+            weights = weights * np.array([above, 1 - above][:: self.side])
+            weights /= np.maximum(weights.sum(axis=2, keepdims=True), 1e-300)
+        logs = np.log(np.maximum(weights, 1e-300))[..., None]
+        redrawn = Redrawn(nulls, nodes.jets)
+        gains = nulls.s[:, None] - squared(redrawn.observed[..., 0, :])
+        observed = special.logsumexp(
+            logs + self.rate * gains[..., None], axis=2, b=weights[..., None] > 0
+        )
+
+        def on(rays: Rays) -> Tails:
+            c, linear, square = redrawn.quadratic(rays)
+            # Single precision doubles the speed, and errs far less than the draws.
+            fixed = (logs - self.rate * c).astype(np.float32)
+            linear = (linear * (-2 * self.rate)).astype(np.float32)
+            square = (square * self.rate).astype(np.float32)
+
+            def along(rho: Array) -> Array:
+                rho = np.atleast_2d(rho).astype(np.float32)[:, None]
+                varying = square * rho
+                varying += linear
+                varying *= rho
+                return self._combine(np.array([_log_sum(varying + x) for x in fixed]))
+
+            return searched(along, nulls.process.k, COARSE, 3)
+
+        return Law(self._combine(observed)[:, 0], on)
+
+    def _combine(self, logs: Array) -> Array:
+        """Return the statistic, from the log integral over each side or over all."""
+        if not self.side:
+            return logs[0] / self.rate
+        tau = 0.5 if self.tau is None else self.tau
+        ahead, behind = logs[0] + np.log(tau), logs[1] + np.log(1 - tau)
+        # A signed log of tau f1 - (1 - tau) f0, which could overflow.
+        gap = np.maximum(np.abs(ahead - behind), 1e-300)
+        size = np.maximum(ahead, behind) + np.log(-np.expm1(-gap))
+        return np.sign(ahead - behind) * np.logaddexp(0, size) / self.rate
+
+
+def _log_sum(exponents: Array) -> Array:
+    """Return the log of the summed exponentials over axis 1, overwriting the input."""
+    top = exponents.max(axis=1)
+    exponents -= top[:, None]
+    np.exp(np.maximum(exponents, -60, out=exponents), out=exponents)
+    return top + np.log(exponents.sum(axis=1), dtype=float)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Homoskedastic(Invariant):
+    """Result 2, halved so that it equals the integrated statistic."""
+
+    label = "ECS"
+    rate: float
+
+    def statistic(self, s: Array, score: Array, r: Array, nulls: Nulls) -> Array:
+        span = np.sqrt((s - r) ** 2 + 4 * score**2 * r)
+        ratio = likelihood_ratio(score**2, s - score**2, r)
+        return ratio + np.log(special.i0e(self.rate * span / 2)) / self.rate

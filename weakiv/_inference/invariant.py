@@ -1,0 +1,97 @@
+"""Tests that depend on the data only through Q (Andrews, Moreira and Stock 2004).
+
+Q is (S, score * sqrt(r), r). Under a robust covariance this has the null law of
+their Lemma 3, and does not change when the instruments are recombined.
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from weakiv._distributions.rays import Rays, angle_rays
+from weakiv._exceptions import UnavailableError
+from weakiv._inference.base import Outcome
+from weakiv._inference.conditional import Conditional, Law, searched
+from weakiv._moments.linear import LinearProcess
+from weakiv._moments.process import MomentProcess, Nulls
+from weakiv._typing import Array
+
+
+def likelihood_ratio(k: Array, j: Array, r: Array) -> Array:
+    """Return Andrews (2013, eq. 11) in a form that cancels no digits."""
+    r = np.minimum(r, 1e100)
+    gap = k + j - r
+    root = np.sqrt(gap**2 + 4 * k * r)
+    return np.where(
+        gap >= 0, (gap + root) / 2, 2 * k * r / (root + np.abs(gap) + 1e-300)
+    )
+
+
+def check_invariant(label: str, process: MomentProcess) -> None:
+    """Refuse any process but linear IV with one endogenous regressor."""
+    if not isinstance(process, LinearProcess) or process.p > 1:
+        raise UnavailableError(
+            f"The {label} test is for linear IV with one endogenous regressor. Use the "
+            "CQLR or ECS test."
+        )
+    process.require(f"The {label} test", derivatives=True)
+
+
+def finite_r(nulls: Nulls) -> Array:
+    """Return r as a column, held where the tests have long reached their limits."""
+    return np.minimum(nulls.r, 1e14)[:, None]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Invariant(Conditional):
+    """A function of Q, against its law given r. Quadrature replaces simulation."""
+
+    signed: ClassVar[bool] = False  # whether the score's sign matters
+
+    def check(self, process: MomentProcess) -> None:
+        """Refuse a process on which the test does not exist."""
+        check_invariant(self.label, process)
+
+    @abstractmethod
+    def statistic(self, s: Array, score: Array, r: Array, nulls: Nulls) -> Array:
+        """Return the statistic. The first axis runs over the nulls."""
+
+    def rays(self, process: MomentProcess) -> Rays:
+        """Return the directions to average over."""
+        return angle_rays(process.k, signed=self.signed)
+
+    def along(self, nulls: Nulls, rays: Rays) -> Callable[[Array], Array]:
+        """Return the statistic as a function of the radius."""
+        cosines, r = rays.directions.T, finite_r(nulls)
+        return lambda rho: self.statistic(rho**2 + 0 * cosines, rho * cosines, r, nulls)
+
+    def law(self, nulls: Nulls) -> Law:
+        """Return the statistic and its law."""
+        own = self.statistic(
+            nulls.s[:, None], nulls.score[:, None], finite_r(nulls), nulls
+        )
+        return Law(
+            own[:, 0], lambda rays: searched(self.along(nulls, rays), nulls.process.k)
+        )
+
+    def outcome(self, null: Nulls) -> Outcome:
+        """Return all that is reported about a single null."""
+        found = super().outcome(null)
+        return replace(found, details=found.details | {"r": null.r.item()})
+
+
+def bearings(nulls: Nulls, targets: Array) -> tuple[Array, Array]:
+    """Return c and d of their eq. 2.7, (N, M), with the first-stage variance set to 1.
+
+    ``targets`` are alternatives as rows (1, -u) in the process's coordinates; the
+    row (0, -1) is plus infinity.
+    """
+    process = nulls.process
+    assert isinstance(process, LinearProcess)
+    omega, b = process.omega, process.directions(nulls.theta)[:, 0]
+    unit = np.sqrt(omega[1, 1] / np.einsum("na,ab,nb->n", b, omega, b))[:, None]
+    c = np.outer(b[:, 1], targets[:, 0]) - np.outer(b[:, 0], targets[:, 1])
+    return c * unit, b @ omega @ targets.T * unit / np.sqrt(np.linalg.det(omega))

@@ -1,0 +1,131 @@
+"""The plug-in minimax regret test (Andrews 2013, §6 and Appendix D)."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from weakiv import _checks
+from weakiv._distributions.power_table import PowerTable, power_table
+from weakiv._distributions.rays import REPLICATES, sobol_normals, standard_error
+from weakiv._inference.base import Outcome
+from weakiv._inference.clc import combination_outcome, combination_pvalues
+from weakiv._inference.conditional import Simulated, batches
+from weakiv._moments.implied import along_curve
+from weakiv._moments.process import MomentProcess, Nulls, squared, transpose
+from weakiv._typing import Array
+
+PLUG_INS = ("positive_part", "mle", "krs", "raw")
+
+
+def noncentrality(r: Array, k: int, plug_in: str) -> Array:
+    """Estimate the noncentrality of r, which is chi-square(k) (Andrews 2013, §6.1)."""
+    if plug_in == "raw":
+        return r
+    excess = np.maximum(r - k, 0)
+    if plug_in == "krs":  # the printed series alternates, and cancels all its digits
+        return r - k + k / special.hyp1f1(1, k / 2 + 1, np.minimum(r, 1000 + k) / 2)
+    if plug_in == "mle":
+        low, high = excess, np.where(r > k, excess + 2, 0)
+        for _ in range(36):
+            middle = (low + high) / 2
+            x = np.clip(np.sqrt(middle * r), 1e-3 * k, 1e8)
+            short = (
+                middle < r * (special.ive(k / 2, x) / special.ive(k / 2 - 1, x)) ** 2
+            )
+            low, high = np.where(short, middle, low), np.where(short, high, middle)
+        return low
+    return excess
+
+
+@dataclass(frozen=True, kw_only=True)
+class PI(Simulated):
+    """K + a J, with the weight that has the least maximum regret given D."""
+
+    label = "PI"
+    default_draws = 512
+    plug_in: str | None = None
+
+    def check(self, process: MomentProcess) -> None:
+        """Refuse a process on which the test does not exist."""
+        shrinks = self._plug_in(process) != "raw" and process.k > process.p
+        process.require("The PI test", derivatives=shrinks)
+
+    def _plug_in(self, process: MomentProcess) -> str:
+        given = "positive_part" if self.plug_in is None else self.plug_in
+        return _checks.choice("plug_in", given, PLUG_INS)
+
+    def _table(self, process: MomentProcess) -> PowerTable:
+        return power_table(process.k, process.p, self.alpha)
+
+    def _geometry(self, nulls: Nulls) -> tuple[Array, Array]:
+        """Return the implied means' lengths (N, H), and cosines with D* (N, H, L)."""
+        process, frame, jets = nulls.process, nulls.frame[:, None], nulls.jets
+        k, p = process.k, process.p
+        r = np.clip(nulls.r, 1e-12, 1e12)
+        # With no signal left, a trace of it still says in which direction to look.
+        kept = np.maximum(noncentrality(r, k, self._plug_in(process)) / r, 1e-8)
+        mean_d = np.sqrt(kept)[:, None, None] * nulls.d
+        means = along_curve(
+            jets.slope[:, 0], mean_d[:, 0], self._table(process).longest
+        )
+        means = means @ transpose(nulls.frame)
+
+        noise = (frame @ jets.noise[:, 1:]).reshape(len(nulls), p * k, -1)
+        values, vectors = np.linalg.eigh(noise @ transpose(noise))
+        root = vectors * np.sqrt(np.maximum(values, 0))[:, None] @ transpose(vectors)
+        drawn = (root @ sobol_normals(p * k, self.count, self.seed).T).reshape(
+            len(nulls), p, k, -1
+        )
+        drawn += frame @ mean_d[..., None]
+        lengths = np.sqrt(squared(means))
+        unit = means / np.maximum(lengths, 1e-300)[..., None]
+        return lengths, np.abs(
+            unit @ (drawn[:, 0] / np.linalg.norm(drawn[:, 0], axis=1, keepdims=True))
+        )
+
+    def weights(self, nulls: Nulls) -> Array:
+        """Return the minimax regret weight at each null."""
+        out = np.ones(len(nulls))
+        if nulls.process.k > nulls.process.p:
+            table = self._table(nulls.process)
+            for rows in batches(len(nulls), 48 * self.count):
+                out[rows] = table.minimax(table.average(*self._geometry(nulls[rows])))[
+                    0
+                ]
+        return out
+
+    def pvalues(self, nulls: Nulls) -> Array:
+        """Return the p-value at each null."""
+        return np.maximum(combination_pvalues(nulls, self.weights(nulls)), 1e-300)
+
+    def screened(self, nulls: Nulls) -> Array:
+        """Solve for the weight only where the verdict depends on it."""
+        weights = np.full(len(nulls), 0.5)
+        if nulls.process.k > nulls.process.p:
+            table = self._table(nulls.process)
+            excess = (
+                nulls.k[:, None] + nulls.j[:, None] * table.weights - table.critical
+            )
+            close = (excess.max(axis=1) > -0.05) & (excess.min(axis=1) < 0.05)
+            weights[close] = self.weights(nulls[close])
+        return combination_pvalues(nulls, weights)
+
+    def outcome(self, null: Nulls) -> Outcome:
+        """Return all that is reported about a single null."""
+        weight, regret, error = np.ones(1), np.zeros(1), 0.0
+        if null.process.k > null.process.p:
+            table, (lengths, cosines) = self._table(null.process), self._geometry(null)
+            each = np.vstack(
+                [table.average(lengths, x) for x in np.split(cosines, REPLICATES, 2)]
+            )
+            weight, regret = table.minimax(each.mean(axis=0, keepdims=True))
+            # The jackknife, since the weight is far from linear in the draws.
+            others = table.minimax((each.sum(axis=0) - each) / (REPLICATES - 1))[0]
+            error = standard_error(combination_pvalues(null, others)) * (REPLICATES - 1)
+        found = combination_outcome(null, weight.item(), self.alpha)
+        details = {"max_regret": regret.item(), "plug_in": self._plug_in(null.process)}
+        pvalue = max(found.pvalue, 1e-300)
+        return replace(
+            found, pvalue=pvalue, details=found.details | details, mc_error=error
+        )

@@ -1,0 +1,192 @@
+"""Weighted average power tests (Andrews, Moreira and Stock 2004, §4-6 and §8.2)."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.optimize import elementwise
+
+from weakiv import _checks
+from weakiv._distributions.bessel import log_bessel
+from weakiv._distributions.rays import FINE, mass, passages
+from weakiv._distributions.roots import open_quantile
+from weakiv._inference.base import Outcome, Sided, Test, pivots
+from weakiv._inference.invariant import Invariant, bearings
+from weakiv._moments.linear import LinearProcess
+from weakiv._moments.process import MomentProcess, Nulls
+from weakiv._typing import Array
+
+
+def _bearings(nulls: Nulls, beta: Array) -> tuple[Array, Array]:
+    process = nulls.process
+    assert isinstance(process, LinearProcess)
+    u = (beta - process.center) / process.scale[0]
+    c, d = bearings(nulls, np.column_stack([np.ones(len(u)), -u]))
+    return c * (nulls.theta != beta), d
+
+
+@dataclass(frozen=True, kw_only=True)
+class WAP(Invariant):
+    """The log of the likelihood ratio in their Corollary 1, or in eq. 6.5."""
+
+    label = "WAP"
+    signed = True
+    weights: Any = None
+    kind: str = "plain"
+
+    def __post_init__(self) -> None:
+        _ = self.support, self.form
+
+    @property
+    def form(self) -> str:
+        """The kind, in its standard spelling."""
+        return _checks.choice("kind", self.kind, ["plain", "efficient", "unbiased"])
+
+    @cached_property
+    def support(self) -> Array:
+        """The rows (beta, lambda, weight) that have some weight."""
+        try:
+            rows = np.atleast_2d(np.array(self.weights, dtype=float))
+        except (TypeError, ValueError):
+            rows = np.empty((0, 0))
+        if rows.ndim == 2 and rows.shape[1] == 2:
+            rows = np.column_stack([rows, np.ones(len(rows))])
+        if rows.ndim != 2 or rows.shape[1] != 3 or not np.isfinite(rows).all():
+            raise ValueError(
+                "weights must be finite rows (beta, lambda) or (beta, lambda, weight), "
+                "such as [(0.5, 10), (1.0, 10)]."
+            )
+        if (rows[:, 1] <= 0).any() or (rows[:, 2] < 0).any() or not rows[:, 2].any():
+            raise ValueError(
+                "In weights, each lambda must be above 0, and the weights must be 0 or "
+                "more and not all 0."
+            )
+        return rows[rows[:, 2] > 0]
+
+    def simplest(self, process: MomentProcess) -> Test:
+        """Return the test that does the work."""
+        unbiased = self.form == "unbiased"
+        return _Unbiased(alpha=self.alpha, weights=self.weights) if unbiased else self
+
+    def width(self, process: MomentProcess) -> int:
+        """Return the floats that one ray takes at one null."""
+        return 4 * len(self.support)
+
+    def statistic(self, s: Array, score: Array, r: Array, nulls: Nulls) -> Array:
+        """Return the statistic. The first axis runs over the nulls."""
+        beta, strength, weight = self.support.T
+        c, d = (x[:, None] * np.sqrt(strength) for x in _bearings(nulls, beta))
+        s, score, r, k = s[..., None], score[..., None], r[..., None], nulls.process.k
+        given = np.log(weight) - d**2 / 2
+        cross, plain = 2 * c * d * score * np.sqrt(r), c**2 * s + d**2 * r
+        terms = log_bessel(np.sqrt(np.abs(plain + cross)), k)
+        if self.form == "efficient":
+            mirror = log_bessel(np.sqrt(np.abs(plain - cross)), k)
+            terms = np.logaddexp(terms, mirror) - np.log(2)
+        margin = given + log_bessel(np.sqrt(d**2 * r), k)
+        total = np.logaddexp.reduce
+        return total(given + terms - c**2 / 2, axis=-1) - total(margin, axis=-1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Unbiased(WAP):
+    """Their Theorem 5: reject above a line in the score, tilted to be unbiased.
+
+    The p-value is the level at which the data lie on that line.
+    """
+
+    def pvalues(self, nulls: Nulls) -> Array:
+        size = 1 + 50 // len(self.support)
+        parts = [nulls[at : at + size] for at in range(0, len(nulls), size)]
+        found = [
+            self._size(part, self.law(part).statistic, part.score) for part in parts
+        ]
+        return np.concatenate([np.empty(0), *found])
+
+    def _size(self, nulls: Nulls, height: Array, at: Array) -> Array:
+        """Return the size of the unbiased test whose line has this log height here."""
+        rays, k = self.rays(nulls.process), nulls.process.k
+
+        def moments(tilt: Array, rows: Array) -> tuple[Array, Array]:
+            along = self.along(nulls[rows], rays)
+            tilt, level, pivot = tilt[:, None], height[rows, None], at[rows, None]
+
+            def excess(rho: Array) -> Array:
+                # The ratio less 1 + sinh(tilt) (score - pivot), scaled not to overflow.
+                ratio, size = along(rho) - level, np.abs(tilt)
+                top = np.maximum(ratio, size)
+                slope = np.sign(tilt) * (np.exp(size - top) - np.exp(-size - top)) / 2
+                line = np.exp(-top) + slope * (rho * rays.directions.T - pivot)
+                own = np.exp(ratio - top)
+                return (own - line) / (own + np.abs(line) + 1e-300)
+
+            found = passages(excess, k, FINE, 12)
+            bias = (mass(found, k + 1) * rays.directions.T) @ rays.weights
+            return mass(found, k) @ rays.weights, bias
+
+        def imbalance(x: Array, rows: Array) -> Array:
+            size, bias = moments(np.sinh(x), rows.astype(int))
+            return bias / np.maximum(size * (1 - size), 1e-300)
+
+        every = np.arange(len(nulls))
+        tilt = elementwise.find_root(
+            imbalance, (-25.0, 25.0), args=(every,), tolerances={"xatol": 1e-8}
+        )
+        return np.clip(moments(np.sinh(tilt.x), every)[0], 1e-300, 1)
+
+    def outcome(self, null: Nulls) -> Outcome:
+        """Report the score's own critical height: the line, at the observed score."""
+        statistic = self.law(null).statistic
+        critical = open_quantile(
+            lambda x: self._size(null, np.array([x]), null.score).item(),
+            self.alpha,
+            1e-6,
+        )
+        details = pivots(null) | {"r": null.r.item()}
+        return Outcome(statistic.item(), self.pvalues(null).item(), critical, details)
+
+
+@dataclass(frozen=True, kw_only=True)
+class POIS(Invariant, Sided):
+    """The point optimal test: their eq. 5.15 if one-sided, and eq. 6.5 if not."""
+
+    label = "POIS"
+    signed = True
+    against: Any = None
+    concentration: float | None = None
+
+    def __post_init__(self) -> None:
+        _checks.number("against", self.against)
+        if not self.side:
+            _checks.positive("concentration", self.concentration)
+        elif self.concentration is not None:
+            raise ValueError(
+                "The one-sided POIS test is optimal for every concentration. Leave "
+                "concentration out."
+            )
+
+    def simplest(self, process: MomentProcess) -> Test:
+        """Return the test that does the work."""
+        point = [(self.against, self.concentration)]
+        return (
+            self
+            if self.side
+            else WAP(alpha=self.alpha, weights=point, kind="efficient")
+        )
+
+    def statistic(self, s: Array, score: Array, r: Array, nulls: Nulls) -> Array:
+        """Return the statistic, or 0 where ``against`` is on the null's side."""
+        c, d = (self.side * x for x in _bearings(nulls, np.array([self.against])))
+        k = nulls.process.k
+        top = c * (s - k) + 2 * d * np.sqrt(r) * score
+        return (c >= 0) * top / np.sqrt(2 * k * c**2 + 4 * d**2 * r)
+
+    def outcome(self, null: Nulls) -> Outcome:
+        """Return all that is reported about a single null."""
+        if self.side * (self.against - null.theta.item()) < 0:
+            raise ValueError(
+                f"against={self.against!r} is not {self.alternative} than the null. "
+                "Change it, or change alternative."
+            )
+        return super().outcome(null)

@@ -1,0 +1,96 @@
+r"""Redrawing the whole process given h (Andrews and Mikusheva 2016, §3.1).
+
+With standardised moments, the process at an alternative is ``h + A @ xi``, where
+``xi`` is g at the null and ``h`` is independent of it. Along a ray, S at each
+alternative is a quadratic in the radius.
+"""
+
+import copy
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from weakiv._distributions.rays import Rays
+from weakiv._inference.base import Outcome
+from weakiv._inference.conditional import Conditional, Simulated
+from weakiv._moments.alternatives import Alternatives
+from weakiv._moments.process import Jets, MomentProcess, Nulls, squared, transpose
+from weakiv._typing import Array
+
+_RESOLVED = 50.0  # how far above its minimum S is resolved by the shared nodes
+
+
+class Redrawn:
+    """The process at M alternatives as a function of g at each of N nulls.
+
+    ``h`` has shape (N, M, rows, k) and ``a`` (N, M, rows, k, k). Row 0 is the
+    moments, and the others, if asked for, are D.
+    """
+
+    def __init__(self, nulls: Nulls, jets: Jets, *, derivatives: bool = False) -> None:
+        rows = slice(None if derivatives else 1)
+        noise, self.observed = jets.noise[:, rows], jets.value[..., rows, :]
+        own = nulls.frame @ nulls.jets.noise[:, 0]
+        flat = np.reshape(noise, (-1, noise.shape[-1])) @ transpose(own)
+        self.a = flat.reshape(len(nulls), *noise.shape[:-1], -1)
+        explained = flat @ nulls.rotated[..., None]
+        self.h = self.observed - explained.reshape(self.a.shape[:-1])
+
+    def quadratic(
+        self, rays: Rays, nodes: Any = slice(None)
+    ) -> tuple[Array, Array, Array]:
+        """Return (c, l, q), so that rho^2 - S = q rho^2 - 2 l rho - c at each node.
+
+        The last two have shape (N, M, B).
+        """
+        h, a, u = self.h[:, nodes, 0], self.a[:, nodes, 0], rays.directions
+        linear = (h[..., None, :] @ a)[..., 0, :] @ u.T
+        i, j = np.triu_indices(u.shape[1])
+        form = (np.eye(u.shape[1]) - transpose(a) @ a)[..., i, j]
+        return (
+            squared(h)[..., None],
+            linear,
+            form @ (u[:, i] * u[:, j] * (2 - (i == j))).T,
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class WholeProcess(Simulated, Conditional):
+    """A test that looks at the process over all alternatives."""
+
+    around: Any = field(default=None, init=False, repr=False)
+
+    def nodes(self, process: MomentProcess) -> Alternatives:
+        """Return the alternatives to search or integrate over."""
+        return process.alternatives(around=self.around)
+
+    def width(self, process: MomentProcess) -> int:
+        """Return the floats that one ray takes at one null."""
+        return len(self.nodes(process).theta)
+
+    def outcome(self, null: Nulls) -> Outcome:
+        """Return all that is reported about a single null."""
+        test = self
+        if null.s.item() > least_s(self.nodes(null.process)) + _RESOLVED:
+            # The p-value is nil either way, but the critical value needs nodes here.
+            test = copy.copy(self)
+            object.__setattr__(test, "around", tuple(null.theta[0]))
+        return Conditional.outcome(test, null)
+
+
+def least_s(nodes: Alternatives) -> Array:
+    """Return the smallest S among the nodes."""
+    return np.min(squared(nodes.jets.value[..., 0, :]), axis=-1)
+
+
+def inside(nulls: Nulls) -> tuple[Nulls, Array]:
+    """Move nulls off the ends of the line, beyond which no alternative lies.
+
+    Also returns their coordinates.
+    """
+    process = nulls.process
+    at = process.coordinates(nulls.theta)
+    moved = np.clip(at, 1e-5 - np.pi / 2, np.pi / 2 - 1e-5)
+    theta = np.where(moved == at, nulls.theta, process.values(moved))
+    return process.at(theta), moved
