@@ -13,6 +13,7 @@ from ivmodels import tests as ivmodels
 
 import weakiv
 from benchmarks.measure import NoDataError, peak_bytes, read_data, report, seconds
+from tests.designs import EULER_BOUNDS, euler_data, fit_euler, four_parameters
 
 INVERSES = (
     ivmodels.inverse_anderson_rubin_test,
@@ -121,7 +122,63 @@ def conditional():
     )
 
 
-SECTIONS = [card, million, conditional]
+def looped_cqlr(data, theta0, grid, draws=1000):
+    """One CQLR p-value as the paper describes it, sharing nothing between nulls."""
+    z = np.column_stack([np.ones(len(data)), data.cg_lag, data.R_lag])
+    theta = np.vstack([theta0, grid])
+    residuals = (
+        theta[:, :1] * data.R.to_numpy() * data.cg.to_numpy() ** -theta[:, 1:] - 1
+    )
+    terms = residuals[:, None] * z.T
+    smoothed = terms.copy()  # Bartlett, one lag
+    smoothed[..., 1:] += terms[..., :-1] / 2
+    smoothed[..., :-1] += terms[..., 1:] / 2
+    g, own, cross = terms.sum(2), terms @ smoothed.swapaxes(1, 2), terms @ smoothed[0].T
+    xi = np.random.default_rng(0).multivariate_normal(np.zeros(3), own[0], draws)
+    star = g[..., None] + cross @ np.linalg.solve(
+        own[0], (np.vstack([g[0], xi]) - g[0]).T
+    )
+    s = np.sum((np.linalg.inv(np.linalg.cholesky(own)) @ star) ** 2, axis=1)
+    qlr = s[0] - s.min(axis=0)
+    return np.mean(qlr[1:] >= qlr[0])
+
+
+def regions():
+    data = euler_data(read_data("shiller_annual.csv"))
+    axes = [np.linspace(*EULER_BOUNDS[name], 100) for name in EULER_BOUNDS]
+    grid = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
+    sample = grid[::1111]
+    loop = (
+        seconds(lambda: [looped_cqlr(data, x, grid) for x in sample], 1)
+        / len(sample)
+        * len(grid)
+    )
+
+    def region(test):
+        return fit_euler(data).conf_set(test, alpha=0.1, progress=False)
+
+    cqlr = seconds(lambda: region("cqlr"), 2)
+    report(
+        "Shiller, joint CQLR region / loop over 100 x 100 nulls", cqlr, loop, 1 / 100
+    )
+    for test in "pi", "ecs":
+        report(
+            f"  {test.upper()} region / CQLR region",
+            seconds(lambda t=test: region(t), 1),
+            cqlr,
+            5,
+        )
+    peak = max(peak_bytes(lambda t=test: region(t)) for test in ("pi", "cqlr", "ecs"))
+    report("  peak memory of the three / 1 GB", peak / 1e6, 1000, 1, "MB")
+    res = four_parameters().fit()
+    for nuisance in "strong", "robust":
+        ours = seconds(
+            lambda x=nuisance: res.conf_set("cqlr", "c", nuisance=x, progress=False), 1
+        )
+        report(f"4 parameters, CQLR set, nuisance={nuisance} / CQLR region", ours, cqlr)
+
+
+SECTIONS = [card, million, conditional, regions]
 
 if __name__ == "__main__":
     print(f"{'':58}{'ours':>9}{'yardstick':>13}{'ratio':>13}")

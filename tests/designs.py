@@ -92,3 +92,47 @@ def drawn_problem(seed, **design):
     mean, cov = limit_problem(seed, **design)
     drawn = np.random.default_rng(seed).multivariate_normal(mean, cov)
     return drawn.reshape(2, -1).T, cov, from_coefficients(drawn, cov)
+
+
+EULER = "delta * R * cg**(-gamma) - 1 ~ cg_lag + R_lag"
+EULER_BOUNDS = {"delta": (0.6, 1.1), "gamma": (-6, 60)}
+
+
+def euler_data(shiller):
+    data = pd.DataFrame(
+        {"cg": shiller.C / shiller.C.shift(), "R": 1 + shiller.real_return.shift()}
+    )
+    return data.assign(cg_lag=data.cg.shift(), R_lag=data.R.shift())[
+        shiller.year.between(1891, 2009)
+    ]
+
+
+def fit_euler(data):
+    model = weakiv.GMM.from_formula(EULER, data, EULER_BOUNDS)
+    return model.fit(cov_type="HAC", cov_kwds={"maxlags": 1})
+
+
+CURVE = "y = a + b * tanh(c * x) + d * w1 ~ w1 + z1 + z2 + z3 + I(z1**3)"
+CURVE_BOUNDS = {"a": (-2, 4), "b": (0.5, 9), "c": (0.1, 2), "d": (-1, 1)}
+
+
+def four_parameters():
+    data = simulate(0, n=400, f=400)
+    data["y"] += 3 * np.tanh(0.6 * data.x) - data.x
+    return weakiv.GMM.from_formula(CURVE, data, CURVE_BOUNDS)
+
+
+GROWTH = "y = a * exp(b * x) ~ z1 + z2 + z3"
+GROWTH_BOUNDS = {"a": (0.2, 3), "b": (-1, 1)}
+
+
+def growth_data(seed, n=300, f=4.0):
+    """Y = exp(0.3 x) + u. The level a is well identified, and b as weakly as f says."""
+    data = simulate(seed, n=n, f=f)
+    u = data.y - 1 - data.x - 0.3 * data.w1 + 0.2 * data.w2
+    data["x"] -= 0.5 * data.w1
+    return data.assign(y=np.exp(0.3 * data.x) + 0.5 * u)
+
+
+def fit_growth(data, **options):
+    return quietly(weakiv.GMM.from_formula(GROWTH, data, GROWTH_BOUNDS).fit, **options)

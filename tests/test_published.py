@@ -7,8 +7,8 @@ import pytest
 from numpy import inf
 from numpy.testing import assert_allclose
 
-from tests.designs import CARD, YOGO, fit, simulate
-from weakiv import IV, CovarianceWarning
+from tests.designs import CARD, YOGO, euler_data, fit, fit_euler, simulate
+from weakiv import GMM, IV, CovarianceWarning
 
 
 def printed(value, figure):
@@ -200,7 +200,9 @@ def test_card_robust_pi_cqlr_and_ecs(schooling):
         ("cqlr", "0.0313", (0.061, 0.332)),
         ("ecs", "0.0306", (0.061, 0.330)),
     ]:
-        printed(res.test(test, 0.05).pvalue, pvalue)
+        assert_allclose(
+            res.test(test, 0.05).pvalue, float(pvalue), atol=5e-4
+        )  # both simulated
         assert_close_set(res.conf_set(test), *ends)
 
 
@@ -221,3 +223,33 @@ def test_pstar_critical_values(k, kappa, value):
     found = fit(simulate(0, k=k)).pstar_test()
     assert found.details["kappa"] == pytest.approx(kappa)
     assert_allclose(found.critical_value, value, atol=0.03)
+
+
+def test_hall_as_gretl(read_data):
+    lags = " + ".join(f"{x}.shift({lag})" for x in ("consrat", "ewr") for lag in (1, 2))
+    res = GMM.from_formula(
+        f"delta * ewr * consrat**(alpha - 1) - 1 ~ {lags}",
+        read_data("hall2005_monthly.csv"),
+        {"alpha": (-10, 10), "delta": (0.9, 1.1)},
+    ).fit("iterated")
+    assert res.nobs == 465
+    printed(res.params["alpha"], "-0.3443")
+    printed(res.params["delta"], "0.991566")
+    printed(res.bse["delta"], "0.00424")
+    printed(res.j_test().statistic, "11.8103")
+    assert 2.214 <= res.bse["alpha"] < 2.215
+
+
+@pytest.mark.parametrize(
+    ("null", "s", "k", "cqlr"),
+    [
+        ((0.99, 5), 8.200074987, 7.999350134, 0.043),
+        ((0.9, 0), 4.580185711, 4.128539842, 0.218),
+    ],
+)
+def test_shiller(read_data, null, s, k, cqlr):
+    res = fit_euler(euler_data(read_data("shiller_annual.csv")))
+    assert_allclose(
+        [res.ar_test(null).statistic, res.k_test(null).statistic], [s, k], 1e-8
+    )
+    assert_allclose(res.cqlr_test(null).pvalue, cqlr, atol=0.01)

@@ -5,10 +5,13 @@ from weakiv._exceptions import (
     CovarianceWarning,
     DataWarning,
     MemoryLimitError,
+    SearchWarning,
     UnavailableError,
     WeakIVWarning,
 )
 from weakiv._inference.user import ProcessDraws
+from weakiv._models.distance import MinimumDistance
+from weakiv._models.gmm import GMM
 from weakiv._models.iv import IV
 from weakiv._models.reduced_form import ReducedFormIV
 from weakiv._report.table import Summary
@@ -16,25 +19,33 @@ from weakiv._results.base import Results
 from weakiv._results.first_stage import FirstStage
 from weakiv._results.hypothesis import HypothesisTest
 from weakiv._results.iv import IVResults
+from weakiv._results.nonlinear import GMMResults, MinimumDistanceResults
 from weakiv._results.reduced_form import ReducedFormResults
 from weakiv._sets.confidence_set import ConfidenceSet
+from weakiv._sets.region import ConfidenceRegion
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "GMM",
     "IV",
     "CollinearityWarning",
+    "ConfidenceRegion",
     "ConfidenceSet",
     "CovarianceWarning",
     "DataWarning",
     "FirstStage",
+    "GMMResults",
     "HypothesisTest",
     "IVResults",
     "MemoryLimitError",
+    "MinimumDistance",
+    "MinimumDistanceResults",
     "ProcessDraws",
     "ReducedFormIV",
     "ReducedFormResults",
     "Results",
+    "SearchWarning",
     "Summary",
     "UnavailableError",
     "WeakIVWarning",

@@ -98,6 +98,15 @@ def point(argument: str, value: Any, size: int) -> Array:
     return np.array([number(argument, x) for x in values])
 
 
+def within(argument: str, theta: Array, bounds: Array, names: list[str]) -> None:
+    """Refuse parameter values, one per row, that lie outside the bounds."""
+    for i, j in np.argwhere((theta < bounds[:, 0]) | (theta > bounds[:, 1])):
+        raise ValueError(
+            f"{argument} has {names[j]} = {theta[i, j]:g}, outside its bounds "
+            f"[{bounds[j, 0]:g}, {bounds[j, 1]:g}]. Pass a value inside, or widen bounds."
+        )
+
+
 def seed(rng: Any) -> int:
     """Return a fixed seed by default, or one drawn from the user's ``rng``."""
     if rng is None:

@@ -21,6 +21,10 @@ class DataWarning(WeakIVWarning):
     """The data hold something that may not be meant, such as the log of -1."""
 
 
+class SearchWarning(WeakIVWarning):
+    """A search did not converge, ended on a bound, or met moments that are not finite."""
+
+
 class UnavailableError(ValueError):
     """A statistic does not exist for this fit, as with too few clusters."""
 

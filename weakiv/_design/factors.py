@@ -119,7 +119,7 @@ class Factor:
     def inputs_missing(self, frame: Frame) -> Array:
         """Mark the rows in which a column that the code mentions is missing."""
         missing = np.zeros(len(frame), dtype=bool)
-        for name in map(_column_name, ast.walk(_tree(self.code))):
+        for name in map(column_name, ast.walk(_tree(self.code))):
             if name in frame.names:
                 missing |= frame.column(name).isna().to_numpy()
         return missing
@@ -127,10 +127,10 @@ class Factor:
     def evaluate(self, frame: Frame, *, categorical: bool = False) -> Values:
         """Return the factor's values on the frame's rows."""
         tree = _tree(self.code)
-        name = _column_name(tree)
+        name = column_name(tree)
         if name is not None:
             return Values.of(self._lookup(name, frame), name, categorical=categorical)
-        wraps_column = _column_name(_argument(tree, "C")) is not None
+        wraps_column = column_name(_argument(tree, "C")) is not None
         try:
             result, inputs = self._run(frame, floats=not wraps_column)
         except ValueError as error:
@@ -238,7 +238,7 @@ def _argument(node: ast.AST | None, function: str) -> ast.expr | None:
     return None
 
 
-def _column_name(node: ast.AST | None) -> Any:
+def column_name(node: ast.AST | None) -> Any:
     """Return the name in ``x`` or ``Q("x")``, and None for any other code."""
     quoted = _argument(node, "Q")
     if isinstance(quoted, ast.Constant):

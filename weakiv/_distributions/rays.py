@@ -20,6 +20,8 @@ from weakiv._typing import Array
 
 REPLICATES = 8  # independent scrambles, whose spread is the simulation error
 
+# Tail probabilities of the radii at which to look first.
+SPARSE = (0.2, 1e-4, 1e-300)
 COARSE = (0.97, 0.8, 0.45, 0.15, 0.02, 5e-4, 1e-7, 1e-25, 1e-300)
 FINE = (*special.ndtr(-np.linspace(-3.6, 4.4, 21)), 1e-8, 1e-14, 1e-30, 1e-90, 1e-300)
 

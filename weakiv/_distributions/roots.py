@@ -73,9 +73,13 @@ def bisect(
     return np.insert(grid, at + 1, middles), values
 
 
-def crossings(function: Function, grid: Array, values: Array, fatol: float) -> Array:
+def crossings(
+    function: Function, grid: Array, values: Array, fatol: float, xatol: float = 2e-16
+) -> Array:
     """Return the root in each interval of the grid where the sign changes."""
-    at = np.flatnonzero((values[:-1] < 0) != (values[1:] < 0))
+    at = np.flatnonzero(
+        ((values[:-1] < 0) != (values[1:] < 0)) & ~np.isnan(np.diff(values))
+    )
     if not at.size:
         return np.empty(0)
 
@@ -83,7 +87,8 @@ def crossings(function: Function, grid: Array, values: Array, fatol: float) -> A
         place = np.searchsorted(grid, x)
         return values[place] if (grid[place] == x).all() else function(x)
 
-    tolerances = {"xatol": 2e-16, "xrtol": 4e-16, "fatol": fatol}
-    return elementwise.find_root(
+    tolerances = {"xatol": xatol, "xrtol": 4e-16, "fatol": fatol}
+    found = elementwise.find_root(
         known_at_ends, (grid[at], grid[at + 1]), tolerances=tolerances
-    ).x
+    )
+    return np.where(np.isnan(found.x), grid[at], found.x)

@@ -1,8 +1,11 @@
 """What every test provides."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
+
+import numpy as np
 
 from weakiv import _checks
 from weakiv._moments.process import MomentProcess, Nulls
@@ -27,8 +30,17 @@ class Test(ABC):
     """A test with its options. The fields are the options that users may pass."""
 
     label: ClassVar[str]
-    simulated: ClassVar[bool] = False
     alpha: float
+
+    @property
+    def simulated(self) -> bool:
+        """Whether the test takes draws."""
+        return False
+
+    @property
+    def tolerance(self) -> float:
+        """How closely to solve for the ends of a set, in standard errors."""
+        return 1e-5 if self.simulated else 1e-12
 
     def check(self, process: MomentProcess) -> None:
         """Refuse a process on which the test does not exist."""
@@ -37,6 +49,13 @@ class Test(ABC):
     def simplest(self, process: MomentProcess) -> "Test":
         """Return a cheaper or exact test that is known to be the same, or this one."""
         return self
+
+    def on(self, process: MomentProcess) -> "Test":
+        """Return the test that does the work on this process, after checking it."""
+        self.check(process)
+        test = self.simplest(process)
+        test.check(process)
+        return test
 
     def parts(self, process: MomentProcess) -> list["Test"]:
         """Return tests with smooth p-values, all of which must accept for this one to."""
@@ -49,6 +68,29 @@ class Test(ABC):
     def screened(self, nulls: Nulls) -> Array:
         """Return p-values that may be rough, but only where the verdict is clear."""
         return self.pvalues(nulls)
+
+    def ceiling(self, nulls: Nulls) -> Array:
+        """Return a cheap upper bound on the p-values, which falls as S rises."""
+        return np.ones(len(nulls))
+
+    def rough(self, nulls: Nulls) -> Array:
+        """Return p-values for a search: where ``ceiling`` is far below alpha, less."""
+        out = self.ceiling(nulls)
+        hopeful = out > self.alpha / 20
+        out[hopeful] = self.pvalues(nulls[hopeful]) if hopeful.any() else 0
+        return np.where(hopeful, out, out * 1e-6)
+
+    def prepare(self, process: MomentProcess) -> None:
+        """Build what all nulls share, before the work is split."""
+        return
+
+    def over(
+        self, process: MomentProcess, theta: Array, *, screen: bool = False
+    ) -> Array:
+        """Return p-values at any number of nulls, NaN where the moments are not finite."""
+        self.prepare(process)
+        function = where_defined(self.screened if screen else self.pvalues)
+        return process.map(function, theta, 64 if self.simulated else 512)
 
     @abstractmethod
     def outcome(self, null: Nulls) -> Outcome:
@@ -79,3 +121,16 @@ class Sided(Test):
 def pivots(null: Nulls) -> dict[str, Any]:
     """Return S, K and J at a single null, for an outcome's details."""
     return {"S": null.s.item(), "K": null.k.item(), "J": null.j.item()}
+
+
+def where_defined(function: Callable[[Nulls], Array]) -> Callable[[Nulls], Array]:
+    """Return the function with NaN at nulls where the moments are not finite."""
+
+    def guarded(nulls: Nulls) -> Array:
+        out = np.full(len(nulls), np.nan)
+        defined = np.isfinite(nulls.s) if len(nulls) else np.zeros(0, dtype=bool)
+        if defined.any():
+            out[defined] = function(nulls if defined.all() else nulls[defined])
+        return out
+
+    return guarded

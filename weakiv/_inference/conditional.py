@@ -74,6 +74,7 @@ class Conditional(Test):
     def pvalues(self, nulls: Nulls) -> Array:
         """Return the p-value at each null."""
         rays, out = self.rays(nulls.process), np.empty(len(nulls))
+        _ = nulls.value  # for all batches at once
         for rows in batches(len(nulls), len(rays) * self.width(nulls.process)):
             law = self.law(nulls[rows])
             out[rows] = law.on(rays)(law.statistic) @ rays.weights
@@ -86,22 +87,25 @@ class Conditional(Test):
         if not rays.simulated:
             return self.pvalues(nulls)
         out, pilot = self.ceiling(nulls), rays.pilot
-        unsure = np.flatnonzero(out >= self.alpha)
+        unsure = np.flatnonzero(out >= 0.7 * self.alpha)
+        if not unsure.size:
+            return out
+        nulls = nulls[unsure]
+        _ = nulls.value
         close = np.zeros(len(nulls), dtype=bool)
         for rows in batches(len(unsure), len(pilot) * self.width(process)):
-            law = self.law(nulls[unsure[rows]])
+            law = self.law(nulls[rows])
             tails = law.on(pilot)(law.statistic)
             rough = out[unsure[rows]] = tails @ pilot.weights
-            # Independent draws would have this error, and Sobol's have far less.
+            # Independent draws would have this error, and Sobol's have less:
+            # far less in a few dimensions.
             error = np.sqrt((tails - rough[:, None]) ** 2 @ pilot.weights**2)
-            error += self.alpha / np.sqrt(len(pilot))
-            close[unsure[rows]] = np.abs(rough - self.alpha) < 3 * error
-        out[close] = self.pvalues(nulls[close])
+            error += 0.2 * self.alpha / np.sqrt(len(pilot))
+            close[rows] = (
+                np.abs(rough - self.alpha) < (2 if process.k < 7 else 3) * error
+            )
+        out[unsure[close]] = self.pvalues(nulls[close]) if close.any() else 0
         return out
-
-    def ceiling(self, nulls: Nulls) -> Array:
-        """Return a cheap upper bound on the p-values."""
-        return np.ones(len(nulls))
 
     def outcome(self, null: Nulls) -> Outcome:
         """Return all that is reported about a single null."""
@@ -122,22 +126,24 @@ class Conditional(Test):
 class Simulated(Test):
     """A test that takes draws. They are the same at every null."""
 
-    simulated = True
     default_draws: ClassVar[int] = 2048
     draws: int | None = None
     rng: Any = None
 
     def __post_init__(self) -> None:
-        _ = self.count, self.seed
+        if self.draws is not None:
+            _checks.whole("draws", self.draws, 64)
+            _checks.memory(500 * self.draws, f"draws={self.draws:,}", "Lower it.")
+        _ = self.seed
 
     @property
-    def count(self) -> int:
-        """The number of draws asked for."""
-        if self.draws is None:
-            return self.default_draws
-        count = _checks.whole("draws", self.draws, 64)
-        _checks.memory(500 * count, f"draws={count:,}", "Lower it.")
-        return count
+    def simulated(self) -> bool:
+        """Whether the test takes draws."""
+        return True
+
+    def count(self, process: MomentProcess) -> int:
+        """Return the number of draws. With several parameters each costs far more."""
+        return int(self.draws or (self.default_draws if process.p == 1 else 512))
 
     @cached_property
     def seed(self) -> int:
@@ -146,4 +152,4 @@ class Simulated(Test):
 
     def rays(self, process: MomentProcess) -> Rays:
         """Return the directions to average over."""
-        return sobol_rays(process.k, process.p, self.count, self.seed)
+        return sobol_rays(process.k, process.p, self.count(process), self.seed)

@@ -13,9 +13,9 @@ from weakiv._inference.base import Sided, Test
 from weakiv._inference.clr import CLR
 from weakiv._inference.conditional import Conditional, Law, Simulated, Tails, searched
 from weakiv._inference.whole_process import Redrawn, WholeProcess, inside, least_s
+from weakiv._moments.descent import bounded_step, follow
 from weakiv._moments.linear import KroneckerProcess, LinearProcess
 from weakiv._moments.process import MomentProcess, Nulls, squared
-from weakiv._moments.search import bounded_step, follow
 from weakiv._typing import Array
 
 
@@ -56,11 +56,11 @@ class CQLR(WholeProcess, Sided):
         allowed = np.ones(down.shape[:2], dtype=bool)
         if self.side:
             nulls, at = inside(nulls)
-            ahead = self.side * (nodes.cells[:, 1] - at)
-            room = np.pi / 2 - self.side * nodes.cells[:, 1]
+            ahead = self.side * (nodes.cells[1, :, 0] - at)
+            room = np.pi / 2 - self.side * nodes.cells[1, :, 0]
             allowed, back = ahead > 0, np.minimum(down, ahead[..., None])
             down, up = (back, np.minimum(up, room[:, None]))[:: self.side]
-        redrawn = Redrawn(nulls, nodes.curved, derivatives=True)
+        redrawn = Redrawn(nulls, nodes.curved, nodes.basis, derivatives=True)
         each = np.arange(len(nulls))
 
         observed = np.broadcast_to(redrawn.observed, redrawn.h.shape)
@@ -69,7 +69,7 @@ class CQLR(WholeProcess, Sided):
         step = bounded_step(jet, down[each, best], up[each, best])
         if self.side:  # a step that ends at the null must gain exactly nothing
             step[-self.side * step >= ahead[each, best, None]] = 0
-        least = squared(follow(jet, step))
+        least = np.minimum(squared(follow(jet, step)), squared(jet[:, 0]))
 
         def on(rays: Rays) -> Tails:
             c, linear, square = redrawn.quadratic(rays)
@@ -120,7 +120,16 @@ class PointwiseQLR(Simulated, Conditional):
     def check(self, process: MomentProcess) -> None:
         """Refuse a process on which the test does not exist."""
         super().check(process)
-        _checks.point("against", self.against, process.p)
+        against, (low, high) = (
+            _checks.point("against", self.against, process.p),
+            process.bounds.T,
+        )
+        if ((against < low) | (against > high)).any() or np.isnan(
+            process.at(against[None]).s
+        ).any():
+            raise ValueError(
+                "against must lie within bounds, where the moments are finite."
+            )
 
     def law(self, nulls: Nulls) -> Law:
         """Return the statistic and its law."""

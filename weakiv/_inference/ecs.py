@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from weakiv import _checks
-from weakiv._distributions.rays import COARSE, Rays
+from weakiv._distributions.rays import COARSE, SPARSE, Rays
 from weakiv._inference.ar import AR
 from weakiv._inference.base import Sided, Test
 from weakiv._inference.conditional import Law, Tails, searched
@@ -74,12 +74,12 @@ class ECS(WholeProcess, Sided):
         weights = np.broadcast_to(nodes.weights, (1, len(nulls), len(nodes.weights)))
         if self.side:
             nulls, at = inside(nulls)
-            start, _, end = nodes.cells.T
+            start, _, end = nodes.cells[..., 0]
             above = np.clip((end - at) / np.maximum(end - start, 1e-300), 0, 1)
             weights = weights * np.array([above, 1 - above][:: self.side])
             weights /= np.maximum(weights.sum(axis=2, keepdims=True), 1e-300)
         logs = np.log(np.maximum(weights, 1e-300))[..., None]
-        redrawn = Redrawn(nulls, nodes.jets)
+        redrawn = Redrawn(nulls, nodes.jets, nodes.basis)
         gains = nulls.s[:, None] - squared(redrawn.observed[..., 0, :])
         observed = special.logsumexp(
             logs + self.rate * gains[..., None], axis=2, b=weights[..., None] > 0
@@ -89,17 +89,32 @@ class ECS(WholeProcess, Sided):
             c, linear, square = redrawn.quadratic(rays)
             # Single precision doubles the speed, and errs far less than the draws.
             fixed = (logs - self.rate * c).astype(np.float32)
-            linear = (linear * (-2 * self.rate)).astype(np.float32)
-            square = (square * self.rate).astype(np.float32)
+            linear = np.multiply(linear, -2 * self.rate, dtype=np.float32)
+            square = np.multiply(square, self.rate, dtype=np.float32)
+            work = np.empty_like(square)
+
+            def log_integral(rho: Array, fixed: Array) -> Array:
+                np.multiply(square, rho, out=work)
+                np.multiply(np.add(work, linear, out=work), rho, out=work)
+                return _log_sum(np.add(work, fixed, out=work))
 
             def along(rho: Array) -> Array:
                 rho = np.atleast_2d(rho).astype(np.float32)[:, None]
-                varying = square * rho
-                varying += linear
-                varying *= rho
-                return self._combine(np.array([_log_sum(varying + x) for x in fixed]))
+                return self._combine(np.array([log_integral(rho, x) for x in fixed]))
 
-            return searched(along, nulls.process.k, COARSE, 3)
+            def tails(threshold: Array) -> Array:
+                # The two-sided statistic is convex: from below, it passes just once.
+                once = (
+                    not self.side
+                    and (
+                        _log_sum(fixed[0].copy())[:, 0] < self.rate * threshold - 0.1
+                    ).all()
+                )
+                return searched(along, nulls.process.k, SPARSE if once else COARSE, 3)(
+                    threshold
+                )
+
+            return tails
 
         return Law(self._combine(observed)[:, 0], on)
 

@@ -11,7 +11,9 @@ from weakiv._distributions.rays import REPLICATES, sobol_normals, standard_error
 from weakiv._inference.base import Outcome
 from weakiv._inference.clc import combination_outcome, combination_pvalues
 from weakiv._inference.conditional import Simulated, batches
-from weakiv._moments.implied import along_curve
+from weakiv._inference.whole_process import Redrawn
+from weakiv._moments.implied import along_curve, over_cells
+from weakiv._moments.linear import LinearProcess
 from weakiv._moments.process import MomentProcess, Nulls, squared, transpose
 from weakiv._typing import Array
 
@@ -52,8 +54,26 @@ class PI(Simulated):
         process.require("The PI test", derivatives=shrinks)
 
     def _plug_in(self, process: MomentProcess) -> str:
-        given = "positive_part" if self.plug_in is None else self.plug_in
-        return _checks.choice("plug_in", given, PLUG_INS)
+        on_line = isinstance(process, LinearProcess) and process.p == 1
+        given = (
+            ("positive_part" if on_line else "raw")
+            if self.plug_in is None
+            else self.plug_in
+        )
+        plug_in = _checks.choice("plug_in", given, PLUG_INS)
+        if plug_in != "raw" and not on_line:
+            raise ValueError(
+                f"plug_in={plug_in!r} is for linear IV with one endogenous regressor. "
+                "Leave it out, to use D itself."
+            )
+        return plug_in
+
+    def prepare(self, process: MomentProcess) -> None:
+        """Build what all nulls share, before the work is split."""
+        if process.k > process.p and not (
+            isinstance(process, LinearProcess) and process.p == 1
+        ):
+            process.alternatives()
 
     def _table(self, process: MomentProcess) -> PowerTable:
         return power_table(process.k, process.p, self.alpha)
@@ -62,34 +82,46 @@ class PI(Simulated):
         """Return the implied means' lengths (N, H), and cosines with D* (N, H, L)."""
         process, frame, jets = nulls.process, nulls.frame[:, None], nulls.jets
         k, p = process.k, process.p
-        r = np.clip(nulls.r, 1e-12, 1e12)
-        # With no signal left, a trace of it still says in which direction to look.
-        kept = np.maximum(noncentrality(r, k, self._plug_in(process)) / r, 1e-8)
-        mean_d = np.sqrt(kept)[:, None, None] * nulls.d
-        means = along_curve(
-            jets.slope[:, 0], mean_d[:, 0], self._table(process).longest
-        )
-        means = means @ transpose(nulls.frame)
+        longest, mean_d = self._table(process).longest, nulls.d
+        if self._plug_in(process) != "raw":
+            r = np.clip(nulls.r, 1e-12, 1e12)
+            # With no signal left, a trace of it still says in which direction to look.
+            kept = np.maximum(noncentrality(r, k, self._plug_in(process)) / r, 1e-8)
+            mean_d = np.sqrt(kept)[:, None, None] * mean_d
+        if isinstance(process, LinearProcess) and p == 1:
+            means = along_curve(jets.slope[:, 0], mean_d[:, 0], longest) @ transpose(
+                nulls.frame
+            )
+        else:
+            nodes = process.alternatives()
+            redrawn = Redrawn(nulls, nodes.jets, nodes.basis, derivatives=True)
+            means = over_cells(redrawn.h, redrawn.a, nodes.half_widths, longest)
 
         noise = (frame @ jets.noise[:, 1:]).reshape(len(nulls), p * k, -1)
         values, vectors = np.linalg.eigh(noise @ transpose(noise))
         root = vectors * np.sqrt(np.maximum(values, 0))[:, None] @ transpose(vectors)
-        drawn = (root @ sobol_normals(p * k, self.count, self.seed).T).reshape(
+        drawn = (root @ sobol_normals(p * k, self.count(process), self.seed).T).reshape(
             len(nulls), p, k, -1
         )
         drawn += frame @ mean_d[..., None]
         lengths = np.sqrt(squared(means))
         unit = means / np.maximum(lengths, 1e-300)[..., None]
-        return lengths, np.abs(
-            unit @ (drawn[:, 0] / np.linalg.norm(drawn[:, 0], axis=1, keepdims=True))
-        )
+        shares = np.zeros((*lengths.shape, drawn.shape[-1]))
+        for j in range(p):  # Gram-Schmidt, for all draws at once
+            column = drawn[:, j] / np.sqrt(
+                np.sum(drawn[:, j] ** 2, 1, keepdims=True) + 1e-300
+            )
+            overlap = np.sum(drawn[:, j + 1 :] * column[:, None], axis=2, keepdims=True)
+            drawn[:, j + 1 :] -= overlap * column[:, None]
+            shares += (unit @ column) ** 2
+        return lengths, np.sqrt(shares)
 
     def weights(self, nulls: Nulls) -> Array:
         """Return the minimax regret weight at each null."""
         out = np.ones(len(nulls))
         if nulls.process.k > nulls.process.p:
-            table = self._table(nulls.process)
-            for rows in batches(len(nulls), 48 * self.count):
+            table, _ = self._table(nulls.process), nulls.jets  # for all batches at once
+            for rows in batches(len(nulls), 48 * self.count(nulls.process)):
                 out[rows] = table.minimax(table.average(*self._geometry(nulls[rows])))[
                     0
                 ]

@@ -71,7 +71,7 @@ class UserStatistic(WholeProcess):
     def law(self, nulls: Nulls) -> Law:
         """Return the statistic and its law."""
         nodes = self.nodes(nulls.process)
-        redrawn = Redrawn(nulls, nodes.jets)
+        redrawn = Redrawn(nulls, nodes.jets, nodes.basis)
         d = nulls.frame @ nulls.d.swapaxes(1, 2)
 
         def evaluate(xi: Array) -> Array:

@@ -6,7 +6,7 @@ alternative is a quadratic in the radius.
 """
 
 import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -28,10 +28,18 @@ class Redrawn:
     moments, and the others, if asked for, are D.
     """
 
-    def __init__(self, nulls: Nulls, jets: Jets, *, derivatives: bool = False) -> None:
+    def __init__(
+        self,
+        nulls: Nulls,
+        jets: Jets,
+        basis: Array | None = None,
+        *,
+        derivatives: bool = False,
+    ) -> None:
         rows = slice(None if derivatives else 1)
         noise, self.observed = jets.noise[:, rows], jets.value[..., rows, :]
         own = nulls.frame @ nulls.jets.noise[:, 0]
+        own = own if basis is None else own @ basis
         flat = np.reshape(noise, (-1, noise.shape[-1])) @ transpose(own)
         self.a = flat.reshape(len(nulls), *noise.shape[:-1], -1)
         explained = flat @ nulls.rotated[..., None]
@@ -65,6 +73,10 @@ class WholeProcess(Simulated, Conditional):
         """Return the alternatives to search or integrate over."""
         return process.alternatives(around=self.around)
 
+    def prepare(self, process: MomentProcess) -> None:
+        """Build what all nulls share, before the work is split."""
+        self.nodes(process)
+
     def width(self, process: MomentProcess) -> int:
         """Return the floats that one ray takes at one null."""
         return len(self.nodes(process).theta)
@@ -76,7 +88,15 @@ class WholeProcess(Simulated, Conditional):
             # The p-value is nil either way, but the critical value needs nodes here.
             test = copy.copy(self)
             object.__setattr__(test, "around", tuple(null.theta[0]))
-        return Conditional.outcome(test, null)
+        found, undefined = (
+            Conditional.outcome(test, null),
+            self.nodes(null.process).undefined,
+        )
+        return (
+            replace(found, details=found.details | {"n_undefined": undefined})
+            if undefined
+            else found
+        )
 
 
 def least_s(nodes: Alternatives) -> Array:

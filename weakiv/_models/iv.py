@@ -239,6 +239,6 @@ def _estimate(
     if system.robust and method == "gmm":
         return system.gmm(system.two_stage(), update=True)
     if system.robust and method == "cue":
-        return system.gmm(system.process.minimum(), update=False)
+        return system.gmm(system.process.minima.theta[0], update=False)
     # Under homoskedasticity GMM is 2SLS and CUE is LIML.
     return system.k_class(system.liml_kappa() if method in ("liml", "cue") else 1.0)

@@ -74,7 +74,7 @@ class ReducedFormIV:
         """
         k = len(self._mean)
         process = LinearProcess(self._mean, self._cov)
-        beta = process.minimum()
+        beta = process.minima.theta[0]
         contrast = np.kron(np.r_[1, -beta], np.eye(k))
         slope = whitener(contrast @ self._cov @ contrast.T) @ self._mean[:, 1:]
         if np.linalg.matrix_rank(slope / (np.abs(slope).max(0) + 1e-300)) < len(beta):

@@ -21,8 +21,8 @@ class Alternatives:
     """Nodes that resolve the process wherever S is not far above its minimum.
 
     A node's linear approximation may be followed from ``-down`` to ``up``.
-    ``weights`` integrate against the prior, and sum to 1. With one parameter,
-    ``cells`` holds the coordinates of the stretch that each node stands for.
+    ``weights`` integrate against the prior, and sum to 1.
+    ``cells`` holds the coordinates of the box that each node stands for.
     """
 
     theta: Array  # (M, p)
@@ -30,7 +30,16 @@ class Alternatives:
     weights: Array
     down: Array  # (M, p)
     up: Array
-    cells: Array  # (M, 3): start, node and end
+    cells: Array  # (3, M, p): start, node and end
+    basis: Array | None = None  # in which the noise is written, if it is compressed
+    undefined: int = 0  # nodes left out because the moments are not finite there
+
+    @property
+    def half_widths(self) -> Array:
+        """How far along its tangents each node's own cell reaches."""
+        return np.minimum(
+            (self.cells[2] - self.cells[0]) / 2, np.maximum(self.down, self.up)
+        )
 
     @cached_property
     def curved(self) -> Jets:
@@ -133,7 +142,9 @@ def on_line(
     weights[-len(marks) :] = 0
     if not weights.any():  # D has no noise at all
         weights = cells[:, 2] - cells[:, 0]
-    return Alternatives(theta, jets, weights / weights.sum(), reach, reach, cells)
+    return Alternatives(
+        theta, jets, weights / weights.sum(), reach, reach, cells.T[..., None]
+    )
 
 
 def _jacobian(angles: Array) -> Array:

@@ -2,10 +2,12 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from scipy import fft, sparse
+from scipy import fft, linalg, sparse
 
+from weakiv import _checks
 from weakiv._typing import Array
 
 KERNELS = ("bartlett", "parzen", "qs")
@@ -74,6 +76,24 @@ class Covariance:
         if self.weights is None:
             return np.asarray(sum(scores.T @ scores for _, scores in blocks))
         return _long_run(blocks, self.weights)
+
+    def root(self, nobs: int) -> Any:
+        """Return a matrix, or the number 1, that makes the scores' rows uncorrelated."""
+        if self.groups is not None:
+            return indicator(self.groups, self.groups.max() + 1)
+        if self.weights is None:
+            return 1.0
+        if len(self.weights) < nobs:
+            bands = linalg.cholesky_banded(np.tile(self.weights[::-1, None], nobs))
+            return sparse.dia_array(
+                (bands[::-1], range(len(bands))), (nobs, nobs)
+            ).tocsr()
+        _checks.memory(
+            5 * nobs**2, f"This kernel over {nobs:,} rows", "Use kernel='parzen'."
+        )
+        values, vectors = np.linalg.eigh(linalg.toeplitz(self.weights))
+        kept = values > 1e-13 * values[-1]
+        return (vectors[:, kept] * np.sqrt(values[kept])).T
 
 
 def indicator(groups: Array, count: int) -> sparse.csc_array:

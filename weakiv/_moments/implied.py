@@ -4,12 +4,14 @@ If the true value is :math:`\theta^*`, the moments at the null have mean
 :math:`-\Sigma(\theta_0, \theta_0) \Sigma(\theta^*, \theta_0)^{-1} h(\theta^*)`.
 """
 
+import itertools
+
 import numpy as np
 
 from weakiv._moments.process import squared, transpose
 from weakiv._typing import Array
 
-_STEPS = 96
+_STEPS, _SHELLS = 96, 32
 
 
 def along_curve(slope: Array, mean_d: Array, longest: float) -> Array:
@@ -48,3 +50,40 @@ def along_curve(slope: Array, mean_d: Array, longest: float) -> Array:
     wanted = offset + (np.arange(_STEPS) + 0.5) / _STEPS
     known = offset + travelled / travelled[:, -1:]
     return curve(np.interp(wanted, known.ravel(), u.ravel()))
+
+
+def over_cells(h: Array, a: Array, half_widths: Array, longest: float) -> Array:
+    """Return the means at nodes and their cells' corners that matter, (N, H, k).
+
+    ``h`` and ``a`` are those of ``Redrawn``, whose first p coordinates lie along D.
+    Regret peaks at the means that are best or worst aligned with D for their length,
+    so those two are kept from each shell of lengths.
+    """
+    count, _, rows, k = h.shape
+    p, back = rows - 1, transpose(a[:, :, 0])
+    # The ridge sends alternatives that are uncorrelated with the null far away.
+    inverse = np.linalg.solve(back @ a[:, :, 0] + 1e-14 * np.eye(k), back)
+    means = -(inverse @ h[:, :, 0, :, None])
+    slopes = -(h[:, :, 1:] + (a[:, :, 1:] @ means[:, :, None])[..., 0]) @ transpose(
+        inverse
+    )
+    corners = np.array(
+        [(0,) * p, *itertools.product((-1, 1), repeat=p)][: 9 if p < 4 else 1]
+    )
+    shifts = (corners * half_widths[:, None]) @ slopes
+    # Near a pole the mean is far from linear over a cell.
+    shifts *= (squared(shifts) < 4)[..., None]
+    means = (transpose(means) + shifts).reshape(count, -1, k)
+    lengths = squared(means)
+    aligned = squared(means[..., :p]) / (lengths + 1e-300) * 0.999
+    shell = np.minimum(np.sqrt(lengths) / longest * _SHELLS, _SHELLS).astype(int)
+    ranked = np.argsort(shell + aligned, axis=1)
+    cells = (shell + (_SHELLS + 1) * np.arange(count)[:, None]).ravel()
+    ends = (
+        np.bincount(cells, minlength=count * (_SHELLS + 1)).reshape(count, -1).cumsum(1)
+    )
+    picks = np.hstack([ends[:, :-1] - 1, 0 * ends[:, :1], ends[:, :-2]]).clip(
+        0, shell.shape[1] - 1
+    )
+    kept = np.take_along_axis(means, np.take_along_axis(ranked, picks, 1)[..., None], 1)
+    return kept * (squared(kept) < longest**2)[..., None]

@@ -41,8 +41,11 @@ class Landmarks:
     least: float  # the stationary point with the smallest S
 
 
-def find_landmarks(process: MomentProcess, grid: Array) -> Landmarks:
-    """Survey a process with one parameter, from a grid on which it is smooth."""
+def find_landmarks(process: MomentProcess, grid: Array, depth: int = 45) -> Landmarks:
+    """Survey a process with one parameter, from a grid on which it is smooth.
+
+    ``depth`` is how often an interval may be halved.
+    """
 
     def value(x: Array) -> Array:
         return process.map(lambda nulls: nulls.value, process.values(x))
@@ -52,7 +55,7 @@ def find_landmarks(process: MomentProcess, grid: Array) -> Landmarks:
 
     values = value(grid)
     # K jumps where D is nearly zero, because its direction swings round there.
-    for _ in range(45 * (process.k > 1)):
+    for _ in range(depth * (process.k > 1)):
         unit = values[:, 1] / np.sqrt(squared(values[:, 1:]) + 1e-300)
         split = (squared(np.diff(unit, axis=0)) > 0.1) & (np.diff(grid) > 1e-14)
         if not split.any():
@@ -63,14 +66,18 @@ def find_landmarks(process: MomentProcess, grid: Array) -> Landmarks:
         jet = value(x)
         return np.sum(jet[:, 0] * jet[:, 1], axis=1)
 
-    grid = scan(score, grid)[0]
-    stationary = crossings(slope, grid, slope(grid), 0.0)
-    near = 1e-4 * np.diff(grid)[np.searchsorted(grid, stationary).clip(1) - 1]
-    rate = np.abs(score(stationary + near) - score(stationary - near)) / (2 * near)
-    steps = np.outer(1 / np.maximum(rate, 1), np.r_[-_STEPS, _STEPS])
-    around = (stationary[:, None] + steps)[np.abs(steps) < 0.1].clip(grid[0], grid[-1])
+    grid = scan(score, grid, depth)[0]
+    stationary = crossings(slope, grid, slope(grid), 0.0, 2.0 ** -min(3 * depth, 52))
+    around = np.empty(0)
+    if stationary.size:
+        near = 1e-4 * np.diff(grid)[np.searchsorted(grid, stationary).clip(1) - 1]
+        rate = np.abs(score(stationary + near) - score(stationary - near)) / (2 * near)
+        steps = np.outer(1 / np.fmax(rate, 1), np.r_[-_STEPS, _STEPS])
+        around = (stationary[:, None] + steps)[np.abs(steps) < 0.1].clip(
+            grid[0], grid[-1]
+        )
     candidates = np.r_[stationary, grid]
-    least = candidates[np.argmin(squared(value(candidates)[:, 0]))]
+    least = candidates[np.nanargmin(squared(value(candidates)[:, 0]))]
     return Landmarks(np.unique(np.r_[candidates, around]), stationary, float(least))
 
 

@@ -15,7 +15,16 @@ from scipy import linalg
 from weakiv._exceptions import UnavailableError
 from weakiv._moments.alternatives import Alternatives, on_line
 from weakiv._moments.landmarks import Landmarks, even_grid, find_landmarks
-from weakiv._moments.process import Jets, MomentProcess, Nulls, transpose, whitener
+from weakiv._moments.process import (
+    Jets,
+    MomentProcess,
+    Nulls,
+    Order,
+    transpose,
+    whitener,
+)
+from weakiv._moments.rank import completed
+from weakiv._moments.search import Minima
 from weakiv._typing import Array
 
 _FAR = 1e13  # this many units from the centre stands for infinity
@@ -103,7 +112,7 @@ class LinearProcess(MomentProcess):
         scale = np.eye(self.p) if scale is None else scale
         self.center: Array = scale @ shift + (0 if center is None else center)
         self.scale: Array = scale @ stretch
-        self.mean = mean @ basis
+        self.mean, self.bounds = mean @ basis, np.tile([-np.inf, np.inf], (self.p, 1))
         return basis
 
     @property
@@ -117,10 +126,7 @@ class LinearProcess(MomentProcess):
         u /= np.maximum(np.abs(u).max(axis=1, keepdims=True) / _FAR, 1)
         b = np.column_stack([np.ones(len(u)), -u])
         b /= np.linalg.norm(b, axis=1, keepdims=True)
-        v = b + np.eye(1 + self.p)[0]
-        rows = v[:, :, None] * (v / v[:, :1])[:, None] - np.eye(1 + self.p)
-        rows[:, 0] = b
-        return rows
+        return completed(b)
 
     def coefficients(self, directions: Array) -> Array:
         """Return the parameter values of directions of shape (N, 1 + p)."""
@@ -128,11 +134,32 @@ class LinearProcess(MomentProcess):
         first = np.copysign(np.maximum(np.abs(first), 1 / _FAR), first)
         return self.center - (directions[:, 1:] / first) @ self.scale.T
 
-    def jets(self, theta: Array) -> Jets:
-        """Return the standardised moments at parameter values of shape (N, p)."""
+    def _frames(self, theta: Array, order: Order | None) -> Array:
         rows = self.directions(theta)
+        if order is None or self.p == 1:
+            return rows
+        axes = np.vstack([np.zeros(self.p), -np.linalg.inv(self.scale)])[:, list(order)]
+        turn, upper = np.linalg.qr(rows[:, 1:] @ axes)
+        turn *= np.where(np.einsum("nii->ni", upper) < 0, -1, 1)[:, None]
+        return np.hstack([rows[:, :1], transpose(turn) @ rows[:, 1:]])
+
+    def jets(self, theta: Array, order: Order | None = None) -> Jets:
+        """Return the standardised moments at parameter values of shape (N, p)."""
+        rows = self._frames(theta, order)
         noise = np.tensordot(rows, self.loading, axes=1)
         return Jets.standardize(rows @ transpose(self.mean), noise)
+
+    def move(self, theta: Array, step: Array, order: Order) -> Array:
+        """Step along the first tangents of ``order``; the other parameters stay."""
+        rows, moved = self._frames(theta, order), list(order[: step.shape[1]])
+        ahead = rows[:, 0] + (step[:, None] @ rows[:, 1 : 1 + len(moved)])[:, 0]
+        theta = theta.copy()
+        theta[:, moved] = self.coefficients(ahead)[:, moved]
+        return theta
+
+    def room(self, theta: Array, order: Order) -> tuple[Array, Array]:
+        """Return a limit on steps: there are no bounds, but tangents hold only so far."""
+        return (np.ones((len(theta), len(order))),) * 2
 
     def values(self, coordinates: Array) -> Array:
         """Return parameter values from angles, which each run from -pi/2 to pi/2."""
@@ -156,9 +183,11 @@ class LinearProcess(MomentProcess):
             peaks = np.r_[peaks, self.coordinates(np.array(around))]
         return on_line(self, self.poles, peaks, marks, prior, detail)
 
-    def minimum(self) -> Array:
-        """Return the parameter values with the smallest S."""
-        return self.values(np.array([self.landmarks.least]))[0]
+    @cached_property
+    def minima(self) -> Minima:
+        """The local minima of S."""
+        theta = self.values(np.array([self.landmarks.least]))
+        return Minima(theta, self.at(theta).s, True, 0, 0)
 
     @cached_property
     def poles(self) -> tuple[Array, Array]:

@@ -17,12 +17,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from weakiv._exceptions import UnavailableError
+from weakiv._moments.rank import rank_statistic
 from weakiv._typing import Array
+from weakiv._work import run
 
 if TYPE_CHECKING:
     from weakiv._moments.alternatives import Alternatives
+    from weakiv._moments.landmarks import Landmarks
+    from weakiv._moments.search import Minima
 
-_BATCH = 2**21  # floats
+Order = tuple[int, ...]  # of the parameters
+
+_BATCH = 2**19  # floats
 
 
 def transpose(matrices: Array) -> Array:
@@ -35,16 +41,22 @@ def squared(vectors: Array) -> Array:
     return np.einsum("...i,...i->...", vectors, vectors)
 
 
-def whitener(cov: Array) -> Array:
+def whitener(cov: Array, tolerance: float = 1e-14) -> Array:
     """Return inverse Cholesky factors, NaN where ``cov`` is singular or not finite."""
+    # Overflow must not pass for a huge variance.
+    cov = np.where(np.isfinite(cov).all(axis=(-1, -2), keepdims=True), cov, np.nan)
     try:
         root = np.linalg.cholesky(cov)
     except np.linalg.LinAlgError:
         if cov.ndim == 2 or len(cov) == 1:
             return np.full(cov.shape, np.nan)
-        return np.concatenate([whitener(half) for half in np.array_split(cov, 2)])
+        return np.concatenate(
+            [whitener(half, tolerance) for half in np.array_split(cov, 2)]
+        )
     pivots = np.einsum("...ii->...i", root) ** 2
-    sound = (pivots > 1e-14 * np.einsum("...ii->...i", cov)).all(-1)[..., None, None]
+    sound = (pivots > tolerance * np.einsum("...ii->...i", cov)).all(-1)[
+        ..., None, None
+    ]
     inverse = np.linalg.inv(np.where(sound, root, np.eye(cov.shape[-1])))
     return np.where(sound, inverse, np.nan)
 
@@ -71,6 +83,13 @@ class Jets:
         noise[:, 1:] -= slope @ noise[:, :1]
         return cls(value[..., 0], noise, slope)
 
+    @property
+    def plain(self) -> Array:
+        """The same as ``value``, with the regression on g left in the derivatives."""
+        value = self.value.copy()
+        value[:, 1:] += (self.slope @ value[:, :1, :, None])[..., 0]
+        return value
+
     def __getitem__(self, rows: Any) -> "Jets":
         return Jets(self.value[rows], self.noise[rows], self.slope[rows])
 
@@ -80,13 +99,48 @@ class MomentProcess(ABC):
 
     k: int
     p: int
+    bounds: Array  # (p, 2), infinite for a linear model
     clusters: int | None = None
     df_resid: int | None = None  # of the F form of the AR test
     _recent: tuple[Any, ...] = ()
 
     @abstractmethod
-    def jets(self, theta: Array) -> Jets:
-        """Return the standardised moments at parameter values of shape (N, p)."""
+    def jets(self, theta: Array, order: Order | None = None) -> Jets:
+        """Return the standardised moments at parameter values of shape (N, p).
+
+        Derivatives are along the process's own tangents. With ``order``, the first j
+        of them span the directions of its first j parameters.
+        """
+
+    @abstractmethod
+    def move(self, theta: Array, step: Array, order: Order) -> Array:
+        """Step along the first tangents of ``order``; the other parameters stay."""
+
+    @abstractmethod
+    def room(self, theta: Array, order: Order) -> tuple[Array, Array]:
+        """Return how far a step may go down and up each of these tangents."""
+
+    def stretch(self, theta: Array, order: Order) -> Array:
+        """Return the matrices that turn derivatives along tangents into coordinates'."""
+        return np.broadcast_to(np.eye(self.p), (len(theta), self.p, self.p))
+
+    def spread_around(self, theta: Array, others: list[int]) -> Array:
+        """Adapt values of the parameters ``others``, spread evenly, to the rest."""
+        return theta
+
+    def density(self, coordinates: Array) -> Array:
+        """Return the default prior's density in the coordinates."""
+        return np.ones(len(coordinates))
+
+    @property
+    @abstractmethod
+    def minima(self) -> "Minima":
+        """The local minima of S."""
+
+    @property
+    @abstractmethod
+    def landmarks(self) -> "Landmarks":
+        """Where to look along the line, for p = 1."""
 
     @property
     @abstractmethod
@@ -120,17 +174,24 @@ class MomentProcess(ABC):
         return nodes
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: x for name, x in vars(self).items() if name != "_recent"}
+        # A user's prior may not pickle, and its nodes can be built again.
+        return vars(self) | {
+            "_recent": tuple(x for x in self._recent if x[0][1] is None)
+        }
 
     def at(self, theta: Array) -> "Nulls":
         """Return the process seen from null values of shape (N, p)."""
         return Nulls(self, theta)
 
-    def map(self, function: Callable[["Nulls"], Array], theta: Array) -> Array:
+    def map(
+        self, function: Callable[["Nulls"], Array], theta: Array, most: int = 512
+    ) -> Array:
         """Apply a function of null values, in batches that fit in memory."""
-        batches = min(len(theta), len(theta) * self.jet_size // _BATCH) + 1
-        parts = [part for part in np.array_split(theta, batches) if len(part)]
-        return np.concatenate([function(self.at(part)) for part in parts or [theta]])
+        step = min(max(_BATCH // self.jet_size, 1), most)
+        parts = [theta[at : at + step] for at in range(0, len(theta), step)]
+        return np.concatenate(
+            run(lambda part: function(self.at(part)), parts or [theta])
+        )
 
     def require(self, what: str, *, derivatives: bool = False) -> None:
         """Refuse if the covariance of the moments, or of D too, cannot be inverted."""
@@ -158,8 +219,8 @@ class Nulls:
 
     def __getitem__(self, rows: Any) -> "Nulls":
         part = self.process.at(self.theta[rows])
-        if "jets" in vars(self):
-            part.jets = self.jets[rows]
+        for name in vars(self).keys() & {"jets", "g"}:
+            vars(part)[name] = vars(self)[name][rows]
         return part
 
     @cached_property
@@ -172,7 +233,7 @@ class Nulls:
         """The standardised moments without their noise."""
         return self.jets.value
 
-    @property
+    @cached_property
     def g(self) -> Array:
         """The moments, of shape (N, k): standard normal under the null."""
         return self.value[:, 0]
@@ -218,14 +279,4 @@ class Nulls:
     @cached_property
     def r(self) -> Array:
         """The rank statistic: the length of D in its own standard errors."""
-        return _length(self.d[:, 0], self.jets.noise[:, 1])
-
-
-def _length(value: Array, noise: Array) -> Array:
-    """Return value' cov^-1 value; a direction without noise counts as infinite."""
-    cov = noise @ transpose(noise)
-    size = np.einsum("...ii->...", cov)
-    known = size == 0
-    ridge = (1e-15 * size + known)[..., None, None] * np.eye(cov.shape[-1])
-    solved = np.linalg.solve(cov + ridge, value[..., None])[..., 0]
-    return np.where(known, np.inf, np.abs(np.sum(value * solved, axis=-1)))
+        return rank_statistic(self.d, self.jets.noise[:, 1:])

@@ -50,6 +50,29 @@ def canvas(ax: "Axes | None", size: tuple[float, float]) -> tuple["Figure", "Axe
     return figure.figure, ax  # a subfigure's figure is the whole one
 
 
+def panels(count: int, *, share: bool) -> tuple["Figure", list["Axes"]]:
+    """Return a figure with this many panels, up to three in a row."""
+    import matplotlib.pyplot as plt
+
+    columns = 2 if count == 4 else min(count, 3)
+    rows = -(-count // columns)
+    size = 3.7 * columns, 3.1 * rows + 0.3
+    figure, grid = plt.subplots(
+        rows,
+        columns,
+        sharex=share,
+        sharey=share,
+        figsize=size,
+        layout="constrained",
+        squeeze=False,
+    )
+    for spare in grid.flat[count:]:
+        spare.remove()
+    for ax in grid.flat[:count]:
+        ax.tick_params(labelbottom=True)
+    return figure, list(grid.flat[:count])
+
+
 def window(sets: Iterable[Pieces], estimate: float | None) -> tuple[float, float]:
     """Return a range that shows every finite end."""
     ends = [end for pieces in sets for piece in pieces for end in piece]
@@ -75,6 +98,7 @@ def plot_sets(
     sets: Mapping[str, Pieces],
     param: str,
     alpha: float,
+    bounds: tuple[float, float],
     estimate: float | None = None,
     xlim: tuple[float, float] | None = None,
     ax: "Axes | None" = None,
@@ -91,7 +115,10 @@ def plot_sets(
             ax.plot(ends, [row, row], linewidth=3, solid_capstyle="butt", **style)
             for end, true in zip(ends, (low, high), strict=True):
                 marker = "|" if end == true else "<" if true < end else ">"
-                ax.plot(end, row, marker, markersize=9, markeredgewidth=1.5, **style)
+                if end == true and end in bounds:  # hollow: it may go on, unseen
+                    marker = "<>"[bounds.index(end)]
+                face = "white" if end in bounds else None
+                ax.plot(end, row, marker, markersize=9, mew=1.5, mfc=face, **style)
     if estimate is not None:
         ax.axvline(estimate, color="0.3", linestyle=":", linewidth=1, zorder=0)
     ax.set_yticks(range(len(sets)), [literal(test) for test in sets])

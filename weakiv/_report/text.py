@@ -40,6 +40,12 @@ class Rich:
             latex = "$-$" + latex[1:]
         return cls(content, html.escape(content), latex)
 
+    def __add__(self, more: "str | Rich") -> "Rich":
+        more = Rich.of(more)
+        return Rich(
+            self.text + more.text, self.html + more.html, self.latex + more.latex
+        )
+
 
 def number(value: float, digits: int = 4) -> str:
     """Write a number with this many significant digits, or all its whole ones."""

@@ -10,7 +10,8 @@ import pandas as pd
 from weakiv import _checks
 from weakiv._exceptions import UnavailableError
 from weakiv._inference.catalog import MAIN, TESTS, option_names
-from weakiv._report import plots, text
+from weakiv._inference.projection import Projection
+from weakiv._report import plots, regions, text
 from weakiv._report.table import Row, Summary, Table
 from weakiv._results.hypothesis import null_in_words
 from weakiv._results.named_tests import Null
@@ -22,8 +23,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Tests = str | Sequence[str] | None
+Chosen = dict[str, dict[str, Any]]  # each test's options
 
 _MANY = 40  # instruments
+_SHARED = ("nuisance", "resolution", "n_jobs", "progress")
 
 
 class Results(Robust):
@@ -35,6 +38,12 @@ class Results(Robust):
     """
 
     _title: str
+    _model: Any
+
+    @property
+    def model(self) -> Any:
+        """The model that was fitted."""
+        return self._model
 
     @abstractmethod
     def _facts(self) -> list[tuple[str, str]]:
@@ -57,35 +66,49 @@ class Results(Robust):
         Parameters
         ----------
         tests : sequence of str, optional
-            The tests' names. The default is Wald and the main robust tests that
-            exist for this fit: AR, K, CLR, PI, CQLR and ECS. With more than 40
-            instruments it leaves out those that simulate.
-        params : str, optional
-            The parameter, as in :meth:`conf_set`.
+            The tests' names. The default is Wald and those of AR, K, CLR, PI, CQLR and
+            ECS that exist for this fit. With more than 40 instruments it leaves out
+            those that simulate.
+        params : str or sequence of str, optional
+            The parameters, as in :meth:`conf_set`.
         alpha : float, default 0.05
             One minus the confidence level.
         **options
-            Each is passed to the tests that take it, and one of them must.
+            Those of :meth:`conf_set`. A test's option goes to the tests that take it,
+            and one of them must.
 
         Returns
         -------
         DataFrame
             One row per test. ``set`` holds the :class:`ConfidenceSet`, and ``lower``
-            and ``upper`` the ends of its hull, which are NaN if it is empty.
+            and ``upper`` the ends of its hull, which are NaN if it is empty. For
+            several parameters it holds the :class:`ConfidenceRegion`.
         """
-        sets = self._sets(self._choose(tests, options, params)[0], params, alpha)
-        hulls = [found.hull or (np.nan, np.nan) for found in sets]
-        columns = {
-            "set": sets,
-            "lower": [low for low, _ in hulls],
-            "upper": [high for _, high in hulls],
-            "pieces": [len(found.intervals) for found in sets],
-            "length": [found.length for found in sets],
-            "bounded": [found.is_bounded for found in sets],
-        }
-        return pd.DataFrame(
-            columns, pd.Index([found.test for found in sets], name="test")
+        names = self._read_params(params)
+        sets = self._sets(self._choose(tests, options, names)[0], names, alpha)
+        if len(names) > 1:
+            rows = [
+                {
+                    "volume": x.volume,
+                    "volume_share": x.volume_share,
+                    "pieces": x.n_pieces,
+                }
+                for x in sets
+            ]
+        else:
+            hulls = [
+                dict(zip(("lower", "upper"), x.hull or (np.nan, np.nan), strict=True))
+                for x in sets
+            ]
+            rows = [
+                hull | {"pieces": len(x.intervals), "length": x.length}
+                for hull, x in zip(hulls, sets, strict=True)
+            ]
+        table = pd.DataFrame(
+            rows, pd.Index([found.test for found in sets], name="test")
         )
+        table.insert(0, "set", sets)
+        return table.assign(bounded=[found.is_bounded for found in sets])
 
     def plot_conf_sets(
         self,
@@ -94,20 +117,24 @@ class Results(Robust):
         *,
         alpha: float = 0.05,
         xlim: tuple[float, float] | None = None,
+        ylim: tuple[float, float] | None = None,
+        overlay: bool = False,
         ax: "Axes | None" = None,
         **options: Any,
     ) -> "Figure":
-        """Draw several tests' sets side by side.
+        """Draw several tests' sets side by side, or their regions in two parameters.
 
-        An arrow marks a piece that goes on past the edge, and a dotted line the
-        estimate.
+        A solid arrow marks a piece that goes on past the edge, and a hollow one an end
+        that ``bounds`` cut off. A dotted line or a cross marks the estimate.
 
         Parameters
         ----------
         tests, params, alpha
             As in :meth:`conf_sets`.
-        xlim : (float, float), optional
-            The range to show. The default shows every finite end.
+        xlim, ylim : (float, float), optional
+            The ranges to show; ``ylim`` is for regions. The default shows every finite end.
+        overlay : bool, default False
+            Whether regions share one panel. They also do when ``ax`` is given.
         ax : matplotlib.axes.Axes, optional
             Where to draw. The default is a new figure.
         **options
@@ -117,9 +144,31 @@ class Results(Robust):
         -------
         matplotlib.figure.Figure
         """
-        sets = self._sets(self._choose(tests, options, params)[0], params, alpha)
-        name, pieces = sets[0].param, {found.test: found.intervals for found in sets}
-        return plots.plot_sets(pieces, name, alpha, self.params[name], _range(xlim), ax)
+        names, limits = (
+            self._read_params(params),
+            (_range("xlim", xlim), _range("ylim", ylim)),
+        )
+        if len(names) > 2:
+            raise ValueError(
+                f"A plot shows one or two parameters, not {len(names)}. Name them with params=."
+            )
+        if len(names) == 1 and (ylim is not None or overlay):
+            raise ValueError(
+                "ylim and overlay are for regions in two parameters. Remove them."
+            )
+        chosen = self._choose(tests, options, names)[0]
+        if len(names) == 2 and tests is None:
+            chosen.pop("wald")  # six panels fill the grid
+        sets, estimate = self._sets(chosen, names, alpha), self.params[names].to_numpy()
+        if len(names) == 2:
+            pictures = [region._picture() for region in sets]
+            return regions.plot_regions(
+                pictures, names, alpha, estimate, limits, overlay, ax
+            )
+        pieces = {found.test: found.intervals for found in sets}
+        return plots.plot_sets(
+            pieces, names[0], alpha, sets[-1].bounds, estimate[0], limits[0], ax
+        )
 
     def plot_pvalues(
         self,
@@ -131,7 +180,7 @@ class Results(Robust):
         ax: "Axes | None" = None,
         **options: Any,
     ) -> "Figure":
-        """Draw p-values against the null value, with the level marked.
+        """Draw p-values against the null value of one parameter, with the level marked.
 
         Each test's set is where its curve lies above the level.
 
@@ -150,27 +199,37 @@ class Results(Robust):
         -------
         matplotlib.figure.Figure
         """
-        chosen = self._choose(tests, options, params)[0]
-        sets = self._sets(chosen, params, alpha)
-        name = sets[0].param
+        names = self._read_params(params)
+        if len(names) > 1:
+            raise ValueError(
+                f"A p-value curve is for one parameter. Pass params={names[0]!r}, say."
+            )
+        chosen, name = self._choose(tests, options, names)[0], names[0]
+        sets = self._sets(chosen, names, alpha)
+        process = self._problem("wald", names, alpha, "robust", {}).process
         shown = [self.conf_set("wald", name).intervals, *(x.intervals for x in sets)]
-        low, high = _range(xlim) or plots.window(shown, None)
-        process = self._process
+        low, high = np.clip(
+            _range("xlim", xlim) or plots.window(shown, None), *process.bounds[0]
+        )
         peaks = np.r_[
             self.params[name], process.values(process.landmarks.stationary)[:, 0]
         ]
         curves = {}
         for (test, own), found in zip(chosen.items(), sets, strict=True):
             values = plots.curve_grid(found.intervals, low, high, peaks)
-            curves[found.test] = values, self._curve(test, values, name, alpha, own)
+            curves[found.test] = (
+                values,
+                self.pvalue_curve(test, values, name, alpha=alpha, **own),
+            )
         return plots.plot_curves(curves, name, alpha, ax)
 
     def summary(
         self,
         alpha: float = 0.05,
         *,
-        null: Null = 0,
+        null: Null | None = None,
         tests: Tests = None,
+        params: Params = None,
         **options: Any,
     ) -> Summary:
         """Return the estimates, the diagnostics, and each robust set beside Wald's.
@@ -179,10 +238,13 @@ class Results(Robust):
         ----------
         alpha : float, default 0.05
             One minus the confidence level.
-        null : float or dict, default 0
-            The null value for the p-values.
+        null : float, sequence or dict, optional
+            The null values for the p-values. The default is 0, where ``bounds`` allow it.
         tests : sequence of str, optional
-            As in :meth:`conf_sets`.
+            As in :meth:`conf_sets`. With several parameters, the default leaves out
+            sets that need a slow search over the others.
+        params : str or sequence of str, optional
+            The parameters that get a table of sets. The default is as in :meth:`conf_set`.
         **options
             As in :meth:`conf_sets`.
 
@@ -191,24 +253,21 @@ class Results(Robust):
         Summary
             It prints as text, and has ``as_text``, ``as_html`` and ``as_latex``.
         """
-        values = self._read_null(null)
-        name = next(iter(values))
-        chosen, left_out = self._choose(tests, options, name)
-        sets = self._sets(chosen, name, alpha)
-        rows: list[Row] = []
-        for (test, own), found in zip(chosen.items(), sets, strict=True):
-            pvalue = self._curve(test, np.array([values[name]]), name, alpha, own)[0]
-            label = "Wald (not robust)" if test == "wald" else found.test
-            label += f" ({found.alternative})" * (found.alternative != "two-sided")
-            rows.append([label, text.pvalue(pvalue), found._rich()])
-        title = f"Robust inference on {name}. Null: {null_in_words(values)}"
-        header = ["Test", "p-value", f"{text.percent(alpha)} confidence set"]
+        values = {} if null is None else self._read_null(null)
+        names = list(dict.fromkeys([*self._read_params(params), *values]))
         tables, notes = self._diagnostics()
+        remarks: list[str] = []
+        for name in names:
+            chosen, left_out = self._choose(tests, options, [name], brief=True)
+            table, sets = self._set_table(name, chosen, alpha, values.get(name))
+            tables.append(table)
+            remarks += _explain(sets) + left_out
+        if len(self._tested) > 1:
+            remarks.append(_NUISANCE[options.get("nuisance", "robust").lower()])
         head = Table(self._title, None, [self._facts()], "ll")
-        robust = Table(title, header, [rows], "lrl")
         return Summary(
-            [head, self._estimates_table(alpha), *tables, robust],
-            _explain(sets) + left_out + notes,
+            [head, self._estimates_table(alpha), *tables],
+            [*dict.fromkeys(remarks), *notes],
         )
 
     def __repr__(self) -> str:
@@ -216,75 +275,127 @@ class Results(Robust):
             f"<{type(self).__name__} for {_checks.listed(self._tested)}; see summary()>"
         )
 
+    def _set_table(
+        self, name: str, chosen: Chosen, alpha: float, null: float | None
+    ) -> tuple[Table, list[ConfidenceSet]]:
+        sets = self._sets(chosen, [name], alpha)
+        if null is None and all(
+            x.bounds[0] <= 0 <= x.bounds[1] and not x.n_undefined for x in sets
+        ):
+            null = 0.0
+        rows: list[Row] = []
+        for (test, own), found in zip(chosen.items(), sets, strict=True):
+            label = "Wald (not robust)" if test == "wald" else found.test
+            label += f" ({found.alternative})" * (found.alternative != "two-sided")
+            pvalue = (
+                []
+                if null is None
+                else [text.pvalue(self._pvalue(test, name, null, alpha, own))]
+            )
+            rows.append([label, *pvalue, found._rich()])
+        title, header = (
+            f"Robust inference on {name}",
+            ["Test", f"{text.percent(alpha)} confidence set"],
+        )
+        if null is None:
+            return Table(title, header, [rows], "ll"), sets
+        header.insert(1, "p-value")
+        return Table(
+            f"{title}. Null: {null_in_words({name: null})}", header, [rows], "lrl"
+        ), sets
+
+    def _pvalue(
+        self, test: str, name: str, null: float, alpha: float, options: dict[str, Any]
+    ) -> float:
+        if test == "wald":  # which exists even where no robust test does
+            return float(self._two_sided((null - self.params[name]) / self.bse[name]))
+        return float(self.pvalue_curve(test, null, name, alpha=alpha, **options))
+
     def _choose(
-        self, tests: Tests, options: dict[str, Any], params: Params
-    ) -> tuple[dict[str, dict[str, Any]], list[str]]:
+        self,
+        tests: Tests,
+        options: dict[str, Any],
+        params: list[str],
+        *,
+        brief: bool = False,
+    ) -> tuple[Chosen, list[str]]:
         """Return each test's options, and why any default test is left out."""
         left_out: list[str] = []
-        costly: list[str] = []
         if tests is None:
-            names = ["wald"]
-            for name in MAIN:
-                try:
-                    test, process = self._problem(
-                        name, self._read_params(params), 0.05, {}
-                    )
-                except UnavailableError as error:
-                    left_out.append(str(error))
-                else:
-                    (costly if test.simulated and process.k > _MANY else names).append(
-                        name
-                    )
-            if costly:
-                left_out.append(
-                    f"With more than {_MANY} instruments the simulated sets are slow, and "
-                    f"are left out. Ask for them with tests={costly}."
-                )
+            names, left_out = self._default_tests(
+                params, options.get("nuisance", "robust"), brief
+            )
         else:
             given = [tests] if isinstance(tests, str) else tests
             names = [self._test_name(name, wald=True) for name in given]
         if not names:
             raise ValueError("tests is empty. Name at least one test.")
-        takes = {n: option_names(TESTS[n]) if n in TESTS else [] for n in names}
+        takes = {
+            n: [*_SHARED, *(option_names(TESTS[n]) if n in TESTS else [])]
+            for n in names
+        }
         for option in options.keys() - {o for own in takes.values() for o in own}:
             raise TypeError(
                 f"None of the tests {_checks.listed(names)} takes {option!r}."
             )
-        chosen = {n: {o: options[o] for o in takes[n] if o in options} for n in names}
-        return chosen, list(dict.fromkeys(left_out))
+        return {
+            n: {o: options[o] for o in takes[n] if o in options} for n in names
+        }, left_out
 
-    def _sets(
-        self, chosen: dict[str, dict[str, Any]], params: Params, alpha: float
-    ) -> list[ConfidenceSet]:
+    def _default_tests(
+        self, params: list[str], nuisance: str, brief: bool
+    ) -> tuple[list[str], list[str]]:
+        names, costly, left_out = ["wald"], list[str](), []
+        for name in MAIN:
+            try:
+                problem = self._problem(name, params, 0.05, nuisance, {})
+            except UnavailableError as error:
+                left_out.append(str(error))
+                continue
+            slow = problem.test.simulated and problem.process.k > _MANY
+            if brief and isinstance(problem.test, Projection) and name != "ar":
+                slow |= name != self.default_test or len(problem.others) > 1
+            (costly if slow else names).append(name)
+        if costly:
+            left_out.append(
+                f"Some sets take long for this model. Ask for them with tests={costly}."
+            )
+        return names, list(dict.fromkeys(left_out))
+
+    def _sets(self, chosen: Chosen, params: list[str], alpha: float) -> list[Any]:
         return [
             self.conf_set(n, params, alpha=alpha, **own) for n, own in chosen.items()
         ]
 
-    def _curve(
-        self, test: str, values: Any, name: str, alpha: float, options: dict[str, Any]
-    ) -> Any:
-        if test == "wald":
-            return self._two_sided((values - self.params[name]) / self.bse[name])
-        return self.pvalue_curve(test, values, name, alpha=alpha, **options)
+
+_NUISANCE = {
+    "robust": "Each robust set holds however weakly the other parameters are identified.",
+    "strong": "Each robust set assumes that the other parameters are well identified.",
+}
 
 
-def _range(xlim: Any) -> tuple[float, float] | None:
-    if xlim is None:
+def _range(argument: str, limits: Any) -> tuple[float, float] | None:
+    if limits is None:
         return None
-    if np.shape(xlim) != (2,) or not -np.inf < xlim[0] < xlim[1] < np.inf:
-        raise ValueError(f"xlim must be a finite pair (low, high), not {xlim!r}.")
-    return float(xlim[0]), float(xlim[1])
+    if np.shape(limits) != (2,) or not -np.inf < limits[0] < limits[1] < np.inf:
+        raise ValueError(
+            f"{argument} must be a finite pair (low, high), not {limits!r}."
+        )
+    return float(limits[0]), float(limits[1])
 
 
 def _explain(sets: list[ConfidenceSet]) -> list[str]:
     """Say in plain words what odd sets mean."""
-    notes = []
-    if any(not x.is_bounded and x.alternative == "two-sided" for x in sets):
-        notes.append(
-            "An unbounded set means that the instruments cannot pin the effect down."
-        )
-    if any(found.is_empty and found.test == "AR" for found in sets):
-        notes.append(
-            "An empty AR set means that the overidentifying restrictions are rejected."
-        )
-    return notes
+    robust = [x for x in sets if x.alternative == "two-sided" and x.test != "Wald"]
+    notes = {
+        "An unbounded set means that the instruments cannot pin the effect down.": any(
+            not x.is_bounded for x in robust
+        ),
+        "An empty AR set means that the overidentifying restrictions are rejected.": any(
+            x.is_empty and x.test == "AR" for x in robust
+        ),
+        "A set that is cut off by bounds may go on beyond them.": any(
+            x.touches_bounds for x in robust
+        ),
+    }
+    return [note for note, applies in notes.items() if applies]

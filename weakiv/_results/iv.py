@@ -9,13 +9,13 @@ import pandas as pd
 import patsy
 
 from weakiv import _checks
-from weakiv._design.dependence import FEW_CLUSTERS
 from weakiv._exceptions import UnavailableError
 from weakiv._moments.linear import LinearProcess
 from weakiv._report import text
 from weakiv._report.table import Table
 from weakiv._results.first_stage import FirstStage
 from weakiv._results.overidentification import Overidentified
+from weakiv._results.rows import RowResults
 
 if TYPE_CHECKING:
     from weakiv._models.estimators import Estimate, LinearSystem
@@ -31,7 +31,7 @@ METHODS = {
 }
 
 
-class IVResults(Overidentified):
+class IVResults(RowResults, Overidentified):
     """What :meth:`IV.fit` returns. It has all the methods of :class:`Results`."""
 
     _title = "Linear IV"
@@ -55,17 +55,10 @@ class IVResults(Overidentified):
             df_t if use_t else None,
         )
         self._model, self._system, self._design = model, system, design
+        self._covariance, self._dropped = system.cov, design.sample.dropped
         self._estimate, self._method = estimate, method
         with contextlib.suppress(UnavailableError):  # said when a test is asked for
             _ = system.process
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_model": self._model._without_table()}
-
-    @property
-    def model(self) -> "IV":
-        """The model that was fitted."""
-        return self._model
 
     @property
     def method(self) -> str:
@@ -78,29 +71,9 @@ class IVResults(Overidentified):
         return self._estimate.kappa
 
     @property
-    def cov_type(self) -> str:
-        """The kind of covariance."""
-        return self._system.cov.kind
-
-    @property
-    def maxlags(self) -> int | None:
-        """The HAC bandwidth, or None."""
-        return self._system.cov.maxlags
-
-    @property
-    def n_clusters(self) -> int | None:
-        """The number of clusters, or None."""
-        return self._system.cov.clusters
-
-    @property
     def n_instruments(self) -> int:
         """The number of excluded instruments that were kept."""
         return self._design.k
-
-    @property
-    def n_dropped(self) -> dict[str, int]:
-        """The number of rows left out, by cause."""
-        return dict(self._design.sample.dropped)
 
     @property
     def collinear(self) -> list[str]:
@@ -199,35 +172,20 @@ class IVResults(Overidentified):
 
     def _facts(self) -> list[tuple[str, str]]:
         design, system = self._design, self._system
-        lost = [
-            f"{n:,} {cause.replace('_', ' ')}"
-            for cause, n in self.n_dropped.items()
-            if n
-        ]
         estimator = METHODS[self._method]
         if self._method in ("liml", "fuller", "kclass"):
             estimator += f" (kappa {self.kappa:.6g})"
-        covariance = system.cov.description
-        if system.robust:
-            covariance += f"; tests use {system.residuals.replace('_', '-')} residuals"
+        residuals = f"; tests use {system.residuals.replace('_', '-')} residuals"
         return [
             ("Outcome", design.names[-1]),
             ("Instruments", text.names(design.names[design.z])),
             ("Estimator", estimator + ", weighted" * (design.root_weights is not None)),
-            ("Covariance", covariance),
-            (
-                "Observations",
-                f"{design.nobs:,}" + f" (dropped: {', '.join(lost)})" * bool(lost),
-            ),
+            *self._row_facts(residuals * system.robust),
             *self._j_fact(),
         ]
 
     def _diagnostics(self) -> tuple[list[Table], list[str]]:
-        notes = []
-        if self.n_clusters is not None and self.n_clusters < FEW_CLUSTERS:
-            notes.append(
-                f"Warning: with only {self.n_clusters} clusters, all tests are unreliable."
-            )
+        notes = self._row_notes()
         if self.collinear:
             notes.append(f"Dropped as collinear: {_checks.listed(self.collinear)}.")
         return [self.first_stage._table()], notes

@@ -19,12 +19,18 @@ class NamedTests(ABC):
         null: Null = 0,
         *,
         alpha: float = 0.05,
+        nuisance: str = "robust",
         **options: Any,
     ) -> HypothesisTest:
         """Run a test by name."""
 
     def ar_test(
-        self, null: Null = 0, *, alpha: float = 0.05, use_f: bool = False
+        self,
+        null: Null = 0,
+        *,
+        alpha: float = 0.05,
+        use_f: bool = False,
+        nuisance: str = "robust",
     ) -> HypothesisTest:
         r"""Run the Anderson-Rubin test, called the S test in GMM.
 
@@ -41,6 +47,8 @@ class NamedTests(ABC):
             The level.
         use_f : bool, default False
             Report S / k against F(k, n - q - k), or F(k, G - 1) with G clusters.
+        nuisance : {"robust", "strong"}, default "robust"
+            How a subvector test treats the other parameters; see :meth:`test`.
 
         Returns
         -------
@@ -51,10 +59,15 @@ class NamedTests(ABC):
         Andrews, I. (2013). Conditional linear combination tests for weakly
         identified models, §3.1.
         """
-        return self.test("ar", null, alpha=alpha, use_f=use_f)
+        return self.test("ar", null, alpha=alpha, nuisance=nuisance, use_f=use_f)
 
     def k_test(
-        self, null: Null = 0, *, alpha: float = 0.05, alternative: str = "two-sided"
+        self,
+        null: Null = 0,
+        *,
+        alpha: float = 0.05,
+        alternative: str = "two-sided",
+        nuisance: str = "robust",
     ) -> HypothesisTest:
         r"""Run Kleibergen's K (score) test.
 
@@ -73,6 +86,8 @@ class NamedTests(ABC):
             The level.
         alternative : {"two-sided", "larger", "smaller"}, default "two-sided"
             Whether the true value may lie on either side of the null, or on one.
+        nuisance : {"robust", "strong"}, default "robust"
+            How a subvector test treats the other parameters; see :meth:`test`.
 
         Returns
         -------
@@ -83,9 +98,13 @@ class NamedTests(ABC):
         Andrews, I. (2013). Conditional linear combination tests for weakly
         identified models, §3.2.
         """
-        return self.test("k", null, alpha=alpha, alternative=alternative)
+        return self.test(
+            "k", null, alpha=alpha, nuisance=nuisance, alternative=alternative
+        )
 
-    def jk_test(self, null: Null = 0, *, alpha: float = 0.05) -> HypothesisTest:
+    def jk_test(
+        self, null: Null = 0, *, alpha: float = 0.05, nuisance: str = "robust"
+    ) -> HypothesisTest:
         r"""Run the JK test: K at level :math:`0.8\alpha`, J at :math:`0.2\alpha`.
 
         J = S - K is :math:`\chi^2_{k-p}`. The p-value is
@@ -99,6 +118,8 @@ class NamedTests(ABC):
             The null value; see :meth:`test`.
         alpha : float, default 0.05
             The level.
+        nuisance : {"robust", "strong"}, default "robust"
+            How a subvector test treats the other parameters; see :meth:`test`.
 
         Returns
         -------
@@ -109,10 +130,15 @@ class NamedTests(ABC):
         Andrews, I. (2013). Conditional linear combination tests for weakly
         identified models, §3.3 and §9.1.
         """
-        return self.test("jk", null, alpha=alpha)
+        return self.test("jk", null, alpha=alpha, nuisance=nuisance)
 
     def clr_test(
-        self, null: Null = 0, *, alpha: float = 0.05, alternative: str = "two-sided"
+        self,
+        null: Null = 0,
+        *,
+        alpha: float = 0.05,
+        alternative: str = "two-sided",
+        nuisance: str = "robust",
     ) -> HypothesisTest:
         r"""Run the conditional likelihood ratio test.
 
@@ -131,6 +157,8 @@ class NamedTests(ABC):
             The level.
         alternative : {"two-sided", "larger", "smaller"}, default "two-sided"
             Whether the true value may lie on either side of the null, or on one.
+        nuisance : {"robust", "strong"}, default "robust"
+            How a subvector test treats the other parameters; see :meth:`test`.
 
         Returns
         -------
@@ -141,10 +169,17 @@ class NamedTests(ABC):
         Andrews, I. (2013). Conditional linear combination tests for weakly
         identified models, §3.3.
         """
-        return self.test("clr", null, alpha=alpha, alternative=alternative)
+        return self.test(
+            "clr", null, alpha=alpha, nuisance=nuisance, alternative=alternative
+        )
 
     def clc_test(
-        self, null: Null = 0, *, alpha: float = 0.05, weight: float = 0.5
+        self,
+        null: Null = 0,
+        *,
+        alpha: float = 0.05,
+        weight: float = 0.5,
+        nuisance: str = "robust",
     ) -> HypothesisTest:
         r"""Run the linear combination test with a fixed weight.
 
@@ -158,6 +193,8 @@ class NamedTests(ABC):
             The level.
         weight : float, default 0.5
             The weight a, from 0 (the K test) to 1 (the AR test).
+        nuisance : {"robust", "strong"}, default "robust"
+            How a subvector test treats the other parameters; see :meth:`test`.
 
         Returns
         -------
@@ -168,4 +205,4 @@ class NamedTests(ABC):
         Andrews, I. (2013). Conditional linear combination tests for weakly
         identified models, §4.
         """
-        return self.test("clc", null, alpha=alpha, weight=weight)
+        return self.test("clc", null, alpha=alpha, nuisance=nuisance, weight=weight)

@@ -19,6 +19,7 @@ class ProcessTests(NamedTests):
         plug_in: str | None = None,
         draws: int | None = None,
         rng: Any = None,
+        nuisance: str = "robust",
     ) -> HypothesisTest:
         r"""Run the plug-in minimax regret (PI) test.
 
@@ -45,6 +46,8 @@ class ProcessTests(NamedTests):
             The number of draws, rounded up to a power of 2; by default 512.
         rng : int or numpy.random.Generator, optional
             The source of the draws. By default they are the same on every call.
+        nuisance : {"robust", "strong"}, default "robust"
+            How a subvector test treats the other parameters; see :meth:`test`.
 
         Returns
         -------
@@ -55,7 +58,15 @@ class ProcessTests(NamedTests):
         Andrews, I. (2013). Conditional linear combination tests for weakly
         identified models, §6 and Appendix D.
         """
-        return self.test("pi", null, alpha=alpha, plug_in=plug_in, draws=draws, rng=rng)
+        return self.test(
+            "pi",
+            null,
+            alpha=alpha,
+            nuisance=nuisance,
+            plug_in=plug_in,
+            draws=draws,
+            rng=rng,
+        )
 
     def cqlr_test(
         self,
@@ -65,6 +76,7 @@ class ProcessTests(NamedTests):
         alternative: str = "two-sided",
         draws: int | None = None,
         rng: Any = None,
+        nuisance: str = "robust",
     ) -> HypothesisTest:
         r"""Run the conditional quasi-likelihood ratio (CQLR) test.
 
@@ -83,9 +95,12 @@ class ProcessTests(NamedTests):
         alternative : {"two-sided", "larger", "smaller"}, default "two-sided"
             Whether the true value may lie on either side of the null, or on one.
         draws : int, optional
-            The number of draws, rounded up to a power of 2; by default 2048.
+            The number of draws, rounded up to a power of 2. The default is 2048, or
+            512 for several parameters.
         rng : int or numpy.random.Generator, optional
             The source of the draws. By default they are the same on every call.
+        nuisance : {"robust", "strong"}, default "robust"
+            How a subvector test treats the other parameters; see :meth:`test`.
 
         Returns
         -------
@@ -97,7 +112,13 @@ class ProcessTests(NamedTests):
         nuisance parameter. Econometrica 84, 1571-1612, §3-4.
         """
         return self.test(
-            "cqlr", null, alpha=alpha, alternative=alternative, draws=draws, rng=rng
+            "cqlr",
+            null,
+            alpha=alpha,
+            nuisance=nuisance,
+            alternative=alternative,
+            draws=draws,
+            rng=rng,
         )
 
     def pqlr_test(
@@ -108,6 +129,7 @@ class ProcessTests(NamedTests):
         against: Any,
         draws: int | None = None,
         rng: Any = None,
+        nuisance: str = "robust",
     ) -> HypothesisTest:
         r"""Run the pointwise QLR test against one stated alternative.
 
@@ -123,9 +145,12 @@ class ProcessTests(NamedTests):
         against : float or sequence
             The alternative value at which to aim the power.
         draws : int, optional
-            The number of draws, rounded up to a power of 2; by default 2048.
+            The number of draws, rounded up to a power of 2. The default is 2048, or
+            512 for several parameters.
         rng : int or numpy.random.Generator, optional
             The source of the draws. By default they are the same on every call.
+        nuisance : {"robust", "strong"}, default "robust"
+            How a subvector test treats the other parameters; see :meth:`test`.
 
         Returns
         -------
@@ -137,7 +162,13 @@ class ProcessTests(NamedTests):
         nuisance parameter. Econometrica 84, 1571-1612, §3.4.
         """
         return self.test(
-            "pqlr", null, alpha=alpha, against=against, draws=draws, rng=rng
+            "pqlr",
+            null,
+            alpha=alpha,
+            nuisance=nuisance,
+            against=against,
+            draws=draws,
+            rng=rng,
         )
 
     def ecs_test(
@@ -151,6 +182,7 @@ class ProcessTests(NamedTests):
         tau: float | None = None,
         draws: int | None = None,
         rng: Any = None,
+        nuisance: str = "robust",
     ) -> HypothesisTest:
         r"""Run the efficient conditionally similar (ECS) test.
 
@@ -182,9 +214,12 @@ class ProcessTests(NamedTests):
         tau : float, optional
             For a one-sided test, the weight on the alternative's side; by default 0.5.
         draws : int, optional
-            The number of draws, rounded up to a power of 2; by default 2048.
+            The number of draws, rounded up to a power of 2. The default is 2048, or
+            512 for several parameters.
         rng : int or numpy.random.Generator, optional
             The source of the draws. By default they are the same on every call.
+        nuisance : {"robust", "strong"}, default "robust"
+            How a subvector test treats the other parameters; see :meth:`test`.
 
         Returns
         -------
@@ -199,6 +234,7 @@ class ProcessTests(NamedTests):
             "ecs",
             null,
             alpha=alpha,
+            nuisance=nuisance,
             prior_scale=prior_scale,
             prior=prior,
             alternative=alternative,
@@ -215,6 +251,7 @@ class ProcessTests(NamedTests):
         statistic: Callable[[ProcessDraws], Any],
         draws: int | None = None,
         rng: Any = None,
+        nuisance: str = "robust",
     ) -> HypothesisTest:
         r"""Run a test on your own statistic of the moment process.
 
@@ -232,9 +269,12 @@ class ProcessTests(NamedTests):
             Takes a :class:`ProcessDraws` of B copies of the process, and returns B numbers
             that are large under the alternative. It must treat each copy alike.
         draws : int, optional
-            The number of draws, rounded up to a power of 2; by default 2048.
+            The number of draws, rounded up to a power of 2. The default is 2048, or
+            512 for several parameters.
         rng : int or numpy.random.Generator, optional
             The source of the draws. By default they are the same on every call.
+        nuisance : {"robust", "strong"}, default "robust"
+            How a subvector test treats the other parameters; see :meth:`test`.
 
         Returns
         -------
@@ -246,5 +286,11 @@ class ProcessTests(NamedTests):
         nuisance parameter. Econometrica 84, 1571-1612, §3.1.
         """
         return self.test(
-            "conditional", null, alpha=alpha, statistic=statistic, draws=draws, rng=rng
+            "conditional",
+            null,
+            alpha=alpha,
+            nuisance=nuisance,
+            statistic=statistic,
+            draws=draws,
+            rng=rng,
         )

@@ -25,11 +25,6 @@ class ReducedFormResults(Overidentified):
         self._model, self._linear = model, process
 
     @property
-    def model(self) -> "ReducedFormIV":
-        """The model that was fitted."""
-        return self._model
-
-    @property
     def first_stage(self) -> FirstStage:
         """The first stage's coefficients, and its ``robust_f``."""
         model, k = self._model, self._linear.k

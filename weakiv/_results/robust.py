@@ -2,25 +2,47 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from weakiv import _checks
+from weakiv._design.matrices import read_numbers
+from weakiv._exceptions import SearchWarning, warn
 from weakiv._inference.base import SIDES, Test
 from weakiv._inference.catalog import TESTS, make_test
+from weakiv._inference.projection import Projection
+from weakiv._inference.wald import Wald
+from weakiv._moments.concentrated import Concentrated
 from weakiv._moments.linear import KroneckerProcess, LinearProcess
+from weakiv._moments.process import MomentProcess
 from weakiv._results.conventional import Conventional
 from weakiv._results.hypothesis import HypothesisTest, null_in_words
 from weakiv._results.invariant_tests import InvariantTests
 from weakiv._results.named_tests import Null
 from weakiv._results.process_tests import ProcessTests
 from weakiv._sets.confidence_set import ConfidenceSet
-from weakiv._sets.line import invert
+from weakiv._sets.line import confidence_set
+from weakiv._sets.region import ConfidenceRegion
 from weakiv._typing import Array
+from weakiv._work import working
 
 Params = str | Sequence[str] | None
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A test, and a process in just the parameters that it is about."""
+
+    test: Test
+    process: MomentProcess
+    names: list[str]  # in the process's order
+    others: list[str]
+    label: str
+    alternative: str
 
 
 class Robust(Conventional, ProcessTests, InvariantTests):
@@ -28,7 +50,7 @@ class Robust(Conventional, ProcessTests, InvariantTests):
 
     @property
     @abstractmethod
-    def _process(self) -> LinearProcess:
+    def _process(self) -> MomentProcess:
         """The model's moment process."""
 
     @property
@@ -38,7 +60,11 @@ class Robust(Conventional, ProcessTests, InvariantTests):
 
     @property
     def default_test(self) -> str:
-        """The test that ``test=None`` stands for."""
+        """The test that ``test=None`` stands for.
+
+        It is AR when the model is just identified, CLR for homoskedastic IV, PI for
+        other linear models with one endogenous regressor, and otherwise CQLR.
+        """
         process = self._process
         if process.k == process.p:
             return "ar"
@@ -52,6 +78,7 @@ class Robust(Conventional, ProcessTests, InvariantTests):
         null: Null = 0,
         *,
         alpha: float = 0.05,
+        nuisance: str = "robust",
         **options: Any,
     ) -> HypothesisTest:
         """Run a test by name.
@@ -62,9 +89,15 @@ class Robust(Conventional, ProcessTests, InvariantTests):
             The name in front of any ``*_test`` method, such as ``"clr"``. The
             default is :attr:`default_test`.
         null : float, sequence or dict, default 0
-            The null value: a number, a sequence, or a dict by name.
+            The null value: one number for all parameters, a sequence, or a dict by
+            name. A dict that leaves parameters out tests a subvector.
         alpha : float, default 0.05
             The level.
+        nuisance : {"robust", "strong"}, default "robust"
+            How a subvector test treats the other parameters. ``robust`` is valid
+            however weakly they are identified: it rejects only if the joint test does
+            at all their values. ``strong`` assumes that they are well identified, and
+            concentrates them out, which gives smaller sets.
         **options
             The options of the test's own method.
 
@@ -78,17 +111,33 @@ class Robust(Conventional, ProcessTests, InvariantTests):
             If the test does not exist for this fit, as with too few clusters.
         """
         values = self._read_null(null)
-        test, process = self._problem(name, list(values), alpha, options)
-        found = test.outcome(process.at(np.array([list(values.values())])))
+        problem = self._problem(
+            self._test_name(name), list(values), alpha, nuisance, options
+        )
+        theta = np.array([[values[name] for name in problem.names]])
+        _checks.within("null", theta, problem.process.bounds, problem.names)
+        at = problem.process.at(theta)
+        if np.isnan(at.s).any():
+            raise ValueError(
+                f"The moments are not finite at the null {null_in_words(values)}, or "
+                "their covariance is singular there. Test another value."
+            )
+        found = problem.test.outcome(at)
+        details = dict(found.details)
+        if "nuisance" in details:
+            details["nuisance"] = dict(
+                zip(problem.others, details["nuisance"].tolist(), strict=True)
+            )
+        _warn_of_undefined(details.get("n_undefined", 0), "are left out of the search")
         return HypothesisTest(
-            self._label(name),
-            null_in_words(values, _side(options)),
+            problem.label,
+            null_in_words(values, problem.alternative),
             float(found.statistic),
             float(found.pvalue),
             float(found.critical_value),
-            test.alpha,
+            problem.test.alpha,
             float(found.mc_error),
-            found.details,
+            details,
         )
 
     def pvalue_curve(
@@ -98,6 +147,9 @@ class Robust(Conventional, ProcessTests, InvariantTests):
         params: Params = None,
         *,
         alpha: float = 0.05,
+        nuisance: str = "robust",
+        n_jobs: int | None = None,
+        progress: bool = True,
         **options: Any,
     ) -> Array:
         """Return a test's p-values at many null values.
@@ -105,26 +157,39 @@ class Robust(Conventional, ProcessTests, InvariantTests):
         Parameters
         ----------
         test : str or None
-            The test's name; see :meth:`test`.
+            The test's name, as in :meth:`conf_set`.
         values : array_like
-            The null values.
-        params : str, optional
-            The parameter that the values are for.
+            The null values. For several parameters, the last axis runs over them.
+        params : str or sequence of str, optional
+            The parameters that the values are for, as in :meth:`conf_set`.
         alpha : float, default 0.05
-            The level, for a test whose p-value depends on it.
+            The level, on which the PI test's p-value depends.
+        nuisance, n_jobs, progress
+            As in :meth:`conf_set`.
         **options
             The options of the test's own method.
 
         Returns
         -------
         ndarray
-            One p-value for each null value.
+            One p-value for each null value. It is NaN, with a warning, where the
+            moments are not finite.
         """
-        chosen, process = self._problem(test, self._read_params(params), alpha, options)
-        theta = np.asarray(values, dtype=float)
-        if not np.isfinite(theta).all():
-            raise ValueError("values holds NaN or inf. Pass finite null values.")
-        return process.map(chosen.pvalues, theta.reshape(-1, 1)).reshape(theta.shape)
+        names, theta = self._read_params(params), read_numbers(values, "values")
+        if len(names) > 1 and theta.shape[-1:] != (len(names),):
+            raise ValueError(
+                f"values has shape {theta.shape}, and needs one column for each of "
+                f"{_checks.listed(names)}. For one parameter, name it with params=."
+            )
+        problem = self._problem(
+            self._test_name(test, wald=True), names, alpha, nuisance, options
+        )
+        rows = theta.reshape(-1, len(names))[:, [names.index(x) for x in problem.names]]
+        _checks.within("values", rows, problem.process.bounds, problem.names)
+        with working(n_jobs, progress):
+            pvalues = problem.test.over(problem.process, rows)
+        _warn_of_undefined(np.isnan(pvalues).sum(), "get the p-value NaN")
+        return pvalues.reshape(theta.shape[:-1] if len(names) > 1 else theta.shape)
 
     def conf_set(
         self,
@@ -132,76 +197,138 @@ class Robust(Conventional, ProcessTests, InvariantTests):
         params: Params = None,
         *,
         alpha: float = 0.05,
+        nuisance: str = "robust",
+        resolution: int | None = None,
+        n_jobs: int | None = None,
+        progress: bool = True,
         **options: Any,
-    ) -> ConfidenceSet:
+    ) -> Any:
         r"""Return the parameter values that a test does not reject.
 
         .. math:: \{\theta_0 : p(\theta_0) \ge \alpha\}
 
-        A linear model's set is found over the whole line, with no grid to choose.
+        A linear model's set is found over the whole line, and a nonlinear model's
+        within ``bounds``. There is no grid to choose.
 
         Parameters
         ----------
         test : str, optional
-            The test's name, or ``"wald"`` for the conventional interval. The default
-            is :attr:`default_test`.
-        params : str, optional
-            The parameter. The default is the endogenous regressor's coefficient.
+            The test's name, or ``"wald"`` for the conventional set. The default is
+            :attr:`default_test`.
+        params : str or sequence of str, optional
+            The parameters. The default is all of them, or for IV those of the
+            endogenous regressors.
         alpha : float, default 0.05
             One minus the confidence level.
+        nuisance : {"robust", "strong"}, default "robust"
+            How to treat the other parameters; see :meth:`test`.
+        resolution : int, optional
+            For a region, the steps per axis, both over the whole space and over the
+            part where S is low. The default is 128, 32 and 12 for 2, 3 and 4 parameters.
+        n_jobs : int, optional
+            The number of joblib workers, -1 for one per core. The default is one,
+            unless a ``joblib.parallel_config`` says otherwise. It changes no answer.
+        progress : bool, default True
+            Whether to show a bar on a terminal or in a notebook after two seconds.
         **options
             The options of the test's own method.
 
         Returns
         -------
-        ConfidenceSet
+        ConfidenceSet or ConfidenceRegion
+            A set for one parameter, and a region for more.
 
         Raises
         ------
         UnavailableError
             If the test does not exist for this fit, as with too few clusters.
         """
-        names = self._read_params(params)
-        if self._test_name(test, wald=True) == "wald":
-            if options:
-                raise TypeError(
-                    f"The Wald set has no option {_checks.listed(options)}."
-                )
+        names, name = self._read_params(params), self._test_name(test, wald=True)
+        if resolution is not None and len(names) == 1:
+            raise ValueError(
+                "resolution is for regions. A set's ends are solved for, so remove it."
+            )
+        if name == "wald" and len(names) == 1 and not options:
             low, high = self.conf_int(alpha).loc[names[0]]
             return ConfidenceSet(((low, high),), names[0], "Wald", alpha)
-        chosen, process = self._problem(test, names, alpha, options)
-        return ConfidenceSet(
-            tuple(invert(chosen, process)),
-            names[0],
-            self._label(test),
-            alpha,
-            _side(options),
-        )
+        problem = self._problem(name, names, alpha, nuisance, options)
+        found: ConfidenceSet | ConfidenceRegion
+        with working(n_jobs, progress):
+            if len(names) == 1:
+                found = confidence_set(
+                    problem.test,
+                    problem.process,
+                    names[0],
+                    problem.label,
+                    problem.alternative,
+                )
+            else:
+                found = ConfidenceRegion(
+                    problem.test,
+                    problem.process,
+                    problem.names,
+                    names,
+                    problem.label,
+                    resolution,
+                )
+        _warn_of_undefined(found.n_undefined, "have no verdict, and are not in the set")
+        return found
 
     def _test_name(self, name: str | None, *, wald: bool = False) -> str:
         if name is None:
             return self.default_test
         return _checks.choice("test", name, [*TESTS, *["wald"] * wald])
 
-    def _label(self, name: str | None) -> str:
-        return TESTS[self._test_name(name)].label
+    def _space(self, params: list[str]) -> tuple[MomentProcess, list[str]]:
+        """Return a process that has these parameters, and the names of all it has."""
+        if not set(params) <= set(self._tested):
+            raise ValueError(f"Robust tests are for {_checks.listed(self._tested)}.")
+        return self._process, self._tested
+
+    @cached_property
+    def _views(self) -> dict[Any, Concentrated]:
+        return {}
 
     def _problem(
         self,
-        name: str | None,
+        name: str,
         params: list[str],
         alpha: float,
+        nuisance: str,
         options: Mapping[str, Any],
-    ) -> tuple[Test, LinearProcess]:
-        """Return the test, and the process whose parameters are ``params``."""
-        test = make_test(TESTS[self._test_name(name)], alpha, options)
-        if params != self._tested:
-            raise ValueError(f"Robust tests are for {_checks.listed(self._tested)}.")
-        process = self._process
-        test.check(process)
-        test = test.simplest(process)
-        test.check(process)
-        return test, process
+    ) -> Problem:
+        strong = _checks.choice("nuisance", nuisance, ["robust", "strong"]) == "strong"
+        side = _checks.choice(
+            "alternative", options.get("alternative", "two-sided"), SIDES
+        )
+        parent, every = self._space(params)
+        names, others = (
+            [x for x in every if (x in params) == kept] for kept in (True, False)
+        )
+        process = parent
+        if others:
+            view = Concentrated(parent, tuple(map(every.index, names)))
+            process = self._views.setdefault((*names, None, *others), view)
+        if name == "wald":
+            return Problem(
+                self._wald(names, alpha, options), process, names, others, "Wald", side
+            )
+        test = make_test(TESTS[name], alpha, options).on(process if strong else parent)
+        if others and not strong:
+            test = Projection(alpha=test.alpha, joint=test)
+        return Problem(test, process, names, others, TESTS[name].label, side)
+
+    def _wald(self, names: list[str], alpha: float, options: Mapping[str, Any]) -> Wald:
+        if options:
+            raise TypeError(f"The Wald test has no option {_checks.listed(options)}.")
+        at = [self._names.index(name) for name in names]
+        cov = self._cov[np.ix_(at, at)]
+        return Wald(
+            alpha=_checks.level(alpha),
+            estimates=self._params[at],
+            cov=cov,
+            df=self._df_t,
+        )
 
     def _read_params(self, params: Params) -> list[str]:
         if params is None:
@@ -238,5 +365,9 @@ class Robust(Conventional, ProcessTests, InvariantTests):
         }
 
 
-def _side(options: Mapping[str, Any]) -> str:
-    return _checks.choice("alternative", options.get("alternative", "two-sided"), SIDES)
+def _warn_of_undefined(count: int, fate: str) -> None:
+    if count:
+        warn(
+            f"The moments are not finite at {count:,} of the points tried. Those {fate}.",
+            SearchWarning,
+        )

@@ -12,6 +12,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+def undefined_note(count: int) -> str:
+    """Return the words that follow a set at whose points the moments failed."""
+    return f" (moments not finite at {count:,} points tried)" * bool(count)
+
+
 @dataclass(frozen=True, repr=False)
 class ConfidenceSet:
     """The values of one parameter that a test does not reject.
@@ -32,6 +37,11 @@ class ConfidenceSet:
         One minus the confidence level.
     alternative : str
         The alternative of that test: ``two-sided``, ``larger`` or ``smaller``.
+    bounds : (float, float)
+        The range that was searched, which is the whole line for a linear model.
+    n_undefined : int
+        The number of values tried at which the moments were not finite. They have no
+        verdict, and are not in ``intervals``.
     """
 
     intervals: tuple[tuple[float, float], ...]
@@ -39,6 +49,8 @@ class ConfidenceSet:
     test: str
     alpha: float
     alternative: str = "two-sided"
+    bounds: tuple[float, float] = (-math.inf, math.inf)
+    n_undefined: int = 0
 
     def __contains__(self, value: float) -> bool:
         return any(low <= value <= high for low, high in self.intervals)
@@ -52,6 +64,11 @@ class ConfidenceSet:
     def is_bounded(self) -> bool:
         """Whether no piece runs to infinity. An empty set is bounded."""
         return math.isfinite(self.length)
+
+    @property
+    def touches_bounds(self) -> bool:
+        """Whether finite ``bounds`` cut the set off, so that it may go on beyond them."""
+        return any(math.isfinite(end) and end in self.bounds for end in self.hull or ())
 
     @property
     def length(self) -> float:
@@ -88,11 +105,15 @@ class ConfidenceSet:
         matplotlib.figure.Figure
         """
         return plots.plot_sets(
-            {self.test: self.intervals}, self.param, self.alpha, ax=ax
+            {self.test: self.intervals}, self.param, self.alpha, self.bounds, ax=ax
         )
 
     def _rich(self, digits: int = 4) -> text.Rich:
-        return text.intervals(self.intervals, _checks.whole("digits", digits, 1))
+        ends = text.intervals(self.intervals, _checks.whole("digits", digits, 1))
+        return ends + (
+            " (cut off by bounds)" * self.touches_bounds
+            + undefined_note(self.n_undefined)
+        )
 
     def __str__(self) -> str:
         return self.as_text()

@@ -1,0 +1,53 @@
+"""Reading a nonlinear model's parameter space."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from weakiv import _checks
+from weakiv._typing import Array
+
+
+@dataclass(frozen=True)
+class Space:
+    """The parameters' names, their bounds as rows (low, high), and a starting point."""
+
+    names: list[str]
+    bounds: Array
+    start: Array | None
+
+
+def read_space(bounds: Any, start: Any = None) -> Space:
+    """Check ``bounds`` and ``start``."""
+    if (
+        not isinstance(bounds, Mapping)
+        or not bounds
+        or not all(isinstance(x, str) for x in bounds)
+    ):
+        raise TypeError(
+            "bounds must be a dict from each parameter's name to its range, such as "
+            "{'delta': (0.6, 1.1), 'gamma': (-6, 60)}."
+        )
+    rows = []
+    for name, pair in bounds.items():
+        try:
+            low, high = map(float, pair)
+        except (TypeError, ValueError):
+            low = high = np.nan
+        if not -np.inf < low < high < np.inf:
+            raise ValueError(
+                f"The bounds of {name!r} must be finite numbers (low, high) with low "
+                f"below high, not {pair!r}. All of that range is searched."
+            )
+        rows.append((low, high))
+    names = list(bounds)
+    if isinstance(start, Mapping):
+        if set(start) != set(names):
+            raise ValueError(f"start must name exactly {_checks.listed(names)}.")
+        start = [start[name] for name in names]
+    if start is not None:
+        start = _checks.point("start", start, len(names))
+        _checks.within("start", start[None], np.array(rows), names)
+    return Space(names, np.array(rows), start)

@@ -1,0 +1,170 @@
+"""Subvector tests by projection: reject only if every nuisance value is rejected."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from weakiv._inference.ar import AR
+from weakiv._inference.base import Outcome, Test, where_defined
+from weakiv._inference.clc import CLC
+from weakiv._inference.conditional import Simulated
+from weakiv._moments.concentrated import Concentrated
+from weakiv._moments.process import MomentProcess, Nulls, transpose
+from weakiv._typing import Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class Projection(Test):
+    """The largest p-value of a joint test over the other parameters.
+
+    It is sought from the restricted minima of S and from a scan, and then by a
+    compass search. Its process is a ``Concentrated`` view of the joint test's.
+    """
+
+    label = "Projection"
+    joint: Test
+
+    @property
+    def simulated(self) -> bool:
+        """Whether the joint test takes draws."""
+        return self.joint.simulated
+
+    @property
+    def tolerance(self) -> float:
+        """How closely to solve for the ends of a set, in standard errors."""
+        return self.joint.tolerance if isinstance(self.joint, AR) else 1e-4
+
+    def prepare(self, process: MomentProcess) -> None:
+        """Build what all nulls share, before the work is split."""
+        self.joint.prepare(_view(process).parent)
+
+    def pvalues(self, nulls: Nulls) -> Array:
+        """Return the p-value at each null."""
+        return self.joint.over(_view(nulls.process).parent, self._best(nulls))
+
+    def screened(self, nulls: Nulls) -> Array:
+        """Stop searching at a null once it is clearly accepted."""
+        best = self._best(nulls, screen=True)
+        return self.joint.over(_view(nulls.process).parent, best, screen=True)
+
+    def outcome(self, null: Nulls) -> Outcome:
+        """Return the joint test at the least favourable nuisance value."""
+        view, best = _view(null.process), self._best(null)
+        found = self.joint.outcome(view.parent.at(best))
+        return replace(
+            found, details=found.details | {"nuisance": best[0, view.others]}
+        )
+
+    def _best(self, nulls: Nulls, *, screen: bool = False) -> Array:
+        """Return the parent's points at which the joint p-value is largest."""
+        view, joint = _view(nulls.process), self.joint
+        minima, s = view.candidates(nulls.theta)
+        best = _top(minima, -s)
+        if isinstance(joint, AR):
+            return best
+        if isinstance(joint, Simulated):
+            joint = replace(joint, draws=128, rng=None)
+        # A screen stops as soon as the verdict is clear.
+        hopeless, enough = (
+            (self.alpha / 20, 2 * self.alpha + 0.03) if screen else (0, np.inf)
+        )
+        top = _heights(view, joint, best)
+        open_ = (
+            (top < enough)
+            & (top >= 0)
+            & (joint.ceiling(view.parent.at(best)) >= hopeless)
+        )
+        if not open_.any():
+            return best
+        tries = np.hstack([minima[open_], view.scan(nulls.theta[open_])])
+        costly = joint.simulated and view.q > 1
+        # Where each test is costly, a cheap relative of it says where to look.
+        guide = CLC(alpha=self.alpha, weight=0.3) if costly else joint
+        starts = np.stack(
+            [best[open_], _top(tries, _heights(view, guide, tries))], axis=1
+        )
+        ends = _climb(
+            view,
+            guide,
+            starts,
+            hopeless / 1e6,
+            np.inf if costly else enough,
+            12 + 2 * view.q,
+        )
+        if costly:
+            ends = np.hstack([ends, starts[:, :1]])
+            ends = _climb(
+                view,
+                joint,
+                _top(ends, _heights(view, joint, ends))[:, None],
+                hopeless,
+                enough,
+                3,
+            )
+        best[open_] = _top(ends, _heights(view, joint, ends))
+        return best
+
+
+def _heights(view: Concentrated, test: Test, points: Array) -> Array:
+    found = view.parent.map(
+        where_defined(test.rough), points.reshape(-1, view.parent.p)
+    )
+    return np.nan_to_num(found, nan=-1).reshape(points.shape[:-1])
+
+
+def _top(points: Array, heights: Array) -> Array:
+    return points[np.arange(len(points)), heights.argmax(axis=1)]
+
+
+def _view(process: MomentProcess) -> Concentrated:
+    assert isinstance(process, Concentrated)
+    return process
+
+
+def _climb(
+    view: Concentrated, test: Test, starts: Array, low: float, high: float, rounds: int
+) -> Array:
+    """Raise the p-value while it is between ``low`` and ``high``.
+
+    Steps go along the nuisance's principal axes, by up to a standard error at first.
+    """
+    parent, q = view.parent, view.q
+    points, height = starts.reshape(-1, parent.p).copy(), partial(_heights, view, test)
+    top, size = height(points), np.ones(len(points))
+    for _ in range(rounds):
+        rows = np.flatnonzero((top < high) & (top > max(low, 1e-200)) & (size > 0.02))
+        if not rows.size:
+            break
+        here = points[rows]
+        d = np.nan_to_num(parent.jets(here, view.order).value[:, 1 : 1 + q])
+        values, vectors = np.linalg.eigh(d @ transpose(d) + 30 * np.eye(q))
+        axes = transpose(vectors) * (size[rows, None] / np.sqrt(values))[..., None]
+
+        def moved(steps: Array, here: Array = here) -> Array:
+            starts = np.repeat(here, steps.shape[1], axis=0)
+            down, up = parent.room(starts, view.order[:q])
+            ends = parent.move(
+                starts, np.clip(steps.reshape(-1, q), -down, up), view.order
+            )
+            return ends.reshape(len(here), -1, parent.p)
+
+        tries = moved(np.hstack([axes, -axes]))
+        heights = height(tries)
+        # The vertex of a parabola through each axis's three points is tried too.
+        ahead, behind = np.split(np.log(np.maximum(heights, 1e-300)), 2, axis=1)
+        bend = np.maximum(2 * np.log(top[rows, None]) - ahead - behind, 1e-12)
+        reach = np.clip((ahead - behind) / (2 * bend), -2, 2)
+        vertex = moved(reach[:, None] @ axes)
+        tries, heights = (
+            np.hstack([tries, vertex]),
+            np.hstack([heights, height(vertex)]),
+        )
+        pick = np.arange(len(rows)), heights.argmax(axis=1)
+        better = heights[pick] > top[rows]
+        points[rows[better]], top[rows[better]] = (
+            tries[pick][better],
+            heights[pick][better],
+        )
+        size[rows] *= np.where(better & (np.abs(reach).max(axis=1) > 0.7), 1.2, 0.25)
+    return points.reshape(starts.shape)

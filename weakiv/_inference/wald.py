@@ -1,0 +1,56 @@
+"""The Wald test, so that its sets can be drawn beside the robust ones."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import stats
+
+from weakiv._inference.base import Outcome, Test
+from weakiv._moments.process import MomentProcess, Nulls
+from weakiv._typing import Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class Wald(Test):
+    """The distance of the null from the estimates. It is not robust."""
+
+    label = "Wald"
+    estimates: Array
+    cov: Array
+    df: int | None  # of an F law's denominator, or None for chi-square
+
+    def check(self, process: MomentProcess) -> None:
+        """Accept any process: only the estimates are used."""
+
+    def over(
+        self, process: MomentProcess, theta: Array, *, screen: bool = False
+    ) -> Array:
+        """Return the p-values, which need no moments."""
+        return self.pvalues(process.at(theta))
+
+    @property
+    def bound(self) -> float:
+        """The critical value."""
+        return float(self._law.isf(self.alpha))
+
+    @property
+    def _law(self) -> stats.rv_continuous:
+        p = len(self.estimates)
+        return stats.chi2(p) if self.df is None else stats.f(p, self.df, scale=p)
+
+    def statistic(self, theta: Array) -> Array:
+        """Return the statistic at each parameter value."""
+        if not np.isfinite(self.cov).all():
+            return np.zeros(len(theta))
+        gap = theta - self.estimates
+        return np.sum(gap * np.linalg.solve(self.cov, gap.T).T, axis=1)
+
+    def pvalues(self, nulls: Nulls) -> Array:
+        """Return the p-value at each null."""
+        return self._law.sf(self.statistic(nulls.theta))
+
+    def outcome(self, null: Nulls) -> Outcome:
+        """Return all that is reported about a single null."""
+        return Outcome(
+            self.statistic(null.theta).item(), self.pvalues(null).item(), self.bound
+        )

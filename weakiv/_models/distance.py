@@ -1,0 +1,250 @@
+"""Minimum distance."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import patsy
+
+from weakiv import _checks
+from weakiv._design.bounds import read_space
+from weakiv._design.estimates import from_results, read_estimates
+from weakiv._design.expressions import Equation, as_list, check_all_used
+from weakiv._models import callbacks, nonlinear_fit
+from weakiv._moments.nonlinear import DistanceProcess
+from weakiv._results.nonlinear import METHODS, MinimumDistanceResults
+from weakiv._typing import Array
+from weakiv._work import working
+
+
+class MinimumDistance:
+    r"""Structural parameters that solve :math:`f(\theta, \phi) = 0`.
+
+    :math:`\hat\phi` holds reduced-form estimates with covariance V. The covariance of
+    the distance and of its derivatives comes by the delta method,
+    :math:`\Sigma(\theta, \theta') = f_\phi(\theta) V f_\phi(\theta')'`. An explicit
+    model, :math:`\hat\phi - b(\theta)`, is recognised as such.
+
+    Parameters
+    ----------
+    distance : callable
+        ``distance(theta, phi)`` returns an array of shape (k,). ``theta`` is an array
+        in the order of ``bounds``, and ``phi`` an array shaped like ``estimates``.
+    estimates : array_like
+        :math:`\hat\phi`. A matrix, such as a VAR's ``params``, is read row by row.
+    cov : array_like
+        V. If both have labels, they are matched by label.
+    bounds : dict
+        Each parameter's name and its finite range, as in :class:`GMM`.
+    jacobian : callable, optional
+        ``jacobian(theta, phi)`` returns the derivatives in ``theta``, of shape (k, p).
+        It only saves time, and is checked once against numerical derivatives.
+    start : sequence or dict, optional
+        One more starting point for the global search.
+
+    See Also
+    --------
+    MinimumDistance.from_formula : The same from formulas, which runs much faster.
+    MinimumDistance.from_results : The same from a function and a fitted model.
+
+    References
+    ----------
+    Andrews, I. (2013). Conditional linear combination tests for weakly identified
+    models, §2 and §9.
+    """
+
+    #: The formulas, or None for a model made from a function.
+    formula: list[str] | None = None
+
+    def __init__(
+        self,
+        distance: Callable[[Any, Any], Any],
+        estimates: Any,
+        cov: Any,
+        bounds: Mapping[str, tuple[float, float]],
+        *,
+        jacobian: Callable[[Any, Any], Any] | None = None,
+        start: Any = None,
+    ) -> None:
+        self._space, self._estimates = (
+            read_space(bounds, start),
+            read_estimates(estimates, cov),
+        )
+        phi = self._estimates.values
+        callbacks.checked(distance, "distance", "distance(theta, phi)")
+        first = callbacks.first_values(
+            distance, nonlinear_fit.probes(self._space), phi.copy()
+        )
+        if first.squeeze().ndim > 1:
+            raise ValueError(
+                f"distance returned shape {first.shape}, and must return (k,). Flatten it."
+            )
+        self._distance: Any = _Function(distance, "distance", (first.size,), phi.shape)
+        self._jacobian = jacobian and _Function(
+            callbacks.checked(jacobian, "jacobian", "jacobian(theta, phi)"),
+            "jacobian",
+            (first.size, len(bounds)),
+            phi.shape,
+        )
+        self._labels = [f"moment {j + 1}" for j in range(first.size)]
+
+    @classmethod
+    def from_results(
+        cls,
+        distance: Callable[[Any, Any], Any],
+        reduced_form: Any,
+        bounds: Mapping[str, tuple[float, float]],
+        *,
+        jacobian: Callable[[Any, Any], Any] | None = None,
+        start: Any = None,
+    ) -> "MinimumDistance":
+        """Build the model from a function and a fitted reduced form.
+
+        Parameters
+        ----------
+        distance, bounds, jacobian, start
+            As in :class:`MinimumDistance`.
+        reduced_form : fitted result
+            From statsmodels, linearmodels or weakiv. ``phi`` is its ``params``.
+
+        Returns
+        -------
+        MinimumDistance
+        """
+        return cls(
+            distance,
+            *from_results(reduced_form),
+            bounds,
+            jacobian=jacobian,
+            start=start,
+        )
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str | Sequence[str],
+        reduced_form: Any,
+        bounds: Mapping[str, tuple[float, float]],
+        *,
+        start: Any = None,
+        eval_env: int | patsy.EvalEnvironment = 0,
+    ) -> "MinimumDistance":
+        """Build the model from equations.
+
+        Parameters
+        ----------
+        formula : str or list of str
+            Each is ``"left = right"``, or an expression that should be zero, in the
+            parameters and the estimates. Call an estimate by ``Q("its name")``, or by
+            its name with ``_`` for each run of odd characters. In a VAR the coefficient
+            of ``L1.x`` in the equation of ``y`` is ``y_L1_x``. Estimates without
+            names are ``b1``, ``b2`` and so on.
+        reduced_form : fitted result or pair
+            Anything with ``params`` and ``cov_params()``, a linearmodels result, or
+            ``(estimates, cov)``.
+        bounds, start
+            As in :class:`MinimumDistance`.
+        eval_env : int or patsy.EvalEnvironment, default 0
+            As in :meth:`IV.from_formula`.
+
+        Returns
+        -------
+        MinimumDistance
+        """
+        model = cls.__new__(cls)
+        model._space = space = read_space(bounds, start)
+        model.formula = as_list(formula)
+        env = patsy.EvalEnvironment.capture(eval_env, reference=1)
+        every = read_estimates(*from_results(reduced_form))
+        equations = [
+            Equation(text, space.names, every.names, "an estimate", env, whole=False)
+            for text in model.formula
+        ]
+        check_all_used(equations, space.names)
+        for equation in equations:
+            if not equation.pieces:
+                raise ValueError(
+                    f"{equation.text!r} has no estimate in it, so substitute it out."
+                )
+        kept = sorted(
+            {every.names[name] for equation in equations for name in equation.pieces}
+        )
+        model._estimates = every.part(kept)
+        parts = [
+            (x, [kept.index(every.names[name]) for name in x.pieces]) for x in equations
+        ]
+        trial = model._estimates.values * np.array([[1.0], [1.001]])
+        for equation, places in parts:
+            equation.calibrate(nonlinear_fit.probes(space)[:3], trial.T[places])
+        model._distance, model._jacobian = _Equations(parts), None
+        model._labels = [repr(equation.text) for equation in equations]
+        return model
+
+    def fit(
+        self, method: str = "cue", *, n_jobs: int | None = None, progress: bool = True
+    ) -> MinimumDistanceResults:
+        """Estimate the model by a global search of ``bounds``.
+
+        Parameters
+        ----------
+        method : {"cue", "onestep", "twostep", "iterated"}, default "cue"
+            As in :meth:`GMM.fit`. The first step weights all equations equally.
+        n_jobs, progress
+            As in :meth:`Results.conf_set`.
+
+        Returns
+        -------
+        MinimumDistanceResults
+
+        Warns
+        -----
+        SearchWarning
+            As in :meth:`GMM.fit`.
+        """
+        method = _checks.choice("method", method, METHODS)
+        space, phi = self._space, self._estimates
+        process = DistanceProcess(
+            self._distance,
+            self._jacobian,
+            space.bounds,
+            space.start,
+            phi.values.ravel(),
+            phi.cov,
+        )
+        nonlinear_fit.check(process, space, self._labels)
+        with working(n_jobs, progress):
+            fit = nonlinear_fit.estimate(process, space, method, np.eye(process.k))
+        return MinimumDistanceResults(self, process, space.names, fit, method)
+
+
+@dataclasses.dataclass
+class _Function:
+    """A user's function of the parameters and the estimates."""
+
+    function: Callable[[Any, Any], Any]
+    argument: str
+    shape: tuple[int, ...]
+    phi_shape: tuple[int, ...]
+
+    def __call__(self, theta: Array, estimates: Array) -> Array:
+        out = np.empty((len(theta), len(estimates), *self.shape))
+        with np.errstate(all="ignore"):
+            for i, j in np.ndindex(out.shape[:2]):
+                phi = estimates[j].reshape(self.phi_shape).copy()
+                out[i, j] = callbacks.call(
+                    self.function, self.argument, self.shape, theta[i], phi
+                )
+        return out.transpose(0, *range(out.ndim - 1, 0, -1))
+
+
+@dataclasses.dataclass
+class _Equations:
+    """Equations, each with the places of its estimates."""
+
+    parts: list[tuple[Equation, list[int]]]
+
+    def __call__(self, theta: Array, estimates: Array) -> Array:
+        return np.stack(
+            [f(theta, estimates.T[places]) for f, places in self.parts], axis=1
+        )

@@ -1,0 +1,140 @@
+"""Minimising many sums of squares at once.
+
+A *jet* holds a vector g in row 0, and in the other rows a matrix D such that the
+gradient of g'g is exactly 2 D g.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from weakiv._typing import Array
+
+_ITERATIONS = 100
+
+
+def bounded_step(jet: Array, down: Array, up: Array) -> Array:
+    """Return each jet's Gauss-Newton step, held between ``-down`` and ``up``."""
+    g, d = jet[..., 0, :], jet[..., 1:, :]
+    gradient = np.einsum("...pk,...k->...p", d, g)
+    if down.shape[-1] == 1:
+        curvature = np.einsum("...k,...k->...", d[..., 0, :], d[..., 0, :])[..., None]
+        if d.shape[-2] == 2:  # the last row is the second-order term
+            curvature = np.maximum(curvature + 2 * gradient[..., 1:], curvature / 99)
+        return np.clip(-gradient[..., :1] / (curvature + 1e-300), -down, up)
+    return _box_newton(np.einsum("...pk,...qk->...pq", d, d), gradient, down, up)
+
+
+def follow(jet: Array, step: Array) -> Array:
+    """Return g a step away, by each jet's approximation."""
+    if jet.shape[-2] > 1 + step.shape[-1]:
+        step = np.concatenate([step, step**2], axis=-1)
+    return jet[..., 0, :] + np.einsum("...p,...pk->...k", step, jet[..., 1:, :])
+
+
+def _box_newton(hessian: Array, gradient: Array, down: Array, up: Array) -> Array:
+    """Head for the minimum, stop at the first wall, and go on along it."""
+    free = np.where(gradient > 0, down, up) > 0
+    step = np.zeros(gradient.shape)
+    for _ in range(gradient.shape[-1]):
+        ahead = _solve(
+            hessian, -gradient - np.einsum("...pq,...q->...p", hessian, step), free
+        )
+        left = np.where(ahead > 0, up - step, down + step)
+        shares = np.divide(
+            left,
+            np.abs(ahead),
+            out=np.full(step.shape, np.inf),
+            where=np.abs(ahead) > left,
+        )
+        share = np.minimum(shares.min(axis=-1, keepdims=True), 1)
+        step = np.clip(step + share * ahead, -down, up)
+        if not (share < 1).any():
+            break
+        free = free & (shares > share)
+    return step
+
+
+def _solve(matrix: Array, right: Array, free: Array) -> Array:
+    """Solve for the free unknowns by elimination, which beats LAPACK on tiny systems."""
+    size = right.shape[-1]
+    a = [
+        [matrix[..., i, j] * (free[..., i] & free[..., j]) for j in range(size)]
+        for i in range(size)
+    ]
+    b = [right[..., i] * free[..., i] for i in range(size)]
+    for i in range(size):
+        # The floor keeps a flat direction from giving an infinite step.
+        a[i][i] = np.maximum(a[i][i], 1e-13 * matrix[..., i, i]) + 1e-150
+        for row in range(i + 1, size):
+            ratio = a[row][i] / a[i][i]
+            a[row] = [x - ratio * y for x, y in zip(a[row], a[i], strict=True)]
+            b[row] = b[row] - ratio * b[i]
+    for i in reversed(range(size)):
+        b[i] = (b[i] - sum(a[i][j] * b[j] for j in range(i + 1, size))) / a[i][i]
+    return np.stack(b, axis=-1)
+
+
+def descend(
+    evaluate: Callable[[Array, Array], Array],
+    move: Callable[[Array, Array], Array],
+    room: Callable[[Array], tuple[Array, Array]],
+    starts: Array,
+    tolerance: float = 1e-14,
+) -> tuple[Array, Array, Array]:
+    """Return the local minima from each start, their values, and which converged.
+
+    ``evaluate(x, rows)`` gives the jets of those rows' problems, ``move(x, step)``
+    takes a step, and ``room(x)`` bounds it. The method is Levenberg-Marquardt, with
+    the secant term of Dennis, Gay and Welsch (1981), since S does not reach zero.
+    """
+    x, rows = starts.copy(), np.arange(len(starts))
+    jet = evaluate(x, rows)
+    cost, size = _cost(jet), jet.shape[1] - 1
+    secant, damping = np.zeros((len(x), size, size)), np.zeros(len(x))
+    gain = np.full(len(x), np.inf)
+    rows = rows[np.isfinite(cost)]
+    for _ in range(_ITERATIONS):
+        d = jet[rows, 1:]
+        gradient, plain = (d @ jet[rows, 0, :, None])[..., 0], d @ d.swapaxes(1, 2)
+        sound = np.linalg.eigvalsh(0.99 * plain + secant[rows])[:, 0] > 0
+        secant[rows[~sound]] = 0
+        hessian, (down, up) = plain + secant[rows], room(x[rows])
+        free = np.where(gradient > 0, down, up) > 0
+        gain[rows] = np.sum(gradient * _solve(hessian, gradient, free), axis=1)
+        going = (gain[rows] > tolerance * (1 + cost[rows])) & (damping[rows] < 1e9)
+        if not going.any():
+            break
+        damped = hessian + damping[rows, None, None] * plain * np.eye(size)
+        step = _box_newton(damped, gradient, down, up)[going]
+        rows, gradient, hessian = rows[going], gradient[going], hessian[going]
+        trial = move(x[rows], step)
+        found = evaluate(trial, rows)
+        better = _cost(found) < cost[rows]
+        damping[rows] = np.where(
+            better, damping[rows] / 8, np.maximum(10 * damping[rows], 1e-3)
+        )
+        secant[rows[~better]] = 0
+        at, found = rows[better], found[better]
+        secant[at] = _secant(found, gradient[better], secant[at], step[better])
+        x[at], jet[at], cost[at] = trial[better], found, _cost(found)
+    return x, cost, gain < 1e-6 * (1 + cost)
+
+
+def _cost(jet: Array) -> Array:
+    return np.where(
+        np.isfinite(jet).all(axis=(1, 2)), np.sum(jet[:, 0] ** 2, axis=1), np.inf
+    )
+
+
+def _secant(jet: Array, old_gradient: Array, term: Array, step: Array) -> Array:
+    """Update the part of the Hessian that Gauss-Newton leaves out."""
+    d, s = jet[:, 1:], step[..., None]
+    y = d @ jet[:, 0, :, None] - old_gradient[..., None]
+    miss, bend = y - (d @ d.swapaxes(1, 2) + term) @ s, y.swapaxes(1, 2) @ s
+    y = np.divide(y, bend, out=np.zeros(y.shape), where=bend > 1e-100)
+    outer = miss @ y.swapaxes(1, 2)
+    update = (
+        outer + outer.swapaxes(1, 2) - miss.swapaxes(1, 2) @ s * y @ y.swapaxes(1, 2)
+    )
+    return np.where(bend > 1e-100, term + update, 0)

@@ -1,0 +1,214 @@
+"""Moment processes of nonlinear models: GMM and minimum distance."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from weakiv._moments.box import BoxProcess
+from weakiv._moments.covariance import Covariance
+from weakiv._moments.derivatives import differentiate
+from weakiv._moments.process import Jets, Nulls, Order
+from weakiv._moments.search import Minima, global_minima, scatter
+from weakiv._typing import Array
+
+# Each takes parameter values (N, p). See the subclasses for what they return.
+Terms = Callable[..., Array]
+
+
+class BoundedProcess(BoxProcess):
+    """Moments on a parameter space that is a finite box."""
+
+    def __init__(self, bounds: Array, start: Array | None) -> None:
+        self.bounds, self.p = bounds, len(bounds)
+        self.hints = np.vstack(
+            [bounds.mean(axis=1), *([] if start is None else [start])]
+        )
+
+    def values(self, coordinates: Array) -> Array:
+        """Return parameter values from coordinates, which each run from -pi/2 to pi/2."""
+        share = coordinates.reshape(-1, self.p) / np.pi + 0.5
+        low, high = self.bounds.T
+        return np.clip(low * (1 - share) + high * share, low, high)
+
+    def coordinates(self, theta: Array) -> Array:
+        """Invert ``values``."""
+        low, high = self.bounds.T
+        return np.pi * ((theta - low) / (high - low) - 0.5)
+
+    @cached_property
+    def minima(self) -> Minima:
+        """The local minima of S."""
+        return global_minima(self, self.hints)
+
+
+class SmoothProcess(BoundedProcess):
+    """Moments that can be differentiated, with a supplied Jacobian or without."""
+
+    judged = slice(None)  # the terms that choose the step of a numerical derivative
+
+    @abstractmethod
+    def terms(self, theta: Array) -> Array:
+        """Return what the moments and their noise are made of, (N, k, m)."""
+
+    @abstractmethod
+    def supplied(self, theta: Array) -> Array | None:
+        """Return the derivatives of ``terms`` by the user's Jacobian, if there is one."""
+
+    @abstractmethod
+    def split(self, terms: Array) -> tuple[Array, Array]:
+        """Return the moments and their noise loadings, both linear in ``terms``."""
+
+    def numerical(self, theta: Array) -> Array:
+        """Return the derivatives of ``terms``, (N, p, k, m), by differences."""
+        return differentiate(self.terms, theta, self.bounds, self.judged)
+
+    def raw(self, theta: Array, order: Order | None = None) -> tuple[Array, Array]:
+        """Return the moments and their derivatives along ``order``, with their noise."""
+        terms = self.terms(theta)[:, None]
+        if order != ():
+            slopes = self.supplied(theta)
+            slopes = self.numerical(theta) if slopes is None else slopes
+            # On the very edge of its domain a function has a value but no slope.
+            slopes = np.where(np.isfinite(slopes), slopes, 0)
+            slopes *= np.ptp(self.bounds, axis=1)[:, None, None] / np.pi
+            terms = np.concatenate(
+                [terms, slopes[:, list(order or range(self.p))]], axis=1
+            )
+        return self.split(terms)
+
+    def jets(self, theta: Array, order: Order | None = None) -> Jets:
+        """Return the standardised moments at parameter values of shape (N, p)."""
+        with np.errstate(all="ignore"):
+            return Jets.standardize(*self.raw(theta, order))
+
+    def at(self, theta: Array) -> Nulls:
+        """Return the process seen from null values of shape (N, p)."""
+        return _LazyNulls(self, theta)
+
+
+class _LazyNulls(Nulls):
+    """Null values at which S is had without the cost of derivatives."""
+
+    @cached_property
+    def g(self) -> Array:
+        known = vars(self).get("jets") or self.process.jets(self.theta, ())
+        return known.value[:, 0]
+
+
+class SampleProcess(SmoothProcess):
+    """Moments that are sums over rows. ``moments`` returns their terms, (N, k, n)."""
+
+    def __init__(
+        self,
+        moments: Terms,
+        jacobian: Terms | None,
+        bounds: Array,
+        start: Array | None,
+        shape: tuple[int, int],
+        cov: Covariance,
+        center: bool,
+    ) -> None:
+        super().__init__(bounds, start)
+        self.moments, self.jacobian, self.center = moments, jacobian, center
+        self.nobs, self.k = shape
+        self.clusters = cov.clusters
+        self.df_resid = self.nobs - self.k if cov.clusters is None else cov.clusters - 1
+        self.root = cov.root(self.nobs) * np.sqrt(cov.factor(self.nobs, self.k))
+
+    @property
+    def jet_size(self) -> int:
+        """The number of floats that one point's jets take."""
+        return (1 + self.p) * self.k * self.nobs
+
+    def terms(self, theta: Array) -> Array:
+        """Return each row's moments."""
+        return self.moments(theta)
+
+    def supplied(self, theta: Array) -> Array | None:
+        """Return the derivatives of ``terms`` by the user's Jacobian, if there is one."""
+        return self.jacobian and self.jacobian(theta)
+
+    def split(self, terms: Array) -> tuple[Array, Array]:
+        """Return the moments and their noise loadings."""
+        total = terms.sum(axis=-1)
+        flat = (terms - total[..., None] / self.nobs if self.center else terms).reshape(
+            -1, self.nobs
+        )
+        noise = flat * self.root if np.isscalar(self.root) else (self.root @ flat.T).T
+        return total, noise.reshape(*total.shape, noise.shape[-1])
+
+
+class DistanceProcess(SmoothProcess):
+    """A function of estimates, whose noise comes by the delta method.
+
+    ``distance`` also takes estimates (L, m), and returns an array (N, k, L).
+    """
+
+    judged = slice(1)
+    _STEP = 3e-4  # standard errors
+
+    def __init__(
+        self,
+        distance: Terms,
+        jacobian: Terms | None,
+        bounds: Array,
+        start: Array | None,
+        estimates: Array,
+        cov: Array,
+    ) -> None:
+        super().__init__(bounds, start)
+        self.distance, self.jacobian = distance, jacobian
+        scale = np.sqrt(np.diag(cov))
+        values, vectors = np.linalg.eigh(cov / np.outer(scale, scale).clip(1e-300))
+        kept = values > 1e-14 * values[-1]
+        values, vectors = values[kept], vectors[:, kept]
+        steps = self._STEP * (scale[:, None] * vectors * np.sqrt(values)).T
+        self.estimates = estimates + np.vstack([0 * scale, steps, -steps])
+        self.fixed: Array | None = None
+        probe = self.terms(self.values(scatter(self.p, 4)))
+        self.k = probe.shape[1]
+        # In an explicit model, estimates - f(theta), the noise is the same everywhere.
+        finite = probe[np.isfinite(probe).all(axis=(1, 2))]
+        if len(finite) > 3:
+            known = finite[np.argmin(np.abs(finite[..., 0]).sum(axis=1))]
+            slack = 1e-8 * np.linalg.norm(known[:, 1:], axis=1) + 1e-11 * np.abs(
+                finite[..., 0]
+            )
+            if (np.abs(finite - known)[..., 1:] <= slack[..., None]).all():
+                self.fixed = known[:, 1:]
+
+    @property
+    def jet_size(self) -> int:
+        """The number of floats that one point's jets take."""
+        return (1 + self.p) * self.k * len(self.estimates)
+
+    def terms(self, theta: Array) -> Array:
+        """Return the distance, and its slope along each root of the covariance."""
+        terms = self._with_slopes(self.distance, theta)
+        if self.fixed is not None:
+            terms[..., 1:] = self.fixed
+        return terms
+
+    def supplied(self, theta: Array) -> Array | None:
+        """Return the derivatives of ``terms`` by the user's Jacobian, if there is one."""
+        return self.jacobian and self._with_slopes(self.jacobian, theta)
+
+    def split(self, terms: Array) -> tuple[Array, Array]:
+        """Return the moments and their noise loadings."""
+        return terms[..., 0], terms[..., 1:]
+
+    def _with_slopes(self, function: Terms, theta: Array) -> Array:
+        count = len(self.estimates) // 2
+        if self.fixed is not None:
+            values = function(theta, self.estimates[:1])
+            return np.concatenate(
+                [values, np.zeros((*values.shape[:-1], count))], axis=-1
+            )
+        values = function(theta, self.estimates)
+        with np.errstate(all="ignore"):
+            slopes = (values[..., 1 : 1 + count] - values[..., 1 + count :]) / (
+                2 * self._STEP
+            )
+        return np.concatenate([values[..., :1], slopes], axis=-1)

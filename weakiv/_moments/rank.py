@@ -1,0 +1,87 @@
+"""The rank statistic r: how far D is from having a combination of zero columns."""
+
+import numpy as np
+from scipy import special
+from scipy.stats import qmc
+
+from weakiv._moments.descent import descend
+from weakiv._typing import Array
+
+
+def completed(first: Array) -> Array:
+    """Return orthonormal rows that start with the unit vectors ``first``."""
+    sign = np.where(first[:, :1] < 0, -1, 1)
+    v = first + sign * np.eye(first.shape[1])[0]
+    rows = v[:, :, None] * (v / np.abs(v[:, :1]))[:, None] - np.eye(first.shape[1])
+    rows[:, 0] = first
+    return rows
+
+
+def rank_statistic(d: Array, noise: Array) -> Array:
+    """Return the minimum over c of (Dc)' Var(Dc)^-1 (Dc), infinite if D has no noise."""
+    count, p, k = d.shape
+    flat = noise.reshape(count, p * k, noise.shape[-1])
+    cov = (flat @ flat.swapaxes(1, 2)).reshape(count, p, k, p, k).swapaxes(2, 3)
+    traces = np.einsum("nabii->nab", cov)
+    noisy, r = traces.any(axis=(1, 2)), np.full(count, np.inf)
+    if noisy.any():
+        r[noisy] = _minimum(d[noisy], cov[noisy], traces[noisy])
+    return r
+
+
+def _minimum(d: Array, cov: Array, traces: Array) -> Array:
+    _, p, k = d.shape
+    if p > 1:
+        # In this basis the answer under a Kronecker covariance is the first axis.
+        signal = d @ d.swapaxes(1, 2)
+        unit = np.sqrt(np.einsum("naa->na", signal + traces) + 1e-300)[..., None]
+        values, vectors = np.linalg.eigh(traces / unit / unit.swapaxes(1, 2))
+        basis = (
+            vectors
+            / np.sqrt(np.maximum(values, 1e-10 * values[:, -1:]))[:, None]
+            / unit
+        )
+        basis = basis @ np.linalg.eigh(basis.swapaxes(1, 2) @ signal @ basis)[1]
+        d, cov = basis.swapaxes(1, 2) @ d, _turn(basis.swapaxes(1, 2), cov)
+    ridge = 1e-15 * np.einsum("naaii->n", cov)[:, None, None] * np.eye(k)
+
+    def length(c: Array) -> Array:
+        variance = np.einsum("ab,nabij->nij", np.outer(c, c), cov) + ridge
+        return np.sum(
+            c @ d * np.linalg.solve(variance, (c @ d)[..., None])[..., 0], axis=1
+        )
+
+    if p == 1:
+        return np.abs(length(np.ones(1)))
+
+    def jet(c: Array, rows: Array) -> Array:
+        frame = completed(c)
+        value, blocks = frame @ d[rows], _turn(frame, cov[rows])
+        scale = np.linalg.inv(np.linalg.cholesky(blocks[:, 0, 0] + 99 * ridge[rows]))
+        solved = scale.swapaxes(1, 2) @ scale @ value[:, 0, :, None]
+        value[:, 1:] -= (blocks[:, 1:, 0] @ solved[:, None])[..., 0]
+        return value @ scale.swapaxes(1, 2)
+
+    def move(c: Array, step: Array) -> Array:
+        c = c + (step[:, None] @ completed(c)[:, 1:])[:, 0]
+        return c / np.linalg.norm(c, axis=1, keepdims=True)
+
+    if p == 2:
+        angles = np.pi * np.arange(-5, 7) / 12
+        tries = np.column_stack([np.cos(angles), np.sin(angles)])
+    else:
+        tries = np.vstack(
+            [np.eye(p), special.ndtri(qmc.Sobol(p, rng=0).random_base2(2 + p))]
+        )
+        tries /= np.linalg.norm(tries, axis=1, keepdims=True)
+    starts = tries[np.argmin([length(c) for c in tries], axis=0)]
+    return descend(jet, move, lambda c: (np.ones((len(c), p - 1)),) * 2, starts, 1e-10)[
+        1
+    ]
+
+
+def _turn(rows: Array, cov: Array) -> Array:
+    """Return the covariance blocks of the combinations ``rows`` of D's columns."""
+    count, p, _, k, _ = cov.shape
+    both = np.einsum("nac,nbd->nabcd", rows, rows).reshape(count, p * p, p * p)
+    return (both @ cov.reshape(count, p * p, k * k)).reshape(cov.shape)

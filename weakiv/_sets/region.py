@@ -1,0 +1,214 @@
+"""The joint confidence set for several parameters."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import ndimage
+
+from weakiv import _checks
+from weakiv._inference.base import Test
+from weakiv._inference.projection import Projection
+from weakiv._moments.concentrated import Concentrated
+from weakiv._moments.process import MomentProcess
+from weakiv._report import regions, text
+from weakiv._sets.confidence_set import ConfidenceSet, undefined_note
+from weakiv._sets.lattice import fill
+from weakiv._sets.line import confidence_set
+from weakiv._typing import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class ConfidenceRegion:
+    """The values of several parameters that a test does not reject jointly.
+
+    ``point in region`` runs the test itself at a sequence or a dict by name. The
+    shape and the volume come from a lattice, so a piece narrower than its step can
+    be missing from them.
+    """
+
+    def __init__(
+        self,
+        test: Test,
+        process: MomentProcess,
+        names: list[str],
+        params: list[str],
+        label: str,
+        resolution: int | None,
+    ) -> None:
+        self._test, self._process, self._params, self._label = (
+            test,
+            process,
+            params,
+            label,
+        )
+        self._names = names  # in the process's order, where ``params`` is in the user's
+        self._lattice = fill(test, process, resolution)
+        self._accepted = self._lattice.margins >= 0
+
+    @property
+    def params(self) -> tuple[str, ...]:
+        """The parameters' names."""
+        return tuple(self._params)
+
+    @property
+    def test(self) -> str:
+        """The test that was inverted."""
+        return self._label
+
+    @property
+    def alpha(self) -> float:
+        """One minus the confidence level."""
+        return self._test.alpha
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether the test rejects every value."""
+        return not (
+            self._accepted.any() or self._accepts(self._process.minima.theta[0])
+        )
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether no piece runs to infinity. Within ``bounds``, none does."""
+        return self._has_bounds or not self._reaches_edge
+
+    @property
+    def touches_bounds(self) -> bool:
+        """Whether the model's ``bounds`` cut the region off."""
+        return self._has_bounds and self._reaches_edge
+
+    @property
+    def n_pieces(self) -> int:
+        """The number of separate pieces on the lattice."""
+        return ndimage.label(self._accepted, np.ones((3,) * self._process.p))[1]
+
+    @property
+    def n_undefined(self) -> int:
+        """The number of points tried at which the moments were not finite."""
+        return self._lattice.undefined
+
+    @property
+    def volume(self) -> float:
+        """The area, or volume, in the parameters' units."""
+        return self._lattice.volume(self._axes) if self.is_bounded else np.inf
+
+    @property
+    def volume_share(self) -> float | None:
+        """The share of the box ``bounds`` that is covered, or None without bounds."""
+        if not self._has_bounds:
+            return None
+        return self.volume / float(np.ptp(self._process.bounds, axis=1).prod())
+
+    def __contains__(self, point: Sequence[float] | Mapping[str, float]) -> bool:
+        values: Any = point
+        if hasattr(point, "keys"):
+            if set(values.keys()) != set(self._params):
+                raise ValueError(f"The point must name {_checks.listed(self._params)}.")
+            values = [values[name] for name in self._params]
+        theta = _checks.point("The point", values, self._process.p)
+        return self._accepts(theta[[self._params.index(name) for name in self._names]])
+
+    def _accepts(self, theta: Array) -> bool:
+        low, high = self._process.bounds.T
+        if ((theta < low) | (theta > high)).any():
+            return False
+        pvalue = self._test.over(self._process, theta[None]).item()
+        if np.isnan(pvalue):
+            raise ValueError(
+                f"The moments are not finite at {theta}, so it has no verdict."
+            )
+        return bool(pvalue >= self.alpha)
+
+    def project(self, name: str) -> ConfidenceSet:
+        """Return the values that one parameter takes anywhere in the region.
+
+        It is a valid confidence set for that parameter, and a conservative one.
+
+        Parameters
+        ----------
+        name : str
+            The parameter.
+
+        Returns
+        -------
+        ConfidenceSet
+        """
+        kept = self._names.index(
+            name if name in self._names else _checks.choice("name", name, self._names)
+        )
+        test = Projection(alpha=self.alpha, joint=self._test)
+        return confidence_set(
+            test, Concentrated(self._process, (kept,)), name, self._label
+        )
+
+    def plot(self, *, ax: "Axes | None" = None) -> "Figure":
+        """Draw a region of two parameters.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. The default is a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return regions.plot_regions([self._picture()], self._params, self.alpha, ax=ax)
+
+    def _picture(self) -> regions.Picture:
+        if self._process.p != 2:
+            raise ValueError(
+                f"Only a region of two parameters can be drawn, and this has "
+                f"{self._process.p}. Name two with params=."
+            )
+        order = [self._names.index(name) for name in self._params]
+        axes, margins = (
+            [self._axes[j] for j in order],
+            self._lattice.margins.transpose(order),
+        )
+        return regions.Picture(
+            self._label, axes, margins, self._state(), self._has_bounds
+        )
+
+    @property
+    def _has_bounds(self) -> bool:
+        return bool(np.isfinite(self._process.bounds).all())
+
+    @property
+    def _reaches_edge(self) -> bool:
+        return any(
+            self._accepted.take([0, -1], axis).any() for axis in range(self._process.p)
+        )
+
+    @property
+    def _axes(self) -> list[Array]:
+        p = self._process.p
+        return [
+            self._process.values(np.outer(axis, np.eye(p)[j]))[:, j]
+            for j, axis in enumerate(self._lattice.axes)
+        ]
+
+    def _state(self) -> str:
+        if self.is_empty:
+            return "empty"
+        if not self.is_bounded:
+            return "unbounded"
+        share = self.volume_share
+        size = (
+            f"volume {text.number(self.volume, 3)}"
+            if share is None
+            else f"{text.number(100 * share, 3)}% of the space"
+        )
+        return size + ", cut off by bounds" * self.touches_bounds
+
+    def __str__(self) -> str:
+        pieces = f", in {self.n_pieces} pieces" * (self.n_pieces > 1)
+        return self._state() + pieces + undefined_note(self.n_undefined)
+
+    def __repr__(self) -> str:
+        names = ", ".join(self._params)
+        return f"{text.percent(self.alpha)} {self._label} region for ({names}): {self}"
