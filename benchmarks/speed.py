@@ -5,6 +5,7 @@ Run ``python -m benchmarks.speed``, or add the names of some sections.
 
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -178,7 +179,33 @@ def regions():
         report(f"4 parameters, CQLR set, nuisance={nuisance} / CQLR region", ours, cqlr)
 
 
-SECTIONS = [card, million, conditional, regions]
+def effects():
+    import pyfixest
+
+    _, data, _ = simulated(10**6, k=3, q=2)
+    rng = np.random.default_rng(1)
+    data["firm"], data["year"] = (
+        rng.integers(10**5, size=10**6),
+        rng.integers(50, size=10**6),
+    )
+    formula = "y ~ w0 + w1 | firm + year | x ~ z0 + z1 + z2"
+    ours = seconds(
+        lambda: three_sets(
+            weakiv.IV.from_formula(formula, data), "cluster", {"groups": "firm"}
+        ),
+        3,
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of singletons
+        theirs = seconds(
+            lambda: pyfixest.feols(formula, data, vcov={"CRV1": "firm"}), 2
+        )
+    report(
+        "n = 1e6, 2 effects, clusters, fit and 3 sets / pyfixest fit", ours, theirs, 1
+    )
+
+
+SECTIONS = [card, million, conditional, regions, effects]
 
 if __name__ == "__main__":
     print(f"{'':58}{'ours':>9}{'yardstick':>13}{'ratio':>13}")

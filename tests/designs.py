@@ -136,3 +136,41 @@ def growth_data(seed, n=300, f=4.0):
 
 def fit_growth(data, **options):
     return quietly(weakiv.GMM.from_formula(GROWTH, data, GROWTH_BOUNDS).fit, **options)
+
+
+TWO = "y ~ w1 + w2 + [x + x2 ~ z1 + z2 + z3 + z4]"
+
+
+def two_regressors(seed, f=8.0, f2=8.0, n=240):
+    """Data with coefficients 1 on x and -1 on x2, whose strengths are f and f2."""
+    data, other = (simulate(seed + i, n=n, k=4, f=x) for i, x in enumerate((f, 0)))
+    rng = np.random.default_rng([seed, 1])
+    pi = rng.normal(size=4)
+    u = data.y - 1 - data.x - 0.3 * data.w1 + 0.2 * data.w2
+    x2 = (
+        data.filter(regex="^z") @ pi * np.sqrt(4 * f2 / n / (pi @ pi))
+        + other.w2 * 0.7
+        + 0.7 * u
+    )
+    return data.assign(x2=x2, y=data.y - x2)
+
+
+def panel(seed=0):
+    """Two regressors, with effects a and b, periods t and weights."""
+    data, rng = two_regressors(seed, 20, 20, n=400), np.random.default_rng(seed)
+    a, b = rng.integers(30, size=400), rng.integers(6, size=400)
+    data = data.assign(
+        a=a, b=b, t=np.arange(400) // 16, weight=rng.integers(1, 4, size=400)
+    )
+    return data.assign(
+        y=data.y + np.sin(a) + b, x=data.x + np.cos(a), h=a // 2 + 15 * (b > 2)
+    )
+
+
+def clustered(rng, groups, size=10, k=5):
+    """Return y, x, z and labels, with beta = 0 and shocks that clusters share."""
+    labels = np.repeat(np.arange(groups), size)
+    shared = rng.normal(size=(groups, k + 2))[labels]
+    *z, v, e = ((shared + rng.normal(size=shared.shape)) / np.sqrt(2)).T
+    u = (0.6 * v + 0.8 * e) * np.sqrt(0.3 + 0.7 * z[0] ** 2)
+    return u, np.sum(z, axis=0) * 1.7 / np.sqrt(groups) + v, np.transpose(z), labels

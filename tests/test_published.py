@@ -100,8 +100,8 @@ def test_card_as_stata_ivreg2(card):
     model = IV.from_formula(spec, card)
     res = model.fit(cov_type="HC0", residuals="reduced_form")
     printed(res.ar_test().statistic, "55.83266")
-    printed(res.first_stage.f, "19.68298")
-    printed(model.fit(cov_type="HC1").first_stage.robust_f, "20.42001")
+    printed(res.first_stage.cragg_donald, "19.68298")
+    printed(model.fit(cov_type="HC1").first_stage.kleibergen_paap, "20.42001")
 
 
 def test_mroz_hours(mroz):
@@ -253,3 +253,14 @@ def test_shiller(read_data, null, s, k, cqlr):
         [res.ar_test(null).statistic, res.k_test(null).statistic], [s, k], 1e-8
     )
     assert_allclose(res.cqlr_test(null).pvalue, cqlr, atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("estimator", "figures"),
+    [("2sls", ["15.711", "9.957", "6.749"]), ("liml", ["15.406", "9.789", "6.654"])],
+)
+def test_effective_f_critical_values_as_gfweakivtest(mroz, estimator, figures):
+    spec = "lwage ~ exper + expersq + [educ ~ age + kidslt6 + kidsge6]"
+    first = IV.from_formula(spec, mroz).fit(cov_type="HC1").first_stage
+    for tau, figure in zip((0.05, 0.1, 0.2), figures, strict=True):
+        printed(first.effective_f_critical_value(tau, estimator=estimator), figure)

@@ -16,6 +16,7 @@ from weakiv._models.iv import IV
 from weakiv._models.reduced_form import ReducedFormIV
 from weakiv._report.table import Summary
 from weakiv._results.base import Results
+from weakiv._results.compare import Comparison, compare, register_stargazer
 from weakiv._results.first_stage import FirstStage
 from weakiv._results.hypothesis import HypothesisTest
 from weakiv._results.iv import IVResults
@@ -30,6 +31,7 @@ __all__ = [
     "GMM",
     "IV",
     "CollinearityWarning",
+    "Comparison",
     "ConfidenceRegion",
     "ConfidenceSet",
     "CovarianceWarning",
@@ -49,4 +51,6 @@ __all__ = [
     "Summary",
     "UnavailableError",
     "WeakIVWarning",
+    "compare",
+    "register_stargazer",
 ]

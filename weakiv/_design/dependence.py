@@ -4,10 +4,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from weakiv import _checks
-from weakiv._design.columns import as_codes, compact
-from weakiv._design.frame import Frame
+from weakiv._design.columns import as_codes, as_numbers, compact, cross
+from weakiv._design.frame import Frame, is_polars
 from weakiv._exceptions import CovarianceWarning, warn
 from weakiv._moments.covariance import KERNELS, Covariance, default_lags, lag_weights
 from weakiv._typing import Array
@@ -18,6 +19,7 @@ _KEYS = {
     **dict.fromkeys(["nonrobust", "HC0", "HC1", "HC2", "HC3"], ()),
     "cluster": ("groups", "use_correction"),
     "HAC": ("maxlags", "kernel", "use_correction"),
+    "driscoll-kraay": ("time", "maxlags", "kernel", "use_correction"),
 }
 
 
@@ -47,6 +49,12 @@ def read_covariance(
         weights, lags, description = _kernel(options, len(frame))
         _warn_of_gaps(frame)
         return Covariance(kind, f"HAC ({description})", corrected, None, weights, lags)
+    if kind == "driscoll-kraay":
+        periods = _periods(options.get("time"), frame)
+        weights, lags, description = _kernel(options, periods.max() + 1)
+        return Covariance(
+            kind, f"Driscoll-Kraay ({description})", corrected, periods, weights, lags
+        )
     return Covariance(kind, kind, corrected)
 
 
@@ -56,7 +64,9 @@ def _clustered(options: dict[str, Any], frame: Frame, corrected: bool) -> Covari
             "cov_type='cluster' needs the groups: pass cov_kwds={'groups': 'firm'} "
             "with a column name, or with one label per row."
         )
-    groups = _codes(options["groups"], frame, "groups")
+    ways = [_codes(labels, frame, "groups") for labels in _ways(options["groups"])]
+    told = " and ".join(f"{way.max() + 1:,}" for way in ways)
+    groups, *finer = sorted(ways, key=np.max)
     count = groups.max() + 1
     if count < FEW_CLUSTERS:
         warn(
@@ -64,7 +74,53 @@ def _clustered(options: dict[str, Any], frame: Frame, corrected: bool) -> Covari
             f"fewer than about {FEW_CLUSTERS}.",
             CovarianceWarning,
         )
-    return Covariance("cluster", f"cluster ({count:,} groups)", corrected, groups)
+    cells = (finer[0], cross(groups, finer[0])) if finer else ()
+    return Covariance(
+        "cluster", f"cluster ({told} groups)", corrected, groups, ways=cells
+    )
+
+
+def _ways(groups: Any) -> list[Any]:
+    """Split ``groups`` into one or two clusterings."""
+    if isinstance(groups, pd.DataFrame) or (
+        is_polars(groups) and hasattr(groups, "columns")
+    ):
+        ways = [groups[name] for name in groups.columns]
+    elif isinstance(groups, np.ndarray) and groups.ndim == 2:
+        ways = list(groups.T)
+    elif isinstance(groups, list | tuple) and len(groups) <= 3:
+        ways = list(groups)
+    else:
+        ways = [groups]
+    if len(ways) not in (1, 2):
+        raise ValueError(f"groups has {len(ways)} columns. Cluster on one or two.")
+    return ways
+
+
+def _periods(time: Any, frame: Frame) -> Array:
+    """Return each row's place in time."""
+    if time is None:
+        raise ValueError(
+            "cov_type='driscoll-kraay' needs the period of each row: pass "
+            "cov_kwds={'time': 'year'}."
+        )
+    _codes(time, frame, "time")
+    column = frame.vector(time, "time")
+    dated = column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype)
+    if not (dated or getattr(column.dtype, "ordered", False)):
+        numbers = as_numbers(column, "time")
+        if numbers is None:
+            raise ValueError(
+                "time is text, which has no order. Convert it to numbers or dates."
+            )
+        column, steps = pd.Series(numbers), np.diff(np.unique(numbers).astype(float))
+        if steps.max() > 1.5 * steps.min():
+            warn(
+                "time is unevenly spaced, and Driscoll-Kraay treats each period and the next "
+                "as neighbours. Check that no period is missing.",
+                CovarianceWarning,
+            )
+    return compact(as_codes(column, "time")[0])[0]
 
 
 def _codes(labels: Any, frame: Frame, argument: str) -> Array:

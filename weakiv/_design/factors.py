@@ -40,6 +40,14 @@ class Values:
         codes, levels = as_codes(column, repr(name))
         return cls(codes, codes < 0, levels)
 
+    def codes(self, name: str) -> Array:
+        """Return the codes of a factor that must be categorical."""
+        if self.levels is None:
+            raise ValueError(
+                f"The effect {name!r} has several columns. Pass one column of labels."
+            )
+        return self.data
+
     @classmethod
     def numeric(cls, matrix: Array) -> "Values":
         """Wrap a matrix of numbers."""

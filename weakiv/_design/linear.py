@@ -5,6 +5,7 @@ is held as a *map*, the weights of that combination, and its n values are made
 only in passing, a block of rows at a time.
 """
 
+import copy
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -12,8 +13,16 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from weakiv._checks import listed
+from weakiv._design.absorb import Absorber
 from weakiv._design.sample import Sample
-from weakiv._design.triangle import Span, r_factor, rounding, row_blocks, triangle
+from weakiv._design.triangle import (
+    Span,
+    r_factor,
+    rounding,
+    row_blocks,
+    single_precision,
+    triangle,
+)
 from weakiv._exceptions import CollinearityWarning, UnavailableError, warn
 from weakiv._moments.covariance import Covariance
 from weakiv._typing import Array
@@ -37,26 +46,68 @@ class LinearDesign:
         self.sample, self.nobs = sample, len(sample.matrix)
         self.outcome = sample.matrix[:, -1].copy()
         self.root_weights = None if sample.weights is None else np.sqrt(sample.weights)
-        if self.root_weights is not None:
-            sample.matrix *= self.root_weights[:, None]
-        full = triangle(sample.matrix)
-        self.kept, self.dropped = _select(sample, full)
+        self.absorber = (
+            Absorber(sample.effects, sample.weights) if sample.effects else None
+        )
+        self.absorbed = self.absorber.rank if self.absorber else 0
         every = [name for role in ROLES for name in sample.names(role)]
-        self.names = [every[j] for j in self.kept]
+        full, noise = self._factorize(every)
+        kept, self.dropped = _select(sample, full, noise, self.absorbed)
         self.p = len(sample.columns["endogenous"])
-        self.q = sum(j < sample.block("controls").stop for j in self.kept)
+        self.q = sum(j < sample.block("controls").stop for j in kept)
+        self.kept, self.names = kept, [every[j] for j in kept]
+        self.upper = r_factor(full[:, kept]) if self.dropped else full
+        self._lay_out()
+
+    def _factorize(self, names: list[str]) -> tuple[Array, Array]:
+        """Absorb and weight the columns. Return their factor and their rounding error."""
+        sample, matrix = self.sample, self.sample.matrix
+        single, before = single_precision(matrix), np.zeros((2, len(names)))
+        if self.absorber:
+            weights = np.ones(self.nobs) if sample.weights is None else sample.weights
+            for j, column in enumerate(matrix.T):
+                before[0, j] = np.sqrt(weights @ column**2)
+                column -= weights @ column / weights.sum()
+                before[1, j] = np.sqrt(weights @ column**2)
+                self.absorber.sweep(column, names[j])
+        if self.root_weights is not None:
+            matrix *= self.root_weights[:, None]
+        full = triangle(matrix)
+        if not self.absorber:
+            before = np.array(
+                [np.linalg.norm(full[i:], axis=0) for i in (0, sample.has_intercept)]
+            )
+        iterated = self.absorber is not None and not self.absorber.exact
+        return full, np.maximum(rounding(single, *before), 1e-7 * iterated * before[1])
+
+    def _lay_out(self) -> None:
         self.k = len(self.kept) - self.q - self.p - 1
-        self.upper = r_factor(full[:, self.kept]) if self.dropped else full
-        if self.p > 1:
-            raise ValueError(f"Pass one endogenous regressor, not {self.p}.")
         fitted = self.q + self.k
         self.w, self.z = slice(0, self.q), slice(self.q, fitted)
         self.x, self.xy = slice(fitted, -1), slice(fitted, None)
 
+    def promoted(self, controls: list[str]) -> "LinearDesign":
+        """Return the design in which these controls are regressors, each its own instrument."""
+        moved = [self.names.index(name) for name in controls]
+        rest, last = [j for j in range(self.q) if j not in moved], len(self.kept) - 1
+        order = [*rest, *moved, *range(self.q, last), *moved, last]
+        other = copy.copy(self)
+        vars(other).pop("basis", None)
+        other.kept, other.names = (
+            [self.kept[j] for j in order],
+            [self.names[j] for j in order],
+        )
+        other.upper = np.vstack(
+            [r_factor(self.upper[:, order]), np.zeros((len(moved), len(order)))]
+        )
+        other.q, other.p = len(rest), self.p + len(moved)
+        other._lay_out()
+        return other
+
     @property
     def df_reduced(self) -> int:
         """The residual degrees of freedom of the reduced form."""
-        return self.nobs - self.q - self.k
+        return self.nobs - self.absorbed - self.q - self.k
 
     @property
     def df_structural(self) -> int:
@@ -87,11 +138,17 @@ class LinearDesign:
 
         ``hat`` maps an orthonormal basis of the regression whose leverage counts.
         """
-        return cov.meat(self._scores(cov, errors, regressors, hat))
+        return cov.meat(self.scores(cov, errors, regressors, hat))
 
-    def _scores(
+    def scores(
         self, cov: Covariance, errors: Array, regressors: Array, hat: Array
     ) -> Iterator[tuple[slice, Array]]:
+        """Yield the terms of that sum, a block of rows at a time."""
+        spare = (
+            1 - self.absorber.leverage()
+            if self.absorber and cov.leverage_power
+            else np.broadcast_to(1, self.nobs)
+        )
         left, right, hat = (self._widen(maps).T for maps in (errors, regressors, hat))
         width = max(len(left) * len(right), left.shape[1])
         for rows in row_blocks(self.nobs, width, cov.least_block):
@@ -100,14 +157,14 @@ class LinearDesign:
                 -1, block.shape[1]
             )
             if cov.leverage_power:
-                room = 1 - np.sum((hat @ block) ** 2, axis=0)
+                room = spare[rows] - np.sum((hat @ block) ** 2, axis=0)
                 scores = _deflate(scores, room, cov)
             yield rows, scores.T
 
     def _widen(self, maps: Array) -> Array:
         """Give the dropped columns weight zero."""
         wide = np.zeros((self.sample.matrix.shape[1], *maps.shape[1:]))
-        wide[self.kept] = maps
+        np.add.at(wide, self.kept, maps)
         return wide
 
 
@@ -122,7 +179,9 @@ def _deflate(scores: Array, room: Array, cov: Covariance) -> Array:
     return scores / np.where(exact, np.inf, room) ** cov.leverage_power
 
 
-def _select(sample: Sample, full: Array) -> tuple[list[int], list[str]]:
+def _select(
+    sample: Sample, full: Array, noise: Array, absorbed: int
+) -> tuple[list[int], list[str]]:
     """Return the columns to keep and the names dropped, or say what is wrong."""
     nobs, width = sample.matrix.shape
     places = {role: range(width)[sample.block(role)] for role in ROLES}
@@ -133,8 +192,7 @@ def _select(sample: Sample, full: Array) -> tuple[list[int], list[str]]:
         )
     if not places["endogenous"]:
         raise ValueError("There is no endogenous regressor that varies. Pass one.")
-    size, spread = (np.linalg.norm(full[i:], axis=0) for i in (0, sample.has_intercept))
-    span = Span(full, rounding(sample.matrix, size, spread))
+    span = Span(full, noise)
     outputs = [*places["endogenous"], *places["outcome"]]
     names = [name for role in ROLES for name in sample.names(role)]
 
@@ -144,16 +202,17 @@ def _select(sample: Sample, full: Array) -> tuple[list[int], list[str]]:
     structural = span.copy()
     lost["instruments"] = [names[j] for j in places["instruments"] if not span.add(j)]
     k, p = len(span.members) - q, len(outputs) - 1
-    if nobs <= q + k + p:
+    if nobs - absorbed <= q + k + p:
         raise ValueError(
-            f"Too few rows: {nobs} are complete, and {width - p - 1} controls and "
-            f"instruments need at least {width}. Use more rows or fewer columns."
+            f"Too few rows: {nobs} are complete, and {absorbed + width - p - 1} controls and "
+            f"instruments need at least {absorbed + width}. Use more rows or fewer columns."
         )
     by_both = [j for j in outputs if span.holds(j)]
+    controls = "controls and absorbed effects" if absorbed else "controls"
     for j in by_controls or by_both:
         role = "outcome" if j == width - 1 else "endogenous regressor"
         raise ValueError(
-            f"The {'controls' if by_controls else 'instruments and controls'} predict "
+            f"The {'' if by_controls else 'instruments and '}{controls} predict "
             f"the {role} {names[j]!r} perfectly, so nothing is left to estimate. "
             "Check that it varies, and remove the columns that reproduce it."
         )
@@ -168,9 +227,13 @@ def _select(sample: Sample, full: Array) -> tuple[list[int], list[str]]:
         raise ValueError(
             f"Too few instruments: {k}{note if lost['instruments'] else ''}, for {p} "
             f"endogenous regressor{'s' * (p > 1)}. Add instruments that are not among "
-            "the controls."
+            f"the {controls}."
         )
     told = [f"{role} {listed(found, 40)}" for role, found in lost.items() if found]
     if told:
-        warn(f"Dropped as collinear: {'; '.join(told)}.", CollinearityWarning)
+        cause = " with the effects or each other" * bool(absorbed)
+        warn(
+            f"Dropped as collinear{cause}: {'; '.join(told)}.",
+            CollinearityWarning,
+        )
     return span.members + outputs, lost["controls"] + lost["instruments"]

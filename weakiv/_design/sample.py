@@ -1,6 +1,7 @@
 """The estimation sample: complete rows, as one matrix of named columns."""
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,8 +10,9 @@ import pandas as pd
 import patsy
 
 from weakiv import _checks
+from weakiv._design.absorb import without_singletons
 from weakiv._design.coding import Column, code
-from weakiv._design.columns import as_numbers, compact
+from weakiv._design.columns import as_numbers, compact, cross
 from weakiv._design.factors import Factor, Values, recode
 from weakiv._design.formula import Term
 from weakiv._design.frame import Frame, as_series, common_index, is_polars
@@ -62,6 +64,7 @@ class Sample:
     frame: Frame
     dropped: dict[str, int]  # the number of rows, by cause
     weights: Array | None
+    effects: dict[str, Array]
     recipe: Recipe
 
     @property
@@ -80,37 +83,65 @@ class Sample:
         return slice(start, start + len(self.columns[role]))
 
 
+@dataclass(frozen=True)
+class Rows:
+    """The user's options that decide which rows are used."""
+
+    missing: str = "drop"
+    weights: Any = None
+    drop_singletons: bool = True
+
+
 def from_terms(
     blocks: Mapping[str, list[Term]],
     frame: Frame,
     env: patsy.EvalEnvironment,
-    missing: str,
-    weights: Any = None,
+    options: Rows,
+    effects: Sequence[Term] = (),
 ) -> Sample:
     """Evaluate a formula's terms."""
     codes = dict.fromkeys(f for terms in blocks.values() for t in terms for f in t)
     factors = {name: Factor.capture(name, env) for name in codes}
     late = [name for name, factor in factors.items() if factor.learns()]
     values = {n: f.evaluate(frame) for n, f in factors.items() if n not in late}
+    labels = {
+        ":".join(term): functools.reduce(
+            cross,
+            [
+                Factor.capture(f, env).evaluate(frame, categorical=True).codes(f)
+                for f in term
+            ],
+        )
+        for term in effects
+    }
     gaps = {name: value.missing for name, value in values.items()}
     gaps |= {name: factors[name].inputs_missing(frame) for name in late}
-    complete = _complete(gaps, frame, missing)
-    weights = _weights(weights, frame, complete)
+    chosen = _choose(gaps, labels, frame, options)
     # center(x) and its like must learn from the rows that are used.
     for name in late:
-        values[name] = _spread(factors[name].evaluate(frame.keep(complete)), complete)
+        values[name] = _spread(
+            factors[name].evaluate(frame.keep(chosen.used)), chosen.used, gaps[name]
+        )
         gaps[name] = values[name].missing
     if late:
-        complete = _complete(gaps, frame, missing)
-    return _assemble(blocks, values, frame, complete, factors, weights)
+        chosen = _choose(gaps, labels, frame, options)
+    return _assemble(blocks, values, frame, chosen, factors)
 
 
 def from_arrays(
-    arrays: Mapping[str, Any], intercept: bool, missing: str, weights: Any = None
+    arrays: Mapping[str, Any], intercept: bool, options: Rows, absorb: Any = None
 ) -> Sample:
     """Read blocks of columns: arrays, Series or frames, by role."""
-    index = common_index(arrays)
-    tables = {role: _named(block, role) for role, block in arrays.items()}
+    listed = isinstance(absorb, list | tuple) and len(absorb) and np.ndim(absorb[0])
+    effects = (
+        {f"absorb[{j}]": x for j, x in enumerate(absorb)}
+        if listed
+        else {"absorb": absorb}
+    )
+    index = common_index({**arrays, **effects})
+    tables = {
+        role: _named(block, role) for role, block in {**arrays, **effects}.items()
+    }
     lengths = {role: len(table[0][1]) for role, table in tables.items() if table}
     if len(set(lengths.values())) != 1:
         counts = ", ".join(f"{role} has {n}" for role, n in lengths.items())
@@ -122,17 +153,55 @@ def from_arrays(
     blocks: dict[str, list[Term]] = {role: [] for role in arrays}
     blocks["controls"] += [()] * intercept
     values: dict[str, Values] = {}
+    labels: dict[str, Array] = {}
     for role, table in tables.items():
         for name, column in table:
-            while name in values or name == "Intercept" * intercept:
+            while name in values or name in labels or name == "Intercept" * intercept:
                 name += "_"
-            values[name] = Values.of(column, name)
-            blocks[role].append((name,))
+            if role in effects:
+                labels[name] = Values.of(column, name, categorical=True).data
+            else:
+                values[name] = Values.of(column, name)
+                blocks[role].append((name,))
     gaps = {name: value.missing for name, value in values.items()}
     factors = {name: Factor(f"Q({name!r})", {}) for name in values}
-    complete = _complete(gaps, frame, missing)
-    weights = _weights(weights, frame, complete)
-    return _assemble(blocks, values, frame, complete, factors, weights)
+    return _assemble(
+        blocks, values, frame, _choose(gaps, labels, frame, options), factors
+    )
+
+
+@dataclass(frozen=True)
+class _Chosen:
+    used: Array
+    dropped: dict[str, int]
+    weights: Array | None
+    effects: dict[str, Array]
+
+
+def _choose(
+    gaps: Mapping[str, Array | None],
+    labels: dict[str, Array],
+    frame: Frame,
+    options: Rows,
+) -> _Chosen:
+    """Decide on the one row mask that everything shares."""
+    lost = {f"the effect {name}": codes < 0 for name, codes in labels.items()}
+    used = _complete({**gaps, **lost}, frame, options.missing)
+    dropped = {"missing": int((~used).sum())}
+    weights = _weights(options.weights, frame, used)
+    if weights is not None:
+        dropped["zero_weight"] = int((weights[used] == 0).sum())
+        used = used & (weights > 0)
+    if _checks.flag("drop_singletons", options.drop_singletons) and labels:
+        before, used = used.sum(), without_singletons(list(labels.values()), used)
+        dropped["singleton"] = int(before - used.sum())
+        if not used.any():
+            raise ValueError(
+                f"Every row is alone in a level of {_checks.listed(labels)}, so the effects "
+                "explain everything. Absorb coarser effects."
+            )
+    effects = {name: compact(codes[used])[0] for name, codes in labels.items()}
+    return _Chosen(used, dropped, None if weights is None else weights[used], effects)
 
 
 def _weights(weights: Any, frame: Frame, complete: Array) -> Array | None:
@@ -172,7 +241,7 @@ def _named(block: Any, role: str) -> list[tuple[str, pd.Series]]:
         pairs = [(None, column) for column in np.asanyarray(block).T]
     else:
         pairs = [(getattr(block, "name", None), block)]
-    stem = _PREFIX.get(role, "y")
+    stem = _PREFIX.get(role, "effect")
     alone = len(pairs) == 1 and stem in "xy"
     return [
         (
@@ -208,11 +277,11 @@ def _complete(gaps: Mapping[str, Array | None], frame: Frame, missing: str) -> A
     return complete
 
 
-def _spread(values: Values, rows: Array) -> Values:
+def _spread(values: Values, rows: Array, gap: Array | None) -> Values:
     """Put values computed on some rows back among all the rows."""
     data = np.zeros((len(rows), *values.data.shape[1:]), values.data.dtype)
     data[rows] = values.data
-    gap = ~rows
+    gap = np.zeros(len(rows), dtype=bool) if gap is None else gap.copy()
     if values.missing is not None:
         gap[rows] = values.missing
     return Values(data, gap, values.levels, values.contrast)
@@ -222,15 +291,12 @@ def _assemble(
     blocks: Mapping[str, list[Term]],
     values: dict[str, Values],
     frame: Frame,
-    complete: Array,
+    chosen: _Chosen,
     factors: dict[str, Factor],
-    weights: Array | None,
 ) -> Sample:
-    dropped = {"missing": int((~complete).sum())}
-    if weights is not None:
-        dropped["zero_weight"] = int((weights[complete] == 0).sum())
-        complete = complete & (weights > 0)
-        weights = weights[complete]
+    complete = chosen.used
+    if chosen.effects and () not in blocks["controls"]:
+        blocks = {**blocks, "controls": [(), *blocks["controls"]]}
     levels = {}
     for name, value in values.items():
         if value.levels is not None:
@@ -245,9 +311,19 @@ def _assemble(
             value.levels = levels[name] = [value.levels[i] for i in used]
     nobs = int(complete.sum())
     columns = code(blocks, values, nobs)
+    if chosen.effects:  # they hold the constant, given which all else was coded
+        columns["controls"] = [column for column in columns["controls"] if column.parts]
     matrix = _fill([c for block in columns.values() for c in block], values, complete)
     recipe = Recipe(factors, levels)
-    return Sample(matrix, columns, frame.keep(complete), dropped, weights, recipe)
+    return Sample(
+        matrix,
+        columns,
+        frame.keep(complete),
+        chosen.dropped,
+        chosen.weights,
+        chosen.effects,
+        recipe,
+    )
 
 
 def _fill(

@@ -38,15 +38,19 @@ def r_factor(matrix: Array) -> Array:
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
-def rounding(matrix: Array, size: Array, spread: Array) -> Array:
+def single_precision(matrix: Array) -> Array:
+    """Mark the columns that seem to have been stored as 32-bit floats."""
+    head = matrix[:: max(1, len(matrix) // 200)]
+    with np.errstate(over="ignore"):
+        fits = head == head.astype(np.float32)
+    return np.asarray(fits.all(axis=0) & (head != np.round(head)).any(axis=0))
+
+
+def rounding(single: Array, size: Array, spread: Array) -> Array:
     """Return the length of the rounding error that each column may carry.
 
     ``size`` is each column's length, and ``spread`` its length about its mean.
     """
-    head = matrix[:: max(1, len(matrix) // 200)]
-    with np.errstate(over="ignore"):
-        single = (head == head.astype(np.float32)).all(axis=0)
-    single &= (head != np.round(head)).any(axis=0)
     return np.maximum(
         np.maximum(2e-14 * size, 1e-10 * spread),
         single * np.minimum(2e-7 * size, 1e-5 * spread),

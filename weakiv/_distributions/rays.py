@@ -110,6 +110,23 @@ def angle_rays(k: int, *, signed: bool) -> Rays:
     return Rays(cosines[:, None], weights / weights.sum())
 
 
+@lru_cache(maxsize=16)
+def share_rays(k: int, p: int) -> Rays:
+    """Return a quadrature for statistics of the squares of the first p coordinates."""
+    along = angle_rays(k - p + 1, signed=False)
+    cosines = along.directions
+    directions, weights = cosines, along.weights * cosines[:, 0] ** (p - 1)
+    for size in range(p, 1, -1):  # split the last length between two coordinates
+        nodes, own = special.roots_jacobi(
+            {2: 12, 3: 5}.get(p, max(7 - p, 1)), (size - 3) / 2, -0.5
+        )
+        split = np.sqrt(np.column_stack([1 + nodes, 1 - nodes]) / 2)
+        kept = np.repeat(directions[:, :-1], len(own), axis=0)
+        directions = np.hstack([kept, np.kron(directions[:, -1:], split)])
+        weights = np.kron(weights, own)
+    return Rays(directions, weights / weights.sum())
+
+
 def passages(
     excess: Callable[[Array], Array], k: int, grid: tuple[float, ...], steps: int
 ) -> tuple[Array, Array, Array]:

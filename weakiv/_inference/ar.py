@@ -16,7 +16,9 @@ class AR(Test):
     """S against chi-square(k), or S / k against an F law."""
 
     label = "AR"
+    falls_with_s = True
     use_f: bool = False
+    bootstrap: bool = False  # if true, BootstrapAR is run instead
 
     def check(self, process: MomentProcess) -> None:
         """Refuse a process on which the test does not exist."""

@@ -30,6 +30,7 @@ class Test(ABC):
     """A test with its options. The fields are the options that users may pass."""
 
     label: ClassVar[str]
+    falls_with_s: ClassVar[bool] = False  # whether only S decides the p-value
     alpha: float
 
     @property

@@ -7,6 +7,7 @@ from typing import Any
 from weakiv import _checks
 from weakiv._inference.ar import AR
 from weakiv._inference.base import Test
+from weakiv._inference.bootstrap import BootstrapOptions
 from weakiv._inference.clc import CLC
 from weakiv._inference.clr import CLR
 from weakiv._inference.cqlr import CQLR, PointwiseQLR
@@ -35,12 +36,20 @@ TESTS: dict[str, type[Test]] = {
 MAIN = ("ar", "k", "clr", "pi", "cqlr", "ecs")
 
 
-def option_names(kind: type[Test]) -> list[str]:
+def kind_of(name: str, options: Mapping[str, Any]) -> Any:
+    """Return the class that takes this test's options."""
+    bootstrap = name == "ar" and _checks.flag(
+        "bootstrap", options.get("bootstrap", False)
+    )
+    return BootstrapOptions if bootstrap else TESTS[name]
+
+
+def option_names(kind: Any) -> list[str]:
     """Return the options that a test takes besides ``alpha``."""
     return [f.name for f in dataclasses.fields(kind) if f.init and f.name != "alpha"]
 
 
-def make_test(kind: type[Test], alpha: float, options: Mapping[str, Any]) -> Test:
+def make_test(kind: Any, alpha: float, options: Mapping[str, Any]) -> Any:
     """Return a test with the user's options, none of which may be unknown."""
     known = option_names(kind)
     for name in options.keys() - known:

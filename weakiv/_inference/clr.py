@@ -4,10 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from weakiv._distributions.chi_square import chi2_quantile, mixture_tail
+from weakiv._distributions.chi_square import chi2_quantile, chi2_tail, mixture_tail
+from weakiv._distributions.rays import Rays, share_rays
 from weakiv._distributions.roots import quantile
 from weakiv._inference.base import Outcome, Sided, Test, pivots
+from weakiv._inference.conditional import Conditional, Law, Tails
 from weakiv._inference.invariant import Invariant, bearings, likelihood_ratio
+from weakiv._moments.kronecker import KroneckerNulls, KroneckerProcess
 from weakiv._moments.process import MomentProcess, Nulls
 from weakiv._typing import Array
 
@@ -15,6 +18,12 @@ from weakiv._typing import Array
 def clr_tail(statistic: Array | float, r: Array | float, k: int, p: int) -> Array:
     """Return the tail of the statistic given r, by Andrews (2013, Theorem 2)."""
     return mixture_tail(statistic, statistic / (statistic + r + 1e-300), p, k - p)
+
+
+def clr_critical(alpha: float, r: float, k: int, p: int) -> float:
+    """Return the critical value given r."""
+    bounds = chi2_quantile(alpha, p), chi2_quantile(alpha, k)
+    return quantile(lambda x: clr_tail(x, r, k, p), alpha, *bounds)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,6 +39,8 @@ class CLR(Sided):
 
     def simplest(self, process: MomentProcess) -> Test:
         """Return the test that does the work."""
+        if isinstance(process, KroneckerProcess) and 1 < process.p < process.k:
+            return JointCLR(alpha=self.alpha)
         return (
             _CLR1(alpha=self.alpha, alternative=self.alternative) if self.side else self
         )
@@ -42,8 +53,7 @@ class CLR(Sided):
     def outcome(self, null: Nulls) -> Outcome:
         """Return all that is reported about a single null."""
         k, p, r = null.process.k, null.process.p, null.r.item()
-        bounds = chi2_quantile(self.alpha, p), chi2_quantile(self.alpha, k)
-        critical = quantile(lambda x: clr_tail(x, r, k, p), self.alpha, *bounds)
+        critical = clr_critical(self.alpha, r, k, p)
         return Outcome(
             likelihood_ratio(null.k, null.j, null.r).item(),
             self.pvalues(null).item(),
@@ -68,3 +78,38 @@ class _CLR1(Invariant, Sided):
         at_far = (s - r) * np.sin(far) ** 2 + cross * np.sin(2 * far)
         ratio = likelihood_ratio(score**2, s - score**2, r)
         return np.where(best <= far, ratio, np.maximum(at_far, 0))
+
+
+@dataclass(frozen=True, kw_only=True)
+class JointCLR(Conditional):
+    """The exact homoskedastic likelihood ratio for several parameters, given T'T."""
+
+    label = "CLR"
+
+    def rays(self, process: MomentProcess) -> Rays:
+        """Return the directions to average over."""
+        return share_rays(process.k, process.p)
+
+    def law(self, nulls: Nulls) -> Law:
+        """Return the statistic and its law."""
+        assert isinstance(nulls, KroneckerNulls)
+        strengths, k = nulls.strengths[:, None], nulls.process.k
+
+        def on(rays: Rays) -> Tails:
+            def tails(threshold: Array) -> Array:
+                # Where S - m = t, the least root m solves t / (t + m) = sum u^2 l / (l - m).
+                t = np.maximum(threshold, 1e-300)[:, None]
+                low = np.zeros((len(nulls), len(rays)))
+                step = np.minimum(strengths[..., 0], 1500 + 2 * k)
+                for _ in range(34):
+                    step = step / 2
+                    m = low + step
+                    left = 1 - m[..., None] / (strengths + 1e-300)
+                    low = np.where(
+                        (t + m) * np.sum(rays.directions**2 / left, 2) < t, m, low
+                    )
+                return chi2_tail(t + low + step / 2, k)
+
+            return tails
+
+        return Law(np.maximum(nulls.s - nulls.process.roots[0][0], 0), on)

@@ -123,8 +123,8 @@ class Conditional(Test):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Simulated(Test):
-    """A test that takes draws. They are the same at every null."""
+class Draws:
+    """The options of anything simulated."""
 
     default_draws: ClassVar[int] = 2048
     draws: int | None = None
@@ -136,6 +136,16 @@ class Simulated(Test):
             _checks.memory(500 * self.draws, f"draws={self.draws:,}", "Lower it.")
         _ = self.seed
 
+    @cached_property
+    def seed(self) -> int:
+        """The seed of the draws. A generator is used once, here."""
+        return _checks.seed(self.rng)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Simulated(Draws, Test):
+    """A test that takes draws. They are the same at every null."""
+
     @property
     def simulated(self) -> bool:
         """Whether the test takes draws."""
@@ -144,11 +154,6 @@ class Simulated(Test):
     def count(self, process: MomentProcess) -> int:
         """Return the number of draws. With several parameters each costs far more."""
         return int(self.draws or (self.default_draws if process.p == 1 else 512))
-
-    @cached_property
-    def seed(self) -> int:
-        """The seed of the draws. A generator is used once, here."""
-        return _checks.seed(self.rng)
 
     def rays(self, process: MomentProcess) -> Rays:
         """Return the directions to average over."""

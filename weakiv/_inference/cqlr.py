@@ -14,7 +14,8 @@ from weakiv._inference.clr import CLR
 from weakiv._inference.conditional import Conditional, Law, Simulated, Tails, searched
 from weakiv._inference.whole_process import Redrawn, WholeProcess, inside, least_s
 from weakiv._moments.descent import bounded_step, follow
-from weakiv._moments.linear import KroneckerProcess, LinearProcess
+from weakiv._moments.kronecker import KroneckerProcess
+from weakiv._moments.linear import LinearProcess
 from weakiv._moments.process import MomentProcess, Nulls, squared
 from weakiv._typing import Array
 

@@ -14,7 +14,8 @@ from weakiv._inference.conditional import Law, Tails, searched
 from weakiv._inference.invariant import Invariant, likelihood_ratio
 from weakiv._inference.whole_process import Redrawn, WholeProcess, inside
 from weakiv._moments.alternatives import Alternatives
-from weakiv._moments.linear import KroneckerProcess, LinearProcess
+from weakiv._moments.kronecker import KroneckerProcess
+from weakiv._moments.linear import LinearProcess
 from weakiv._moments.process import MomentProcess, Nulls, squared
 from weakiv._typing import Array
 

@@ -5,7 +5,6 @@ from functools import partial
 
 import numpy as np
 
-from weakiv._inference.ar import AR
 from weakiv._inference.base import Outcome, Test, where_defined
 from weakiv._inference.clc import CLC
 from weakiv._inference.conditional import Simulated
@@ -33,24 +32,24 @@ class Projection(Test):
     @property
     def tolerance(self) -> float:
         """How closely to solve for the ends of a set, in standard errors."""
-        return self.joint.tolerance if isinstance(self.joint, AR) else 1e-4
+        return self.joint.tolerance if self.joint.falls_with_s else 1e-4
 
     def prepare(self, process: MomentProcess) -> None:
         """Build what all nulls share, before the work is split."""
-        self.joint.prepare(_view(process).parent)
+        self.joint.prepare(concentrated(process).parent)
 
     def pvalues(self, nulls: Nulls) -> Array:
         """Return the p-value at each null."""
-        return self.joint.over(_view(nulls.process).parent, self._best(nulls))
+        return self.joint.over(concentrated(nulls.process).parent, self._best(nulls))
 
     def screened(self, nulls: Nulls) -> Array:
         """Stop searching at a null once it is clearly accepted."""
         best = self._best(nulls, screen=True)
-        return self.joint.over(_view(nulls.process).parent, best, screen=True)
+        return self.joint.over(concentrated(nulls.process).parent, best, screen=True)
 
     def outcome(self, null: Nulls) -> Outcome:
         """Return the joint test at the least favourable nuisance value."""
-        view, best = _view(null.process), self._best(null)
+        view, best = concentrated(null.process), self._best(null)
         found = self.joint.outcome(view.parent.at(best))
         return replace(
             found, details=found.details | {"nuisance": best[0, view.others]}
@@ -58,10 +57,10 @@ class Projection(Test):
 
     def _best(self, nulls: Nulls, *, screen: bool = False) -> Array:
         """Return the parent's points at which the joint p-value is largest."""
-        view, joint = _view(nulls.process), self.joint
+        view, joint = concentrated(nulls.process), self.joint
         minima, s = view.candidates(nulls.theta)
         best = _top(minima, -s)
-        if isinstance(joint, AR):
+        if joint.falls_with_s:
             return best
         if isinstance(joint, Simulated):
             joint = replace(joint, draws=128, rng=None)
@@ -78,7 +77,7 @@ class Projection(Test):
         if not open_.any():
             return best
         tries = np.hstack([minima[open_], view.scan(nulls.theta[open_])])
-        costly = joint.simulated and view.q > 1
+        costly = joint.simulated
         # Where each test is costly, a cheap relative of it says where to look.
         guide = CLC(alpha=self.alpha, weight=0.3) if costly else joint
         starts = np.stack(
@@ -117,7 +116,8 @@ def _top(points: Array, heights: Array) -> Array:
     return points[np.arange(len(points)), heights.argmax(axis=1)]
 
 
-def _view(process: MomentProcess) -> Concentrated:
+def concentrated(process: MomentProcess) -> Concentrated:
+    """Return the process of a subvector test, which is always such a view."""
     assert isinstance(process, Concentrated)
     return process
 

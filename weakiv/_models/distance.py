@@ -12,13 +12,14 @@ from weakiv._design.bounds import read_space
 from weakiv._design.estimates import from_results, read_estimates
 from weakiv._design.expressions import Equation, as_list, check_all_used
 from weakiv._models import callbacks, nonlinear_fit
+from weakiv._models.base import Model
 from weakiv._moments.nonlinear import DistanceProcess
 from weakiv._results.nonlinear import METHODS, MinimumDistanceResults
 from weakiv._typing import Array
 from weakiv._work import working
 
 
-class MinimumDistance:
+class MinimumDistance(Model):
     r"""Structural parameters that solve :math:`f(\theta, \phi) = 0`.
 
     :math:`\hat\phi` holds reduced-form estimates with covariance V. The covariance of
@@ -54,8 +55,7 @@ class MinimumDistance:
     models, §2 and §9.
     """
 
-    #: The formulas, or None for a model made from a function.
-    formula: list[str] | None = None
+    _outcome = "Minimum distance"
 
     def __init__(
         self,
@@ -72,6 +72,7 @@ class MinimumDistance:
             read_estimates(estimates, cov),
         )
         phi = self._estimates.values
+        self._names = self._space.names
         callbacks.checked(distance, "distance", "distance(theta, phi)")
         first = callbacks.first_values(
             distance, nonlinear_fit.probes(self._space), phi.copy()
@@ -154,7 +155,7 @@ class MinimumDistance:
         """
         model = cls.__new__(cls)
         model._space = space = read_space(bounds, start)
-        model.formula = as_list(formula)
+        model.formula, model._names = as_list(formula), space.names
         env = patsy.EvalEnvironment.capture(eval_env, reference=1)
         every = read_estimates(*from_results(reduced_form))
         equations = [

@@ -5,17 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
+from weakiv import _checks
 from weakiv._design.linear import LinearDesign
 from weakiv._design.triangle import r_factor
 from weakiv._exceptions import UnavailableError
-from weakiv._moments.covariance import Covariance
-from weakiv._moments.linear import (
-    SINGULAR,
-    KroneckerProcess,
-    LinearProcess,
-    from_triangle,
-)
+from weakiv._moments.covariance import Covariance, group_sums
+from weakiv._moments.kronecker import KroneckerProcess
+from weakiv._moments.linear import SINGULAR, LinearProcess, from_triangle
 from weakiv._moments.process import require_clusters, whitener
+from weakiv._moments.resampling import SignFlips, flipped_sums
 from weakiv._typing import Array
 
 
@@ -44,11 +42,51 @@ class LinearSystem:
         self.basis = np.roll(basis, -1, axis=0)  # the design has X before y
         self.fitted, self.errors = np.split(partialled @ self.basis, [design.k])
 
+    def promoted(self, controls: list[str]) -> "LinearSystem":
+        """Return the system in which these controls are regressors too."""
+        return LinearSystem(self.design.promoted(controls), self.cov, self.residuals)
+
+    @cached_property
+    def _uncounted(self) -> int:
+        absorber = self.design.absorber
+        return absorber.nested(self.cov.clusterings) if absorber else 0
+
+    def _factor(self, df: int) -> float:
+        return self.cov.factor(
+            self.design.nobs, self.design.nobs - df - self._uncounted
+        )
+
+    def sign_flips(self, draws: int, seed: int) -> SignFlips:
+        """Return the wild bootstrap's draws of R, with the null imposed."""
+        design, cov = self.design, self.cov
+        if cov.weights is not None or cov.ways:
+            raise ValueError(
+                "bootstrap=True needs independent rows or one-way clusters, and this fit has "
+                f"{cov.description}. Leave it out, or fit with another cov_type."
+            )
+        _checks.memory(4 * draws * self.fitted.size, f"draws={draws:,}", "Lower it.")
+        errors, instruments = (
+            design.residual(design.q) @ self.basis,
+            design.basis[:, design.z],
+        )
+        blocks = design.scores(Covariance("HC0", ""), errors, instruments, design.basis)
+        units = (
+            (x for _, x in blocks)
+            if cov.groups is None
+            else group_sums(blocks, [cov.groups])
+        )
+        sums, complete = flipped_sums(units, cov.clusters or design.nobs, draws, seed)
+        shape = self.fitted.T.shape
+        variance = self.moment_cov(errors).reshape(*shape, *shape)
+        return SignFlips(
+            sums.reshape(-1, *shape), variance, self.center, self.scale, complete
+        )
+
     def moment_cov(self, errors: Array) -> Array:
         """Return the covariance of the instruments' products with these errors."""
         design = self.design
         meat = design.meat(self.cov, errors, design.basis[:, design.z], design.basis)
-        return meat * self.cov.factor(design.nobs, design.nobs - design.df_reduced)
+        return meat * self._factor(design.df_reduced)
 
     @cached_property
     def process(self) -> LinearProcess:
@@ -159,7 +197,7 @@ class LinearSystem:
             np.hstack([controls + correction, influence]),
             np.hstack([controls, second]),
         )
-        factor = self.cov.factor(design.nobs, design.nobs - design.df_structural)
+        factor = self._factor(design.df_structural)
         return self._assemble(beta, shift, meat * factor, kappa)
 
     def _assemble(

@@ -19,6 +19,7 @@ from weakiv._design.expressions import MATH, Equation, as_list, check_all_used
 from weakiv._design.frame import Frame, is_polars
 from weakiv._design.triangle import r_factor
 from weakiv._models import callbacks, nonlinear_fit
+from weakiv._models.base import Model
 from weakiv._moments.nonlinear import SampleProcess
 from weakiv._results.nonlinear import METHODS, GMMResults
 from weakiv._typing import Array
@@ -27,7 +28,7 @@ from weakiv._work import working
 _EXAMPLE = "Write it as 'residual ~ instruments'."
 
 
-class GMM:
+class GMM(Model):
     r"""The generalized method of moments, for :math:`E[f(\theta, \text{data}_i)] = 0`.
 
     Parameters
@@ -56,8 +57,7 @@ class GMM:
     Econometrica 68, 1055-1096.
     """
 
-    #: The formulas, or None for a model made from a function.
-    formula: list[str] | None = None
+    _outcome = "GMM"
 
     def __init__(
         self,
@@ -69,6 +69,7 @@ class GMM:
         start: Any = None,
     ) -> None:
         self._space, data = read_space(bounds, start), copy.deepcopy(data)
+        self._names = self._space.names
         callbacks.checked(moments, "moments", "moments(theta, data)")
         shape = callbacks.first_values(
             moments, nonlinear_fit.probes(self._space), data
@@ -131,7 +132,7 @@ class GMM:
         """
         model = cls.__new__(cls)
         model._space = space = read_space(bounds, start)
-        model.formula = as_list(formula)
+        model.formula, model._names = as_list(formula), space.names
         env = patsy.EvalEnvironment.capture(eval_env, reference=1).with_outer_namespace(
             MATH
         )
@@ -147,7 +148,7 @@ class GMM:
             blocks[f"instruments {i}"] = formulas.terms(right)
             equations.append(equation)
         check_all_used(equations, space.names)
-        rows = sample.from_terms(blocks, frame, env, missing)
+        rows = sample.from_terms(blocks, frame, env, sample.Rows(missing))
         model._moments, model._jacobian = _Equations(equations, rows, space), None
         model._frame, model._dropped = rows.frame, rows.dropped
         model._labels = [
@@ -201,6 +202,10 @@ class GMM:
         cov = read_covariance(
             cov_type, cov_kwds, self._frame, ["HC0", "HC1", "cluster", "HAC"]
         )
+        if cov.ways:
+            raise ValueError(
+                "groups must be one column for GMM. Cluster on the coarser one."
+            )
         nobs, k, space = len(self._frame), len(self._labels), self._space
         if nobs <= k:
             raise ValueError(
@@ -231,12 +236,6 @@ class GMM:
             j=fit.j * (1 if method == "cue" else factor),
         )
         return GMMResults(self, process, space.names, fit, method, cov, self._dropped)
-
-    def _without_table(self) -> "GMM":
-        """Return a copy that holds only the columns in use, to be stored."""
-        model = copy.copy(self)
-        model._frame = self._frame.bare()
-        return model
 
 
 @dataclasses.dataclass

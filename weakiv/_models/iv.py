@@ -1,6 +1,5 @@
 """The linear instrumental variables model."""
 
-import copy
 import dataclasses
 from collections.abc import Mapping
 from typing import Any
@@ -13,11 +12,12 @@ from weakiv._design.dependence import read_covariance
 from weakiv._design.formula import parse_iv
 from weakiv._design.frame import Frame
 from weakiv._design.linear import ROLES, LinearDesign
+from weakiv._models.base import Model
 from weakiv._models.estimators import Estimate, LinearSystem
 from weakiv._results.iv import METHODS, IVResults
 
 
-class IV:
+class IV(Model):
     r"""Linear instrumental variables.
 
     .. math:: y = X\beta + W\gamma + u, \qquad E[Z u] = 0, \quad E[W u] = 0
@@ -37,8 +37,13 @@ class IV:
     weights : array_like, optional
         Regression weights, as in weighted least squares. Rows with weight 0 are
         left out.
+    absorb : array_like, optional
+        Fixed effects: one column of labels for each, or a list of columns. They take
+        the place of the intercept.
     missing : {"drop", "raise"}, default "drop"
         What to do with rows that have a missing value.
+    drop_singletons : bool, default True
+        Whether to leave out rows that are alone in a level of an absorbed effect.
 
     Raises
     ------
@@ -67,9 +72,6 @@ class IV:
     similar tests for instrumental variables regression. NBER TWP 299.
     """
 
-    #: The formula, or None for a model made from arrays.
-    formula: str | None = None
-
     def __init__(
         self,
         outcome: Any,
@@ -79,13 +81,16 @@ class IV:
         *,
         intercept: bool = True,
         weights: Any = None,
+        absorb: Any = None,
         missing: str = "drop",
+        drop_singletons: bool = True,
     ) -> None:
         arrays = dict(
             zip(ROLES, (controls, instruments, endogenous, outcome), strict=True)
         )
         intercept = _checks.flag("intercept", intercept)
-        self._adopt(sample.from_arrays(arrays, intercept, missing, weights))
+        rows = sample.Rows(missing, weights, drop_singletons)
+        self._adopt(sample.from_arrays(arrays, intercept, rows, absorb))
 
     @classmethod
     def from_formula(
@@ -97,6 +102,7 @@ class IV:
         subset: Any = None,
         missing: str = "drop",
         eval_env: int | patsy.EvalEnvironment = 0,
+        drop_singletons: bool = True,
     ) -> "IV":
         """Build the model from a formula.
 
@@ -104,7 +110,9 @@ class IV:
         ----------
         formula : str
             ``"y ~ controls + [endogenous ~ instruments]"``, or in the fixest
-            spelling ``"y ~ controls | endogenous ~ instruments"``. Each part is
+            spelling ``"y ~ controls | endogenous ~ instruments"``. Effects to
+            absorb follow a bar, as in ``"y ~ w + [x ~ z] | firm + state^year"`` or
+            ``"y ~ w | firm | x ~ z"``. Each part is
             patsy. ``- 1`` among the controls removes the intercept. A formula is
             Python code, so it must come from someone you trust.
         data : DataFrame or dict
@@ -118,37 +126,32 @@ class IV:
         eval_env : int or patsy.EvalEnvironment, default 0
             Where to find the formula's functions: 0 is the caller's frame, 1 its
             caller's, and so on.
+        drop_singletons : bool, default True
+            As in :class:`IV`.
 
         Returns
         -------
         IV
         """
         parts = parse_iv(formula)
-        if parts.effects:
-            raise ValueError("Absorbed effects are not offered. Use C() dummies.")
         env = patsy.EvalEnvironment.capture(eval_env, reference=1)
         blocks = {role: getattr(parts, role) for role in ROLES}
         frame = Frame.of(data).subset(subset)
         model = cls.__new__(cls)
         model.formula = formula
-        model._adopt(sample.from_terms(blocks, frame, env, missing, weights))
+        rows = sample.Rows(missing, weights, drop_singletons)
+        model._adopt(sample.from_terms(blocks, frame, env, rows, parts.effects))
         return model
 
     def _adopt(self, data: sample.Sample) -> None:
         # Only the model holds the user's table, for fit to find groups in it.
         self._frame = data.frame
         self._design = LinearDesign(dataclasses.replace(data, frame=data.frame.bare()))
-
-    @property
-    def endog_names(self) -> str:
-        """The outcome's name, under the attribute that statsmodels reads."""
-        return self._design.names[-1]
-
-    @property
-    def exog_names(self) -> list[str]:
-        """The names of all regressors, under the attribute that statsmodels reads."""
-        design = self._design
-        return design.names[design.w] + design.names[design.x]
+        names = self._design.names
+        self._outcome, self._names = (
+            names[-1],
+            names[self._design.w] + names[self._design.x],
+        )
 
     def fit(
         self,
@@ -170,13 +173,16 @@ class IV:
             minimum of the S statistic. The robust tests and sets do not depend on
             this choice.
         cov_type : str, default "nonrobust"
-            ``nonrobust``, ``HC0`` to ``HC3``, ``cluster`` or ``HAC``, in any letter
-            case. It applies to the standard errors, the first stage and every test.
+            ``nonrobust``, ``HC0`` to ``HC3``, ``cluster``, ``HAC`` or
+            ``driscoll-kraay``, in any letter case.
+            It applies to the standard errors, the first stage and every test.
         cov_kwds : dict, optional
-            For ``cluster``: ``groups``, a column name or one label per row. For
+            For ``cluster``: ``groups``, a column name or one label per row, or two
+            of those. For
             ``HAC``: ``kernel`` (``bartlett``, the default, ``parzen`` or ``qs``) and
             ``maxlags`` (by default :math:`\lfloor 4 (n/100)^{2/9} \rfloor`). For
-            both: ``use_correction``, the small-sample factor, which is on by default
+            ``driscoll-kraay``: those two, counted in periods, and ``time``. For
+            all three: ``use_correction``, the small-sample factor, which is on by default
             for clusters only.
         residuals : {"null", "reduced_form"}, default "null"
             The residuals behind a robust covariance of the moments. ``null`` imposes
@@ -220,12 +226,6 @@ class IV:
         estimate = _estimate(system, method, kappa, fuller)
         use_t = not system.robust if use_t is None else _checks.flag("use_t", use_t)
         return IVResults(self, system, estimate, method, use_t)
-
-    def _without_table(self) -> "IV":
-        """Return a copy that holds only the columns in use, to be stored."""
-        model = copy.copy(self)
-        model._frame = self._frame.bare()
-        return model
 
 
 def _estimate(

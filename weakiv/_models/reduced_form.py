@@ -7,12 +7,13 @@ import pandas as pd
 
 from weakiv._design.frame import common_index
 from weakiv._design.matrices import read_cov, read_numbers
+from weakiv._models.base import Model
 from weakiv._moments.linear import LinearProcess
 from weakiv._moments.process import whitener
 from weakiv._results.reduced_form import ReducedFormResults
 
 
-class ReducedFormIV:
+class ReducedFormIV(Model):
     r"""Linear IV from published or two-sample coefficients.
 
     The model is :math:`(\hat\delta, \hat\pi) \sim N((\pi\beta, \pi), V)` with
@@ -26,9 +27,10 @@ class ReducedFormIV:
     first_stage : array_like
         :math:`\hat\pi`, their coefficients in the regression of the endogenous
         regressor, in the same order. A Series lends its name to the parameter,
-        which is otherwise ``beta``.
+        which is otherwise ``beta``. For p regressors, a matrix with a column for each.
     cov : array_like
-        :math:`V`, the joint covariance, with the reduced form first. For two
+        :math:`V`, the joint covariance, with the reduced form first and then each
+        first stage. For two
         independent samples it is block diagonal.
 
     See Also
@@ -40,15 +42,18 @@ class ReducedFormIV:
     Montiel Olea, J. L. Admissible, similar tests: a characterization, §3.
     """
 
+    _outcome = "Reduced form"
+
     def __init__(self, reduced_form: Any, first_stage: Any, cov: Any) -> None:
         common_index({"reduced_form": reduced_form, "first_stage": first_stage})
         delta = read_numbers(reduced_form, "reduced_form").squeeze()
         pi = np.atleast_1d(read_numbers(first_stage, "first_stage"))
         k = delta.size
-        if delta.ndim > 1 or not k or pi.shape not in [(k,), (k, 1)]:
+        if delta.ndim > 1 or not k or len(pi) != k or pi.size > k * k or pi.ndim > 2:
             raise ValueError(
                 f"reduced_form has shape {delta.shape} and first_stage {pi.shape}. "
-                "Pass one coefficient per instrument in each."
+                "Pass one coefficient per instrument in each, and no more "
+                "regressors than instruments."
             )
         self._mean = np.column_stack([delta.ravel(), pi])
         self._cov = read_cov(
@@ -59,8 +64,14 @@ class ReducedFormIV:
                 "The reduced form's block of cov is singular. Drop the redundant "
                 "instruments, and give every coefficient a positive variance."
             )
-        name = getattr(first_stage, "name", None)
-        self._names = [name if isinstance(name, str) else "beta"]
+        p = self._mean.shape[1] - 1
+        given = getattr(
+            first_stage, "columns", [getattr(first_stage, "name", None)] * p
+        )
+        self._names = [
+            x if isinstance(x, str) else "beta" + str(j) * (p > 1)
+            for j, x in enumerate(given, 1)
+        ]
         labelled = isinstance(first_stage, pd.Series | pd.DataFrame)
         labels = first_stage.index if labelled else [f"z{j + 1}" for j in range(k)]
         self._instruments = [str(label) for label in labels]

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from weakiv._exceptions import UnavailableError
 from weakiv._moments.landmarks import crowding, spread
 from weakiv._moments.process import Jets, MomentProcess, squared, transpose
 from weakiv._typing import Array
@@ -59,6 +60,15 @@ class Alternatives:
 
         return Jets(
             extend(jets.value[..., None])[..., 0], extend(jets.noise), jets.slope
+        )
+
+
+def check_size(p: int) -> None:
+    """Refuse a parameter space that no practical number of nodes can cover."""
+    if p > 5:
+        raise UnavailableError(
+            f"Tests that search the parameter space take at most 5 parameters, and there "
+            f"are {p}. Use the AR, K or CLR test, or name fewer with nuisance='strong'."
         )
 
 

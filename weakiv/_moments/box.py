@@ -8,6 +8,7 @@ import numpy as np
 from weakiv._moments.alternatives import Alternatives
 from weakiv._moments.landmarks import Landmarks, find_landmarks
 from weakiv._moments.process import MomentProcess, Order
+from weakiv._moments.search import pull, scatter
 from weakiv._moments.tree import in_box
 from weakiv._typing import Array
 
@@ -28,6 +29,18 @@ class BoxProcess(MomentProcess):
         """Return how far a step may go down and up each of these tangents."""
         at = self.coordinates(theta)[:, list(order)]
         return np.maximum(np.pi / 2 + at, 0), np.maximum(np.pi / 2 - at, 0)
+
+    def guess(self, theta: Array, order: Order, free: int) -> Array:
+        """Return a good start for the minimum of S over the first ``free`` parameters."""
+        return pull(self, theta, order, free)
+
+    def scatter(self, theta: Array, order: Order, free: int, power: int) -> Array:
+        """Return 2**power points that cover the first ``free`` parameters at each point."""
+        moved, spread = list(order[:free]), np.zeros((2**power, self.p))
+        spread[:, moved] = scatter(free, power)
+        points = np.repeat(theta[:, None], 2**power, axis=1)
+        points[..., moved] = self.values(spread)[:, moved]
+        return points
 
     @property
     def _anchors(self) -> Array:

@@ -13,7 +13,7 @@ import numpy as np
 from weakiv._moments.alternatives import reference_density
 from weakiv._moments.box import BoxProcess
 from weakiv._moments.process import Jets, MomentProcess, Order, squared, transpose
-from weakiv._moments.search import Minima, local_minima, pull, scatter
+from weakiv._moments.search import Minima, local_minima
 from weakiv._typing import Array
 
 _STARTS = 3  # from the scan
@@ -75,21 +75,20 @@ class Concentrated(BoxProcess):
 
     def scan(self, theta: Array) -> Array:
         """Return evenly spread values of the other parameters at each point, (N, C, p)."""
-        spread = np.zeros((2 ** min(4 + self.q, 7), self.parent.p))
-        spread[:, self.others] = scatter(self.q, min(4 + self.q, 7))
-        return self.parent.spread_around(
-            self.joined(theta[:, None], self.parent.values(spread)), self.others
-        )
+        full = self.joined(theta, self.parent.minima.theta[0])
+        return self.parent.scatter(full, self.order, self.q, min(4 + self.q, 7))
 
     def candidates(self, theta: Array) -> tuple[Array, Array]:
         """Return restricted local minima of S at each point, (N, C, p), and their S."""
         parent, count = self.parent, len(theta)
+        near = parent.guess(
+            self.joined(theta, parent.minima.theta[0]), self.order, self.q
+        )
+        if parent.unimodal:
+            return near[:, None], parent.at(near).s[:, None]
         scan = self.scan(theta)
         heights = parent.map(lambda nulls: nulls.s, scan.reshape(-1, parent.p))
         best = np.argsort(heights.reshape(count, -1), axis=1)[:, :_STARTS]
-        near = pull(
-            parent, self.joined(theta, parent.minima.theta[0]), self.order, self.q
-        )
         starts = np.hstack(
             [near[:, None], np.take_along_axis(scan, best[..., None], 1)]
         )

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import fft, linalg, sparse
 
 from weakiv import _checks
+from weakiv._exceptions import CovarianceWarning, warn
 from weakiv._typing import Array
 
 KERNELS = ("bartlett", "parzen", "qs")
@@ -45,8 +47,20 @@ class Covariance:
     groups: Array | None = None
     weights: Array | None = None
     maxlags: int | None = None
+    ways: tuple[
+        Array, ...
+    ] = ()  # for two-way clusters: the finer groups, and the cells
 
     @property
+    def clusterings(self) -> list[Array]:
+        """The groups within which any dependence is allowed."""
+        return (
+            [self.groups, *self.ways[:1]]
+            if self.groups is not None and self.kind == "cluster"
+            else []
+        )
+
+    @cached_property
     def clusters(self) -> int | None:
         """The number of groups, which bounds the rank of any estimate."""
         return None if self.groups is None else int(self.groups.max()) + 1
@@ -60,7 +74,11 @@ class Covariance:
     def least_block(self) -> int:
         """The fewest rows to pass at a time, so that a block's overhead is small."""
         lags = 0 if self.weights is None else len(self.weights)
-        return max((self.clusters or 0) // 4, lags)
+        return max(
+            lags,
+            *(int(x.max()) // 4 for x in (self.groups, *self.ways) if x is not None),
+            1,
+        )
 
     def factor(self, nobs: int, fitted: int) -> float:
         """Return the small-sample factor, given the number of fitted coefficients."""
@@ -72,7 +90,10 @@ class Covariance:
     def meat(self, blocks: Blocks) -> Array:
         """Return the variance of the scores' sum, without the small-sample factor."""
         if self.groups is not None:
-            blocks = [(slice(None), _group_sums(blocks, self.groups))]
+            sums, *others = group_sums(blocks, [self.groups, *self.ways])
+            if others:
+                return _two_way(*(x.T @ x for x in (sums, *others)))
+            blocks = [(slice(None), sums)]
         if self.weights is None:
             return np.asarray(sum(scores.T @ scores for _, scores in blocks))
         return _long_run(blocks, self.weights)
@@ -102,9 +123,36 @@ def indicator(groups: Array, count: int) -> sparse.csc_array:
     return sparse.csc_array((np.ones(size), groups, np.arange(size + 1)), (count, size))
 
 
-def _group_sums(blocks: Blocks, groups: Array) -> Array:
-    count = groups.max() + 1
-    return np.asarray(sum(indicator(groups[rows], count) @ x for rows, x in blocks))
+def group_sums(blocks: Blocks, groupings: list[Array]) -> list[Array]:
+    """Return the scores' sums within the groups of each grouping."""
+    counts, totals = [x.max() + 1 for x in groupings], [np.zeros(())] * len(groupings)
+    for rows, scores in blocks:
+        for i, groups in enumerate(groupings):
+            totals[i] = totals[i] + indicator(groups[rows], counts[i]) @ scores
+    return totals
+
+
+def _two_way(first: Array, second: Array, cells: Array) -> Array:
+    """Return Cameron, Gelbach and Miller's (2011) sum, repaired if it is indefinite.
+
+    In a direction where subtracting the cells leaves a negative variance, they are
+    not subtracted. That errs on the safe side, and does not depend on units.
+    """
+    both = first + second
+    unit = np.sqrt(np.diag(both)) + 1e-300
+    values, vectors = np.linalg.eigh(both / unit / unit[:, None])
+    kept = values > 1e-12 * values[-1]
+    inverse = vectors[:, kept] / np.sqrt(values[kept]) / unit[:, None]
+    shares, turn = np.linalg.eigh(inverse.T @ cells @ inverse)
+    bad = shares > 1 + 1e-9
+    if bad.any():
+        warn(
+            "The two-way clustered covariance was not positive definite. Where its "
+            "variance was negative, it is now the sum of the two one-way variances.",
+            CovarianceWarning,
+        )
+    back = both @ inverse @ turn[:, bad]
+    return both - cells + back * shares[bad] @ back.T
 
 
 def _long_run(blocks: Blocks, weights: Array) -> Array:

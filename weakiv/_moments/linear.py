@@ -13,18 +13,25 @@ import numpy as np
 from scipy import linalg
 
 from weakiv._exceptions import UnavailableError
-from weakiv._moments.alternatives import Alternatives, on_line
+from weakiv._moments.alternatives import (
+    Alternatives,
+    check_size,
+    on_line,
+    prior_density,
+    reference_density,
+)
 from weakiv._moments.landmarks import Landmarks, even_grid, find_landmarks
+from weakiv._moments.pencil import ratios, root
 from weakiv._moments.process import (
     Jets,
     MomentProcess,
-    Nulls,
     Order,
     transpose,
     whitener,
 )
 from weakiv._moments.rank import completed
-from weakiv._moments.search import Minima
+from weakiv._moments.search import Minima, global_minima
+from weakiv._moments.sphere import cloud, even_directions, squeeze
 from weakiv._typing import Array
 
 _FAR = 1e13  # this many units from the centre stands for infinity
@@ -65,6 +72,7 @@ class LinearProcess(MomentProcess):
     """
 
     mean: Array
+    metric: Array  # a root of the covariance of R's rows, on average over instruments
 
     def __init__(
         self,
@@ -82,7 +90,9 @@ class LinearProcess(MomentProcess):
         # Twice, since each side's natural basis depends on the other's.
         for _ in range(2):
             size = np.einsum("aiai->a", blocks)
-            weights = np.divide(1, size, out=np.zeros(width), where=size > 0)
+            weights = np.divide(
+                1, size, out=np.zeros(width), where=size > 1e-20 * size.max()
+            )
             mix = whitener(np.einsum("aiaj,a->ij", blocks, weights))
             if np.isnan(mix).any():
                 raise UnavailableError(SINGULAR)
@@ -99,6 +109,7 @@ class LinearProcess(MomentProcess):
         values, vectors = np.linalg.eigh(blocks.reshape(width * k, -1))
         kept = values > 1e-14 * values[-1]
         self.loading = (vectors[:, kept] * np.sqrt(values[kept])).reshape(width, k, -1)
+        self.metric = root(np.einsum("aibi->ab", blocks) / k)
         if np.isnan(self.at(self.center[None] + 0.37 * self.scale.sum(1)).s).any():
             raise UnavailableError(SINGULAR)
 
@@ -106,8 +117,12 @@ class LinearProcess(MomentProcess):
         self, mean: Array, omega: Array, center: Array | None, scale: Array | None
     ) -> Array:
         """Move to the coordinates in which ``omega`` is the identity."""
-        if np.isnan(whitener(omega)).any():  # some regressors have no first-stage error
-            omega = omega + mean.T @ mean
+        signal = mean.T @ mean
+        if (
+            np.isnan(whitener(omega, 1e-12)).any()
+            or (np.diag(omega) < 1e-20 * np.diag(signal)).any()
+        ):
+            omega = omega + signal  # some regressors have no first-stage error
         basis, shift, stretch = orthonormalize(omega)
         scale = np.eye(self.p) if scale is None else scale
         self.center: Array = scale @ shift + (0 if center is None else center)
@@ -138,8 +153,7 @@ class LinearProcess(MomentProcess):
         rows = self.directions(theta)
         if order is None or self.p == 1:
             return rows
-        axes = np.vstack([np.zeros(self.p), -np.linalg.inv(self.scale)])[:, list(order)]
-        turn, upper = np.linalg.qr(rows[:, 1:] @ axes)
+        turn, upper = np.linalg.qr(rows[:, 1:] @ self._axes[:, list(order)])
         turn *= np.where(np.einsum("nii->ni", upper) < 0, -1, 1)[:, None]
         return np.hstack([rows[:, :1], transpose(turn) @ rows[:, 1:]])
 
@@ -153,9 +167,7 @@ class LinearProcess(MomentProcess):
         """Step along the first tangents of ``order``; the other parameters stay."""
         rows, moved = self._frames(theta, order), list(order[: step.shape[1]])
         ahead = rows[:, 0] + (step[:, None] @ rows[:, 1 : 1 + len(moved)])[:, 0]
-        theta = theta.copy()
-        theta[:, moved] = self.coefficients(ahead)[:, moved]
-        return theta
+        return self._within(theta, tuple(moved), ahead[:, None])[:, 0]
 
     def room(self, theta: Array, order: Order) -> tuple[Array, Array]:
         """Return a limit on steps: there are no bounds, but tangents hold only so far."""
@@ -175,7 +187,63 @@ class LinearProcess(MomentProcess):
         """Where to look along the line, for p = 1."""
         return find_landmarks(self, even_grid(*self.poles))
 
+    def stretch(self, theta: Array, order: Order) -> Array:
+        """Return the matrices that turn derivatives along tangents into coordinates'."""
+        rows, width = self._frames(theta, order), np.linalg.norm(self.scale, axis=1)
+        speed = (width + (theta - self.center) ** 2 / width)[:, list(order)] * rows[
+            :, :1, 0
+        ]
+        return speed[..., None] * transpose(rows[:, 1:] @ self._axes[:, list(order)])
+
+    @property
+    def _axes(self) -> Array:
+        """The change of (1, -u) with each parameter."""
+        return np.vstack([np.zeros(self.p), -np.linalg.inv(self.scale)])
+
+    @cached_property
+    def roots(self) -> tuple[Array, Array]:
+        """S's stationary values and directions, if the covariance were Kronecker."""
+        return ratios(self.mean, self.metric)
+
+    def sliced(self, theta: Array, order: Order, free: int) -> tuple[Array, Array]:
+        """Return the same over the first ``free`` parameters, with the least's point."""
+        rows = self._slice(theta, order, free)
+        values, weights = ratios(
+            self.mean @ transpose(rows), self.metric @ transpose(rows)
+        )
+        return values, self._within(theta, order[:free], weights[:, :1] @ rows)[:, 0]
+
+    def guess(self, theta: Array, order: Order, free: int) -> Array:
+        """Return a good start for the minimum of S over the first ``free`` parameters."""
+        return self.sliced(theta, order, free)[1]
+
+    def scatter(self, theta: Array, order: Order, free: int, power: int) -> Array:
+        """Return 2**power points that cover the first ``free`` parameters at each point."""
+        rows, even = (
+            self._slice(theta, order, free),
+            even_directions(1 + free, power - 1),
+        )
+        crowded = even @ transpose(squeeze(self.mean @ transpose(rows)))
+        return self._within(
+            theta, order[:free], np.hstack([even @ rows, crowded @ rows])
+        )
+
+    def _slice(self, theta: Array, order: Order, free: int) -> Array:
+        theta = theta.copy()
+        theta[:, list(order[:free])] = self.center[list(order[:free])]
+        return self._frames(theta, order)[:, : 1 + free]
+
+    def _within(self, theta: Array, moved: Order, directions: Array) -> Array:
+        """Return the points of these directions, keeping all digits of what is fixed."""
+        directions = directions / np.linalg.norm(directions, axis=-1, keepdims=True)
+        found = self.coefficients(directions.reshape(-1, 1 + self.p))
+        points = np.repeat(theta[:, None], directions.shape[1], axis=1)
+        points[..., list(moved)] = found.reshape(points.shape)[..., list(moved)]
+        return points
+
     def _alternatives(self, around: Any, prior: Any, detail: int) -> Alternatives:
+        if self.p > 1:
+            return self._on_sphere(around, prior)
         marks = np.r_[self.landmarks.stationary, self.landmarks.least]
         s = self.at(self.values(marks)).s
         peaks = np.unique(marks[s < s.min() + 60])
@@ -183,9 +251,46 @@ class LinearProcess(MomentProcess):
             peaks = np.r_[peaks, self.coordinates(np.array(around))]
         return on_line(self, self.poles, peaks, marks, prior, detail)
 
+    def _on_sphere(self, around: Any, prior: Any) -> Alternatives:
+        check_size(self.p)
+        marks = np.vstack(
+            [self.minima.theta[:4], *([] if around is None else [around])]
+        )
+        maps = [np.eye(1 + self.p)]
+        for theta in marks[[0] if around is None else [0, -1], None]:
+            # Near a point, g moves with the direction as D does.
+            maps.append(
+                squeeze(transpose(self.at(theta).d[0]) @ self.directions(theta)[0, 1:])
+            )
+        power = min(6 + self.p, 11)
+        points, areas = cloud(maps, [power] * len(maps))
+        theta = np.vstack([self.coefficients(points), marks])
+        jets, count = self.jets(theta), len(points)
+        if prior is None:
+            density = reference_density(jets)[:count]
+            density = density + (not density.any())  # D may have no noise at all
+        else:
+            density = prior_density(prior, theta[:count]) / np.maximum(
+                np.abs(points[:, 0]), 1e-3
+            ) ** (1 + self.p)
+        weights = np.r_[np.nan_to_num(areas * density), np.zeros(len(marks))]
+        kept = np.isfinite(jets.value).all(axis=(1, 2))
+        reach = np.full((kept.sum(), self.p), (6 / 2**power) ** (1 / self.p))
+        cells = np.stack([self.coordinates(theta[kept])] * 3)
+        return Alternatives(
+            theta[kept],
+            jets[kept],
+            weights[kept] / weights[kept].sum(),
+            reach,
+            reach,
+            cells,
+        )
+
     @cached_property
     def minima(self) -> Minima:
         """The local minima of S."""
+        if self.p > 1:
+            return global_minima(self, self.coefficients(self.roots[1]))
         theta = self.values(np.array([self.landmarks.least]))
         return Minima(theta, self.at(theta).s, True, 0, 0)
 
@@ -209,72 +314,6 @@ class LinearProcess(MomentProcess):
         ratio = up[inside] / down[inside]
         width = (1 - np.abs(ratio)) / (1 + np.abs(ratio))
         return np.angle(ratio) / 2, np.maximum(width, 1e-5)
-
-
-class KroneckerProcess(LinearProcess):
-    """Homoskedastic linear moments: the rows of R are independent, each N(., omega)."""
-
-    def __init__(
-        self,
-        mean: Array,
-        omega: Array,
-        center: Array | None = None,
-        scale: Array | None = None,
-    ) -> None:
-        self.k, self.p = mean.shape[0], mean.shape[1] - 1
-        basis = self._settle(mean, omega, center, scale)
-        self.omega = basis.T @ omega @ basis
-        if self.p == 1 and not np.allclose(self.omega, np.eye(2), atol=1e-3):
-            raise UnavailableError(SINGULAR)
-
-    @cached_property
-    def loading(self) -> Array:
-        """The noise of R's entries, of shape (1 + p, k, m)."""
-        values, vectors = np.linalg.eigh(self.omega)
-        root = vectors * np.sqrt(np.where(values > 1e-14 * values[-1], values, 0))
-        return np.kron(root, np.eye(self.k)).reshape(1 + self.p, self.k, -1)
-
-    @property
-    def poles(self) -> tuple[Array, Array]:
-        """One pole, as wide as the whole line."""
-        return np.zeros(1), np.ones(1)
-
-    def at(self, theta: Array) -> "KroneckerNulls":
-        """Return the process seen from null values of shape (N, p)."""
-        return KroneckerNulls(self, theta)
-
-    @cached_property
-    def spectrum(self) -> tuple[float, float, float]:
-        """For p = 1: the least and greatest S, and the angle of the least."""
-        padded = np.vstack([self.mean, np.zeros(2)])
-        _, singular, rows = np.linalg.svd(padded, full_matrices=False)
-        angle = np.arctan2(-rows[1, 1], rows[1, 0])
-        return singular[1] ** 2 * (self.k > 1), singular[0] ** 2, angle
-
-
-class KroneckerNulls(Nulls):
-    """Null values of a homoskedastic process, which needs no k by k matrices."""
-
-    process: KroneckerProcess
-
-    @cached_property
-    def _rows(self) -> Array:
-        rows = self.process.directions(self.theta)
-        cov = np.einsum("nia,ab,nb->ni", rows, self.process.omega, rows[:, 0])
-        rows[:, 1:] -= (cov[:, 1:] / cov[:, :1])[..., None] * rows[:, :1]
-        return rows / np.sqrt(np.maximum(cov[:, :1, None], 1e-30))
-
-    @cached_property
-    def value(self) -> Array:
-        """The standardised moments without their noise."""
-        return self._rows @ transpose(self.process.mean)
-
-    @cached_property
-    def r(self) -> Array:
-        """The rank statistic, T'T."""
-        tangent = self._rows[:, 1]
-        variance = np.einsum("na,ab,nb->n", tangent, self.process.omega, tangent)
-        return np.sum(self.d[:, 0] ** 2, axis=1) / variance
 
 
 SINGULAR = (

@@ -102,6 +102,7 @@ class MomentProcess(ABC):
     bounds: Array  # (p, 2), infinite for a linear model
     clusters: int | None = None
     df_resid: int | None = None  # of the F form of the AR test
+    unimodal = False  # whether ``guess`` is always the minimum itself
     _recent: tuple[Any, ...] = ()
 
     @abstractmethod
@@ -124,9 +125,13 @@ class MomentProcess(ABC):
         """Return the matrices that turn derivatives along tangents into coordinates'."""
         return np.broadcast_to(np.eye(self.p), (len(theta), self.p, self.p))
 
-    def spread_around(self, theta: Array, others: list[int]) -> Array:
-        """Adapt values of the parameters ``others``, spread evenly, to the rest."""
-        return theta
+    @abstractmethod
+    def guess(self, theta: Array, order: Order, free: int) -> Array:
+        """Return a good start for the minimum of S over the first ``free`` parameters."""
+
+    @abstractmethod
+    def scatter(self, theta: Array, order: Order, free: int, power: int) -> Array:
+        """Return 2**power points that cover the first ``free`` parameters at each point."""
 
     def density(self, coordinates: Array) -> Array:
         """Return the default prior's density in the coordinates."""

@@ -3,13 +3,11 @@
 import numpy as np
 
 from weakiv import _checks
-from weakiv._exceptions import UnavailableError
-from weakiv._moments.alternatives import Alternatives, Prior, prior_density
+from weakiv._moments.alternatives import Alternatives, Prior, check_size, prior_density
 from weakiv._moments.descent import bounded_step, follow
 from weakiv._moments.process import Jets, MomentProcess, Nulls, squared
 from weakiv._typing import Array
 
-MOST_PARAMETERS = 5
 _LONG = 150  # noise loadings longer than this are compressed
 
 # By the number of parameters: the first cells per side, the most cells, and how many
@@ -28,12 +26,7 @@ def in_box(
 ) -> Alternatives:
     """Return the cells' centres, and the parameter values ``anchors`` with no weight."""
     p = process.p
-    if p > MOST_PARAMETERS:
-        raise UnavailableError(
-            f"Tests that search the parameter space take at most {MOST_PARAMETERS} "
-            f"parameters, and there are {p}. Use the AR, K or CLR test, or name fewer "
-            "parameters with nuisance='strong'."
-        )
+    check_size(p)
     side, most, span = _PLANS[p]
     side *= detail if p == 1 else 1
     marks = process.coordinates(anchors)

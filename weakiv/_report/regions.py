@@ -25,7 +25,7 @@ class Picture:
     axes: list[Array]
     margins: Array
     state: str
-    boxed: bool  # whether the axes end at bounds, rather than at infinity
+    bounded: bool
 
 
 def plot_regions(
@@ -98,15 +98,15 @@ def _window(pictures: Sequence[Picture], j: int) -> tuple[float, float]:
     ends: list[float] = []
     for picture in pictures:
         axis, used = picture.axes[j], (picture.margins >= 0).sum(axis=1 - j) > 0
-        if not picture.boxed and (used[0] or used[-1]):
-            ends += [axis[len(axis) // 12], axis[-1 - len(axis) // 12]]
+        if not picture.bounded:
+            ends += [axis[len(axis) // 5], axis[-1 - len(axis) // 5]]
         elif used.any():
             ends += [axis[used][0], axis[used][-1]]
     axis = pictures[0].axes[j]
     low, high = (
         (min(ends), max(ends))
         if len(set(ends)) > 1
-        else axis[[len(axis) // 12, -1 - len(axis) // 12]]
+        else axis[[len(axis) // 5, -1 - len(axis) // 5]]
     )
     return max(low - 0.1 * (high - low), axis[0]), min(
         high + 0.1 * (high - low), axis[-1]

@@ -9,7 +9,7 @@ import pandas as pd
 
 from weakiv import _checks
 from weakiv._exceptions import UnavailableError
-from weakiv._inference.catalog import MAIN, TESTS, option_names
+from weakiv._inference.catalog import MAIN, TESTS, kind_of, option_names
 from weakiv._inference.projection import Projection
 from weakiv._report import plots, regions, text
 from weakiv._report.table import Row, Summary, Table
@@ -261,8 +261,8 @@ class Results(Robust):
             chosen, left_out = self._choose(tests, options, [name], brief=True)
             table, sets = self._set_table(name, chosen, alpha, values.get(name))
             tables.append(table)
-            remarks += _explain(sets) + left_out
-        if len(self._tested) > 1:
+            remarks += explain(sets) + left_out
+        if len({*self._tested, *names}) > 1:
             remarks.append(_NUISANCE[options.get("nuisance", "robust").lower()])
         head = Table(self._title, None, [self._facts()], "ll")
         return Summary(
@@ -331,7 +331,7 @@ class Results(Robust):
         if not names:
             raise ValueError("tests is empty. Name at least one test.")
         takes = {
-            n: [*_SHARED, *(option_names(TESTS[n]) if n in TESTS else [])]
+            n: [*_SHARED, *(option_names(kind_of(n, options)) if n in TESTS else [])]
             for n in names
         }
         for option in options.keys() - {o for own in takes.values() for o in own}:
@@ -384,7 +384,7 @@ def _range(argument: str, limits: Any) -> tuple[float, float] | None:
     return float(limits[0]), float(limits[1])
 
 
-def _explain(sets: list[ConfidenceSet]) -> list[str]:
+def explain(sets: list[ConfidenceSet]) -> list[str]:
     """Say in plain words what odd sets mean."""
     robust = [x for x in sets if x.alternative == "two-sided" and x.test != "Wald"]
     notes = {
@@ -392,7 +392,7 @@ def _explain(sets: list[ConfidenceSet]) -> list[str]:
             not x.is_bounded for x in robust
         ),
         "An empty AR set means that the overidentifying restrictions are rejected.": any(
-            x.is_empty and x.test == "AR" for x in robust
+            x.is_empty and x.test.endswith("AR") for x in robust
         ),
         "A set that is cut off by bounds may go on beyond them.": any(
             x.touches_bounds for x in robust

@@ -11,9 +11,10 @@ import patsy
 from weakiv import _checks
 from weakiv._exceptions import UnavailableError
 from weakiv._moments.linear import LinearProcess
+from weakiv._moments.resampling import SignFlips
 from weakiv._report import text
 from weakiv._report.table import Table
-from weakiv._results.first_stage import FirstStage
+from weakiv._results.first_stage import FirstStage, Regression
 from weakiv._results.overidentification import Overidentified
 from weakiv._results.rows import RowResults
 
@@ -76,6 +77,11 @@ class IVResults(RowResults, Overidentified):
         return self._design.k
 
     @property
+    def absorbed(self) -> dict[str, int]:
+        """The absorbed effects, each with its number of levels."""
+        return dict(self._design.absorber.levels) if self._design.absorber else {}
+
+    @property
     def collinear(self) -> list[str]:
         """The controls and instruments that were dropped as collinear."""
         return list(self._design.dropped)
@@ -114,6 +120,11 @@ class IVResults(RowResults, Overidentified):
         if exog is None:
             return self.fittedvalues
         sample = self._design.sample
+        if sample.effects:
+            raise UnavailableError(
+                "predict cannot use new data, because absorbed effects are not estimated. "
+                "Use fittedvalues, or fit with C() dummies."
+            )
         if isinstance(exog, np.ndarray):
             matrix = np.asarray(exog, dtype=float).reshape(len(exog), -1)
             if sample.has_intercept and matrix.shape[1] == len(self._names) - 1:
@@ -146,20 +157,41 @@ class IVResults(RowResults, Overidentified):
     @cached_property
     def _first_stage(self) -> FirstStage:
         design, system = self._design, self._system
-        errors = design.upper[design.x, design.x]
-        gram = errors.T @ errors
-        if system.robust:
-            cov = system.moment_cov(design.residual(design.q + design.k)[:, :-1])
-        else:
-            cov = np.kron(gram / design.df_reduced, np.eye(design.k))
-        return FirstStage(
-            self._tested,
-            design.names[design.z],
-            design.upper[design.z, design.x],
-            cov,
-            self.n_clusters,
-            (design.basis[design.z, design.z], gram, design.df_reduced),
+        # The design has X before y.
+        errors, coefs = (
+            np.roll(design.upper[rows, design.xy], 1, axis=1)
+            for rows in (design.xy, design.z)
         )
+        if system.robust:
+            cov = system.moment_cov(
+                np.roll(design.residual(design.q + design.k), 1, axis=1)
+            )
+        else:
+            cov = np.kron(errors.T @ errors / design.df_reduced, np.eye(design.k))
+        rows = Regression(design.basis[design.z, design.z], errors, design.df_reduced)
+        return FirstStage(
+            self._tested, design.names[design.z], coefs, cov, system.cov.clusters, rows
+        )
+
+    @cached_property
+    def _systems(self) -> dict[tuple[str, ...], "LinearSystem"]:
+        return {(): self._system}
+
+    def _system_for(self, params: list[str]) -> "LinearSystem":
+        """Return the system in which any controls among ``params`` are regressors."""
+        controls = tuple(
+            x for x in self._names if x in params and x not in self._tested
+        )
+        if controls not in self._systems:
+            self._systems[controls] = self._system.promoted(list(controls))
+        return self._systems[controls]
+
+    def _space(self, params: list[str]) -> tuple[LinearProcess, list[str]]:
+        system = self._system_for(params)
+        return system.process, system.design.names[system.design.x]
+
+    def _sign_flips(self, params: list[str], draws: int, seed: int) -> SignFlips:
+        return self._system_for(params).sign_flips(draws, seed)
 
     def _j_statistic(self) -> tuple[str, float, int]:
         system, beta = self._system, self._params[self._design.q :]
@@ -172,6 +204,7 @@ class IVResults(RowResults, Overidentified):
 
     def _facts(self) -> list[tuple[str, str]]:
         design, system = self._design, self._system
+        effects = ", ".join(f"{name} ({n:,})" for name, n in self.absorbed.items())
         estimator = METHODS[self._method]
         if self._method in ("liml", "fuller", "kclass"):
             estimator += f" (kappa {self.kappa:.6g})"
@@ -179,6 +212,7 @@ class IVResults(RowResults, Overidentified):
         return [
             ("Outcome", design.names[-1]),
             ("Instruments", text.names(design.names[design.z])),
+            *[("Absorbed", effects)] * bool(effects),
             ("Estimator", estimator + ", weighted" * (design.root_weights is not None)),
             *self._row_facts(residuals * system.robust),
             *self._j_fact(),

@@ -30,6 +30,9 @@ class NamedTests(ABC):
         *,
         alpha: float = 0.05,
         use_f: bool = False,
+        bootstrap: bool = False,
+        draws: int | None = None,
+        rng: Any = None,
         nuisance: str = "robust",
     ) -> HypothesisTest:
         r"""Run the Anderson-Rubin test, called the S test in GMM.
@@ -47,6 +50,14 @@ class NamedTests(ABC):
             The level.
         use_f : bool, default False
             Report S / k against F(k, n - q - k), or F(k, G - 1) with G clusters.
+        bootstrap : bool, default False
+            For IV, take the law of S from a wild bootstrap with the null imposed: each
+            cluster's scores, or each row's, get a random sign. S is then the robust
+            statistic from null residuals, whatever the fit used.
+        draws : int, optional
+            The number of sign patterns, by default 9999. If there are fewer, all are used.
+        rng : int or numpy.random.Generator, optional
+            The source of the signs. By default they are the same on every call.
         nuisance : {"robust", "strong"}, default "robust"
             How a subvector test treats the other parameters; see :meth:`test`.
 
@@ -59,7 +70,11 @@ class NamedTests(ABC):
         Andrews, I. (2013). Conditional linear combination tests for weakly
         identified models, §3.1.
         """
-        return self.test("ar", null, alpha=alpha, nuisance=nuisance, use_f=use_f)
+        given = {"use_f": use_f or None, "draws": draws, "rng": rng}
+        options = {name: value for name, value in given.items() if value is not None}
+        return self.test(
+            "ar", null, alpha=alpha, nuisance=nuisance, bootstrap=bootstrap, **options
+        )
 
     def k_test(
         self,

@@ -27,10 +27,8 @@ class ReducedFormResults(Overidentified):
     @property
     def first_stage(self) -> FirstStage:
         """The first stage's coefficients, and its ``robust_f``."""
-        model, k = self._model, self._linear.k
-        return FirstStage(
-            self._names, model._instruments, model._mean[:, 1:], model._cov[k:, k:]
-        )
+        model = self._model
+        return FirstStage(self._names, model._instruments, model._mean, model._cov)
 
     @property
     def _process(self) -> LinearProcess:

@@ -12,13 +12,17 @@ import pandas as pd
 from weakiv import _checks
 from weakiv._design.matrices import read_numbers
 from weakiv._exceptions import SearchWarning, warn
+from weakiv._inference.ar import AR
 from weakiv._inference.base import SIDES, Test
-from weakiv._inference.catalog import TESTS, make_test
-from weakiv._inference.projection import Projection
+from weakiv._inference.bootstrap import BootstrapAR, BootstrapOptions
+from weakiv._inference.catalog import TESTS, kind_of, make_test
+from weakiv._inference.subvector import subvector_test
 from weakiv._inference.wald import Wald
 from weakiv._moments.concentrated import Concentrated
-from weakiv._moments.linear import KroneckerProcess, LinearProcess
+from weakiv._moments.kronecker import KroneckerProcess
+from weakiv._moments.linear import LinearProcess
 from weakiv._moments.process import MomentProcess
+from weakiv._moments.resampling import SignFlips
 from weakiv._results.conventional import Conventional
 from weakiv._results.hypothesis import HypothesisTest, null_in_words
 from weakiv._results.invariant_tests import InvariantTests
@@ -26,6 +30,7 @@ from weakiv._results.named_tests import Null
 from weakiv._results.process_tests import ProcessTests
 from weakiv._sets.confidence_set import ConfidenceSet
 from weakiv._sets.line import confidence_set
+from weakiv._sets.quadric import QuadricRegion
 from weakiv._sets.region import ConfidenceRegion
 from weakiv._typing import Array
 from weakiv._work import working
@@ -96,7 +101,8 @@ class Robust(Conventional, ProcessTests, InvariantTests):
         nuisance : {"robust", "strong"}, default "robust"
             How a subvector test treats the other parameters. ``robust`` is valid
             however weakly they are identified: it rejects only if the joint test does
-            at all their values. ``strong`` assumes that they are well identified, and
+            at all their values, or for homoskedastic IV uses a sharper subvector form
+            of AR, K and CLR. ``strong`` assumes that they are well identified, and
             concentrates them out, which gives smaller sets.
         **options
             The options of the test's own method.
@@ -217,7 +223,7 @@ class Robust(Conventional, ProcessTests, InvariantTests):
             :attr:`default_test`.
         params : str or sequence of str, optional
             The parameters. The default is all of them, or for IV those of the
-            endogenous regressors.
+            endogenous regressors. A control may be named too.
         alpha : float, default 0.05
             One minus the confidence level.
         nuisance : {"robust", "strong"}, default "robust"
@@ -263,7 +269,10 @@ class Robust(Conventional, ProcessTests, InvariantTests):
                     problem.alternative,
                 )
             else:
-                found = ConfidenceRegion(
+                exact = type(problem.test) is AR and isinstance(
+                    problem.process, KroneckerProcess
+                )
+                found = (QuadricRegion if exact else ConfidenceRegion)(
                     problem.test,
                     problem.process,
                     problem.names,
@@ -281,8 +290,6 @@ class Robust(Conventional, ProcessTests, InvariantTests):
 
     def _space(self, params: list[str]) -> tuple[MomentProcess, list[str]]:
         """Return a process that has these parameters, and the names of all it has."""
-        if not set(params) <= set(self._tested):
-            raise ValueError(f"Robust tests are for {_checks.listed(self._tested)}.")
         return self._process, self._tested
 
     @cached_property
@@ -313,10 +320,26 @@ class Robust(Conventional, ProcessTests, InvariantTests):
             return Problem(
                 self._wald(names, alpha, options), process, names, others, "Wald", side
             )
-        test = make_test(TESTS[name], alpha, options).on(process if strong else parent)
-        if others and not strong:
-            test = Projection(alpha=test.alpha, joint=test)
-        return Problem(test, process, names, others, TESTS[name].label, side)
+        kind = kind_of(name, options)
+        test = make_test(kind, alpha, options)
+        if isinstance(test, BootstrapOptions):
+            if others and strong:
+                raise ValueError(
+                    "bootstrap=True tests a subvector by projection. Use nuisance='robust'."
+                )
+            flips = self._sign_flips(
+                params, int(test.draws or test.default_draws), test.seed
+            )
+            test = BootstrapAR(alpha=test.alpha, flips=flips)
+        test = test.on(process if strong else parent)
+        if isinstance(process, Concentrated) and not strong:
+            test = subvector_test(test, process)
+        return Problem(test, process, names, others, kind.label, side)
+
+    def _sign_flips(self, params: list[str], draws: int, seed: int) -> SignFlips:
+        raise ValueError(
+            "bootstrap=True is for IV models that have their rows. Leave it out."
+        )
 
     def _wald(self, names: list[str], alpha: float, options: Mapping[str, Any]) -> Wald:
         if options:

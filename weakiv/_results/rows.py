@@ -28,8 +28,8 @@ class RowResults(Results):
 
     @property
     def n_clusters(self) -> int | None:
-        """The number of clusters, or None."""
-        return self._covariance.clusters
+        """The number of clusters, the smaller one if two-way, or None."""
+        return self._covariance.clusters if self.cov_type == "cluster" else None
 
     @property
     def n_dropped(self) -> dict[str, int]:

@@ -12,8 +12,8 @@ from weakiv._inference.ar import AR
 from weakiv._inference.base import Test
 from weakiv._inference.clr import CLR, clr_tail
 from weakiv._inference.score import K
+from weakiv._moments.kronecker import KroneckerProcess
 from weakiv._moments.landmarks import wrap
-from weakiv._moments.linear import KroneckerProcess
 from weakiv._moments.process import MomentProcess
 from weakiv._typing import Array
 

@@ -12,6 +12,7 @@ from weakiv._distributions.roots import z_margin
 from weakiv._inference.base import Test
 from weakiv._moments.descent import bounded_step, follow
 from weakiv._moments.process import MomentProcess, squared
+from weakiv._moments.sphere import even_directions
 from weakiv._typing import Array
 
 RESOLUTION = {2: 128, 3: 32, 4: 12}
@@ -60,39 +61,66 @@ def fill(test: Test, process: MomentProcess, resolution: int | None) -> Lattice:
         else _checks.whole("resolution", resolution, 8)
     )
     _checks.memory(
-        (2 * resolution + 1) ** p * (8 + 2 * p),
+        (3 * resolution + 1) ** p * (8 + 2 * p),
         f"A region with resolution={resolution:,} in {p} parameters",
         "Lower resolution, or name fewer params.",
     )
     seeds, hull = _core(test, process)
+    warp = _warp(process)
+    hull = np.interp(hull, warp[1], warp[0])
+    hull = np.clip(hull + np.ptp(hull, axis=0) * np.array([[-0.15], [0.15]]), 0, 1)
+    boxes = [hull]
     if resolution >= 64:  # a first look often shows that the region is much smaller
-        hull = _narrowed(hull, _refine(test, process, seeds, hull, resolution // 4))
-    return _refine(test, process, seeds, hull, resolution)
+        rough = _refine(test, process, seeds, _axes(boxes, resolution // 4, warp))
+        near = np.nonzero(ndimage.maximum_filter(rough.margins >= 0, 5))
+        if near[0].size:
+            ends = [
+                x[[at.min(), at.max()]] for x, at in zip(rough.axes, near, strict=True)
+            ]
+            box = np.interp(np.transpose(ends), warp[1], warp[0])
+            boxes = [
+                box,
+                np.array([np.maximum(hull[0], box[0]), np.minimum(hull[1], box[1])]),
+            ]
+    return _refine(test, process, seeds, _axes(boxes, resolution, warp))
 
 
-def _narrowed(hull: Array, rough: Lattice) -> Array:
-    """Return the part of ``hull`` that is within two steps of an accepted point."""
-    near = np.nonzero(ndimage.maximum_filter(rough.margins >= 0, 5))
-    if not near[0].size:
-        return hull
-    box = np.array(
-        [x[[at.min(), at.max()]] for x, at in zip(rough.axes, near, strict=True)]
-    ).T
-    both = np.array([np.maximum(hull[0], box[0]), np.minimum(hull[1], box[1])])
-    return both if (both[0] < both[1]).all() else box
+def _warp(process: MomentProcess) -> Array:
+    """Return a scale from 0 to 1 on which steps are even, with its coordinates."""
+    if np.isfinite(process.bounds).all():
+        return np.array([[0, 1], [-np.pi / 2, np.pi / 2]])
+    # Even angles would leave nothing between a few units out and infinity.
+    logs = np.linspace(-14.5, 14.5, 2001)
+    angles = np.arctan(np.sinh(logs))
+    scale = angles + logs / 7
+    return np.array([(scale - scale[0]) / np.ptp(scale), angles])
+
+
+def _axes(boxes: list[Array], resolution: int, warp: Array) -> list[Array]:
+    """Return axes with at least ``resolution`` steps over the whole, and over each box."""
+    axes = []
+    for ranges in np.transpose(boxes, (2, 0, 1)):
+        ranges = np.vstack([[0, 1], ranges[ranges[:, 0] < ranges[:, 1]]])
+        knots = np.unique(ranges)
+        covers = (ranges[:, :1] <= knots[:-1]) & (knots[1:] <= ranges[:, 1:])
+        density = resolution * (covers / np.diff(ranges)).max(axis=0)
+        total = np.r_[0, np.cumsum(density * np.diff(knots))]
+        steps = _STRIDE * int(np.ceil(total[-1] / _STRIDE - 1e-9))
+        even = np.interp(np.linspace(0, total[-1], steps + 1), total, knots)
+        axes.append(np.interp(even, *warp))
+    return axes
 
 
 def _refine(
-    test: Test, process: MomentProcess, seeds: Array, hull: Array, resolution: int
+    test: Test, process: MomentProcess, seeds: Array, axes: list[Array]
 ) -> Lattice:
     p = process.p
-    axes = [_axis(low, high, resolution) for low, high in hull.T]
     shape = tuple(map(len, axes))
     margins, known = np.zeros(shape), np.zeros(shape, dtype=bool)
     sown = np.zeros(shape, dtype=bool)
     sown[
         tuple(
-            np.searchsorted(x, at).clip(1) - 1
+            np.searchsorted(x, at).clip(1, len(x)) - 1
             for x, at in zip(axes, seeds.T, strict=True)
         )
     ] = True
@@ -117,6 +145,28 @@ def _refine(
         margins[(slice(None, None, stride),) * p] = _doubled(margins[level])
 
 
+def accepts_infinity(test: Test, process: MomentProcess) -> bool:
+    """Tell whether the test accepts infinitely far out, in any direction.
+
+    The lattice's edges hold only a few directions, and a thin cone may pass between them.
+    """
+    p, middle = process.p, process.values(np.zeros((1, process.p)))
+    width = 1e6 * (process.values(np.full((1, p), np.pi / 4)) - middle)
+    tried = [even_directions(p, 4 + p)]
+    for shrink in 0.3 ** np.arange(1, 14):  # close in on the direction of least S
+        known = np.vstack(tried)
+        best = known[np.nanargmin(process.map(lambda x: x.s, middle + width * known))]
+        tried.append(
+            best + shrink * np.vstack([even_directions(p, p), -even_directions(p, p)])
+        )
+    return bool(
+        (
+            test.over(process, middle + width * np.vstack(tried), screen=True)
+            >= test.alpha
+        ).any()
+    )
+
+
 def _core(test: Test, process: MomentProcess) -> tuple[Array, Array]:
     """Return the coordinates of points where S is near its minimum, and their box."""
     nodes = process.alternatives()
@@ -125,20 +175,7 @@ def _core(test: Test, process: MomentProcess) -> tuple[Array, Array]:
     rise = chi2_quantile(test.alpha, process.k)
     low = nodes.cells[:, s <= s.min() + rise + 2 * np.sqrt(rise)]
     hull = np.array([low[0].min(axis=0), low[2].max(axis=0)])
-    margin = np.ptp(hull, axis=0) * np.array([[-0.15], [0.15]])
-    return nodes.cells[1, s <= s.min() + rise], np.clip(
-        hull + margin, -np.pi / 2, np.pi / 2
-    )
-
-
-def _axis(low: float, high: float, resolution: int) -> Array:
-    """Return at least ``resolution`` steps over the whole range, and over [low, high]."""
-    knots = np.array([-np.pi / 2, low, high, np.pi / 2])
-    counts = resolution * np.diff(knots) / np.pi
-    counts[1] = resolution
-    total = np.r_[0, np.cumsum(counts)]
-    steps = _STRIDE * int(np.ceil(total[-1] / _STRIDE - 1e-9))
-    return np.interp(np.linspace(0, total[-1], steps + 1), total, knots)
+    return nodes.cells[1, s <= s.min() + rise], hull
 
 
 def _unsettled(margins: Array, seeded: Array, stride: int, around: int) -> Array:

@@ -1,6 +1,7 @@
 """The joint confidence set for several parameters."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,12 +9,12 @@ from scipy import ndimage
 
 from weakiv import _checks
 from weakiv._inference.base import Test
-from weakiv._inference.projection import Projection
+from weakiv._inference.projection import Projection, concentrated
 from weakiv._moments.concentrated import Concentrated
 from weakiv._moments.process import MomentProcess
 from weakiv._report import regions, text
 from weakiv._sets.confidence_set import ConfidenceSet, undefined_note
-from weakiv._sets.lattice import fill
+from weakiv._sets.lattice import Lattice, accepts_infinity, fill
 from weakiv._sets.line import confidence_set
 from weakiv._typing import Array
 
@@ -46,8 +47,25 @@ class ConfidenceRegion:
             label,
         )
         self._names = names  # in the process's order, where ``params`` is in the user's
-        self._lattice = fill(test, process, resolution)
-        self._accepted = self._lattice.margins >= 0
+        self._resolution = resolution
+        self._prepare()
+
+    def _prepare(self) -> None:
+        """Do the slow work now, while the caller's workers and progress bar apply."""
+        _ = self._lattice, self.is_bounded
+
+    @cached_property
+    def _lattice(self) -> Lattice:
+        return fill(self._test, self._process, self._resolution)
+
+    @property
+    def _accepted(self) -> Array:
+        return self._lattice.margins >= 0
+
+    @property
+    def quadric(self) -> tuple[Array, Array, float] | None:
+        """For homoskedastic AR, (A, b, c) of the region x'Ax + b'x + c <= 0; else None."""
+        return None
 
     @property
     def params(self) -> tuple[str, ...]:
@@ -74,7 +92,11 @@ class ConfidenceRegion:
     @property
     def is_bounded(self) -> bool:
         """Whether no piece runs to infinity. Within ``bounds``, none does."""
-        return self._has_bounds or not self._reaches_edge
+        return self._has_bounds or not self._runs_off
+
+    @cached_property
+    def _runs_off(self) -> bool:
+        return self._reaches_edge or accepts_infinity(self._test, self._process)
 
     @property
     def touches_bounds(self) -> bool:
@@ -137,12 +159,18 @@ class ConfidenceRegion:
         -------
         ConfidenceSet
         """
-        kept = self._names.index(
+        at = kept = self._names.index(
             name if name in self._names else _checks.choice("name", name, self._names)
         )
-        test = Projection(alpha=self.alpha, joint=self._test)
+        joint, parent = self._test, self._process
+        if isinstance(
+            joint, Projection
+        ):  # a projection of one is a projection of the whole
+            view = concentrated(parent)
+            joint, parent, kept = joint.joint, view.parent, view.kept[kept]
+        test = Projection(alpha=self.alpha, joint=joint)
         return confidence_set(
-            test, Concentrated(self._process, (kept,)), name, self._label
+            test, Concentrated(parent, (kept,)), self._names[at], self._label
         )
 
     def plot(self, *, ax: "Axes | None" = None) -> "Figure":
@@ -171,7 +199,7 @@ class ConfidenceRegion:
             self._lattice.margins.transpose(order),
         )
         return regions.Picture(
-            self._label, axes, margins, self._state(), self._has_bounds
+            self._label, axes, margins, self._state(), self.is_bounded
         )
 
     @property

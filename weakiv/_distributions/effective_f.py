@@ -1,0 +1,42 @@
+"""Critical values for the effective F (Montiel Olea and Pflueger 2013, Theorem 1)."""
+
+import numpy as np
+from scipy import optimize, stats
+
+from weakiv._typing import Array
+
+
+def worst_bias(cov: Array, omega: Array, estimator: str) -> float:
+    """Return the largest ratio of Nagar bias to its benchmark, over beta and pi.
+
+    ``cov``, of shape (2, k, 2, k), is for the reduced form and the first stage on
+    orthonormal instruments, and ``omega`` for their errors.
+    """
+    # The supremum does not depend on the basis, so take one in which angles are even.
+    traces = np.einsum("aibi->ab", cov)
+    slope = traces[0, 1] / traces[1, 1]
+    plain = np.array([1, -slope]) / np.sqrt(traces[0, 0] - slope * traces[0, 1])
+    second = np.array([0, 1]) / np.sqrt(traces[1, 1])
+
+    def ratio(angle: float) -> float:
+        b = np.cos(angle) * plain - np.sin(angle) * second
+        own, cross = (np.einsum("a,aibj,b->ij", b, cov, x) for x in (b, second))
+        tilt = (b @ omega @ second) / (b @ omega @ b) if estimator == "liml" else 0
+        ends = np.linalg.eigvalsh(cross + cross.T - tilt * own)[[0, -1]]
+        return float(np.abs(np.trace(cross - tilt * own) - ends).max())
+
+    angles = np.linspace(-np.pi / 2, np.pi / 2, 181)
+    best = max(angles, key=ratio)
+    found = optimize.minimize_scalar(
+        lambda x: -ratio(x),
+        bounds=(best - 0.018, best + 0.018),
+        options={"xatol": 1e-9},
+    )
+    return float(-found.fun)
+
+
+def critical_value(first_cov: Array, x: float, alpha: float) -> float:
+    """Return Patnaik's approximation, when the bias bound over tau is x."""
+    trace, top = np.trace(first_cov), np.linalg.eigvalsh(first_cov)[-1]
+    df = trace**2 * (1 + 2 * x) / (np.sum(first_cov**2) + 2 * x * trace * top)
+    return float(stats.ncx2.isf(alpha, df, x * df) / df)

@@ -1,0 +1,49 @@
+"""The wild bootstrap of the AR test, with the null imposed."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from weakiv._inference.base import Outcome, Test
+from weakiv._inference.conditional import Draws, batches
+from weakiv._moments.process import Nulls
+from weakiv._moments.resampling import SignFlips
+from weakiv._typing import Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class BootstrapOptions(Draws):
+    """What ``ar_test(bootstrap=True)`` takes."""
+
+    label = "Bootstrap AR"
+    default_draws = 9999
+    alpha: float
+    bootstrap: bool = True
+
+
+@dataclass(frozen=True, kw_only=True)
+class BootstrapAR(Test):
+    """S against its values when each cluster's scores get a random sign."""
+
+    label = BootstrapOptions.label
+    flips: SignFlips
+
+    @property
+    def simulated(self) -> bool:
+        return True
+
+    def pvalues(self, nulls: Nulls) -> Array:
+        out = np.empty(len(nulls))
+        for rows in batches(len(nulls), self.flips.sums.size):
+            s = self.flips.statistics(nulls.theta[rows])
+            # Row 0 is the data, which count as one of the draws.
+            out[rows] = np.mean(s >= s[:, :1] * (1 - 1e-10), axis=1)
+        return out
+
+    def outcome(self, null: Nulls) -> Outcome:
+        s, pvalue = self.flips.statistics(null.theta)[0], self.pvalues(null).item()
+        critical = np.sort(s)[-int(np.ceil(self.alpha * len(s) - 1e-9))]
+        error = 0 if self.flips.complete else np.sqrt(pvalue * (1 - pvalue) / len(s))
+        return Outcome(
+            s[0], pvalue, critical, {"S": float(s[0]), "draws": len(s) - 1}, error
+        )

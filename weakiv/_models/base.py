@@ -1,0 +1,33 @@
+"""What all models share."""
+
+import copy
+from typing import Any
+
+from weakiv._design.frame import Frame
+
+
+class Model:
+    """The names that table makers read, under statsmodels' attributes."""
+
+    _outcome: str
+    _names: list[str]
+    _frame: Frame  # of a model that has rows
+
+    #: The formula, or None for a model that was made without one.
+    formula: Any = None
+
+    @property
+    def endog_names(self) -> str:
+        """The outcome's name, or for a model without one the model's."""
+        return self._outcome
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of all parameters."""
+        return list(self._names)
+
+    def _without_table(self) -> Any:
+        """Return a copy that holds only the columns in use, to be stored."""
+        model = copy.copy(self)
+        model._frame = self._frame.bare()
+        return model
