@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 import weakiv
 
@@ -174,3 +175,17 @@ def clustered(rng, groups, size=10, k=5):
     *z, v, e = ((shared + rng.normal(size=shared.shape)) / np.sqrt(2)).T
     u = (0.6 * v + 0.8 * e) * np.sqrt(0.3 + 0.7 * z[0] ** 2)
     return u, np.sum(z, axis=0) * 1.7 / np.sqrt(groups) + v, np.transpose(z), labels
+
+
+def quantile_design(rng, symmetric, rho, pi, effect=1.0, n=1000, k=10):
+    """Andrews and Mikusheva (2016, §6.1): return y, x and z."""
+    size = 2 + (k if symmetric else 1)
+    cov = np.eye(size)
+    cov[0, 1] = cov[1, 0] = rho
+    cov[1, 2:] = cov[2:, 1] = pi
+    u, x, *z = np.linalg.cholesky(cov) @ rng.normal(size=(size, n))
+    if symmetric:
+        u, x, z = special.ndtr(u) - 0.5, special.ndtr(x), special.ndtr(z).T
+    else:
+        x, z = np.exp(2 * x), z[0][:, None] ** np.arange(1, k + 1)
+    return 1 + effect * x + (1 + x) * u, x, z

@@ -8,7 +8,7 @@ from numpy import inf
 from numpy.testing import assert_allclose
 
 from tests.designs import CARD, YOGO, euler_data, fit, fit_euler, simulate
-from weakiv import GMM, IV, CovarianceWarning
+from weakiv import GMM, IV, SVARIV, CovarianceWarning, QuantileIV
 
 
 def printed(value, figure):
@@ -264,3 +264,35 @@ def test_effective_f_critical_values_as_gfweakivtest(mroz, estimator, figures):
     first = IV.from_formula(spec, mroz).fit(cov_type="HC1").first_stage
     for tau, figure in zip((0.05, 0.1, 0.2), figures, strict=True):
         printed(first.effective_f_critical_value(tau, estimator=estimator), figure)
+
+
+def test_oil_responses_as_montiel_olea_stock_and_watson(read_data):
+    res = SVARIV.from_formula(
+        "dprod + rea + rpo ~ z", read_data("kilian_oil.csv"), 24
+    ).fit()
+    assert res.nobs == 356
+    printed(res.first_stage.robust_f, "4.39879408")
+    stored = read_data("msw2021_oil_irf.csv").set_index(["variable", "horizon"])
+    assert len(stored) == 252
+    for (level, cumulative), rows in stored.groupby(["level", "cumulative"]):
+        found = (
+            res.irf(20, alpha=1 - level, cumulative=cumulative)
+            .to_frame()
+            .loc[rows.index]
+        )
+        ours = ["response", "bse", "lower", "upper", "wald_lower", "wald_upper"]
+        theirs = ["irf", "se", "ar_lo", "ar_hi", "delta_lo", "delta_hi"]
+        assert_allclose(found[ours], rows[theirs], rtol=1e-6, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("q", "estimate"), [(0.25, -1.37), (0.5, -0.89), (0.75, -1.27)]
+)
+def test_fulton_within_a_standard_error_of_inverse_quantile_regression(
+    read_data, q, estimate
+):
+    res = QuantileIV.from_formula(
+        "q ~ [p ~ Stormy + Mixed]", read_data("fulton_fish.csv")
+    ).fit(q)
+    assert_allclose([res.params["p"], res.bse["p"]], [estimate, 0.5], rtol=0, atol=0.5)
+    assert estimate in res.conf_set("ar")

@@ -13,15 +13,20 @@ from weakiv._inference.user import ProcessDraws
 from weakiv._models.distance import MinimumDistance
 from weakiv._models.gmm import GMM
 from weakiv._models.iv import IV
+from weakiv._models.quantile import QuantileIV
 from weakiv._models.reduced_form import ReducedFormIV
+from weakiv._models.svar import SVARIV
 from weakiv._report.table import Summary
 from weakiv._results.base import Results
 from weakiv._results.compare import Comparison, compare, register_stargazer
 from weakiv._results.first_stage import FirstStage
 from weakiv._results.hypothesis import HypothesisTest
+from weakiv._results.impulse import ImpulseResponses
 from weakiv._results.iv import IVResults
 from weakiv._results.nonlinear import GMMResults, MinimumDistanceResults
+from weakiv._results.quantile import QuantileIVResults
 from weakiv._results.reduced_form import ReducedFormResults
+from weakiv._results.svar import ResponseResults, SVARIVResults
 from weakiv._sets.confidence_set import ConfidenceSet
 from weakiv._sets.region import ConfidenceRegion
 
@@ -30,6 +35,7 @@ __version__ = "0.1.0"
 __all__ = [
     "GMM",
     "IV",
+    "SVARIV",
     "CollinearityWarning",
     "Comparison",
     "ConfidenceRegion",
@@ -40,13 +46,18 @@ __all__ = [
     "GMMResults",
     "HypothesisTest",
     "IVResults",
+    "ImpulseResponses",
     "MemoryLimitError",
     "MinimumDistance",
     "MinimumDistanceResults",
     "ProcessDraws",
+    "QuantileIV",
+    "QuantileIVResults",
     "ReducedFormIV",
     "ReducedFormResults",
+    "ResponseResults",
     "Results",
+    "SVARIVResults",
     "SearchWarning",
     "Summary",
     "UnavailableError",

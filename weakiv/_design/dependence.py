@@ -14,6 +14,7 @@ from weakiv._moments.covariance import KERNELS, Covariance, default_lags, lag_we
 from weakiv._typing import Array
 
 FEW_CLUSTERS = 30
+ONE_WAY = ("HC0", "HC1", "cluster", "HAC")  # what nonlinear models offer
 
 _KEYS = {
     **dict.fromkeys(["nonrobust", "HC0", "HC1", "HC2", "HC3"], ()),
@@ -44,7 +45,12 @@ def read_covariance(
         "use_correction", options.get("use_correction", kind in ("HC1", "cluster"))
     )
     if kind == "cluster":
-        return _clustered(options, frame, corrected)
+        cov = _clustered(options, frame, corrected)
+        if cov.ways and offered is ONE_WAY:
+            raise ValueError(
+                "groups must be one column for this model. Cluster on the coarser."
+            )
+        return cov
     if kind == "HAC":
         weights, lags, description = _kernel(options, len(frame))
         _warn_of_gaps(frame)

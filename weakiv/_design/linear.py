@@ -126,6 +126,21 @@ class LinearDesign:
         fit = self.basis[:, :stop] @ self.upper[:stop, self.xy]
         return np.eye(len(self.kept))[:, self.xy] - fit
 
+    def coefficients(self, beta: Array, shift: Array | float) -> tuple[Array, Array]:
+        """Return the coefficients on [W, X], and the matrix that leads to them.
+
+        It leads from X's coefficients and the fit's coordinates on the basis of W, which
+        are the outcome's plus ``shift``.
+        """
+        q, back = self.q, np.eye(self.q + self.p)
+        back[:q, :q] = self.basis[:q, :q]
+        back[:q, q:] = -back[:q, :q] @ self.upper[:q, self.x]
+        return back @ np.r_[self.upper[:q, -1] + shift, beta], back
+
+    def residual_of(self, params: Array) -> Array:
+        """Return the map of the residuals, given the coefficients on [W, X]."""
+        return np.r_[-params[: self.q], np.zeros(self.k), -params[self.q :], 1]
+
     def evaluate(self, maps: Array) -> Array:
         """Return the values of a map in the user's units, without the weights."""
         values = self.sample.matrix @ self._widen(maps)

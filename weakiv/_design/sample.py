@@ -18,7 +18,13 @@ from weakiv._design.formula import Term
 from weakiv._design.frame import Frame, as_series, common_index, is_polars
 from weakiv._typing import Array
 
-_PREFIX = {"outcome": "y", "endogenous": "x", "instruments": "z", "controls": "w"}
+_PREFIX = {
+    "outcome": "y",
+    "endogenous": "x",
+    "instruments": "z",
+    "controls": "w",
+    "variables": "y",
+}
 
 
 @dataclass(frozen=True)
@@ -140,7 +146,8 @@ def from_arrays(
     )
     index = common_index({**arrays, **effects})
     tables = {
-        role: _named(block, role) for role, block in {**arrays, **effects}.items()
+        role: named_columns(block, role)
+        for role, block in {**arrays, **effects}.items()
     }
     lengths = {role: len(table[0][1]) for role, table in tables.items() if table}
     if len(set(lengths.values())) != 1:
@@ -228,7 +235,8 @@ def _weights(weights: Any, frame: Frame, complete: Array) -> Array | None:
     return found.astype(float)
 
 
-def _named(block: Any, role: str) -> list[tuple[str, pd.Series]]:
+def named_columns(block: Any, role: str) -> list[tuple[str, pd.Series]]:
+    """Split an array, Series or frame into columns, and name those that have no name."""
     if block is None:
         return []
     if isinstance(block, str):

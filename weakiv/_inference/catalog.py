@@ -12,6 +12,7 @@ from weakiv._inference.clc import CLC
 from weakiv._inference.clr import CLR
 from weakiv._inference.cqlr import CQLR, PointwiseQLR
 from weakiv._inference.ecs import ECS
+from weakiv._inference.ecs_sphere import SphereECS
 from weakiv._inference.pi import PI
 from weakiv._inference.pstar import PStar
 from weakiv._inference.score import JK, K
@@ -28,6 +29,7 @@ TESTS: dict[str, type[Test]] = {
     "cqlr": CQLR,
     "pqlr": PointwiseQLR,
     "ecs": ECS,
+    "ecs_sphere": SphereECS,
     "wap": WAP,
     "pois": POIS,
     "pstar": PStar,

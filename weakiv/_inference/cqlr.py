@@ -61,7 +61,9 @@ class CQLR(WholeProcess, Sided):
             room = np.pi / 2 - self.side * nodes.cells[1, :, 0]
             allowed, back = ahead > 0, np.minimum(down, ahead[..., None])
             down, up = (back, np.minimum(up, room[:, None]))[:: self.side]
-        redrawn = Redrawn(nulls, nodes.curved, nodes.basis, derivatives=True)
+        redrawn = Redrawn(
+            nulls, nodes.curved, nodes.basis, derivatives=not nulls.process.rough
+        )
         each = np.arange(len(nulls))
 
         observed = np.broadcast_to(redrawn.observed, redrawn.h.shape)
@@ -82,7 +84,7 @@ class CQLR(WholeProcess, Sided):
                 pick = each[:, None], nearness.argmax(axis=1)
                 nearest = np.maximum(nearness.max(axis=1), 1e-6)
                 h, v = redrawn.h[pick], _apply(redrawn.a[pick], rays.directions)
-                for _ in range(3):
+                for _ in range(0 if nulls.process.rough else 3):
                     jet = h + v / nearest[..., None, None]
                     step = bounded_step(jet, down[pick], up[pick])
                     a, b = follow(h, step), follow(v, step)

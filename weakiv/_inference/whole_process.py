@@ -37,12 +37,17 @@ class Redrawn:
         derivatives: bool = False,
     ) -> None:
         rows = slice(None if derivatives else 1)
-        noise, self.observed = jets.noise[:, rows], jets.value[..., rows, :]
+        noise, self.observed = (
+            jets.noise if derivatives else jets.own_noise,
+            jets.value[..., rows, :],
+        )
         own = nulls.frame @ nulls.jets.noise[:, 0]
         own = own if basis is None else own @ basis
-        flat = np.reshape(noise, (-1, noise.shape[-1])) @ transpose(own)
-        self.a = flat.reshape(len(nulls), *noise.shape[:-1], -1)
-        explained = flat @ nulls.rotated[..., None]
+        flat = np.tensordot(noise, own, axes=(-1, -1))
+        self.a = np.ascontiguousarray(np.moveaxis(flat, -2, 0))
+        explained = (
+            self.a.reshape(len(nulls), -1, own.shape[1]) @ nulls.rotated[..., None]
+        )
         self.h = self.observed - explained.reshape(self.a.shape[:-1])
 
     def quadratic(

@@ -204,13 +204,10 @@ class LinearSystem:
         self, beta: Array, shift: Array | float, cov: Array, kappa: float | None
     ) -> Estimate:
         """Go from the coefficients on an orthonormal basis of W to those on W."""
-        design, q = self.design, self.design.q
-        back = np.eye(q + design.p)
-        back[:q, :q] = design.basis[:q, :q]
-        back[:q, q:] = -back[:q, :q] @ design.upper[:q, design.x]
-        params = back @ np.r_[design.upper[:q, -1] + shift, beta]
-        residual = np.r_[-params[:q], np.zeros(design.k), -beta, 1]
-        return Estimate(params, back @ cov @ back.T, residual, kappa)
+        params, back = self.design.coefficients(beta, shift)
+        return Estimate(
+            params, back @ cov @ back.T, self.design.residual_of(params), kappa
+        )
 
 
 def _inverse(information: Array, kappa: float = 1.0) -> Array:

@@ -14,7 +14,7 @@ from weakiv import _checks
 from weakiv._design import formula as formulas
 from weakiv._design import sample
 from weakiv._design.bounds import Space, read_space
-from weakiv._design.dependence import read_covariance
+from weakiv._design.dependence import ONE_WAY, read_covariance
 from weakiv._design.expressions import MATH, Equation, as_list, check_all_used
 from weakiv._design.frame import Frame, is_polars
 from weakiv._design.triangle import r_factor
@@ -199,13 +199,7 @@ class GMM(Model):
             not finite.
         """
         method = _checks.choice("method", method, METHODS)
-        cov = read_covariance(
-            cov_type, cov_kwds, self._frame, ["HC0", "HC1", "cluster", "HAC"]
-        )
-        if cov.ways:
-            raise ValueError(
-                "groups must be one column for GMM. Cluster on the coarser one."
-            )
+        cov = read_covariance(cov_type, cov_kwds, self._frame, ONE_WAY)
         nobs, k, space = len(self._frame), len(self._labels), self._space
         if nobs <= k:
             raise ValueError(

@@ -10,6 +10,7 @@ from weakiv._design.matrices import read_cov, read_numbers
 from weakiv._models.base import Model
 from weakiv._moments.linear import LinearProcess
 from weakiv._moments.process import whitener
+from weakiv._results.first_stage import FirstStage
 from weakiv._results.reduced_form import ReducedFormResults
 
 
@@ -83,14 +84,8 @@ class ReducedFormIV(Model):
         -------
         ReducedFormResults
         """
-        k = len(self._mean)
-        process = LinearProcess(self._mean, self._cov)
-        beta = process.minima.theta[0]
-        contrast = np.kron(np.r_[1, -beta], np.eye(k))
-        slope = whitener(contrast @ self._cov @ contrast.T) @ self._mean[:, 1:]
-        if np.linalg.matrix_rank(slope / (np.abs(slope).max(0) + 1e-300)) < len(beta):
-            raise ValueError(
-                "first_stage is exactly zero, so no estimate exists. Pass the "
-                "coefficients with more digits."
-            )
-        return ReducedFormResults(self, process, beta, np.linalg.inv(slope.T @ slope))
+        mean, cov = self._mean, self._cov
+        first = FirstStage(self._names, self._instruments, mean, cov)
+        return ReducedFormResults(
+            self, self._names, LinearProcess(mean, cov), mean, cov, first
+        )

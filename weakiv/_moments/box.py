@@ -58,4 +58,7 @@ class BoxProcess(MomentProcess):
         """Where to look along the line, for p = 1."""
         centers = self.alternatives().cells[1, :, 0]
         grid = np.union1d(centers, np.linspace(-np.pi / 2, np.pi / 2, 33))
+        if self.rough:  # S has no stationary points to solve for
+            best = self.coordinates(self.minima.theta[:1])[0]
+            return Landmarks(np.union1d(grid, best), best, float(best[0]))
         return find_landmarks(self, grid, depth=12)

@@ -13,7 +13,7 @@ import numpy as np
 from weakiv._moments.alternatives import reference_density
 from weakiv._moments.box import BoxProcess
 from weakiv._moments.process import Jets, MomentProcess, Order, squared, transpose
-from weakiv._moments.search import Minima, local_minima
+from weakiv._moments.search import Minima, local_minima, scatter
 from weakiv._typing import Array
 
 _STARTS = 3  # from the scan
@@ -27,6 +27,7 @@ class Concentrated(BoxProcess):
         self.others = [j for j in range(parent.p) if j not in kept]
         self.order, self.q = (*self.others, *kept), len(self.others)
         self.p, self.k = len(kept), parent.k - self.q
+        self.rough = parent.rough
         self.bounds, self.df_resid = parent.bounds[self.kept], parent.df_resid
 
     @property
@@ -92,10 +93,26 @@ class Concentrated(BoxProcess):
         starts = np.hstack(
             [near[:, None], np.take_along_axis(scan, best[..., None], 1)]
         )
+        if parent.rough:  # descent means little on steps, so look around each start
+            return self._looked_around(starts)
         found, s, _ = local_minima(
             parent, starts.reshape(-1, parent.p), self.order, self.q
         )
         return found.reshape(starts.shape), s.reshape(count, -1)
+
+    def _looked_around(self, starts: Array) -> tuple[Array, Array]:
+        parent, flat = self.parent, starts[:, :2].reshape(-1, self.parent.p)
+        d = np.nan_to_num(
+            parent.map(lambda x: parent.jets(x.theta, self.order).value, flat)
+        )
+        steps = scatter(self.q, 3 + self.q) / np.sqrt(
+            squared(d[:, None, 1 : 1 + self.q]) + 30
+        )
+        repeated = np.repeat(flat, steps.shape[1], axis=0)
+        near = parent.move(repeated, steps.reshape(-1, self.q), self.order)
+        points = np.hstack([starts, near.reshape(len(starts), -1, parent.p)])
+        s = parent.map(lambda nulls: nulls.s, points.reshape(-1, parent.p))
+        return points, np.nan_to_num(s, nan=np.inf).reshape(points.shape[:2])
 
     def restricted(self, theta: Array) -> Array:
         """Return the parent's points of least S."""

@@ -98,12 +98,18 @@ class Covariance:
             return np.asarray(sum(scores.T @ scores for _, scores in blocks))
         return _long_run(blocks, self.weights)
 
-    def root(self, nobs: int) -> Any:
-        """Return a matrix, or the number 1, that makes the scores' rows uncorrelated."""
+    def decorrelated(self, scores: Array) -> Array:
+        """Turn rows of n scores into noise loadings, whose inner products are the meat."""
+        if self.groups is None and self.weights is None:
+            return scores
+        if "_root" not in vars(self):
+            vars(self)["_root"] = self._find_root(scores.shape[1])
+        return (vars(self)["_root"] @ scores.T).T
+
+    def _find_root(self, nobs: int) -> Any:
         if self.groups is not None:
             return indicator(self.groups, self.groups.max() + 1)
-        if self.weights is None:
-            return 1.0
+        assert self.weights is not None
         if len(self.weights) < nobs:
             bands = linalg.cholesky_banded(np.tile(self.weights[::-1, None], nobs))
             return sparse.dia_array(

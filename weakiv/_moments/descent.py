@@ -17,6 +17,8 @@ def bounded_step(jet: Array, down: Array, up: Array) -> Array:
     """Return each jet's Gauss-Newton step, held between ``-down`` and ``up``."""
     g, d = jet[..., 0, :], jet[..., 1:, :]
     gradient = np.einsum("...pk,...k->...p", d, g)
+    if not d.shape[-2]:
+        return np.zeros(down.shape)
     if down.shape[-1] == 1:
         curvature = np.einsum("...k,...k->...", d[..., 0, :], d[..., 0, :])[..., None]
         if d.shape[-2] == 2:  # the last row is the second-order term
@@ -27,6 +29,8 @@ def bounded_step(jet: Array, down: Array, up: Array) -> Array:
 
 def follow(jet: Array, step: Array) -> Array:
     """Return g a step away, by each jet's approximation."""
+    if jet.shape[-2] == 1:
+        return jet[..., 0, :]
     if jet.shape[-2] > 1 + step.shape[-1]:
         step = np.concatenate([step, step**2], axis=-1)
     return jet[..., 0, :] + np.einsum("...p,...pk->...k", step, jet[..., 1:, :])

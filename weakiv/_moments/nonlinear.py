@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -36,6 +37,19 @@ class BoundedProcess(BoxProcess):
         """Invert ``values``."""
         low, high = self.bounds.T
         return np.pi * ((theta - low) / (high - low) - 0.5)
+
+    @abstractmethod
+    def raw(self, theta: Array, order: Order | None = None) -> tuple[Array, Array]:
+        """Return the moments and their derivatives along ``order``, with their noise."""
+
+    def jets(self, theta: Array, order: Order | None = None) -> Jets:
+        """Return the standardised moments at parameter values of shape (N, p)."""
+        with np.errstate(all="ignore"):
+            return Jets.standardize(*self.raw(theta, order))
+
+    def at(self, theta: Array) -> Nulls:
+        """Return the process seen from null values of shape (N, p)."""
+        return _LazyNulls(self, theta)
 
     @cached_property
     def minima(self) -> Minima:
@@ -78,15 +92,6 @@ class SmoothProcess(BoundedProcess):
             )
         return self.split(terms)
 
-    def jets(self, theta: Array, order: Order | None = None) -> Jets:
-        """Return the standardised moments at parameter values of shape (N, p)."""
-        with np.errstate(all="ignore"):
-            return Jets.standardize(*self.raw(theta, order))
-
-    def at(self, theta: Array) -> Nulls:
-        """Return the process seen from null values of shape (N, p)."""
-        return _LazyNulls(self, theta)
-
 
 class _LazyNulls(Nulls):
     """Null values at which S is had without the cost of derivatives."""
@@ -97,30 +102,42 @@ class _LazyNulls(Nulls):
         return known.value[:, 0]
 
 
-class SampleProcess(SmoothProcess):
-    """Moments that are sums over rows. ``moments`` returns their terms, (N, k, n)."""
+class RowProcess(BoundedProcess):
+    """Moments that are sums over rows."""
 
     def __init__(
         self,
-        moments: Terms,
-        jacobian: Terms | None,
         bounds: Array,
         start: Array | None,
-        shape: tuple[int, int],
+        shape: tuple[int, ...],
         cov: Covariance,
         center: bool,
     ) -> None:
         super().__init__(bounds, start)
-        self.moments, self.jacobian, self.center = moments, jacobian, center
-        self.nobs, self.k = shape
+        (self.nobs, self.k), self.cov, self.center = shape, cov, center
         self.clusters = cov.clusters
         self.df_resid = self.nobs - self.k if cov.clusters is None else cov.clusters - 1
-        self.root = cov.root(self.nobs) * np.sqrt(cov.factor(self.nobs, self.k))
 
     @property
     def jet_size(self) -> int:
         """The number of floats that one point's jets take."""
         return (1 + self.p) * self.k * self.nobs
+
+    def split(self, terms: Array) -> tuple[Array, Array]:
+        """Return the sums over the last axis, and their noise loadings."""
+        total, factor = terms.sum(axis=-1), self.cov.factor(self.nobs, self.k)
+        terms = terms - total[..., None] / self.nobs if self.center else terms
+        noise = self.cov.decorrelated(terms.reshape(-1, self.nobs))
+        noise = noise if factor == 1 else noise * np.sqrt(factor)
+        return total, noise.reshape(*total.shape, noise.shape[-1])
+
+
+class SampleProcess(RowProcess, SmoothProcess):
+    """Nonlinear GMM. ``moments`` returns each row's terms, (N, k, n)."""
+
+    def __init__(self, moments: Terms, jacobian: Terms | None, *layout: Any) -> None:
+        super().__init__(*layout)
+        self.moments, self.jacobian = moments, jacobian
 
     def terms(self, theta: Array) -> Array:
         """Return each row's moments."""
@@ -129,15 +146,6 @@ class SampleProcess(SmoothProcess):
     def supplied(self, theta: Array) -> Array | None:
         """Return the derivatives of ``terms`` by the user's Jacobian, if there is one."""
         return self.jacobian and self.jacobian(theta)
-
-    def split(self, terms: Array) -> tuple[Array, Array]:
-        """Return the moments and their noise loadings."""
-        total = terms.sum(axis=-1)
-        flat = (terms - total[..., None] / self.nobs if self.center else terms).reshape(
-            -1, self.nobs
-        )
-        noise = flat * self.root if np.isscalar(self.root) else (self.root @ flat.T).T
-        return total, noise.reshape(*total.shape, noise.shape[-1])
 
 
 class DistanceProcess(SmoothProcess):

@@ -83,6 +83,11 @@ class Jets:
         noise[:, 1:] -= slope @ noise[:, :1]
         return cls(value[..., 0], noise, slope)
 
+    @cached_property
+    def own_noise(self) -> Array:
+        """The first row of ``noise``, laid out for matrix products."""
+        return np.ascontiguousarray(self.noise[:, :1])
+
     @property
     def plain(self) -> Array:
         """The same as ``value``, with the regression on g left in the derivatives."""
@@ -102,6 +107,7 @@ class MomentProcess(ABC):
     bounds: Array  # (p, 2), infinite for a linear model
     clusters: int | None = None
     df_resid: int | None = None  # of the F form of the AR test
+    rough = False  # whether the moments are a step function
     unimodal = False  # whether ``guess`` is always the minimum itself
     _recent: tuple[Any, ...] = ()
 

@@ -8,6 +8,7 @@ from weakiv._moments.descent import bounded_step, follow
 from weakiv._moments.process import Jets, MomentProcess, Nulls, squared
 from weakiv._typing import Array
 
+_SMALLER = "Use fewer rows, moments or parameters, or the AR, K or CLR test."
 _LONG = 150  # noise loadings longer than this are compressed
 
 # By the number of parameters: the first cells per side, the most cells, and how many
@@ -29,6 +30,7 @@ def in_box(
     check_size(p)
     side, most, span = _PLANS[p]
     side *= detail if p == 1 else 1
+    span /= 1 + process.rough  # no step between nodes makes up for their spacing
     marks = process.coordinates(anchors)
     centers, widths, undefined = _cells(
         process, marks, side, most * detail, span / detail
@@ -42,17 +44,20 @@ def in_box(
         weights = believed * np.minimum(stretch, 1e6 * np.median(stretch, axis=0)).prod(
             axis=1
         )
+    if process.rough:  # the data's own minimum would be a node that no draw has
+        marks = marks[:0]
     if p == 1:
         marks = np.vstack([marks, [[-np.pi / 2], [np.pi / 2]]])
-    marks = marks[
-        np.isfinite(process.map(lambda nulls: nulls.s, process.values(marks)))
-    ]
+    if len(marks):
+        marks = marks[
+            np.isfinite(process.map(lambda nulls: nulls.s, process.values(marks)))
+        ]
     centers, widths = np.vstack([centers, marks]), np.vstack([widths, 0 * marks])
     weights = np.r_[weights, np.zeros(len(marks))] / weights.sum()
     theta = process.values(centers)
     jets, basis = _compressed(process, theta)
     # A line is covered by its cells. In a slanted valley the way down may be longer.
-    reach = np.pi / side / (2 if p == 1 else 1.5)
+    reach = np.pi / side / (2 if p == 1 else 1.5) * (not process.rough)
     down, up = (np.clip(np.pi / 2 + x, 0, reach) for x in (centers, -centers))
     cells = np.stack([centers - widths / 2, centers, centers + widths / 2])
     return Alternatives(theta, jets, weights, down, up, cells, basis, undefined)
@@ -119,7 +124,11 @@ def _compressed(process: MomentProcess, theta: Array) -> tuple[Jets, Array | Non
     """
     loadings = len(theta) * (1 + process.p) * process.k
     length = process.jets(theta[:1]).noise.shape[-1]
-    if length <= _LONG:
+    if process.rough:
+        _checks.memory(
+            2 * loadings * length, "A search of the parameter space", _SMALLER
+        )
+    if length <= _LONG or process.rough:
         return process.jets(theta), None
     basis, parts = np.zeros((length, 0)), []
     step = max(1, 200 * len(theta) // loadings)
@@ -135,7 +144,7 @@ def _compressed(process: MomentProcess, theta: Array) -> tuple[Jets, Array | Non
             _checks.memory(
                 2 * basis.shape[1] * (length + loadings),
                 "A search of the parameter space",
-                "Use fewer rows, moments or parameters, or the AR, K or CLR test.",
+                _SMALLER,
             )
         parts.append((jets.value, jets.noise @ basis, jets.slope))
     value, noise, slope = zip(*parts, strict=True)

@@ -4,6 +4,7 @@ Statsmodels' own tables pass users' names into HTML unescaped, and have no cells
 that differ by format, which sets need.
 """
 
+import itertools
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -33,7 +34,10 @@ class Table:
 
     def lines(self) -> list[list[str]]:
         """Return the text lines of each section."""
-        sections = self.cells("text")
+        sections = [
+            [line for row in rows for line in _folded(row)]
+            for rows in self.cells("text")
+        ]
         rows = [row for section in sections for row in section]
         specs = [
             {"l": "<", "c": "^", "r": ">"}[side] + str(max(map(len, column)))
@@ -83,6 +87,21 @@ class Table:
             + "\\midrule\n".join(sections)
             + "\\bottomrule\n\\end{tabular}"
         )
+
+
+def _folded(row: list[str]) -> list[list[str]]:
+    """Continue a set of many pieces on further lines."""
+    columns = []
+    for cell in row:
+        first, *pieces = cell.split(" U ")
+        lines = [first]
+        for piece in pieces:
+            if len(lines[-1]) + len(piece) > 52:
+                lines.append(f"U {piece}")
+            else:
+                lines[-1] += f" U {piece}"
+        columns.append(lines)
+    return [list(line) for line in itertools.zip_longest(*columns, fillvalue="")]
 
 
 class Summary:

@@ -16,7 +16,7 @@ from weakiv._report.table import Row, Summary, Table
 from weakiv._results.hypothesis import null_in_words
 from weakiv._results.named_tests import Null
 from weakiv._results.robust import Params, Robust
-from weakiv._sets.confidence_set import ConfidenceSet
+from weakiv._sets.confidence_set import ConfidenceSet, set_columns
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -86,29 +86,19 @@ class Results(Robust):
         """
         names = self._read_params(params)
         sets = self._sets(self._choose(tests, options, names)[0], names, alpha)
-        if len(names) > 1:
-            rows = [
-                {
-                    "volume": x.volume,
-                    "volume_share": x.volume_share,
-                    "pieces": x.n_pieces,
-                }
-                for x in sets
-            ]
-        else:
-            hulls = [
-                dict(zip(("lower", "upper"), x.hull or (np.nan, np.nan), strict=True))
-                for x in sets
-            ]
-            rows = [
-                hull | {"pieces": len(x.intervals), "length": x.length}
-                for hull, x in zip(hulls, sets, strict=True)
-            ]
-        table = pd.DataFrame(
-            rows, pd.Index([found.test for found in sets], name="test")
-        )
-        table.insert(0, "set", sets)
-        return table.assign(bounded=[found.is_bounded for found in sets])
+        index = pd.Index([found.test for found in sets], name="test")
+        if len(names) == 1:
+            return pd.DataFrame(set_columns(sets), index)
+        shown = {
+            "volume": "volume",
+            "volume_share": "volume_share",
+            "pieces": "n_pieces",
+            "bounded": "is_bounded",
+        }
+        columns = {
+            label: [getattr(x, name) for x in sets] for label, name in shown.items()
+        }
+        return pd.DataFrame({"set": sets} | columns, index)
 
     def plot_conf_sets(
         self,

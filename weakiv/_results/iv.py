@@ -2,21 +2,17 @@
 
 import contextlib
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
-import patsy
 
-from weakiv import _checks
 from weakiv._exceptions import UnavailableError
 from weakiv._moments.linear import LinearProcess
 from weakiv._moments.resampling import SignFlips
-from weakiv._report import text
 from weakiv._report.table import Table
 from weakiv._results.first_stage import FirstStage, Regression
 from weakiv._results.overidentification import Overidentified
-from weakiv._results.rows import RowResults
+from weakiv._results.rows import DesignResults
 
 if TYPE_CHECKING:
     from weakiv._models.estimators import Estimate, LinearSystem
@@ -32,7 +28,7 @@ METHODS = {
 }
 
 
-class IVResults(RowResults, Overidentified):
+class IVResults(DesignResults, Overidentified):
     """What :meth:`IV.fit` returns. It has all the methods of :class:`Results`."""
 
     _title = "Linear IV"
@@ -57,7 +53,11 @@ class IVResults(RowResults, Overidentified):
         )
         self._model, self._system, self._design = model, system, design
         self._covariance, self._dropped = system.cov, design.sample.dropped
-        self._estimate, self._method = estimate, method
+        self._residual, self._kappa, self._method = (
+            estimate.residual,
+            estimate.kappa,
+            method,
+        )
         with contextlib.suppress(UnavailableError):  # said when a test is asked for
             _ = system.process
 
@@ -69,12 +69,7 @@ class IVResults(RowResults, Overidentified):
     @property
     def kappa(self) -> float | None:
         """The k-class parameter, or None after robust GMM or CUE."""
-        return self._estimate.kappa
-
-    @property
-    def n_instruments(self) -> int:
-        """The number of excluded instruments that were kept."""
-        return self._design.k
+        return self._kappa
 
     @property
     def absorbed(self) -> dict[str, int]:
@@ -82,77 +77,13 @@ class IVResults(RowResults, Overidentified):
         return dict(self._design.absorber.levels) if self._design.absorber else {}
 
     @property
-    def collinear(self) -> list[str]:
-        """The controls and instruments that were dropped as collinear."""
-        return list(self._design.dropped)
-
-    @property
-    def resid(self) -> pd.Series:
-        """The structural residuals, on the rows used."""
-        values = self._design.evaluate(self._estimate.residual)
-        return pd.Series(values, self._design.sample.frame.labels)
-
-    @property
-    def fittedvalues(self) -> pd.Series:
-        """The outcome less the structural residuals."""
-        return self._design.outcome - self.resid
-
-    @property
     def first_stage(self) -> FirstStage:
         """The first stage's coefficients and measures of strength."""
         return self._first_stage
 
-    def predict(self, exog: Any = None) -> pd.Series:
-        r"""Return :math:`X\hat\beta + W\hat\gamma`.
-
-        Parameters
-        ----------
-        exog : DataFrame or ndarray, optional
-            New data with the regressors' columns by name; the instruments are not
-            needed. An array must have the columns of ``params`` in order, with or
-            without the intercept. The default is the sample.
-
-        Returns
-        -------
-        Series
-            NaN in rows with a missing value.
-        """
-        if exog is None:
-            return self.fittedvalues
-        sample = self._design.sample
-        if sample.effects:
-            raise UnavailableError(
-                "predict cannot use new data, because absorbed effects are not estimated. "
-                "Use fittedvalues, or fit with C() dummies."
-            )
-        if isinstance(exog, np.ndarray):
-            matrix = np.asarray(exog, dtype=float).reshape(len(exog), -1)
-            if sample.has_intercept and matrix.shape[1] == len(self._names) - 1:
-                matrix = np.column_stack([np.ones(len(matrix)), matrix])
-            if matrix.shape[1] != len(self._names):
-                raise ValueError(
-                    f"exog has shape {exog.shape}. Pass one column for each of "
-                    f"{_checks.listed(self._names)}, or a DataFrame."
-                )
-            return pd.Series(matrix @ self._params)
-        known = {
-            c.name: c
-            for role in ("controls", "endogenous")
-            for c in sample.columns[role]
-        }
-        env = patsy.EvalEnvironment.capture(1)
-        return (
-            sample.recipe.build([known[n] for n in self._names], exog, env)
-            @ self._params
-        )
-
     @property
     def _process(self) -> LinearProcess:
         return self._system.process
-
-    @property
-    def _tested(self) -> list[str]:
-        return self._design.names[self._design.x]
 
     @cached_property
     def _first_stage(self) -> FirstStage:
@@ -210,8 +141,7 @@ class IVResults(RowResults, Overidentified):
             estimator += f" (kappa {self.kappa:.6g})"
         residuals = f"; tests use {system.residuals.replace('_', '-')} residuals"
         return [
-            ("Outcome", design.names[-1]),
-            ("Instruments", text.names(design.names[design.z])),
+            *self._design_facts(),
             *[("Absorbed", effects)] * bool(effects),
             ("Estimator", estimator + ", weighted" * (design.root_weights is not None)),
             *self._row_facts(residuals * system.robust),
@@ -219,7 +149,4 @@ class IVResults(RowResults, Overidentified):
         ]
 
     def _diagnostics(self) -> tuple[list[Table], list[str]]:
-        notes = self._row_notes()
-        if self.collinear:
-            notes.append(f"Dropped as collinear: {_checks.listed(self.collinear)}.")
-        return [self.first_stage._table()], notes
+        return [self.first_stage._table()], self._row_notes()

@@ -1,16 +1,16 @@
 """Results of linear IV from coefficients."""
 
-from typing import TYPE_CHECKING
+from typing import Any
+
+import numpy as np
 
 from weakiv._moments.linear import LinearProcess
+from weakiv._moments.process import whitener
 from weakiv._report import text
 from weakiv._report.table import Table
 from weakiv._results.first_stage import FirstStage
 from weakiv._results.overidentification import Overidentified
 from weakiv._typing import Array
-
-if TYPE_CHECKING:
-    from weakiv._models.reduced_form import ReducedFormIV
 
 
 class ReducedFormResults(Overidentified):
@@ -19,16 +19,30 @@ class ReducedFormResults(Overidentified):
     _title = "Linear IV from reduced-form coefficients"
 
     def __init__(
-        self, model: "ReducedFormIV", process: LinearProcess, params: Array, cov: Array
+        self,
+        model: Any,
+        names: list[str],
+        process: LinearProcess,
+        mean: Array,
+        cov: Array,
+        first_stage: FirstStage,
+        nobs: int | None = None,
     ) -> None:
-        super().__init__(model._names, params, cov)
-        self._model, self._linear = model, process
+        beta = process.minima.theta[0]
+        contrast = np.kron(np.r_[1, -beta], np.eye(process.k))
+        slope = whitener(contrast @ cov @ contrast.T) @ mean[:, 1:]
+        if np.linalg.matrix_rank(slope / (np.abs(slope).max(0) + 1e-300)) < len(beta):
+            raise ValueError(
+                "The first stage is exactly zero or collinear, so no estimate exists. Pass the "
+                "coefficients with more digits."
+            )
+        super().__init__(names, beta, np.linalg.inv(slope.T @ slope), nobs)
+        self._model, self._linear, self._first_stage = model, process, first_stage
 
     @property
     def first_stage(self) -> FirstStage:
         """The first stage's coefficients, and its ``robust_f``."""
-        model = self._model
-        return FirstStage(self._names, model._instruments, model._mean, model._cov)
+        return self._first_stage
 
     @property
     def _process(self) -> LinearProcess:
@@ -40,18 +54,11 @@ class ReducedFormResults(Overidentified):
 
     def _j_statistic(self) -> tuple[str, float, int]:
         process = self._linear
-        return (
-            "Hansen J",
-            process.at(self._params[None]).s.item(),
-            process.k - process.p,
-        )
+        return "Hansen J", process.minima.values[0], process.k - process.p
 
     def _facts(self) -> list[tuple[str, str]]:
-        return [
-            ("Instruments", text.names(self._model._instruments)),
-            ("Estimator", "CUE"),
-            *self._j_fact(),
-        ]
+        instruments = text.names(self._first_stage._instruments)
+        return [("Instruments", instruments), ("Estimator", "CUE"), *self._j_fact()]
 
     def _diagnostics(self) -> tuple[list[Table], list[str]]:
         return [self.first_stage._table()], []

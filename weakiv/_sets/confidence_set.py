@@ -1,8 +1,9 @@
 """The confidence set for one parameter."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from weakiv import _checks
 from weakiv._report import plots, text
@@ -132,3 +133,16 @@ class ConfidenceSet:
 
     def _repr_html_(self) -> str:
         return text.Rich.of(self._heading()).html + self.as_html()
+
+
+def set_columns(sets: Sequence[ConfidenceSet]) -> dict[str, list[Any]]:
+    """Return the columns that describe sets in a table."""
+    hulls = [found.hull or (math.nan, math.nan) for found in sets]
+    return {
+        "set": list(sets),
+        "lower": [low for low, _ in hulls],
+        "upper": [high for _, high in hulls],
+        "pieces": [len(found.intervals) for found in sets],
+        "length": [found.length for found in sets],
+        "bounded": [found.is_bounded for found in sets],
+    }

@@ -58,3 +58,28 @@ def _arc(center: float, rise: float, span: float) -> list[tuple[float, float]]:
         return [(-_END, _END)]
     low, high = wrap(center + np.arcsin(np.sqrt(rise / span)) * np.array([-1, 1]))
     return [(low, high)] if low <= high else [(-_END, high), (low, _END)]
+
+
+def fieller(
+    reduced: Array, first: float, cov: Array, alpha: float
+) -> list[tuple[tuple[float, float], ...]]:
+    """Return the AR sets of many ratios at once, each with one instrument."""
+    critical = chi2_quantile(alpha, 1)
+    # The set is where a x^2 - 2 b x + c is at most 0.
+    a, b, c = (
+        x - critical * cov[:, i, j]
+        for x, i, j in ((first**2, 1, 1), (reduced * first, 0, 1), (reduced**2, 0, 0))
+    )
+    square = b**2 - a * c
+    far = b + np.copysign(np.sqrt(np.maximum(square, 0)), b)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ends = np.sort([far / a, c / far], axis=0).T.tolist()
+    whole = (-np.inf, np.inf)
+    return [
+        ((low, high),)
+        if opens_up
+        else ((whole[0], low), (high, whole[1]))
+        if real
+        else (whole,)
+        for (low, high), opens_up, real in zip(ends, a >= 0, square > 0, strict=True)
+    ]

@@ -41,8 +41,10 @@ def _search(test: Test, process: MomentProcess) -> tuple[Array, int]:
         return z_margin(test.over(process, process.values(x), screen=True), test.alpha)
 
     # Looking closer than the draws or a search can see would only find their noise.
-    exact = test.tolerance < 1e-9
-    grid, values = scan(margin, process.landmarks.grid, 40 if exact else 3)
+    exact = test.tolerance < 1e-9 and not process.rough
+    grid, values = scan(
+        margin, process.landmarks.grid, 40 if exact else 3 * (not process.rough)
+    )
     undefined = np.isnan(values)
     values[undefined] = -9
     roots = crossings(
@@ -50,7 +52,9 @@ def _search(test: Test, process: MomentProcess) -> tuple[Array, int]:
         grid,
         values,
         test.tolerance,
-        2e-16 if exact else 1e-4 * np.quantile(np.diff(grid), 0.25),
+        2e-16
+        if exact
+        else (0.02 if process.rough else 1e-4) * np.quantile(np.diff(grid), 0.25),
     )
     ends = np.r_[grid[:1][values[:1] >= 0], roots, grid[-1:][values[-1:] >= 0]]
     return ends, int(undefined.sum())

@@ -1,0 +1,125 @@
+"""The moment process of quantile IV (Andrews and Mikusheva 2016, §5.1)."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from weakiv._moments import quantile_regression
+from weakiv._moments.covariance import Covariance
+from weakiv._moments.nonlinear import RowProcess
+from weakiv._moments.process import Order, transpose
+from weakiv._moments.search import Minima, pull, scatter
+from weakiv._typing import Array
+
+
+def spread(values: Array) -> Array:
+    """Return Silverman's robust measure of each row's spread."""
+    ordered = np.sort(values, axis=-1)
+    quarter = values.shape[-1] // 4
+    middle, sd = (
+        (ordered[..., -1 - quarter] - ordered[..., quarter]) / 1.34,
+        values.std(axis=-1),
+    )
+    return np.where(middle > 1e-6 * sd, np.minimum(middle, sd), sd)
+
+
+class QuantileProcess(RowProcess):
+    """Indicator moments, with the controls concentrated out at each parameter value.
+
+    The moments are a step function. Kernel estimates stand in for their derivatives.
+    """
+
+    rough = True
+
+    def __init__(
+        self,
+        columns: tuple[Array, Array, Array, Array],
+        tau: float,
+        bandwidth: float | None,
+        bounds: Array,
+        start: Array,
+        cov: Covariance,
+    ) -> None:
+        self.controls, self.instruments, self.endogenous, self.outcome = columns
+        super().__init__(bounds, start, self.instruments.shape, cov, center=False)
+        self.tau, self.bandwidth = tau, bandwidth
+        self._solved: dict[bytes, Array] = {}
+        # Fixed starting fits keep every answer independent of the order of calls.
+        self.known = scatter(self.p, 4 + self.p)
+        basis = (
+            quantile_regression.first_basis(self.controls)
+            if self.controls.size
+            else np.zeros(0, int)
+        )
+        theta = self.values(self.known)
+        first = self._solve(theta[:1], basis[None])[2]
+        self.bases = self._solve(theta, np.repeat(first, len(theta), axis=0))[2]
+
+    def _solve(self, theta: Array, bases: Array) -> tuple[Array, Array, Array]:
+        outcomes = self.outcome - theta @ self.endogenous.T
+        return quantile_regression.solve(self.controls, outcomes, self.tau, bases)
+
+    def regressions(self, theta: Array) -> tuple[Array, Array, Array]:
+        """Return the residuals, the scores and each row's kernel weight, each (N, n)."""
+        nearest = KDTree(self.known).query(self.coordinates(theta))[1]
+        keys = [point.tobytes() for point in theta]
+        starts = [
+            self._solved.get(key, self.bases[i])
+            for key, i in zip(keys, nearest, strict=True)
+        ]
+        residuals, scores, bases = self._solve(theta, np.array(starts))
+        if len(self._solved) < 20_000:  # most points are visited more than once
+            self._solved.update(zip(keys, bases, strict=True))
+        width = self.widths(residuals)[:, None]
+        density = np.exp(-0.5 * np.minimum((residuals / width) ** 2, 60))
+        return residuals, scores, density / (width * np.sqrt(2 * np.pi))
+
+    def widths(self, residuals: Array) -> Array:
+        """Return the bandwidth for each row of residuals."""
+        if self.bandwidth is not None:
+            return np.full(len(residuals), self.bandwidth)
+        return 1.06 * spread(residuals) * self.nobs**-0.2
+
+    def partialled(self, density: Array, columns: Array) -> Array:
+        """Return columns less their density-weighted fit on the controls, (N, ., n)."""
+        weighted = self.controls.T * density[:, None]
+        slopes = np.linalg.solve(weighted @ self.controls, weighted @ columns)
+        return columns.T - transpose(slopes) @ self.controls.T
+
+    def raw(self, theta: Array, order: Order | None = None) -> tuple[Array, Array]:
+        """Return the moments and their derivatives along ``order``, with their noise."""
+        _, scores, density = self.regressions(theta)
+        order = tuple(range(self.p)) if order is None else order
+        slopes = self.endogenous[:, order] * (
+            np.ptp(self.bounds, axis=1)[list(order)] / np.pi
+        )
+        both = self.partialled(density, np.hstack([self.instruments, slopes]))
+        factors = np.hstack([scores[:, None], -density[:, None] * both[:, self.k :]])
+        return self.split(factors[:, :, None] * both[:, None, : self.k])
+
+    @cached_property
+    def minima(self) -> Minima:
+        """The least S that a scan and two closer looks find."""
+        order = tuple(range(self.p))
+        theta = np.vstack(
+            [
+                self.values(scatter(self.p, 4 + 3 * self.p)),
+                pull(self, self.hints, order, self.p),
+            ]
+        )
+        s = self.map(lambda nulls: nulls.s, theta)
+        for reach in 3.0, 0.5:  # standard errors
+            best = theta[[np.nanargmin(s)]] if np.isfinite(s).any() else theta[:1]
+            d = np.nan_to_num(self.at(best).d[0])
+            root = np.linalg.inv(np.linalg.cholesky(d @ d.T + 30 * np.eye(self.p)))
+            steps = scatter(self.p, 3 + 2 * self.p) * (2 * reach / np.pi) @ root
+            near = self.values(
+                np.clip(self.coordinates(best) + steps, -np.pi / 2, np.pi / 2)
+            )
+            theta, s = (
+                np.vstack([theta, near]),
+                np.r_[s, self.map(lambda nulls: nulls.s, near)],
+            )
+        best = np.argsort(s)[:1]
+        return Minima(theta[best], s[best], True, int(np.isnan(s).sum()), len(s))

@@ -1,0 +1,118 @@
+"""Results of quantile IV."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from weakiv import _checks
+from weakiv._moments.covariance import Covariance
+from weakiv._moments.process import MomentProcess
+from weakiv._moments.quantile import QuantileProcess
+from weakiv._report import bands, plots, text
+from weakiv._report.table import Table
+from weakiv._results.nonlinear import Fit, NonlinearResults, troubles
+from weakiv._results.rows import DesignResults
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class QuantileIVResults(DesignResults, NonlinearResults):
+    """What :meth:`QuantileIV.fit` returns, with all methods of :class:`Results`.
+
+    Robust tests and sets are for the endogenous regressors' coefficients.
+    """
+
+    _title = "Quantile IV"
+
+    def __init__(
+        self,
+        model: Any,
+        process: QuantileProcess,
+        fit: Fit,
+        cov: Covariance,
+        bandwidth: float,
+    ) -> None:
+        super().__init__(model, process, model.exog_names, fit, "cue", process.nobs)
+        self._design = design = model._design
+        self._covariance, self._dropped = cov, design.sample.dropped
+        self._q, self._bandwidth, self._given_bandwidth = (
+            process.tau,
+            bandwidth,
+            process.bandwidth,
+        )
+        self._residual = design.residual_of(fit.params)
+
+    @property
+    def q(self) -> float:
+        """The quantile."""
+        return self._q
+
+    @property
+    def bandwidth(self) -> float:
+        """The kernel's bandwidth at the estimate."""
+        return self._bandwidth
+
+    def plot_quantiles(
+        self,
+        quantiles: Sequence[float] = (0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8),
+        test: str | None = None,
+        param: str | None = None,
+        *,
+        alpha: float = 0.05,
+        ax: "Axes | None" = None,
+        **options: Any,
+    ) -> "Figure":
+        """Refit at several quantiles, and draw the effect with its robust band.
+
+        Parameters
+        ----------
+        quantiles : sequence of float, default 0.2 to 0.8
+            Where to fit. The band holds at each one, not at all together.
+        test : str, optional
+            The test to invert; by default :attr:`default_test`.
+        param : str, optional
+            The endogenous regressor; by default the first.
+        alpha : float, default 0.05
+            One minus the confidence level.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. The default is a new figure.
+        **options
+            As in :meth:`conf_set`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        name = self._read_params(param)[0]
+        if not np.size(quantiles):
+            raise ValueError("quantiles is empty. Pass numbers between 0 and 1.")
+        places = np.unique(quantiles)
+        fits = [
+            self._model._fit(float(q), self._covariance, self._given_bandwidth)
+            for q in places
+        ]
+        sets = [res.conf_set(test, name, alpha=alpha, **options) for res in fits]
+        figure, ax = plots.canvas(ax, (6.4, 4.2))
+        wald = np.array([res.conf_int(alpha).loc[name] for res in fits])
+        bands.draw(ax, places, np.array([res.params[name] for res in fits]), wald, sets)
+        ax.set(xlabel="quantile", ylabel=plots.literal(f"effect of {name}"))
+        ax.legend(frameon=False, fontsize="small")
+        return figure
+
+    def _space(self, params: list[str]) -> tuple[MomentProcess, list[str]]:
+        if not set(params) <= set(self._tested):
+            raise ValueError(
+                f"Robust tests in quantile IV are for {_checks.listed(self._tested)}. For a "
+                "control there is only the Wald test."
+            )
+        return super()._space(params)
+
+    def _facts(self) -> list[tuple[str, str]]:
+        own = [("Quantile", f"{self.q:g}"), ("Bandwidth", text.number(self.bandwidth))]
+        return [*self._design_facts(), *own, *super()._facts()[1:], *self._row_facts()]
+
+    def _diagnostics(self) -> tuple[list[Table], list[str]]:
+        return [], troubles(self._fit) + self._row_notes()
