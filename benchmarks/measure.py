@@ -1,6 +1,7 @@
 """Timing, memory, data and printing for the benchmarks."""
 
 import os
+import sys
 import time
 import tracemalloc
 from pathlib import Path
@@ -49,3 +50,27 @@ def report(task, ours, theirs, most=None, unit="s"):
         f"{task:58}{ours:9.3g} {unit:3}{theirs:9.3g} {unit:3}{ratio:9.3g}  {verdict}",
         flush=True,
     )
+
+
+def save_table(name, table):
+    """Print a table, and store it for the manual."""
+    print(table.to_string(), flush=True)
+    table.to_csv(Path(__file__).parent / "results" / f"{name}.csv")
+
+
+def save_figure(name, figure):
+    figure.savefig(
+        Path(__file__).parents[1] / "docs" / "figures" / f"{name}.png", dpi=80
+    )
+
+
+def run_sections(sections):
+    """Run the sections named on the command line, or all of them."""
+    known = {section.__name__: section for section in sections}
+    for name in sys.argv[1:] or known:
+        if name not in known:
+            raise SystemExit(f"Choose from: {', '.join(known)}")
+        try:
+            known[name]()
+        except NoDataError as error:
+            print(f"{name} skipped: {error}")

@@ -1,5 +1,6 @@
 """Tests and confidence sets that stay valid when instruments are weak."""
 
+from weakiv import power
 from weakiv._exceptions import (
     CollinearityWarning,
     CovarianceWarning,
@@ -63,5 +64,6 @@ __all__ = [
     "UnavailableError",
     "WeakIVWarning",
     "compare",
+    "power",
     "register_stargazer",
 ]

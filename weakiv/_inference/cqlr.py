@@ -46,7 +46,9 @@ class CQLR(WholeProcess, Sided):
         """Return an upper bound: no draw's statistic exceeds its own S."""
         if self.side:
             return super().ceiling(nulls)
-        return chi2_tail(nulls.s - least_s(self.nodes(nulls.process)), nulls.process.k)
+        return chi2_tail(
+            nulls.s - least_s(nulls, self.nodes(nulls.process)), nulls.process.k
+        )
 
     def law(self, nulls: Nulls) -> Law:
         """Return the statistic and its law."""
@@ -149,4 +151,4 @@ class PointwiseQLR(Simulated, Conditional):
                 lambda rho: (square * rho - 2 * linear) * rho - c, process.k
             )
 
-        return Law((nulls.s - there.s) * ~same, on)
+        return Law((nulls.s - squared(redrawn.observed[:, 0, 0])) * ~same, on)

@@ -10,8 +10,11 @@ from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
+from scipy.optimize import elementwise
 
+from weakiv._distributions.chi_square import chi2_quantile
 from weakiv._distributions.rays import Rays, angle_rays
+from weakiv._distributions.roots import z_margin
 from weakiv._exceptions import UnavailableError
 from weakiv._inference.base import Outcome
 from weakiv._inference.conditional import Conditional, Law, searched
@@ -50,6 +53,9 @@ class Invariant(Conditional):
     """A function of Q, against its law given r. Quadrature replaces simulation."""
 
     signed: ClassVar[bool] = False  # whether the score's sign matters
+    table_size: ClassVar[int] = (
+        48  # values of r at which a power study solves for the test
+    )
 
     def check(self, process: MomentProcess) -> None:
         """Refuse a process on which the test does not exist."""
@@ -76,6 +82,36 @@ class Invariant(Conditional):
         return Law(
             own[:, 0], lambda rays: searched(self.along(nulls, rays), nulls.process.k)
         )
+
+    def boundary(self, nulls: Nulls) -> Callable[[Array, Array, Array], Array]:
+        """Return a function of (S, score, row) that is positive where the test rejects.
+
+        It is the test for the value of r at that row of ``nulls``.
+        """
+        rays, r = self.rays(nulls.process), finite_r(nulls)
+
+        def size(threshold: Array, rows: Array) -> Array:
+            return self.law(nulls[rows]).on(rays)(threshold) @ rays.weights
+
+        critical = self.heights(nulls, size)
+
+        def excess(s: Array, score: Array, rows: Array) -> Array:
+            found = self.statistic(s[:, None], score[:, None], r[rows], nulls[:1])
+            return found[:, 0] - critical[rows]
+
+        return excess
+
+    def heights(self, nulls: Nulls, size: Callable[[Array, Array], Array]) -> Array:
+        """Return the thresholds at which ``size(thresholds, rows)`` is alpha."""
+        k, rays = nulls.process.k, self.rays(nulls.process)
+        radii = np.sqrt([0, k / 2, k, chi2_quantile(self.alpha / 50, k)])
+        reached = np.hstack([self.along(nulls, rays)(rho) for rho in radii])
+        return elementwise.find_root(
+            lambda x, rows: z_margin(size(x, rows.astype(int)), self.alpha),
+            (reached.min(axis=1) - 1e-9, reached.max(axis=1) + 1e-9),
+            args=(np.arange(len(nulls)),),
+            tolerances={"fatol": 1e-4, "xatol": 1e-12},
+        ).x
 
     def outcome(self, null: Nulls) -> Outcome:
         """Return all that is reported about a single null."""

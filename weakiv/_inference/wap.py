@@ -1,5 +1,6 @@
 """Weighted average power tests (Andrews, Moreira and Stock 2004, §4-6 and §8.2)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,7 +13,7 @@ from weakiv._distributions.bessel import log_bessel
 from weakiv._distributions.rays import FINE, mass, passages
 from weakiv._distributions.roots import open_quantile
 from weakiv._inference.base import Outcome, Sided, Test, pivots
-from weakiv._inference.invariant import Invariant, bearings
+from weakiv._inference.invariant import Invariant, bearings, finite_r
 from weakiv._moments.linear import LinearProcess
 from weakiv._moments.process import MomentProcess, Nulls
 from weakiv._typing import Array
@@ -96,55 +97,87 @@ class _Unbiased(WAP):
     The p-value is the level at which the data lie on that line.
     """
 
+    table_size = 10
+
     def pvalues(self, nulls: Nulls) -> Array:
         size = 1 + 50 // len(self.support)
         parts = [nulls[at : at + size] for at in range(0, len(nulls), size)]
-        found = [
-            self._size(part, self.law(part).statistic, part.score) for part in parts
-        ]
+        found = [self._unbiased(x, self.law(x).statistic, x.score)[0] for x in parts]
         return np.concatenate([np.empty(0), *found])
 
-    def _size(self, nulls: Nulls, height: Array, at: Array) -> Array:
-        """Return the size of the unbiased test whose line has this log height here."""
+    def _unbiased(self, nulls: Nulls, height: Array, at: Array) -> tuple[Array, Array]:
+        """Return the size and tilt of the unbiased line with this log height at a score."""
         rays, k = self.rays(nulls.process), nulls.process.k
+        cosines = rays.directions.T
 
         def moments(tilt: Array, rows: Array) -> tuple[Array, Array]:
             along = self.along(nulls[rows], rays)
-            tilt, level, pivot = tilt[:, None], height[rows, None], at[rows, None]
 
             def excess(rho: Array) -> Array:
-                # The ratio less 1 + sinh(tilt) (score - pivot), scaled not to overflow.
-                ratio, size = along(rho) - level, np.abs(tilt)
-                top = np.maximum(ratio, size)
-                slope = np.sign(tilt) * (np.exp(size - top) - np.exp(-size - top)) / 2
-                line = np.exp(-top) + slope * (rho * rays.directions.T - pivot)
-                own = np.exp(ratio - top)
-                return (own - line) / (own + np.abs(line) + 1e-300)
+                ratio, run = (
+                    along(rho) - height[rows, None],
+                    rho * cosines - at[rows, None],
+                )
+                return _above_line(ratio, run, tilt[:, None])
 
             found = passages(excess, k, FINE, 12)
-            bias = (mass(found, k + 1) * rays.directions.T) @ rays.weights
-            return mass(found, k) @ rays.weights, bias
+            return mass(found, k) @ rays.weights, (
+                mass(found, k + 1) * cosines
+            ) @ rays.weights
 
         def imbalance(x: Array, rows: Array) -> Array:
             size, bias = moments(np.sinh(x), rows.astype(int))
             return bias / np.maximum(size * (1 - size), 1e-300)
 
         every = np.arange(len(nulls))
-        tilt = elementwise.find_root(
-            imbalance, (-25.0, 25.0), args=(every,), tolerances={"xatol": 1e-8}
+        found = elementwise.find_root(
+            imbalance,
+            (-25.0, 25.0),
+            args=(every,),
+            tolerances={"xatol": 1e-8, "fatol": 1e-7},
         )
-        return np.clip(moments(np.sinh(tilt.x), every)[0], 1e-300, 1)
+        return np.clip(moments(np.sinh(found.x), every)[0], 1e-300, 1), np.sinh(found.x)
+
+    def boundary(self, nulls: Nulls) -> Callable[[Array, Array, Array], Array]:
+        # A convex ratio is lowest near a score of 0, so the line is pinned down there.
+        zeros, r = np.zeros(len(nulls)), finite_r(nulls)
+        height = self.heights(
+            nulls, lambda x, rows: self._unbiased(nulls[rows], x, zeros[rows])[0]
+        )
+        tilt = self._unbiased(nulls, height, zeros)[1]
+
+        def excess(s: Array, score: Array, rows: Array) -> Array:
+            ratio = self.statistic(s[:, None], score[:, None], r[rows], nulls[:1])[:, 0]
+            return _above_line(ratio - height[rows], score, tilt[rows])
+
+        return excess
 
     def outcome(self, null: Nulls) -> Outcome:
-        """Report the score's own critical height: the line, at the observed score."""
-        statistic = self.law(null).statistic
+        """Report as critical value the height of the line at the observed score."""
         critical = open_quantile(
-            lambda x: self._size(null, np.array([x]), null.score).item(),
+            lambda x: self._unbiased(null, np.array([x]), null.score)[0].item(),
             self.alpha,
             1e-6,
         )
         details = pivots(null) | {"r": null.r.item()}
-        return Outcome(statistic.item(), self.pvalues(null).item(), critical, details)
+        return Outcome(
+            self.law(null).statistic.item(),
+            self.pvalues(null).item(),
+            critical,
+            details,
+        )
+
+
+def _above_line(log_ratio: Array, run: Array, tilt: Array) -> Array:
+    """Compare a ratio with 1 + sinh(tilt) run, scaled so that nothing overflows."""
+    size = np.abs(tilt)
+    top = np.maximum(log_ratio, size)
+    line = (
+        np.exp(-top)
+        + np.sign(tilt) * (np.exp(size - top) - np.exp(-size - top)) / 2 * run
+    )
+    own = np.exp(log_ratio - top)
+    return (own - line) / (own + np.abs(line) + 1e-300)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -37,10 +37,8 @@ class Redrawn:
         derivatives: bool = False,
     ) -> None:
         rows = slice(None if derivatives else 1)
-        noise, self.observed = (
-            jets.noise if derivatives else jets.own_noise,
-            jets.value[..., rows, :],
-        )
+        noise = jets.noise if derivatives else jets.own_noise
+        self.observed = nulls.seen(jets)[..., rows, :]
         own = nulls.frame @ nulls.jets.noise[:, 0]
         own = own if basis is None else own @ basis
         flat = np.tensordot(noise, own, axes=(-1, -1))
@@ -89,7 +87,7 @@ class WholeProcess(Simulated, Conditional):
     def outcome(self, null: Nulls) -> Outcome:
         """Return all that is reported about a single null."""
         test = self
-        if null.s.item() > least_s(self.nodes(null.process)) + _RESOLVED:
+        if null.s.item() > least_s(null, self.nodes(null.process)).item() + _RESOLVED:
             # The p-value is nil either way, but the critical value needs nodes here.
             test = copy.copy(self)
             object.__setattr__(test, "around", tuple(null.theta[0]))
@@ -104,9 +102,9 @@ class WholeProcess(Simulated, Conditional):
         )
 
 
-def least_s(nodes: Alternatives) -> Array:
+def least_s(nulls: Nulls, nodes: Alternatives) -> Array:
     """Return the smallest S among the nodes."""
-    return np.min(squared(nodes.jets.value[..., 0, :]), axis=-1)
+    return np.min(squared(nulls.seen(nodes.jets)[..., 0, :]), axis=-1)
 
 
 def inside(nulls: Nulls) -> tuple[Nulls, Array]:
@@ -118,4 +116,4 @@ def inside(nulls: Nulls) -> tuple[Nulls, Array]:
     at = process.coordinates(nulls.theta)
     moved = np.clip(at, 1e-5 - np.pi / 2, np.pi / 2 - 1e-5)
     theta = np.where(moved == at, nulls.theta, process.values(moved))
-    return process.at(theta), moved
+    return nulls if (moved == at).all() else process.at(theta), moved

@@ -229,10 +229,17 @@ class Nulls:
         return len(self.theta)
 
     def __getitem__(self, rows: Any) -> "Nulls":
-        part = self.process.at(self.theta[rows])
+        part = self._part(rows)
         for name in vars(self).keys() & {"jets", "g"}:
             vars(part)[name] = vars(self)[name][rows]
         return part
+
+    def _part(self, rows: Any) -> "Nulls":
+        return self.process.at(self.theta[rows])
+
+    def seen(self, jets: Jets) -> Array:
+        """Return the data's values at the points of ``jets``, the same for every null."""
+        return jets.value[None]
 
     @cached_property
     def jets(self) -> Jets:

@@ -34,7 +34,7 @@ def literal(label: str) -> str:
 
 def color(test: str) -> str:
     """Return a test's colour, which is the same in every plot."""
-    name = test.split()[0]
+    name = test.split(" ")[0]
     return (
         "0.45" if name == "Wald" else f"C{_ORDER.index(name) if name in _ORDER else 9}"
     )
@@ -132,18 +132,23 @@ def plot_sets(
 
 def plot_curves(
     curves: Mapping[str, tuple[Array, Array]],
-    param: str,
-    alpha: float,
+    xlabel: str,
+    ylabel: str,
+    alpha: float | None,
     ax: "Axes | None" = None,
 ) -> "Figure":
-    """Draw p-values against the null value, with the level marked."""
+    """Draw a probability for each test, with the level marked."""
     figure, ax = canvas(ax, (6.8, 4))
-    for i, (test, (values, pvalues)) in enumerate(curves.items()):
+    shades = [color(test) for test in curves]
+    for i, (test, (x, y)) in enumerate(curves.items()):
+        # Variants of one test, and unknown ones, must not share a colour.
+        shade = shades[i] if len(set(shades)) == len(shades) else f"C{i}"
         dashes = _DASHES[i % len(_DASHES)]
-        ax.plot(values, pvalues, color=color(test), linestyle=dashes, label=test)
-    ax.axhline(alpha, color="black", linewidth=0.8, label=f"level {alpha:g}")
+        ax.plot(x, y, color=shade, linestyle=dashes, label=literal(test))
+    if alpha is not None:
+        ax.axhline(alpha, color="black", linewidth=0.8, label=f"level {alpha:g}")
     ax.margins(x=0)
-    ax.set(xlabel=literal(f"null value of {param}"), ylabel="p-value", ylim=(0, 1.02))
-    ax.legend(frameon=False)
+    ax.set(xlabel=literal(xlabel), ylabel=ylabel, ylim=(0, 1.02))
+    ax.legend(frameon=False, fontsize="small")
     ax.spines[["top", "right"]].set_visible(False)
     return figure

@@ -211,7 +211,7 @@ class Results(Robust):
                 values,
                 self.pvalue_curve(test, values, name, alpha=alpha, **own),
             )
-        return plots.plot_curves(curves, name, alpha, ax)
+        return plots.plot_curves(curves, f"null value of {name}", "p-value", alpha, ax)
 
     def summary(
         self,

@@ -11,7 +11,7 @@ from weakiv._moments.linear import LinearProcess
 from weakiv._moments.resampling import SignFlips
 from weakiv._report.table import Table
 from weakiv._results.first_stage import FirstStage, Regression
-from weakiv._results.overidentification import Overidentified
+from weakiv._results.linear import LinearResults
 from weakiv._results.rows import DesignResults
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ METHODS = {
 }
 
 
-class IVResults(DesignResults, Overidentified):
+class IVResults(DesignResults, LinearResults):
     """What :meth:`IV.fit` returns. It has all the methods of :class:`Results`."""
 
     _title = "Linear IV"

@@ -9,11 +9,11 @@ from weakiv._moments.process import whitener
 from weakiv._report import text
 from weakiv._report.table import Table
 from weakiv._results.first_stage import FirstStage
-from weakiv._results.overidentification import Overidentified
+from weakiv._results.linear import LinearResults
 from weakiv._typing import Array
 
 
-class ReducedFormResults(Overidentified):
+class ReducedFormResults(LinearResults):
     """What :meth:`ReducedFormIV.fit` returns, with all methods of :class:`Results`."""
 
     _title = "Linear IV from reduced-form coefficients"
