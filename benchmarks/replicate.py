@@ -301,7 +301,8 @@ def size():
                     ]
                 )
             )
-    save_table("size", pd.DataFrame(rows).T.rename_axis(["Design", "Residuals"]))
+    order = [*map(str.upper, SIX), "Bootstrap AR", "AR power", "Bootstrap AR power"]
+    save_table("size", pd.DataFrame(rows).T[order].rename_axis(["Design", "Residuals"]))
 
 
 if __name__ == "__main__":

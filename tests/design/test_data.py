@@ -216,6 +216,7 @@ def test_decimal_commas_throughout(data):
         ("C(g) ~ [x ~ z1]", "outcome 'C.g.' holds text or categories"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The control .* is built from")
 def test_bad_formulas(data, spec, message):
     with pytest.raises(ValueError, match=message):
         fit(data, spec=spec)
@@ -247,7 +248,7 @@ def test_bad_data(data, call, message):
     ("options", "message"),
     [
         ({"method": "lim"}, "Did you mean 'liml'"),
-        ({"cov_type": "robust"}, "cov_type must be one of"),
+        ({"cov_type": "sandwich"}, "cov_type must be one of"),
         ({"cov_type": "cluster"}, "needs the groups"),
         ({"cov_kwds": {"groups": "g"}}, "'groups', but cov_type='nonrobust'"),
         ({"cov_type": "hac", "cov_kwds": {"maxlag": 2}}, "Did you mean 'maxlags'"),

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import optimize
 
@@ -17,6 +18,10 @@ def case(request):
     g, d, *_ = literal.limit(mean, cov, NULL)
     q_s, q_st = literal.invariant_draws(s, k_stat, r, np.sign(g @ d[:, 0]), K)
     omega = literal.moments(data, "nonrobust")[1][::K, ::K]
+    if request.param == "cluster":  # the default residuals keep the instruments' part
+        omega = np.cov(
+            sm.OLS(data[["y", "x"]], sm.add_constant(data[["w1", "w2"]])).fit().resid.T
+        )
     return fit(data, request.param), q_s, q_st, r, omega / omega[1, 1]
 
 
@@ -105,3 +110,9 @@ def test_a_huge_first_stage_does_not_overflow(k):
         assert_allclose(found.pvalue, res.k_test(null).pvalue, atol=0.003)
     assert res.k_test(null).pvalue - 0.001 < res.pstar_test(null).pvalue < 0.2
     assert np.isfinite(res.pstar_test(9).statistic)
+
+
+def test_robust_one_sided_clr_keeps_to_its_side():
+    res = fit(simulate(0, n=500, f=300), "HC0")
+    above = res.params["x"] + res.bse["x"] * np.array([3, 6, 9])
+    assert (res.pvalue_curve("clr", above, alternative="larger") > 0.05).all()

@@ -8,7 +8,7 @@ from scipy import integrate, linalg, stats
 
 from tests import literal
 from tests.designs import TWO, fit, two_regressors
-from weakiv import IV, ReducedFormIV
+from weakiv import GMM, IV, ReducedFormIV
 
 
 def peer_ar(C, **given):
@@ -302,3 +302,32 @@ def test_subvector_size_with_a_weak_nuisance():
         assert (
             np.mean([res.pvalue_curve(name, 0, "x1") < 0.2 for res in fits]) <= 0.2
         ), name
+
+
+@pytest.mark.parametrize("model", ["iv", "gmm"])
+def test_ecs_resolves_a_narrow_prior(model):
+    data = two_regressors(0, 2, 2)
+    data -= data.mean()
+    res = (
+        IV.from_formula("y ~ [x + x2 ~ z1 + z2 + z3]", data)
+        if model == "iv"
+        else GMM.from_formula(
+            "y - a * x - b * x2 ~ z1 + z2 + z3 - 1",
+            data,
+            dict.fromkeys("ab", (-20, 20)),
+        )
+    ).fit("cue", "HC0")
+    prior = stats.multivariate_normal([0.3, -0.4], 0.03**2)
+    s = stats.chi2.isf(res.pvalue_curve("ar", prior.rvs(3000, random_state=0)), 3)
+    expected = res.ar_test([1, 0]).details["S"] + 4 * np.log(np.mean(np.exp(-s / 4)))
+    assert_allclose(res.ecs_test([1, 0], prior=prior).statistic, expected, atol=0.05)
+
+
+@pytest.mark.parametrize("name", ["k", "jk"])
+def test_projection_finds_narrow_peaks(name):
+    nulls, others = np.arange(-3.0, 4), np.tan(np.linspace(-1.57, 1.57, 801))
+    grid = np.stack(np.broadcast_arrays(nulls[:, None], others), axis=-1)
+    for seed in range(6):
+        res = fit(two_regressors(seed, 15, 15), "HC0", TWO)
+        highest = res.pvalue_curve(name, grid).max(axis=1)
+        assert (res.pvalue_curve(name, nulls, "x") > highest - 0.01).all()

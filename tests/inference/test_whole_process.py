@@ -247,3 +247,14 @@ def test_units_and_recombined_instruments_change_no_draw(data, cov):
 def test_bad_options(data, name, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         fit(data, "HC1").test(name, **options)
+
+
+def test_a_prior_that_changes_between_calls():
+    res, mean = fit(simulate(0), "HC0"), [0]
+
+    def prior(beta):
+        return stats.norm.pdf(beta, mean[0], 0.2)
+
+    res.ecs_test(0, prior=prior)
+    mean[0] = 2
+    assert res.ecs_test(0, prior=prior) == res.ecs_test(0, prior=stats.norm(2, 0.2))

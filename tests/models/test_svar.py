@@ -206,3 +206,12 @@ def test_odd_bands_are_drawn_as_they_are(pyplot):
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call(economy(0))
+
+
+@pytest.mark.parametrize("size", [15, 30, 60])
+def test_the_integral_over_a_large_sphere(size):
+    for root in 0, 3, 100:
+        expected = np.log(special.hyp1f1(0.5, size / 2, root))
+        assert_allclose(
+            log_sphere_mean(np.r_[np.zeros(size - 1), root]), expected, atol=1e-7
+        )

@@ -75,3 +75,18 @@ def test_other_table_makers(fits):
         assert sets[1] in shown
         assert f"{models[0].params['x']:.2f}"[:3] in shown
     assert "GMM" in str(summary_col([fit_growth(growth_data(0))]))
+
+
+def test_assumptions_and_sides_are_shown():
+    res = fit(panel(), "HC1", TWO)
+    assert "well identified" in str(weakiv.compare([res], "ar", nuisance="strong"))
+    res, options = fit(panel()), {"tests": ["ar", "clr"], "alternative": "larger"}
+    assert "CLR (larger) 95% set" in weakiv.compare([res], **options).to_frame().index
+    assert list(res.conf_sets(**options).alternative) == ["two-sided", "larger"]
+
+
+def test_an_estimate_shows_the_digits_that_its_error_resolves():
+    data = panel()
+    res = fit(data.assign(y=data.y + 1e4 * data.x))
+    shown = float(weakiv.compare([res]).to_frame().loc["x", "(1)"])
+    assert abs(shown - res.params["x"]) < res.bse["x"] / 2

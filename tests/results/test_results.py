@@ -106,3 +106,13 @@ def test_import_leaves_the_heavy_packages_alone():
 def test_the_example_runs():
     out = subprocess.check_output([sys.executable, "-m", "weakiv"], text=True)
     assert "Null: educ = 0" in out
+
+
+def test_sargan_is_not_taken_at_an_inconsistent_estimate(data):
+    ols = fit(data, method="kclass", kappa=0)
+    assert_allclose(ols.j_test().statistic, fit(data).j_test().statistic)
+
+
+def test_wald_by_name(data):
+    res = fit(data, "HC1")
+    assert_allclose(res.test("wald", 0.8).pvalue, res.t_test("x = 0.8").pvalue)

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from tests.designs import fit_growth, growth_data, quietly
+from tests.designs import fit, fit_growth, growth_data, panel, quietly
 from weakiv import MinimumDistance, _work
 
 BOUNDS = {"a": (-2, 2), "b": (-2, 2)}
@@ -122,3 +122,19 @@ def test_an_interrupt_leaves_the_result_usable():
     assert_allclose(
         res.conf_set("ar").volume, 0.1 * np.pi * stats.chi2.isf(0.05, 2), rtol=0.01
     )
+
+
+def test_a_thin_wald_ellipse():
+    res = fit(panel(), spec="y ~ [x + I(x + 0.01 * x2) ~ z1 + z2 + z3]")
+    half = (
+        stats.chi2.isf(0.05, 2)
+        if not res.use_t
+        else 2 * stats.f.isf(0.05, 2, res.df_resid)
+    )
+    axes = np.sqrt(half * np.linalg.eigvalsh(res.cov_params().iloc[1:, 1:]))
+    assert_allclose(res.conf_set("wald").volume, np.pi * axes.prod())
+
+
+def test_an_empty_set_blames_the_bounds_too():
+    res = distance(["b1 = a"], [9.0], [[1.0]], {"a": (-2, 2)})
+    assert "bounds are too narrow" in str(res.summary(tests="ar"))

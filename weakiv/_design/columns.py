@@ -4,6 +4,7 @@ import datetime
 import numbers
 import re
 import unicodedata
+from collections.abc import Iterator
 from decimal import Decimal
 from typing import Any
 
@@ -90,18 +91,30 @@ def as_codes(
 
 def _warn_of_twins(levels: list[Any], name: str) -> None:
     """Warn of labels that look like one label typed in two ways."""
+    for first, second in _twins(levels):
+        warn(
+            f"{name} has the labels {first!a} and {second!a}, which count as two "
+            "categories. If they are one, spell them alike.",
+            DataWarning,
+        )
+        return
+
+
+def _twins(levels: list[Any]) -> Iterator[tuple[Any, Any]]:
+    texts = [x for x in levels if isinstance(x, str) and x.strip()]
+    others = {x: x for x in levels if not isinstance(x, str)}
+    if others:  # as after stacking files that were read in different ways
+        yield from (
+            (others[n], x)
+            for x in texts
+            if (n := _parse(x)) is not None and n in others
+        )
     seen: dict[str, str] = {}
-    for label in levels[:_MOST_LABELS]:
-        if isinstance(label, str) and label.strip():
-            plain = " ".join(unicodedata.normalize("NFKC", label).casefold().split())
-            twin = seen.setdefault(plain.rstrip("."), label)
-            if twin != label:
-                warn(
-                    f"{name} has the labels {twin!a} and {label!a}, which count as two "
-                    "categories. If they are one, spell them alike.",
-                    DataWarning,
-                )
-                return
+    for label in texts[:_MOST_LABELS]:
+        plain = " ".join(unicodedata.normalize("NFKC", label).casefold().split())
+        twin = seen.setdefault(plain.rstrip("."), label)
+        if twin != label:
+            yield twin, label
 
 
 def compact(codes: Array) -> tuple[Array, Array]:

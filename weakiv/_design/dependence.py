@@ -22,6 +22,11 @@ _KEYS = {
     "HAC": ("maxlags", "kernel", "use_correction"),
     "driscoll-kraay": ("time", "maxlags", "kernel", "use_correction"),
 }
+_ELSEWHERE = {  # other packages' names
+    **dict.fromkeys(["robust", "hetero", "heteroskedastic"], "HC1"),
+    **dict.fromkeys(["unadjusted", "iid", "homoskedastic"], "nonrobust"),
+    "kernel": "HAC",
+}
 
 
 def read_covariance(
@@ -31,6 +36,9 @@ def read_covariance(
     offered: Sequence[str] = tuple(_KEYS),
 ) -> Covariance:
     """Check the user's choice, and line up its groups with the rows in use."""
+    ours = _ELSEWHERE.get(str(cov_type).lower())
+    if ours in offered:
+        raise ValueError(f"There is no cov_type {cov_type!r}. Here it is {ours!r}.")
     kind = _checks.choice("cov_type", cov_type, offered)
     if not isinstance(cov_kwds, Mapping | None):
         raise TypeError("cov_kwds must be a dict, such as {'groups': 'firm'}.")
@@ -159,6 +167,17 @@ def _kernel(options: dict[str, Any], periods: int) -> tuple[Array, int, str]:
 
 
 def _warn_of_gaps(frame: Frame) -> None:
+    dates = frame.labels
+    if isinstance(dates, pd.DatetimeIndex | pd.PeriodIndex) and not (
+        dates.is_unique
+        and (dates.is_monotonic_increasing or dates.is_monotonic_decreasing)
+    ):
+        warn(
+            "The dates in the index are out of order or repeated, and HAC treats each "
+            "row and the next as neighbours. Sort the rows, or for a panel use "
+            "cov_type='cluster' or 'driscoll-kraay'.",
+            CovarianceWarning,
+        )
     gaps = 0 if frame.rows is None else int((np.diff(frame.rows) > 1).sum())
     if gaps:
         warn(

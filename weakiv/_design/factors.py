@@ -20,6 +20,11 @@ _HANDLES_MISSING = {
     *("fillna", "ffill", "bfill", "interpolate", "combine_first", "nan_to_num"),
     *("isna", "isnull", "isnan", "notna", "notnull", "isfinite", "shift"),
 }
+# Code that calls one of these looks at neighbouring rows, so it must see them all.
+_NEIGHBOURS = {
+    *("shift", "diff", "pct_change", "roll", "rolling", "ewm", "expanding", "cumsum"),
+    *("ffill", "bfill", "interpolate"),
+}
 
 
 @dataclass
@@ -138,6 +143,13 @@ class Factor:
         name = column_name(tree)
         if name is not None:
             return Values.of(self._lookup(name, frame), name, categorical=categorical)
+        words = _words(tree)
+        if words & _NEIGHBOURS and frame.rows is not None:
+            values = self.evaluate(frame.whole(), categorical=categorical)
+            values.data = values.data[frame.rows]
+            if values.missing is not None:
+                values.missing = values.missing[frame.rows]
+            return values
         wraps_column = column_name(_argument(tree, "C")) is not None
         try:
             result, inputs = self._run(frame, floats=not wraps_column)
@@ -149,9 +161,7 @@ class Factor:
             if pd.api.types.is_string_dtype(result):  # "1,5" * 2 repeats the text
                 raise
         values = self._read(result, frame, categorical)
-        nodes = list(ast.walk(tree))
-        words = {getattr(n, "attr", None) or getattr(n, "id", None) for n in nodes}
-        compares = any(isinstance(node, ast.Compare) for node in nodes)
+        compares = any(isinstance(node, ast.Compare) for node in ast.walk(tree))
         passed_on = values.missing is not None and values.missing.any()
         if not words & _HANDLES_MISSING and (compares or not passed_on):
             # NaN > 3 is False, which would code a missing value as 0.
@@ -232,11 +242,30 @@ def recode(codes: Array, levels: list[Any], wanted: list[Any], name: str) -> Arr
 
 def _tree(code: str) -> ast.expr:
     try:
-        return ast.parse(code, mode="eval").body
+        tree = ast.parse(code, mode="eval").body
     except SyntaxError:
         raise ValueError(
             f"{code!r} is not Python code. If it is a column, write Q({code!r})."
         ) from None
+    for node in ast.walk(tree):
+        match node:
+            case ast.BinOp(op=ast.BitXor(), right=ast.Constant()):
+                raise ValueError(
+                    f"{code!r} uses '^', which is not a power in Python. Write I(x**2)."
+                )
+    return tree
+
+
+def _words(tree: ast.expr) -> set[Any]:
+    return {getattr(n, "attr", None) or getattr(n, "id", None) for n in ast.walk(tree)}
+
+
+def same_row_columns(code: str, frame: Frame) -> set[Any]:
+    """Return the columns of which a factor is a function, or none if it lags them."""
+    tree = _tree(code)
+    if _words(tree) & _NEIGHBOURS:
+        return set()
+    return set(map(column_name, ast.walk(tree))) & set(frame.names)
 
 
 def _argument(node: ast.AST | None, function: str) -> ast.expr | None:

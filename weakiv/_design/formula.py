@@ -77,6 +77,13 @@ def terms(part: str) -> list[Term]:
         raise ValueError(f"Cannot read {part.strip()!r}: {error.message}.") from None
     if parsed.lhs_termlist:
         raise ValueError(f"{part.strip()!r} has a '~' out of place. {_EXAMPLE}")
+    for summand in split(part, "+"):
+        base, *rest = split(summand, "*")
+        if rest[:1] == [""] and sum(map(bool, terms(base))) == 1:
+            raise ValueError(
+                f"In a formula, {summand.strip()!r} means just {base.strip()!r}. For a "
+                f"power, write I({summand.strip()})."
+            )
     return [tuple(f.code for f in term.factors) for term in parsed.rhs_termlist]
 
 

@@ -58,6 +58,10 @@ class Frame:
         rows = np.flatnonzero(mask) if self.rows is None else self.rows[mask]
         return Frame(self.table, self.index, self.labelled, rows)
 
+    def whole(self) -> "Frame":
+        """Return the frame of all the original rows."""
+        return Frame(self.table, self.index, self.labelled)
+
     def bare(self) -> "Frame":
         """Return the same rows without the table."""
         return Frame(None, self.index, self.labelled, self.rows)

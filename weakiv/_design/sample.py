@@ -13,9 +13,10 @@ from weakiv import _checks
 from weakiv._design.absorb import without_singletons
 from weakiv._design.coding import Column, code
 from weakiv._design.columns import as_numbers, compact, cross
-from weakiv._design.factors import Factor, Values, recode
+from weakiv._design.factors import Factor, Values, recode, same_row_columns
 from weakiv._design.formula import Term
 from weakiv._design.frame import Frame, as_series, common_index, is_polars
+from weakiv._exceptions import DataWarning, warn
 from weakiv._typing import Array
 
 _PREFIX = {
@@ -108,6 +109,7 @@ def from_terms(
     """Evaluate a formula's terms."""
     codes = dict.fromkeys(f for terms in blocks.values() for t in terms for f in t)
     factors = {name: Factor.capture(name, env) for name in codes}
+    _warn_of_endogenous_controls(blocks, frame)
     late = [name for name, factor in factors.items() if factor.learns()]
     values = {n: f.evaluate(frame) for n, f in factors.items() if n not in late}
     labels = {
@@ -132,6 +134,24 @@ def from_terms(
     if late:
         chosen = _choose(gaps, labels, frame, options)
     return _assemble(blocks, values, frame, chosen, factors)
+
+
+def _warn_of_endogenous_controls(
+    blocks: Mapping[str, list[Term]], frame: Frame
+) -> None:
+    def columns(term: Term) -> set[Any]:
+        return set().union(*(same_row_columns(code, frame) for code in term))
+
+    sources = [columns(term) for term in blocks.get("endogenous", ())]
+    endogenous = set().union(*(names for names in sources if len(names) == 1))
+    for term in blocks["controls"] if endogenous else ():
+        for name in columns(term) & endogenous:
+            warn(
+                f"The control {':'.join(term)!r} is built from the endogenous {name!r}, "
+                "but counts as exogenous. Move it among the endogenous regressors, and "
+                "add instruments for it.",
+                DataWarning,
+            )
 
 
 def from_arrays(

@@ -55,8 +55,13 @@ def make_test(kind: Any, alpha: float, options: Mapping[str, Any]) -> Any:
     """Return a test with the user's options, none of which may be unknown."""
     known = option_names(kind)
     for name in options.keys() - known:
+        mend = _checks.nearest(name, known)
+        if name == "bootstrap" or (
+            kind is AR and name in option_names(BootstrapOptions)
+        ):
+            mend = " It belongs to the AR test with bootstrap=True."
         raise TypeError(
             f"The {kind.label} test has no option {name!r}. It takes "
-            f"{_checks.listed(['alpha', *known])}.{_checks.nearest(name, known)}"
+            f"{_checks.listed(['alpha', *known])}.{mend}"
         )
     return kind(alpha=_checks.level(alpha), **options)

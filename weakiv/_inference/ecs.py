@@ -13,7 +13,7 @@ from weakiv._inference.base import Sided, Test
 from weakiv._inference.conditional import Law, Tails, searched
 from weakiv._inference.invariant import Invariant, likelihood_ratio
 from weakiv._inference.whole_process import Redrawn, WholeProcess, inside
-from weakiv._moments.alternatives import Alternatives
+from weakiv._moments.alternatives import Alternatives, Prior
 from weakiv._moments.kronecker import KroneckerProcess
 from weakiv._moments.linear import LinearProcess
 from weakiv._moments.process import MomentProcess, Nulls, squared
@@ -32,13 +32,8 @@ class ECS(WholeProcess, Sided):
     def __post_init__(self) -> None:
         super().__post_init__()
         _checks.positive("prior_scale", self.prior_scale)
-        if self.prior is not None and not callable(
-            getattr(self.prior, "pdf", self.prior)
-        ):
-            raise TypeError(
-                "prior must be a function that returns a density, or a scipy.stats "
-                f"distribution, not {type(self.prior).__name__}."
-            )
+        if not isinstance(self.prior, Prior | None):
+            object.__setattr__(self, "prior", Prior(self.prior))
         if self.tau is not None:
             _checks.number("tau", self.tau, 1e-6, 1 - 1e-6)
             if not self.side:

@@ -22,9 +22,10 @@ def log_sphere_mean(eigenvalues: Array) -> Array:
     along the parabola of Weideman and Trefethen (2007).
     """
     size, top = eigenvalues.shape[-1], eigenvalues.max(axis=-1)
-    angles = np.pi * (np.arange(12) + 0.5) / 12
-    z = 24 * (0.1309 - 0.1194 * angles**2 + 0.25j * angles)
-    slope = 24 * (0.25j - 2 * 0.1194 * angles)
+    nodes = size + 8  # which keeps 8 digits up to a size of 60
+    angles = np.pi * (np.arange(nodes) + 0.5) / nodes
+    z = 2 * nodes * (0.1309 - 0.1194 * angles**2 + 0.25j * angles)
+    slope = 2 * nodes * (0.25j - 2 * 0.1194 * angles)
     roots = np.sqrt(z + (top[..., None] - eigenvalues)[..., None]).prod(axis=-2)
     return (
         top
@@ -48,10 +49,15 @@ class SphereECS(Simulated, Conditional):
             raise UnavailableError(
                 "The 'ecs_sphere' test is for an SVAR's responses. Use 'ecs'."
             )
+        if process.impacts.shape[-1] > 60:
+            raise UnavailableError(
+                "The 'ecs_sphere' test takes at most 60 variables. Use 'ecs'."
+            )
 
     def width(self, process: MomentProcess) -> int:
         """Return the floats that one ray takes at one null."""
-        return 100
+        assert isinstance(process, ResponseProcess)
+        return max(100, 2 * process.impacts.shape[-1] ** 2)
 
     def law(self, nulls: Nulls) -> Law:
         """Return the statistic and its law."""

@@ -8,6 +8,7 @@ import numpy as np
 from weakiv._inference.base import Outcome, Test, where_defined
 from weakiv._inference.clc import CLC
 from weakiv._inference.conditional import Simulated
+from weakiv._inference.score import JK, K
 from weakiv._moments.concentrated import Concentrated
 from weakiv._moments.process import MomentProcess, Nulls, transpose
 from weakiv._typing import Array
@@ -76,18 +77,20 @@ class Projection(Test):
         )
         if not open_.any():
             return best
-        tries = np.hstack([minima[open_], view.scan(nulls.theta[open_])])
         costly = joint.simulated
         # Where each test is costly, a cheap relative of it says where to look.
         guide = CLC(alpha=self.alpha, weight=0.3) if costly else joint
-        starts = np.stack(
-            [best[open_], _top(tries, _heights(view, guide, tries))], axis=1
-        )
+        # K is also 0 at the maxima of S, where its p-value has narrow peaks.
+        spiky = isinstance(joint, K | JK)
+        scan = view.scan(nulls.theta[open_], 2 * spiky)
+        tries = np.hstack([minima[open_], scan])
+        peaks = _peaks(view, tries, _heights(view, guide, tries), 1 + 3 * spiky)
+        starts = np.hstack([best[open_, None], peaks])
         ends = _climb(
             view,
             guide,
             starts,
-            hopeless / 1e6,
+            0 if spiky else hopeless / 1e6,
             np.inf if costly else enough,
             12 + 2 * view.q,
         )
@@ -114,6 +117,15 @@ def _heights(view: Concentrated, test: Test, points: Array) -> Array:
 
 def _top(points: Array, heights: Array) -> Array:
     return points[np.arange(len(points)), heights.argmax(axis=1)]
+
+
+def _peaks(view: Concentrated, points: Array, heights: Array, count: int) -> Array:
+    """Return the highest points that top their neighbours in the first nuisance."""
+    rows = np.arange(len(points))[:, None]
+    order = np.argsort(points[..., view.others[0]], axis=1)
+    points, heights = points[rows, order], heights[rows, order]
+    tops = (heights >= np.roll(heights, 1, 1)) & (heights >= np.roll(heights, -1, 1))
+    return points[rows, np.argsort(np.where(tops, -heights, 1), axis=1)[:, :count]]
 
 
 def concentrated(process: MomentProcess) -> Concentrated:

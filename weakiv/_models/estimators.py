@@ -96,6 +96,10 @@ class LinearSystem:
         process: LinearProcess
         if self.robust:
             stop = design.q + design.k * (self.residuals == "reduced_form")
+            if (
+                self.residuals == "null"
+            ):  # omega must describe the same residuals as cov
+                omega = omega + self.fitted.T @ self.fitted / design.df_reduced
             cov = self.moment_cov(design.residual(stop) @ self.basis)
             process = LinearProcess(
                 self.fitted, cov, self.center, self.scale, clusters, omega

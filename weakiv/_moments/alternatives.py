@@ -1,6 +1,5 @@
 """The parameter values that stand for the whole space, in tests that search it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,8 +10,6 @@ from weakiv._exceptions import UnavailableError
 from weakiv._moments.landmarks import crowding, spread
 from weakiv._moments.process import Jets, MomentProcess, squared, transpose
 from weakiv._typing import Array
-
-Prior = Callable[..., Any]
 
 _PEAK_NODES, _PEAK_WIDTH = 24, 6.0  # the width is in standard errors
 
@@ -78,30 +75,50 @@ def reference_density(jets: Jets) -> Array:
     return np.sqrt(np.abs(np.linalg.det(noise @ transpose(noise))))
 
 
-def prior_density(prior: Prior, theta: Array) -> Array:
-    """Evaluate a user's density at each row of ``theta``."""
-    density = getattr(prior, "pdf", prior)
-    points = theta[:, 0] if theta.shape[1] == 1 else theta
-    with np.errstate(all="ignore"):
-        try:
-            values = (
-                np.asarray(density(points.copy()), float) if points.ndim == 1 else None
+class Prior:
+    """A user's density, for one call. Its values may change between calls."""
+
+    def __init__(self, density: Any) -> None:
+        self._density = getattr(density, "pdf", density)
+        if not callable(self._density):
+            raise TypeError(
+                "prior must be a function that returns a density, or a scipy.stats "
+                f"distribution, not {type(density).__name__}."
             )
-        except (TypeError, ValueError):  # written for one number at a time
-            values = None
-        if values is None or values.shape != (len(theta),):
-            values = np.array([density(point) for point in points.copy()], dtype=float)
-    if values.size != len(theta) or not (np.isfinite(values) & (values >= 0)).all():
-        raise ValueError(
-            "prior must return one finite density, 0 or more, for each parameter value. "
-            "Pass a density such as scipy.stats.norm(0, 1), not a log density."
+
+    def __call__(self, theta: Array, *, partial: bool = False) -> Array:
+        """Return the density at each row. Unless ``partial``, some must be positive."""
+        density = self._density
+        points = theta[:, 0] if theta.shape[1] == 1 else theta
+        with np.errstate(all="ignore"):
+            try:
+                values = (
+                    np.asarray(density(points.copy()), float)
+                    if points.ndim == 1
+                    else None
+                )
+            except (TypeError, ValueError):  # written for one number at a time
+                values = None
+            if values is None or values.shape != (len(theta),):
+                values = np.array(
+                    [density(point) for point in points.copy()], dtype=float
+                )
+        example = (
+            "a density such as scipy.stats.norm(0, 1)"
+            if points.ndim == 1
+            else f"a joint density of all {theta.shape[1]} parameters, nuisance included"
         )
-    if not values.any():
-        raise ValueError(
-            "prior is 0 wherever it was evaluated. Widen it; for a single point use "
-            "pqlr_test."
-        )
-    return values.ravel()
+        if values.size != len(theta) or not (np.isfinite(values) & (values >= 0)).all():
+            raise ValueError(
+                "prior must return one finite density, 0 or more, for each parameter value. "
+                f"Pass {example}, not a log density."
+            )
+        if not (partial or values.any()):
+            raise ValueError(
+                "prior is 0 wherever it was evaluated. Widen it; for a single point use "
+                "pqlr_test."
+            )
+        return values.ravel()
 
 
 def on_line(
@@ -132,9 +149,7 @@ def on_line(
     density = (32 * base + _PEAK_NODES * crowding(fine, *peaked).sum(axis=1)) / np.pi
     count = cumulative(density)
     if prior is not None:
-        believed = cumulative(
-            prior_density(prior, process.values(fine)) * _jacobian(fine)
-        )
+        believed = cumulative(prior(process.values(fine)) * _jacobian(fine))
         count = count + 48 * believed / believed[-1]
     steps = np.linspace(0, count[-1], 2 * int(detail * count[-1]) + 1)
     grid = np.interp(steps, count, fine)

@@ -74,10 +74,12 @@ class Concentrated(BoxProcess):
         out[..., self.kept] = theta
         return out
 
-    def scan(self, theta: Array) -> Array:
+    def scan(self, theta: Array, doublings: int = 0) -> Array:
         """Return evenly spread values of the other parameters at each point, (N, C, p)."""
         full = self.joined(theta, self.parent.minima.theta[0])
-        return self.parent.scatter(full, self.order, self.q, min(4 + self.q, 7))
+        return self.parent.scatter(
+            full, self.order, self.q, min(4 + self.q, 7) + doublings
+        )
 
     def candidates(self, theta: Array) -> tuple[Array, Array]:
         """Return restricted local minima of S at each point, (N, C, p), and their S."""

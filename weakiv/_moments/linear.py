@@ -17,7 +17,6 @@ from weakiv._moments.alternatives import (
     Alternatives,
     check_size,
     on_line,
-    prior_density,
     reference_density,
 )
 from weakiv._moments.landmarks import Landmarks, even_grid, find_landmarks
@@ -31,7 +30,7 @@ from weakiv._moments.process import (
 )
 from weakiv._moments.rank import completed
 from weakiv._moments.search import Minima, global_minima
-from weakiv._moments.sphere import cloud, even_directions, squeeze
+from weakiv._moments.sphere import cloud, even_directions, fitted_map, squeeze
 from weakiv._typing import Array
 
 _FAR = 1e13  # this many units from the centre stands for infinity
@@ -67,7 +66,7 @@ class LinearProcess(MomentProcess):
     clusters : int, optional
         The number of clusters behind ``cov``.
     omega : ndarray, optional
-        The covariance of the reduced-form errors, by which the invariant tests weigh
+        The covariance of the residuals behind ``cov``, by which the invariant tests weigh
         alternatives. The default is the average over instruments that ``cov`` implies.
     """
 
@@ -263,16 +262,23 @@ class LinearProcess(MomentProcess):
                 squeeze(transpose(self.at(theta).d[0]) @ self.directions(theta)[0, 1:])
             )
         power = min(6 + self.p, 11)
-        points, areas = cloud(maps, [power] * len(maps))
+        powers = [power] * len(maps)
+
+        def believed(points: Array) -> Array:
+            jacobian = np.maximum(np.abs(points[:, 0]), 1e-3) ** -(1 + self.p)
+            return prior(self.coefficients(points)) * jacobian
+
+        if prior is not None:
+            maps.append(fitted_map(believed, 1 + self.p))
+            powers.append(power + 2)
+        points, areas = cloud(maps, powers)
         theta = np.vstack([self.coefficients(points), marks])
         jets, count = self.jets(theta), len(points)
         if prior is None:
             density = reference_density(jets)[:count]
             density = density + (not density.any())  # D may have no noise at all
         else:
-            density = prior_density(prior, theta[:count]) / np.maximum(
-                np.abs(points[:, 0]), 1e-3
-            ) ** (1 + self.p)
+            density = believed(points)
         weights = np.r_[np.nan_to_num(areas * density), np.zeros(len(marks))]
         kept = np.isfinite(jets.value).all(axis=(1, 2))
         reach = np.full((kept.sum(), self.p), (6 / 2**power) ** (1 / self.p))

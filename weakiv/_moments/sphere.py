@@ -1,5 +1,6 @@
 """Alternatives for a linear model with several parameters: directions on a sphere."""
 
+from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
@@ -36,6 +37,23 @@ def squeeze(mean: Array) -> Array:
     values, vectors = np.linalg.eigh(transpose(mean) @ mean)
     sizes = 1 / np.sqrt(1 + (values - values[..., :1]) / _WIDTH**2)
     return vectors * sizes[..., None, :]
+
+
+def fitted_map(density: Callable[[Array], Array], size: int) -> Array:
+    """Return the map that crowds even directions where a density has its mass."""
+    found = np.eye(size)
+    for step in range(20):
+        points, areas = cloud([np.eye(size), found], [9, 9])
+        mass = areas * density(points)
+        mass /= mass.max()
+        resolved = mass.sum() ** 2 / np.sum(mass**2) > 40
+        if not resolved:  # close in on the best points
+            mass = 1.0 * (mass > np.sort(mass)[-25]) + mass
+        moments = (points.T * mass) @ points / mass.sum()
+        found = np.linalg.cholesky(moments + 1e-3 * found @ found.T)
+        if resolved and step > 2:
+            break
+    return found
 
 
 def cloud(maps: list[Array], counts: list[int]) -> tuple[Array, Array]:

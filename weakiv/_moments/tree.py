@@ -3,7 +3,7 @@
 import numpy as np
 
 from weakiv import _checks
-from weakiv._moments.alternatives import Alternatives, Prior, check_size, prior_density
+from weakiv._moments.alternatives import Alternatives, Prior, check_size
 from weakiv._moments.descent import bounded_step, follow
 from weakiv._moments.process import Jets, MomentProcess, Nulls, squared
 from weakiv._typing import Array
@@ -35,15 +35,10 @@ def in_box(
     centers, widths, undefined = _cells(
         process, marks, side, most * detail, span / detail
     )
-    weights = process.density(centers) * widths.prod(axis=1)
-    if prior is not None:
-        stretch = process.values(centers + widths / 2) - process.values(
-            centers - widths / 2
-        )
-        believed = prior_density(prior, process.values(centers))
-        weights = believed * np.minimum(stretch, 1e6 * np.median(stretch, axis=0)).prod(
-            axis=1
-        )
+    if prior is None:
+        weights = process.density(centers) * widths.prod(axis=1)
+    else:
+        centers, widths, weights = _follow(process, prior, centers, widths, most // 2)
     if process.rough:  # the data's own minimum would be a node that no draw has
         marks = marks[:0]
     if p == 1:
@@ -102,19 +97,55 @@ def _cells(
         worst = np.nan_to_num(need).max(axis=1)
         split = np.argsort(-worst)[: most - len(centers)]
         split = split[worst[split] > max(1, worst.max() / 3)]
-        halved = np.eye(p)[np.argmax(need[split], axis=1)] * widths[split] / 2
-        new = np.vstack([centers[split] - halved / 2, centers[split] + halved / 2])
-        narrow = np.tile(widths[split] - halved, (2, 1))
-        centers, widths, need = (
-            np.vstack([np.delete(old, split, axis=0), added])
-            for old, added in (
-                (centers, new),
-                (widths, narrow),
-                (need, needs(new, narrow)),
-            )
+        new, narrow = _halve(centers[split], widths[split], need[split])
+        centers, widths, need = _replace(
+            split, (centers, new), (widths, narrow), (need, needs(new, narrow))
         )
     defined = np.isfinite(process.map(lambda nulls: nulls.s, process.values(centers)))
     return centers[defined], widths[defined], int((~defined).sum())
+
+
+def _follow(
+    process: MomentProcess, prior: Prior, centers: Array, widths: Array, more: int
+) -> tuple[Array, Array, Array]:
+    """Halve the cells over which the prior changes most, and return their masses."""
+    p, most = process.p, len(centers) + more
+    offsets = np.vstack([np.zeros(p), np.eye(p) / 2, -np.eye(p) / 2])
+
+    def survey(centers: Array, widths: Array, *, partial: bool = True) -> Array:
+        """Return each cell's mass, and how much the faces of each axis disagree."""
+        points = centers[:, None] + offsets * widths[:, None]
+        density = prior(process.values(points.reshape(-1, p)), partial=partial)
+        density = density.reshape(len(centers), -1)
+        low, high = (process.values(centers + x * widths) for x in (-0.5, 0.5))
+        middle = np.abs(process.values(centers) - process.values(centers - widths / 4))
+        volume = np.minimum(high - low, 16 * middle).prod(axis=1, keepdims=True)
+        gaps = np.abs(density[:, 1:] - density[:, :1]).reshape(-1, 2, p).sum(axis=1)
+        return np.hstack([density[:, :1], gaps]) * volume
+
+    found = survey(centers, widths, partial=False)
+    while len(centers) < most:
+        worst = found[:, 1:].max(axis=1)
+        split = np.argsort(-worst)[: most - len(centers)]
+        split = split[worst[split] > max(worst.max() / 3, found[:, 0].sum() / 5000)]
+        if not split.size:
+            break
+        new, narrow = _halve(centers[split], widths[split], found[split, 1:])
+        centers, widths, found = _replace(
+            split, (centers, new), (widths, narrow), (found, survey(new, narrow))
+        )
+    defined = np.isfinite(process.map(lambda nulls: nulls.s, process.values(centers)))
+    return centers[defined], widths[defined], found[defined, 0]
+
+
+def _halve(centers: Array, widths: Array, need: Array) -> tuple[Array, Array]:
+    halved = np.eye(centers.shape[1])[np.argmax(need, axis=1)] * widths / 2
+    new = np.vstack([centers - halved / 2, centers + halved / 2])
+    return new, np.tile(widths - halved, (2, 1))
+
+
+def _replace(rows: Array, *pairs: tuple[Array, Array]) -> list[Array]:
+    return [np.vstack([np.delete(old, rows, axis=0), new]) for old, new in pairs]
 
 
 def _compressed(process: MomentProcess, theta: Array) -> tuple[Jets, Array | None]:

@@ -46,6 +46,8 @@ def canvas(ax: "Axes | None", size: tuple[float, float]) -> tuple["Figure", "Axe
         import matplotlib.pyplot as plt
 
         return plt.subplots(figsize=size, layout="constrained")
+    if not hasattr(ax, "plot"):
+        raise TypeError(f"ax must be one matplotlib Axes, not {type(ax).__name__}.")
     figure: Any = ax.figure
     return figure.figure, ax  # a subfigure's figure is the whole one
 

@@ -54,6 +54,14 @@ def number(value: float, digits: int = 4) -> str:
     return f"{value + 0.0:#.{digits}g}".rstrip(".") if value else "0"
 
 
+def estimate(value: float, error: float, digits: int = 4) -> str:
+    """Write a number, with enough digits to reach its standard error's first."""
+    if value and 0 < error < math.inf and math.isfinite(value):
+        gap = math.floor(math.log10(abs(value))) - math.floor(math.log10(error))
+        digits = max(digits, min(gap + 1, 12))
+    return number(value, digits)
+
+
 def pvalue(value: float) -> str:
     """Write a p-value, never as 0."""
     return "<0.0001" if value < 1e-4 else f"{value:.4f}"

@@ -82,7 +82,8 @@ class Results(Robust):
         DataFrame
             One row per test. ``set`` holds the :class:`ConfidenceSet`, and ``lower``
             and ``upper`` the ends of its hull, which are NaN if it is empty. For
-            several parameters it holds the :class:`ConfidenceRegion`.
+            several parameters it holds the :class:`ConfidenceRegion`. If any set is
+            one-sided, ``alternative`` says which.
         """
         names = self._read_params(params)
         sets = self._sets(self._choose(tests, options, names)[0], names, alpha)
@@ -155,7 +156,7 @@ class Results(Robust):
             return regions.plot_regions(
                 pictures, names, alpha, estimate, limits, overlay, ax
             )
-        pieces = {found.test: found.intervals for found in sets}
+        pieces = {found._label: found.intervals for found in sets}
         return plots.plot_sets(
             pieces, names[0], alpha, sets[-1].bounds, estimate[0], limits[0], ax
         )
@@ -207,7 +208,7 @@ class Results(Robust):
         curves = {}
         for (test, own), found in zip(chosen.items(), sets, strict=True):
             values = plots.curve_grid(found.intervals, low, high, peaks)
-            curves[found.test] = (
+            curves[found._label] = (
                 values,
                 self.pvalue_curve(test, values, name, alpha=alpha, **own),
             )
@@ -253,7 +254,7 @@ class Results(Robust):
             tables.append(table)
             remarks += explain(sets) + left_out
         if len({*self._tested, *names}) > 1:
-            remarks.append(_NUISANCE[options.get("nuisance", "robust").lower()])
+            remarks.append(NUISANCE[options.get("nuisance", "robust").lower()])
         head = Table(self._title, None, [self._facts()], "ll")
         return Summary(
             [head, self._estimates_table(alpha), *tables],
@@ -275,8 +276,7 @@ class Results(Robust):
             null = 0.0
         rows: list[Row] = []
         for (test, own), found in zip(chosen.items(), sets, strict=True):
-            label = "Wald (not robust)" if test == "wald" else found.test
-            label += f" ({found.alternative})" * (found.alternative != "two-sided")
+            label = "Wald (not robust)" if test == "wald" else found._label
             pvalue = (
                 []
                 if null is None
@@ -317,7 +317,7 @@ class Results(Robust):
             )
         else:
             given = [tests] if isinstance(tests, str) else tests
-            names = [self._test_name(name, wald=True) for name in given]
+            names = [self._test_name(name) for name in given]
         if not names:
             raise ValueError("tests is empty. Name at least one test.")
         takes = {
@@ -358,7 +358,7 @@ class Results(Robust):
         ]
 
 
-_NUISANCE = {
+NUISANCE = {
     "robust": "Each robust set holds however weakly the other parameters are identified.",
     "strong": "Each robust set assumes that the other parameters are well identified.",
 }
@@ -382,7 +382,13 @@ def explain(sets: list[ConfidenceSet]) -> list[str]:
             not x.is_bounded for x in robust
         ),
         "An empty AR set means that the overidentifying restrictions are rejected.": any(
-            x.is_empty and x.test.endswith("AR") for x in robust
+            x.is_empty and x.test.endswith("AR")
+            for x in robust
+            if np.isinf(x.bounds).all()
+        ),
+        "An empty set means that bounds are too narrow, or that any overidentifying "
+        "restrictions are rejected.": any(
+            x.is_empty for x in robust if np.isfinite(x.bounds).any()
         ),
         "A set that is cut off by bounds may go on beyond them.": any(
             x.touches_bounds for x in robust

@@ -11,7 +11,7 @@ from weakiv import _checks
 from weakiv._exceptions import UnavailableError
 from weakiv._report import text
 from weakiv._report.table import Row, Summary, Table
-from weakiv._results.base import Results, Tests, explain
+from weakiv._results.base import NUISANCE, Results, Tests, explain
 from weakiv._results.robust import Params
 
 _FACTS = ("Outcome", "Instruments", "Absorbed", "Estimator", "Covariance")
@@ -58,7 +58,8 @@ def compare(
     alpha : float, default 0.05
         One minus the confidence level.
     digits : int, default 3
-        The number of significant digits.
+        The number of significant digits. An estimate gets more if it needs them to
+        reach the first digit of its standard error.
     **options
         As in :meth:`Results.conf_sets`.
 
@@ -100,6 +101,8 @@ def compare(
         "Conventional standard errors in parentheses. The sets, other than Wald's, are "
         "robust to weak identification."
     )
+    if str(options.get("nuisance")).lower() == "strong":
+        notes.insert(0, NUISANCE["strong"])
     return Comparison([table], [legend, *dict.fromkeys(notes)])
 
 
@@ -112,21 +115,23 @@ def _labelled(results: Any) -> dict[str, Results]:
         or not all(isinstance(x, Results) for x in results.values())
     ):
         raise TypeError(
-            "results must be a list or a dict of what weakiv's fit() returns."
+            "results must be a list or a dict of what weakiv's fit() returns. For an "
+            "SVAR, pass one of its responses, from response()."
         )
     return {str(label): res for label, res in results.items()}
 
 
 def _estimate_rows(fits: list[Results], name: str, digits: int) -> list[Row]:
-    def cells(attribute: str, form: str) -> list[str]:
-        return [
-            form.format(text.number(getattr(res, attribute)[name], digits))
-            if name in res._names
-            else ""
-            for res in fits
-        ]
-
-    return [[name, *cells("params", "{}")], ["", *cells("bse", "({})")]]
+    rows = [name], [""]
+    for res in fits:
+        if name in res._names:
+            value, error = res.params[name], res.bse[name]
+            rows[0].append(text.estimate(value, error, digits))
+            rows[1].append(f"({text.number(error, digits)})")
+        else:
+            rows[0].append("")
+            rows[1].append("")
+    return list(rows)
 
 
 def _set_rows(
@@ -149,7 +154,7 @@ def _set_rows(
             except UnavailableError as error:
                 notes.append(f"Column {i + 1}: {error}")
                 continue
-            label = f"{found.test} {text.percent(alpha)} set"
+            label = f"{found._label} {text.percent(alpha)} set"
             rows.setdefault(label, [""] * len(fits))[i] = found._rich(digits)
             notes += explain([found])
     return [[label, *cells] for label, cells in rows.items()], notes

@@ -179,8 +179,8 @@ class Conventional:
             self.conf_int(alpha),
         ]
         rows = [
-            [name, text.number(b), text.number(se), f"{t:.2f}", text.pvalue(p)]
-            + [text.number(end) for end in ends]
+            [name, text.estimate(b, se), text.number(se), f"{t:.2f}", text.pvalue(p)]
+            + [text.estimate(end, se) for end in ends]
             for name, (b, se, t, p, *ends) in zip(
                 self._names, np.column_stack(figures), strict=True
             )

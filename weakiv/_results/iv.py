@@ -128,6 +128,8 @@ class IVResults(DesignResults, LinearResults):
         system, beta = self._system, self._params[self._design.q :]
         df = self._design.k - self._design.p
         if not system.robust:
+            if self._method == "kclass":  # which is inconsistent for a fixed kappa
+                beta = system.two_stage()
             return "Sargan", system.sargan(beta), df
         if self._method == "cue":
             return "Hansen J", self._process.at(beta[None]).s.item(), df

@@ -20,9 +20,10 @@ class Overidentified(Results):
     def j_test(self, *, alpha: float = 0.05) -> HypothesisTest:
         r"""Test the overidentifying restrictions, against :math:`\chi^2_{k-p}`.
 
-        For linear IV this is Sargan's :math:`n R^2` under ``nonrobust``, and
-        otherwise Hansen's J at the two-step GMM estimate. After CUE under a robust
-        covariance it is the minimum of S. It assumes strong identification.
+        For linear IV this is Sargan's :math:`n R^2` under ``nonrobust``, at the
+        fit's estimate or, after ``kclass``, at 2SLS. Otherwise it is Hansen's J at the
+        two-step GMM estimate, or after CUE the minimum of S. It assumes strong
+        identification.
 
         Parameters
         ----------

@@ -59,7 +59,7 @@ class QuantileIVResults(DesignResults, NonlinearResults):
         self,
         quantiles: Sequence[float] = (0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8),
         test: str | None = None,
-        param: str | None = None,
+        params: str | None = None,
         *,
         alpha: float = 0.05,
         ax: "Axes | None" = None,
@@ -73,7 +73,7 @@ class QuantileIVResults(DesignResults, NonlinearResults):
             Where to fit. The band holds at each one, not at all together.
         test : str, optional
             The test to invert; by default :attr:`default_test`.
-        param : str, optional
+        params : str, optional
             The endogenous regressor; by default the first.
         alpha : float, default 0.05
             One minus the confidence level.
@@ -86,7 +86,7 @@ class QuantileIVResults(DesignResults, NonlinearResults):
         -------
         matplotlib.figure.Figure
         """
-        name = self._read_params(param)[0]
+        name = self._read_params(params)[0]
         if not np.size(quantiles):
             raise ValueError("quantiles is empty. Pass numbers between 0 and 1.")
         places = np.unique(quantiles)

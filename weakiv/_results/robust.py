@@ -1,7 +1,7 @@
 """Running and inverting tests on a fitted model."""
 
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,7 +12,6 @@ import pandas as pd
 from weakiv import _checks
 from weakiv._design.matrices import read_numbers
 from weakiv._exceptions import SearchWarning, warn
-from weakiv._inference.ar import AR
 from weakiv._inference.base import SIDES, Test
 from weakiv._inference.bootstrap import BootstrapAR, BootstrapOptions
 from weakiv._inference.catalog import TESTS, kind_of, make_test
@@ -30,7 +29,7 @@ from weakiv._results.named_tests import Null
 from weakiv._results.process_tests import ProcessTests
 from weakiv._sets.confidence_set import ConfidenceSet
 from weakiv._sets.line import confidence_set
-from weakiv._sets.quadric import QuadricRegion
+from weakiv._sets.quadric import region_type
 from weakiv._sets.region import ConfidenceRegion
 from weakiv._typing import Array
 from weakiv._work import working
@@ -187,9 +186,7 @@ class Robust(Conventional, ProcessTests, InvariantTests):
                 f"values has shape {theta.shape}, and needs one column for each of "
                 f"{_checks.listed(names)}. For one parameter, name it with params=."
             )
-        problem = self._problem(
-            self._test_name(test, wald=True), names, alpha, nuisance, options
-        )
+        problem = self._problem(self._test_name(test), names, alpha, nuisance, options)
         rows = theta.reshape(-1, len(names))[:, [names.index(x) for x in problem.names]]
         _checks.within("values", rows, problem.process.bounds, problem.names)
         with working(n_jobs, progress):
@@ -249,7 +246,7 @@ class Robust(Conventional, ProcessTests, InvariantTests):
         UnavailableError
             If the test does not exist for this fit, as with too few clusters.
         """
-        names, name = self._read_params(params), self._test_name(test, wald=True)
+        names, name = self._read_params(params), self._test_name(test)
         if resolution is not None and len(names) == 1:
             raise ValueError(
                 "resolution is for regions. A set's ends are solved for, so remove it."
@@ -269,10 +266,7 @@ class Robust(Conventional, ProcessTests, InvariantTests):
                     problem.alternative,
                 )
             else:
-                exact = type(problem.test) is AR and isinstance(
-                    problem.process, KroneckerProcess
-                )
-                found = (QuadricRegion if exact else ConfidenceRegion)(
+                found = region_type(problem.test, problem.process)(
                     problem.test,
                     problem.process,
                     problem.names,
@@ -283,10 +277,10 @@ class Robust(Conventional, ProcessTests, InvariantTests):
         _warn_of_undefined(found.n_undefined, "have no verdict, and are not in the set")
         return found
 
-    def _test_name(self, name: str | None, *, wald: bool = False) -> str:
+    def _test_name(self, name: str | None) -> str:
         if name is None:
             return self.default_test
-        return _checks.choice("test", name, [*TESTS, *["wald"] * wald])
+        return _checks.choice("test", name, [*TESTS, "wald"])
 
     def _space(self, params: list[str]) -> tuple[MomentProcess, list[str]]:
         """Return a process that has these parameters, and the names of all it has."""
@@ -356,6 +350,11 @@ class Robust(Conventional, ProcessTests, InvariantTests):
     def _read_params(self, params: Params) -> list[str]:
         if params is None:
             return self._tested
+        if not isinstance(params, Iterable):
+            raise TypeError(
+                f"params must be a name or a list of names, not {params!r}. Pass a level "
+                "by keyword, as in alpha=0.1."
+            )
         names = [params] if isinstance(params, str) else list(params)
         for name in names:
             if name not in self._names:

@@ -106,7 +106,7 @@ class ConfidenceSet:
         matplotlib.figure.Figure
         """
         return plots.plot_sets(
-            {self.test: self.intervals}, self.param, self.alpha, self.bounds, ax=ax
+            {self._label: self.intervals}, self.param, self.alpha, self.bounds, ax=ax
         )
 
     def _rich(self, digits: int = 4) -> text.Rich:
@@ -122,7 +122,15 @@ class ConfidenceSet:
     def __format__(self, spec: str) -> str:
         if spec.startswith(".") and spec[1:].removesuffix("g").isdigit():
             return self.as_text(int(spec[1:].removesuffix("g")))
+        if spec.endswith(("f", "e", "%")):
+            raise ValueError(
+                f"A set has no format {spec!r}. Give significant digits, as in '.3'."
+            )
         return format(str(self), spec)
+
+    @property
+    def _label(self) -> str:
+        return self.test + f" ({self.alternative})" * (self.alternative != "two-sided")
 
     def _heading(self) -> str:
         sided = "" if self.alternative == "two-sided" else "one-sided "
@@ -138,8 +146,10 @@ class ConfidenceSet:
 def set_columns(sets: Sequence[ConfidenceSet]) -> dict[str, list[Any]]:
     """Return the columns that describe sets in a table."""
     hulls = [found.hull or (math.nan, math.nan) for found in sets]
+    sides = [found.alternative for found in sets]
     return {
         "set": list(sets),
+        **({"alternative": sides} if set(sides) - {"two-sided"} else {}),
         "lower": [low for low, _ in hulls],
         "upper": [high for _, high in hulls],
         "pieces": [len(found.intervals) for found in sets],

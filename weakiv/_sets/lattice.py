@@ -25,7 +25,6 @@ class Lattice:
 
     axes: list[Array]  # coordinates
     margins: Array  # NaN where the moments are not finite
-    tested: int
     undefined: int
 
     @property
@@ -136,9 +135,7 @@ def _refine(
             True,
         )
         if stride == 1:
-            return Lattice(
-                axes, margins, int(known.sum()), int(np.isnan(margins[known]).sum())
-            )
+            return Lattice(axes, margins, int(np.isnan(margins[known]).sum()))
         seeded = ndimage.maximum_filter(sown, stride + 1)[level]
         wanted = _unsettled(margins[level], seeded, stride, 1 if test.simulated else 3)
         stride //= 2

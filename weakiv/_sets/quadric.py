@@ -1,4 +1,4 @@
-"""The homoskedastic AR region, which is a quadric."""
+"""The regions that are quadrics: homoskedastic AR's, and Wald's."""
 
 from functools import cached_property
 
@@ -6,7 +6,10 @@ import numpy as np
 from scipy import special
 
 from weakiv._inference.ar import AR
+from weakiv._inference.base import Test
+from weakiv._inference.wald import Wald
 from weakiv._moments.kronecker import KroneckerProcess
+from weakiv._moments.process import MomentProcess
 from weakiv._sets.region import ConfidenceRegion
 from weakiv._typing import Array
 
@@ -73,7 +76,36 @@ class QuadricRegion(ConfidenceRegion):
         )
         inner = np.linalg.det(form[1:, 1:])
         depth = -np.prod(gaps * sizes) / np.linalg.det(rows) ** 2 / inner
-        ball = np.pi ** (p / 2) / special.gamma(p / 2 + 1)
         return float(
-            ball * depth ** (p / 2) / np.sqrt(inner) * abs(np.linalg.det(process.scale))
+            _ball(p, depth) / np.sqrt(inner) * abs(np.linalg.det(process.scale))
         )
+
+
+class WaldRegion(ConfidenceRegion):
+    """An ellipsoid, whose volume is exact unless ``bounds`` cut it off."""
+
+    _test: Wald
+
+    @property
+    def n_pieces(self) -> int:
+        """One: the region is convex."""
+        return 1
+
+    @property
+    def volume(self) -> float:
+        """The area, or volume, in the parameters' units."""
+        if self.touches_bounds or not self.is_bounded:
+            return super().volume
+        size = np.sqrt(np.linalg.det(self._test.cov))
+        return float(_ball(self._process.p, self._test.bound) * size)
+
+
+def _ball(p: int, squared_radius: float) -> float:
+    return (np.pi * squared_radius) ** (p / 2) / special.gamma(p / 2 + 1)
+
+
+def region_type(test: Test, process: MomentProcess) -> type[ConfidenceRegion]:
+    """Return the class that knows the most about this test's region."""
+    if type(test) is AR and isinstance(process, KroneckerProcess):
+        return QuadricRegion
+    return WaldRegion if isinstance(test, Wald) else ConfidenceRegion
