@@ -82,35 +82,42 @@ class ECS(WholeProcess, Sided):
         )
 
         def on(rays: Rays) -> Tails:
-            c, linear, square = redrawn.quadratic(rays)
             # Single precision doubles the speed, and errs far less than the draws.
-            fixed = (logs - self.rate * c).astype(np.float32)
-            linear = np.multiply(linear, -2 * self.rate, dtype=np.float32)
-            square = np.multiply(square, self.rate, dtype=np.float32)
-            work = np.empty_like(square)
+            c, linear, square = redrawn.quadratic(rays, dtype=np.float32)
+            linear *= -2 * self.rate
+            square *= self.rate
+            fixed, work = logs - self.rate * c, np.empty_like(square)
 
-            def log_integral(rho: Array, fixed: Array) -> Array:
+            def exponents(rho: Array, fixed: Array) -> Array:
+                rho = np.atleast_2d(rho).astype(np.float32)[:, None]
                 np.multiply(square, rho, out=work)
                 np.multiply(np.add(work, linear, out=work), rho, out=work)
-                return _log_sum(np.add(work, fixed, out=work))
+                return np.add(work, fixed.astype(np.float32), out=work)
 
-            def along(rho: Array) -> Array:
-                rho = np.atleast_2d(rho).astype(np.float32)[:, None]
-                return self._combine(np.array([log_integral(rho, x) for x in fixed]))
-
-            def tails(threshold: Array) -> Array:
-                # The two-sided statistic is convex: from below, it passes just once.
-                once = (
-                    not self.side
-                    and (
-                        _log_sum(fixed[0].copy())[:, 0] < self.rate * threshold - 0.1
-                    ).all()
-                )
-                return searched(along, nulls.process.k, SPARSE if once else COARSE, 3)(
-                    threshold
+            def one_sided(rho: Array) -> Array:
+                return self._combine(
+                    np.array([_log_sum(exponents(rho, x)) for x in fixed])
                 )
 
-            return tails
+            def two_sided(threshold: Array) -> Array:
+                shifted = fixed[0] - self.rate * threshold[:, None, None]
+                # The statistic is convex: from below, it passes just once.
+                once = (_log_sum(shifted.copy()) < -0.1).all()
+
+                def excess(rho: Array) -> Array:
+                    safe = self.rate * (np.max(rho) ** 2 - threshold.min()) < 60
+                    return (_log_sum_near_zero if safe else _log_sum)(
+                        exponents(rho, shifted)
+                    )
+
+                tails = searched(excess, nulls.process.k, SPARSE if once else COARSE, 3)
+                return tails(0 * threshold)
+
+            return (
+                searched(one_sided, nulls.process.k, COARSE, 3)
+                if self.side
+                else two_sided
+            )
 
         return Law(self._combine(observed)[:, 0], on)
 
@@ -130,8 +137,13 @@ def _log_sum(exponents: Array) -> Array:
     """Return the log of the summed exponentials over axis 1, overwriting the input."""
     top = exponents.max(axis=1)
     exponents -= top[:, None]
-    np.exp(np.maximum(exponents, -60, out=exponents), out=exponents)
-    return top + np.log(exponents.sum(axis=1), dtype=float)
+    return top + _log_sum_near_zero(exponents)
+
+
+def _log_sum_near_zero(exponents: Array) -> Array:
+    """Do the same in fewer passes, for exponents below 70. The result stops near -70."""
+    np.exp(exponents.clip(-70, 70, out=exponents), out=exponents)
+    return np.log(np.ones(exponents.shape[1], exponents.dtype) @ exponents, dtype=float)
 
 
 @dataclass(frozen=True, kw_only=True)

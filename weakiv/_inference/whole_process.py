@@ -48,21 +48,19 @@ class Redrawn:
         )
         self.h = self.observed - explained.reshape(self.a.shape[:-1])
 
-    def quadratic(
-        self, rays: Rays, nodes: Any = slice(None)
-    ) -> tuple[Array, Array, Array]:
+    def quadratic(self, rays: Rays, dtype: Any = float) -> tuple[Array, Array, Array]:
         """Return (c, l, q), so that rho^2 - S = q rho^2 - 2 l rho - c at each node.
 
         The last two have shape (N, M, B).
         """
-        h, a, u = self.h[:, nodes, 0], self.a[:, nodes, 0], rays.directions
-        linear = (h[..., None, :] @ a)[..., 0, :] @ u.T
+        h, a, u = self.h[:, :, 0], self.a[:, :, 0], rays.directions
+        linear = (h[..., None, :] @ a)[..., 0, :].astype(dtype) @ u.T.astype(dtype)
         i, j = np.triu_indices(u.shape[1])
         form = (np.eye(u.shape[1]) - transpose(a) @ a)[..., i, j]
         return (
             squared(h)[..., None],
             linear,
-            form @ (u[:, i] * u[:, j] * (2 - (i == j))).T,
+            form.astype(dtype) @ (u[:, i] * u[:, j] * (2 - (i == j))).T.astype(dtype),
         )
 
 
