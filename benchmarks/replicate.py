@@ -202,7 +202,13 @@ def quantile():
 
 def euler():
     """Andrews and Mikusheva's Figure 4 and Table I."""
-    res = designs.fit_euler(designs.euler_data(read_data("shiller_annual.csv")))
+    shiller = read_data("shiller_annual.csv")
+    earlier = designs.fit_euler(designs.euler_data(shiller))
+    # This pairing of returns with consumption is the one that comes near the paper.
+    shiller["real_return"] = shiller.real_return.shift(-1)
+    res = weakiv.GMM.from_formula(
+        designs.EULER, designs.euler_data(shiller), designs.EULER_BOUNDS
+    ).fit(cov_type="HAC", cov_kwds={"maxlags": 1}, center=True)
     printed = {
         "cqlr": (0.64, "[-1.3, 1.9]"),
         "ar": (4.3, "[-1.6, 2.3]"),
@@ -210,14 +216,18 @@ def euler():
         "jk": (5.46, "[-1.2, 1.9]"),
         "clr": (4.5, "[-1.1, 1.8] U [8, 12.3]"),
     }
-    shares = {
-        test: 100 * res.conf_set(test, alpha=0.1).volume_share for test in printed
-    }
+
+    def share_of(res, test):
+        return 100 * res.conf_set(test, alpha=0.1).volume_share
+
     rows = {
         test.upper(): {
-            "Region, % of the space": f"{shares[test]:.1f} ({share})",
-            "Set for gamma": f"{res.conf_set(test, 'gamma', alpha=0.1, nuisance='strong'):.2}",
+            "Region, % of the space": f"{share_of(res, test):.2f} ({share})",
+            "Set for gamma": res.conf_set(
+                test, "gamma", alpha=0.1, nuisance="strong"
+            ).as_text(2),
             "Printed set": ends,
+            "Region with the earlier return": f"{share_of(earlier, test):.0f}",
         }
         for test, (share, ends) in printed.items()
     }
