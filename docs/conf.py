@@ -1,3 +1,5 @@
+import doctest
+
 import weakiv
 
 project = "weakiv"
@@ -13,6 +15,7 @@ extensions = [
 exclude_patterns = ["_build"]
 autodoc_typehints = "none"
 autodoc_default_options = {"members": True, "member-order": "bysource"}
+doctest_default_flags = doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS
 numpydoc_show_class_members = False
 plot_formats = [("png", 110)]
 plot_html_show_formats = plot_html_show_source_link = False
