@@ -140,8 +140,11 @@ def pi_weight(mean, cov, null, shrink, alpha=0.05):
     r = d[:, 0] @ np.linalg.solve(var_d, d[:, 0])
     mu = d[:, 0] * np.sqrt(shrink(r) / r)
     steps = np.tan(np.linspace(-np.pi / 2, np.pi / 2, 20_000)[1:-1])
-    means = steps[:, None] * np.linalg.solve(
-        np.eye(k) - steps[:, None, None] * cross, mu
+    means = (
+        steps[:, None]
+        * np.linalg.solve(np.eye(k) - steps[:, None, None] * cross, mu[None, :, None])[
+            ..., 0
+        ]
     )
     kept = [means[0] * 0]
     for m in means[np.linalg.norm(means, axis=1) < 8]:
