@@ -1,0 +1,45 @@
+"""A program written against a release keeps working, and gets the same answers."""
+
+import json
+from pathlib import Path
+
+import pytest
+from numpy.testing import assert_allclose
+
+from tests.release import cases
+
+RELEASES = sorted(Path(__file__).parent.glob("[0-9]*"))
+POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
+SIMULATED = ("pi", "cqlr", "ecs")
+
+
+def recorded(release, name):
+    return json.loads((release / f"{name}.json").read_text())
+
+
+def assert_same_answers(found, expected):
+    for name, values in expected.items():
+        # A search or an integral may place its points anew, within simulation error.
+        tolerance = {"atol": 2e-3} if name in SIMULATED else {"rtol": 1e-6}
+        assert_allclose(found[name], values, err_msg=name, **tolerance)
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+def test_every_released_call_is_still_valid(release):
+    now = cases.signatures()
+    for name, old in recorded(release, "signatures").items():
+        assert name in now
+        if old is None:
+            continue
+        places = [x for x in old if x[1] in POSITIONAL]
+        assert now[name][: len(places)] == places, name
+        assert not [x for x in old if x not in now[name]], name
+        added = [x for x in now[name] if x not in old and not x[1].startswith("VAR_")]
+        assert all(default is not None for *_, default in added), name
+
+
+@pytest.mark.parametrize("name", cases.FITS)
+@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+def test_the_answers_are_the_releases(release, name):
+    found = cases.answers(cases.FITS[name]())
+    assert_same_answers(found, recorded(release, "answers")[name])
