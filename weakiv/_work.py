@@ -30,7 +30,15 @@ class _Work:
         if len(parts) > 1 and (self.n_jobs not in (None, 1) or "joblib" in sys.modules):
             import joblib
 
-            with joblib.Parallel(self.n_jobs, return_as="generator") as pool:
+            try:
+                pool = joblib.Parallel(self.n_jobs, return_as="generator")
+            except ValueError:
+                # The multiprocessing back end cannot stream, nor pickle a closure.
+                pool = joblib.Parallel(self.n_jobs)
+                function = joblib.wrap_non_picklable_objects(
+                    function, keep_wrapper=False
+                )
+            with pool:
                 if joblib.effective_n_jobs(pool.n_jobs) > 1:
                     yield from pool(joblib.delayed(function)(part) for part in parts)
                     return

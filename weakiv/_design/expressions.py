@@ -7,13 +7,13 @@ import keyword
 import re
 import types
 from collections.abc import Collection, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import patsy
 
 from weakiv import _checks
+from weakiv._cache import cached_property
 from weakiv._design.factors import column_name
 from weakiv._design.formula import split
 from weakiv._typing import Array

@@ -7,11 +7,11 @@ only in passing, a block of rows at a time.
 
 import copy
 from collections.abc import Iterator
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from weakiv._cache import cached_property
 from weakiv._checks import listed
 from weakiv._design.absorb import Absorber
 from weakiv._design.sample import Sample

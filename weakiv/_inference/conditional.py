@@ -3,12 +3,12 @@
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
 from weakiv import _checks
+from weakiv._cache import cached_property
 from weakiv._distributions.rays import FINE, Rays, mass, passages, sobol_rays
 from weakiv._distributions.roots import open_quantile
 from weakiv._inference.base import Outcome, Test, pivots

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.optimize import elementwise
 
 from weakiv import _checks
+from weakiv._cache import cached_property
 from weakiv._distributions.bessel import log_bessel
 from weakiv._distributions.rays import FINE, mass, passages
 from weakiv._distributions.roots import open_quantile

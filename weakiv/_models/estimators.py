@@ -1,11 +1,11 @@
 """Estimators of linear IV, computed from the design's triangular factor."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from weakiv import _checks
+from weakiv._cache import cached_property
 from weakiv._design.linear import LinearDesign
 from weakiv._design.triangle import r_factor
 from weakiv._exceptions import UnavailableError

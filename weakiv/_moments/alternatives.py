@@ -1,11 +1,11 @@
 """The parameter values that stand for the whole space, in tests that search it."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from weakiv._cache import cached_property
 from weakiv._exceptions import UnavailableError
 from weakiv._moments.landmarks import crowding, spread
 from weakiv._moments.process import Jets, MomentProcess, squared, transpose

@@ -1,10 +1,10 @@
 """Processes whose derivatives are taken along the coordinates of a box."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from weakiv._cache import cached_property
 from weakiv._moments.alternatives import Alternatives
 from weakiv._moments.landmarks import Landmarks, find_landmarks
 from weakiv._moments.process import MomentProcess, Order

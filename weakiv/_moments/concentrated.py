@@ -6,10 +6,10 @@ is the covariance correction of Andrews and Mikusheva (2016, §5).
 """
 
 import dataclasses
-from functools import cached_property
 
 import numpy as np
 
+from weakiv._cache import cached_property
 from weakiv._moments.alternatives import reference_density
 from weakiv._moments.box import BoxProcess
 from weakiv._moments.process import Jets, MomentProcess, Order, squared, transpose

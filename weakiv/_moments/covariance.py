@@ -2,13 +2,13 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import fft, linalg, sparse
 
 from weakiv import _checks
+from weakiv._cache import cached_property
 from weakiv._exceptions import CovarianceWarning, warn
 from weakiv._typing import Array
 

@@ -1,9 +1,8 @@
 """Homoskedastic linear moments, whose tests reduce to small eigenproblems."""
 
-from functools import cached_property
-
 import numpy as np
 
+from weakiv._cache import cached_property
 from weakiv._exceptions import UnavailableError
 from weakiv._moments.linear import SINGULAR, LinearProcess
 from weakiv._moments.pencil import ratios, root

@@ -6,12 +6,12 @@ projective and infinity is an ordinary point. The process works in coordinates
 are on average uncorrelated and equally noisy. Nothing then depends on units.
 """
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import linalg
 
+from weakiv._cache import cached_property
 from weakiv._exceptions import UnavailableError
 from weakiv._moments.alternatives import (
     Alternatives,

@@ -2,11 +2,11 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from weakiv._cache import cached_property
 from weakiv._moments.box import BoxProcess
 from weakiv._moments.covariance import Covariance
 from weakiv._moments.derivatives import differentiate

@@ -11,11 +11,11 @@ Arrays are batched over N points, with k moments and p parameters.
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from weakiv._cache import cached_property
 from weakiv._exceptions import UnavailableError
 from weakiv._moments.rank import rank_statistic
 from weakiv._typing import Array

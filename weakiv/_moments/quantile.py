@@ -1,10 +1,9 @@
 """The moment process of quantile IV (Andrews and Mikusheva 2016, §5.1)."""
 
-from functools import cached_property
-
 import numpy as np
 from scipy.spatial import KDTree
 
+from weakiv._cache import cached_property
 from weakiv._moments import quantile_regression
 from weakiv._moments.covariance import Covariance
 from weakiv._moments.nonlinear import RowProcess

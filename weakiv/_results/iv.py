@@ -1,11 +1,11 @@
 """Results of linear IV."""
 
 import contextlib
-from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from weakiv._cache import cached_property
 from weakiv._exceptions import UnavailableError
 from weakiv._moments.linear import LinearProcess
 from weakiv._moments.resampling import SignFlips

@@ -3,13 +3,13 @@
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from weakiv import _checks
+from weakiv._cache import cached_property
 from weakiv._design.matrices import read_numbers
 from weakiv._exceptions import SearchWarning, warn
 from weakiv._inference.base import SIDES, Test

@@ -1,10 +1,9 @@
 """The regions that are quadrics: homoskedastic AR's, and Wald's."""
 
-from functools import cached_property
-
 import numpy as np
 from scipy import special
 
+from weakiv._cache import cached_property
 from weakiv._inference.ar import AR
 from weakiv._inference.base import Test
 from weakiv._inference.wald import Wald

@@ -1,13 +1,13 @@
 """The joint confidence set for several parameters."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import ndimage
 
 from weakiv import _checks
+from weakiv._cache import cached_property
 from weakiv._inference.base import Test
 from weakiv._inference.projection import Projection, concentrated
 from weakiv._moments.concentrated import Concentrated

@@ -1,11 +1,11 @@
 """Many replicates of the Gaussian limit problem, as one batch of nulls."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from weakiv._cache import cached_property
 from weakiv._distributions.rays import sobol_normals
 from weakiv._inference.base import Test
 from weakiv._inference.clc import combination_pvalues

@@ -1,0 +1,37 @@
+import subprocess
+import sys
+
+import joblib
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from tests.designs import fit_growth, growth_data
+
+THREADS = """
+import sys, threading, weakiv
+from tests.designs import fit, simulate
+sys.setswitchinterval(1e-5)
+found = {}
+def work(name):
+    found[name] = fit(simulate(0), "HC1").conf_set("ar", name)
+threads = [threading.Thread(target=work, args=[x], daemon=True) for x in ("w1", "w2")]
+[x.start() for x in threads], [x.join(60) for x in threads]
+assert len(found) == 2, "deadlock"
+assert found["w1"] == fit(simulate(0), "HC1").conf_set("ar", "w1")
+"""
+
+
+def test_two_threads_finish_with_the_answers_of_one(pytestconfig):
+    subprocess.run(
+        [sys.executable, "-c", THREADS], cwd=pytestconfig.rootpath, check=True
+    )
+
+
+@pytest.mark.parametrize("backend", ["multiprocessing", "threading", "loky"])
+def test_every_back_end_gives_the_same_answers(backend):
+    res = fit_growth(growth_data(0))
+    nulls = np.column_stack([np.linspace(0.8, 1.2, 130), np.full(130, 0.3)])
+    with joblib.parallel_config(backend, n_jobs=2):
+        found = res.pvalue_curve("cqlr", nulls, draws=64)
+    assert_array_equal(found, res.pvalue_curve("cqlr", nulls, draws=64))

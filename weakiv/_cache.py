@@ -1,0 +1,25 @@
+"""A cached property that takes no lock.
+
+Before Python 3.12, ``functools.cached_property`` holds one lock for all instances of
+a class, so two threads deadlock when such properties use each other in both orders.
+Every value cached here is a pure function of its object: at worst two threads both
+compute it.
+"""
+
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+T = TypeVar("T")
+
+
+class cached_property(Generic[T]):
+    """A value that is computed on first use, and then kept in the instance."""
+
+    def __init__(self, function: Callable[[Any], T]) -> None:
+        self.function, self.__doc__ = function, function.__doc__
+
+    def __get__(self, instance: Any, owner: type | None = None) -> T:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        name = self.function.__name__
+        return vars(instance).setdefault(name, self.function(instance))
