@@ -43,6 +43,7 @@ class Absorber:
         self.effects, self.weights = dict(effects), weights
         self.levels = {name: int(codes.max()) + 1 for name, codes in effects.items()}
         first, *others = sorted(effects, key=lambda name: -self.levels[name])
+        self.order = first, *others
         self.first, self.others = effects[first], [effects[name] for name in others]
         self.sizes = np.bincount(self.first, weights).astype(float)
         self.offsets = np.cumsum([0, *(self.levels[name] for name in others)])
@@ -117,6 +118,38 @@ class Absorber:
         ):
             column -= (self.unit * coefs)[start:stop][codes]
 
+    def solve(self, sums: Mapping[str, Array]) -> dict[str, Array]:
+        """Return the effects' coefficients, given weighted sums of shape (levels, m).
+
+        An effect that is left out has sums of zero, and is not returned.
+        """
+        first, *others = self.order
+        width = next(iter(sums.values())).shape[1]
+        found = {first: sums[first] / self.sizes[:, None]} if first in sums else {}
+        if not others:
+            return found
+        right = self.unit[:, None] * np.vstack(
+            [sums.get(name, np.zeros((self.levels[name], width))) for name in others]
+        )
+        sizes = np.linalg.norm(right, axis=0)
+        if first in sums:
+            right -= self.means.T @ sums[first]
+            sizes += np.linalg.norm(found[first] * np.sqrt(self.sizes)[:, None], axis=0)
+        if self.exact:
+            coefs = self.root @ (self.root.T @ right)
+        else:
+            tolerances = 1e-9 * sizes + 1e-13 * sizes.max()
+            coefs = np.transpose(
+                [
+                    self._iterate(*x, "a draw")
+                    for x in zip(right.T, tolerances, strict=True)
+                ]
+            )
+        if first in sums:
+            found[first] -= self.means @ coefs
+        parts = np.split(self.unit[:, None] * coefs, self.offsets[1:-1])
+        return found | {n: x for n, x in zip(others, parts, strict=True) if n in sums}
+
     def _demean(self, column: Array) -> None:
         weighted = column if self.weights is None else column * self.weights
         column -= (np.bincount(self.first, weighted) / self.sizes)[self.first]
@@ -139,19 +172,14 @@ class Absorber:
             )
         return coefs
 
-    def nested(self, clusters: Sequence[Array]) -> int:
-        """Return the degrees of freedom in effects that lie within clusters.
-
-        Clustering already allows for those, so its factor does not count them.
-        """
-        inside = {
-            name: codes
-            for name, codes in self.effects.items()
-            if any(_within(codes, groups) for groups in clusters)
-        }
-        if len(inside) == len(self.effects):
+    def nested(self, clusterings: Sequence[Array]) -> int:
+        """Return ``nested_rank`` for these effects."""
+        if all(
+            any(is_within(codes, groups) for groups in clusterings)
+            for codes in self.effects.values()
+        ):
             return self.rank - 1
-        return Absorber(inside, None).rank - 1 if inside else 0
+        return nested_rank(self.effects, clusterings)
 
     def leverage(self) -> Array:
         """Return each row's leverage in the regression on the effects."""
@@ -172,7 +200,21 @@ class Absorber:
         return total if self.weights is None else total * self.weights
 
 
-def _within(codes: Array, groups: Array) -> bool:
+def nested_rank(effects: Mapping[str, Array], clusterings: Sequence[Array]) -> int:
+    """Return the degrees of freedom in effects that lie within clusters.
+
+    Clustering already allows for those. The constant is not among them.
+    """
+    inside = {
+        name: codes
+        for name, codes in effects.items()
+        if any(is_within(codes, groups) for groups in clusterings)
+    }
+    return Absorber(inside, None).rank - 1 if inside else 0
+
+
+def is_within(codes: Array, groups: Array) -> bool:
+    """Tell whether each level lies in one group."""
     owner = np.empty(codes.max() + 1, groups.dtype)
     owner[codes] = groups
     return bool((owner[codes] == groups).all())

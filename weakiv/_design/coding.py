@@ -31,6 +31,11 @@ class Column:
     name: str
     parts: tuple[tuple[str, int | Array], ...]
 
+    @property
+    def is_dummy(self) -> bool:
+        """Whether the column is the constant, or codes categories and nothing else."""
+        return not any(isinstance(pick, int) for _, pick in self.parts)
+
     def write(self, values: Mapping[str, Values], rows: Any, out: Array) -> None:
         """Write the column's values on ``rows`` into ``out``."""
         if not self.parts:

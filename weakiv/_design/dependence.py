@@ -7,10 +7,19 @@ import numpy as np
 import pandas as pd
 
 from weakiv import _checks
+from weakiv._covariance.base import Covariance
+from weakiv._covariance.clusters import Clustered, TwoWayClustered
+from weakiv._covariance.kernels import (
+    KERNELS,
+    Autocorrelated,
+    DriscollKraay,
+    default_lags,
+    lag_weights,
+)
+from weakiv._covariance.rows import Heteroskedastic, Homoskedastic
 from weakiv._design.columns import as_codes, as_numbers, compact, cross
 from weakiv._design.frame import Frame, is_polars
 from weakiv._exceptions import CovarianceWarning, warn
-from weakiv._moments.covariance import KERNELS, Covariance, default_lags, lag_weights
 from weakiv._typing import Array
 
 FEW_CLUSTERS = 30
@@ -54,7 +63,7 @@ def read_covariance(
     )
     if kind == "cluster":
         cov = _clustered(options, frame, corrected)
-        if cov.ways and offered is ONE_WAY:
+        if len(cov.clusterings) > 1 and offered is ONE_WAY:
             raise ValueError(
                 "groups must be one column for this model. Cluster on the coarser."
             )
@@ -62,14 +71,16 @@ def read_covariance(
     if kind == "HAC":
         weights, lags, description = _kernel(options, len(frame))
         _warn_of_gaps(frame)
-        return Covariance(kind, f"HAC ({description})", corrected, None, weights, lags)
+        return Autocorrelated(kind, f"HAC ({description})", corrected, weights, lags)
     if kind == "driscoll-kraay":
         periods = _periods(options.get("time"), frame)
         weights, lags, description = _kernel(options, periods.max() + 1)
-        return Covariance(
-            kind, f"Driscoll-Kraay ({description})", corrected, periods, weights, lags
+        return DriscollKraay(
+            kind, f"Driscoll-Kraay ({description})", corrected, weights, lags, periods
         )
-    return Covariance(kind, kind, corrected)
+    if kind == "nonrobust":
+        return Homoskedastic(kind, kind, corrected)
+    return Heteroskedastic(kind, kind, corrected)
 
 
 def _clustered(options: dict[str, Any], frame: Frame, corrected: bool) -> Covariance:
@@ -88,10 +99,10 @@ def _clustered(options: dict[str, Any], frame: Frame, corrected: bool) -> Covari
             f"fewer than about {FEW_CLUSTERS}.",
             CovarianceWarning,
         )
-    cells = (finer[0], cross(groups, finer[0])) if finer else ()
-    return Covariance(
-        "cluster", f"cluster ({told} groups)", corrected, groups, ways=cells
-    )
+    head = "cluster", f"cluster ({told} groups)", corrected
+    if finer:
+        return TwoWayClustered(*head, groups, finer[0], cross(groups, finer[0]))
+    return Clustered(*head, groups)
 
 
 def _ways(groups: Any) -> list[Any]:

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import patsy
+from scipy import stats
 
 from weakiv import _checks
 from weakiv._cache import cached_property
@@ -121,7 +122,11 @@ class Equation:
         names = {
             n: x for n, x in self.names.items() if n not in modules and n in self.code
         }
-        state = {n: x for n, x in vars(self).items() if n != "_compiled"}
+        state = {
+            n: x
+            for n, x in vars(self).items()
+            if n not in ("_compiled", "_elementwise")
+        }
         return state | {"names": names, "modules": modules}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -161,19 +166,55 @@ class Equation:
         values = self._evaluate(theta.T[..., None], pieces)
         return np.broadcast_to(values, (len(theta), pieces.shape[1]))
 
-    def calibrate(self, theta: Array, pieces: Array) -> None:
-        """Find out whether the code can take many parameter values at once."""
-        expected, frozen = self._singly(theta, pieces), pieces.copy()
-        frozen.flags.writeable = False
-        try:
-            found = self._together(theta, frozen)
-            self.broadcasts = np.allclose(found, expected, 1e-9, 0, equal_nan=True)
-        except (TypeError, ValueError, IndexError):
-            self.broadcasts = False
+    def try_out(self, theta: Array, pieces: Array) -> None:
+        """Refuse code that cannot be evaluated."""
+        self._singly(theta, pieces)
+
+    @cached_property
+    def _elementwise(self) -> bool:
+        """Whether the code treats each row and each parameter value on its own.
+
+        That is read from the code. Trials could pass where a sum or a mean underflows.
+        """
+        nodes = list(ast.walk(ast.parse(self.code, mode="eval").body))
+        callees = {
+            id(x) for n in nodes if isinstance(n, ast.Call) for x in ast.walk(n.func)
+        }
+        for node in nodes:
+            if isinstance(node, ast.Call):
+                plain = not node.keywords and _is_elementwise(self._value(node.func))
+            elif id(node) in callees or not isinstance(node, ast.expr):
+                plain = not isinstance(node, ast.MatMult | ast.Not | ast.In | ast.NotIn)
+            elif isinstance(node, ast.Attribute):  # np.pi, but not x.T or x.size
+                plain = isinstance(self._value(node), float)
+            elif isinstance(node, ast.Name):
+                plain = np.ndim(self.names.get(node.id, 0)) == 0
+            elif isinstance(node, ast.Compare):
+                plain = len(node.ops) == 1
+            else:
+                plain = isinstance(node, ast.BinOp | ast.UnaryOp | ast.Constant)
+            if not plain:
+                return False
+        return True
+
+    def _value(self, node: ast.expr) -> Any:
+        """Return the caller's object that a dotted name stands for, or None."""
+        if isinstance(node, ast.Attribute):
+            return getattr(self._value(node.value), node.attr, None)
+        known = {"I": np.asarray, "abs": np.abs} | self.names
+        return known.get(node.id) if isinstance(node, ast.Name) else None
 
     def __call__(self, theta: Array, pieces: Array) -> Array:
         """Return the values, (N, L), for N parameter values and L columns of pieces."""
-        return (self._together if self.broadcasts else self._singly)(theta, pieces)
+        return (self._together if self._elementwise else self._singly)(theta, pieces)
+
+
+def _is_elementwise(function: Any) -> bool:
+    if isinstance(function, np.ufunc):
+        return function.signature is None
+    if isinstance(getattr(function, "__self__", None), stats.rv_continuous):
+        return function.__name__ in ("cdf", "sf", "pdf", "ppf", "logcdf", "logpdf")
+    return any(function is known for known in (np.where, np.clip, np.asarray))
 
 
 def as_list(formulas: Any) -> list[str]:

@@ -13,6 +13,8 @@ from scipy.linalg import solve_triangular
 
 from weakiv._cache import cached_property
 from weakiv._checks import listed
+from weakiv._covariance.base import Covariance
+from weakiv._covariance.variance import Variance
 from weakiv._design.absorb import Absorber
 from weakiv._design.sample import Sample
 from weakiv._design.triangle import (
@@ -24,9 +26,9 @@ from weakiv._design.triangle import (
     triangle,
 )
 from weakiv._exceptions import CollinearityWarning, UnavailableError, warn
-from weakiv._moments.covariance import Covariance
 from weakiv._typing import Array
 
+EXACT_FIT = 1e-9  # a row whose leverage is this near to 1 is fitted exactly
 ROLES = ("controls", "instruments", "endogenous", "outcome")
 
 
@@ -141,40 +143,86 @@ class LinearDesign:
         """Return the map of the residuals, given the coefficients on [W, X]."""
         return np.r_[-params[: self.q], np.zeros(self.k), -params[self.q :], 1]
 
-    def evaluate(self, maps: Array) -> Array:
-        """Return the values of a map in the user's units, without the weights."""
-        values = self.sample.matrix @ self._widen(maps)
+    @property
+    def dummies(self) -> list[int]:
+        """The places of the controls that stand for effects, with their constant."""
+        controls = self.sample.columns["controls"]
+        kept = [controls[j] for j in self.kept[: self.q]]
+        places = [j for j, column in enumerate(kept) if column.is_dummy]
+        return places if any(kept[j].parts for j in places) else []
+
+    def values(self, maps: Array, rows: Array | slice = slice(None)) -> Array:
+        """Return the weighted values of maps in some rows."""
+        return self.sample.matrix[rows] @ self._widen(maps)
+
+    def unweighted(self, values: Array) -> Array:
+        """Return a column's values in the user's units."""
         return values if self.root_weights is None else values / self.root_weights
 
+    def evaluate(self, maps: Array) -> Array:
+        """Return the values of a map in the user's units, without the weights."""
+        return self.unweighted(self.values(maps))
+
+    def fitted_effects(self, column: Array) -> Array:
+        """Return the fit of a weighted column on the absorbed effects."""
+        assert self.absorber
+        rest = self.unweighted(column).copy()
+        self.absorber.sweep(rest, "the residuals")
+        return column - (
+            rest if self.root_weights is None else rest * self.root_weights
+        )
+
+    def level_shares(self, codes: Array) -> Array:
+        """Return each row's share of the weight in its level of an effect."""
+        weights = self.sample.weights
+        return (1 if weights is None else weights) / np.bincount(codes, weights)[codes]
+
+    def leverage(self, hat: Array) -> Array:
+        """Return each row's leverage on orthonormal maps, without the effects'."""
+        wide, out = self._widen(hat).T, np.empty(self.nobs)
+        for rows in row_blocks(self.nobs, wide.shape[1]):
+            values = wide @ self.sample.matrix[rows].T
+            out[rows] = np.einsum("ji,ji->i", values, values)
+        return out
+
+    def deflator(self, cov: Covariance, hat: Array) -> Array | None:
+        """Return HC2's or HC3's factor on each score, 0 for a row fitted exactly."""
+        if not cov.leverage_power:
+            return None
+        room = 1 - self.leverage(hat)
+        if self.absorber:
+            room -= self.absorber.leverage()
+        return np.where(room < EXACT_FIT, np.inf, room) ** -cov.leverage_power
+
     def meat(
-        self, cov: Covariance, errors: Array, regressors: Array, hat: Array
-    ) -> Array:
+        self,
+        cov: Covariance,
+        errors: Array,
+        regressors: Array,
+        hat: Array,
+        offset: Array | None = None,
+    ) -> Variance:
         """Return the variance of the sum of ``errors[i]`` (x) ``regressors[i]``.
 
-        ``hat`` maps an orthonormal basis of the regression whose leverage counts.
+        ``hat`` maps an orthonormal basis of the regression whose leverage counts, and
+        ``offset`` holds values to add to the errors.
         """
-        return cov.meat(self.scores(cov, errors, regressors, hat))
+        blocks = self.scores(errors, regressors, cov.least_block, offset)
+        deflator = self.deflator(cov, hat)
+        if deflator is not None:
+            blocks = ((rows, _deflate(x, deflator[rows], cov)) for rows, x in blocks)
+        return cov.meat(blocks)
 
     def scores(
-        self, cov: Covariance, errors: Array, regressors: Array, hat: Array
+        self, errors: Array, regressors: Array, least: int, offset: Array | None = None
     ) -> Iterator[tuple[slice, Array]]:
-        """Yield the terms of that sum, a block of rows at a time."""
-        spare = (
-            1 - self.absorber.leverage()
-            if self.absorber and cov.leverage_power
-            else np.broadcast_to(1, self.nobs)
-        )
-        left, right, hat = (self._widen(maps).T for maps in (errors, regressors, hat))
+        """Yield the terms of that sum, ``least`` rows or more at a time."""
+        left, right = self._widen(errors).T, self._widen(regressors).T
         width = max(len(left) * len(right), left.shape[1])
-        for rows in row_blocks(self.nobs, width, cov.least_block):
+        for rows in row_blocks(self.nobs, width, least):
             block = self.sample.matrix[rows].T
-            scores = ((left @ block)[:, None] * (right @ block)).reshape(
-                -1, block.shape[1]
-            )
-            if cov.leverage_power:
-                room = spare[rows] - np.sum((hat @ block) ** 2, axis=0)
-                scores = _deflate(scores, room, cov)
-            yield rows, scores.T
+            first = left @ block if offset is None else left @ block + offset[rows]
+            yield rows, (first[:, None] * (right @ block)).reshape(-1, block.shape[1]).T
 
     def _widen(self, maps: Array) -> Array:
         """Give the dropped columns weight zero."""
@@ -183,15 +231,14 @@ class LinearDesign:
         return wide
 
 
-def _deflate(scores: Array, room: Array, cov: Covariance) -> Array:
-    """Divide by a power of 1 - leverage. A row fitted exactly has no score."""
-    exact = room < 1e-9
-    if (np.abs(scores[:, exact]) > 1e-6 * np.abs(scores).max()).any():
+def _deflate(scores: Array, deflator: Array, cov: Covariance) -> Array:
+    """Apply the deflator. A row that is fitted exactly must have no score."""
+    if (np.abs(scores[deflator == 0]) > 1e-6 * np.abs(scores).max()).any():
         raise UnavailableError(
             f"{cov.kind} is undefined here: an instrument singles out one row, which "
             "gets leverage 1. Drop that instrument or row, or use cov_type='HC1'."
         )
-    return scores / np.where(exact, np.inf, room) ** cov.leverage_power
+    return scores * deflator[:, None]
 
 
 def _select(

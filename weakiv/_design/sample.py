@@ -73,6 +73,7 @@ class Sample:
     weights: Array | None
     effects: dict[str, Array]
     recipe: Recipe
+    categories: dict[str, Array]  # the codes of effects that are written as dummies
 
     @property
     def has_intercept(self) -> bool:
@@ -351,7 +352,18 @@ def _assemble(
         chosen.weights,
         chosen.effects,
         recipe,
+        _categories(blocks["controls"], values, complete),
     )
+
+
+def _categories(
+    terms: list[Term], values: Mapping[str, Values], rows: Array
+) -> dict[str, Array]:
+    return {
+        ":".join(term): functools.reduce(cross, [values[f].data[rows] for f in term])
+        for term in terms
+        if term and all(values[f].levels is not None for f in term)
+    }
 
 
 def _fill(

@@ -6,7 +6,7 @@ from scipy import special
 
 from weakiv import _checks
 from weakiv._distributions.chi_square import chi2_quantile, chi2_tail
-from weakiv._inference.base import Outcome, Test
+from weakiv._inference.base import Outcome, Test, below_ceiling
 from weakiv._moments.process import MomentProcess, Nulls
 from weakiv._typing import Array
 
@@ -34,6 +34,10 @@ class AR(Test):
         if not self.use_f:
             return chi2_quantile(self.alpha, process.k)
         return process.k * special.fdtri(process.k, process.df_resid, 1 - self.alpha)
+
+    def powerless(self, process: MomentProcess) -> str:
+        """Say so if S cannot reach the critical value."""
+        return below_ceiling(self.label, self.bound(process), process)
 
     def pvalues(self, nulls: Nulls) -> Array:
         """Return the p-value at each null."""

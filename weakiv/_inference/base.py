@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from weakiv import _checks
+from weakiv._distributions.chi_square import chi2_quantile
 from weakiv._moments.process import MomentProcess, Nulls
 from weakiv._typing import Array
 
@@ -57,6 +58,11 @@ class Test(ABC):
         test = self.simplest(process)
         test.check(process)
         return test
+
+    def powerless(self, process: MomentProcess) -> str:
+        """Say why the test could reject no null whatever the data, or return nothing."""
+        # No two-sided test needs less of S than the K test does.
+        return below_ceiling(self.label, chi2_quantile(self.alpha, process.p), process)
 
     def parts(self, process: MomentProcess) -> list["Test"]:
         """Return tests with smooth p-values, all of which must accept for this one to."""
@@ -109,6 +115,10 @@ class Sided(Test):
         """1 if the alternative is larger than the null, -1 if smaller, 0 if either."""
         return SIDES[_checks.choice("alternative", self.alternative, SIDES)]
 
+    def powerless(self, process: MomentProcess) -> str:
+        """Say why a two-sided test could reject no null, or return nothing."""
+        return "" if self.side else super().powerless(process)
+
     def check(self, process: MomentProcess) -> None:
         """Refuse a process on which the test does not exist."""
         super().check(process)
@@ -117,6 +127,20 @@ class Sided(Test):
                 f"alternative={self.alternative!r} needs a single parameter. Name one, "
                 "with nuisance='strong'."
             )
+
+
+def below_ceiling(label: str, critical: float, process: MomentProcess) -> str:
+    """Say so if a statistic that S bounds cannot reach its critical value."""
+    if process.largest_s >= critical:
+        return ""
+    units = (
+        f"{process.clusters} clusters or periods" if process.clusters else "so few rows"
+    )
+    return (
+        f"The {label} test can never reject here. With {units} its statistic cannot "
+        f"exceed {process.largest_s:.3g}, and the critical value is {critical:.3g}. Use "
+        "fewer instruments, or a covariance with more independent units."
+    )
 
 
 def pivots(null: Nulls) -> dict[str, Any]:

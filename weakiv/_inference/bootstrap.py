@@ -6,7 +6,7 @@ import numpy as np
 
 from weakiv._inference.base import Outcome, Test
 from weakiv._inference.conditional import Draws, batches
-from weakiv._moments.process import Nulls
+from weakiv._moments.process import MomentProcess, Nulls
 from weakiv._moments.resampling import SignFlips
 from weakiv._typing import Array
 
@@ -23,7 +23,7 @@ class BootstrapOptions(Draws):
 
 @dataclass(frozen=True, kw_only=True)
 class BootstrapAR(Test):
-    """S against its values when each cluster's scores get a random sign."""
+    """S against its values when each cluster's null residuals get a random sign."""
 
     label = BootstrapOptions.label
     flips: SignFlips
@@ -32,9 +32,19 @@ class BootstrapAR(Test):
     def simulated(self) -> bool:
         return True
 
+    def powerless(self, process: MomentProcess) -> str:
+        count = len(self.flips)
+        if 1 / count < self.alpha:
+            return ""
+        mend = "Use more clusters." if self.flips.complete else "Raise draws."
+        return (
+            f"The bootstrap can never reject at this level. It has {count} distinct sign "
+            f"patterns, so its least p-value is {1 / count:.3g}. {mend}"
+        )
+
     def pvalues(self, nulls: Nulls) -> Array:
         out = np.empty(len(nulls))
-        for rows in batches(len(nulls), self.flips.sums.size):
+        for rows in batches(len(nulls), self.flips.cov.size):
             s = self.flips.statistics(nulls.theta[rows])
             # Row 0 is the data, which count as one of the draws.
             out[rows] = np.mean(s >= s[:, :1] * (1 - 1e-10), axis=1)

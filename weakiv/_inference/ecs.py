@@ -62,7 +62,8 @@ class ECS(WholeProcess, Sided):
 
     def nodes(self, process: MomentProcess) -> Alternatives:
         """Return the alternatives. Cutting the line at the null needs finer ones."""
-        return process.alternatives(self.around, self.prior, 3 if self.side else 1)
+        detail = self.detail * (3 if self.side else 1)
+        return process.alternatives(self.around, self.prior, detail, not self.side)
 
     def law(self, nulls: Nulls) -> Law:
         """Return the statistic and its law."""

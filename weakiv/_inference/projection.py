@@ -11,6 +11,7 @@ from weakiv._inference.conditional import Simulated
 from weakiv._inference.score import JK, K
 from weakiv._moments.concentrated import Concentrated
 from weakiv._moments.process import MomentProcess, Nulls, transpose
+from weakiv._moments.search import FLAT
 from weakiv._typing import Array
 
 
@@ -34,6 +35,10 @@ class Projection(Test):
     def tolerance(self) -> float:
         """How closely to solve for the ends of a set, in standard errors."""
         return self.joint.tolerance if self.joint.falls_with_s else 1e-4
+
+    def powerless(self, process: MomentProcess) -> str:
+        """Say why the joint test could reject no null, or return nothing."""
+        return self.joint.powerless(concentrated(process).parent)
 
     def prepare(self, process: MomentProcess) -> None:
         """Build what all nulls share, before the work is split."""
@@ -84,7 +89,8 @@ class Projection(Test):
         spiky = isinstance(joint, K | JK)
         scan = view.scan(nulls.theta[open_], 2 * spiky)
         tries = np.hstack([minima[open_], scan])
-        peaks = _peaks(view, tries, _heights(view, guide, tries), 1 + 3 * spiky)
+        count = max(4 if spiky else 1, min(len(view.modes), 3))
+        peaks = _peaks(view, tries, _heights(view, guide, tries), count)
         starts = np.hstack([best[open_, None], peaks])
         ends = _climb(
             view,
@@ -150,7 +156,7 @@ def _climb(
             break
         here = points[rows]
         d = np.nan_to_num(parent.jets(here, view.order).value[:, 1 : 1 + q])
-        values, vectors = np.linalg.eigh(d @ transpose(d) + 30 * np.eye(q))
+        values, vectors = np.linalg.eigh(d @ transpose(d) + FLAT * np.eye(q))
         axes = transpose(vectors) * (size[rows, None] / np.sqrt(values))[..., None]
 
         def moved(steps: Array, here: Array = here) -> Array:

@@ -68,6 +68,10 @@ class UserStatistic(WholeProcess):
                 "lambda draws: draws.s_null - draws.s.min(axis=1)."
             )
 
+    def node_error(self, null: Nulls, pvalue: float) -> float:
+        """Return 0: the nodes are part of the user's statistic."""
+        return 0.0
+
     def law(self, nulls: Nulls) -> Law:
         """Return the statistic and its law."""
         nodes = self.nodes(nulls.process)

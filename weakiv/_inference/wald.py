@@ -22,6 +22,10 @@ class Wald(Test):
     def check(self, process: MomentProcess) -> None:
         """Accept any process: only the estimates are used."""
 
+    def powerless(self, process: MomentProcess) -> str:
+        """Return nothing: the statistic has no bound."""
+        return ""
+
     def over(
         self, process: MomentProcess, theta: Array, *, screen: bool = False
     ) -> Array:

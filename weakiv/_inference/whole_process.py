@@ -19,6 +19,7 @@ from weakiv._moments.process import Jets, MomentProcess, Nulls, squared, transpo
 from weakiv._typing import Array
 
 _RESOLVED = 50.0  # how far above its minimum S is resolved by the shared nodes
+_COARSER = 1.25
 
 
 class Redrawn:
@@ -69,10 +70,11 @@ class WholeProcess(Simulated, Conditional):
     """A test that looks at the process over all alternatives."""
 
     around: Any = field(default=None, init=False, repr=False)
+    detail: float = field(default=1, init=False, repr=False)
 
     def nodes(self, process: MomentProcess) -> Alternatives:
         """Return the alternatives to search or integrate over."""
-        return process.alternatives(around=self.around)
+        return process.alternatives(self.around, None, self.detail)
 
     def prepare(self, process: MomentProcess) -> None:
         """Build what all nulls share, before the work is split."""
@@ -87,17 +89,22 @@ class WholeProcess(Simulated, Conditional):
         test = self
         if null.s.item() > least_s(null, self.nodes(null.process)).item() + _RESOLVED:
             # The p-value is nil either way, but the critical value needs nodes here.
-            test = copy.copy(self)
-            object.__setattr__(test, "around", tuple(null.theta[0]))
-        found, undefined = (
-            Conditional.outcome(test, null),
-            self.nodes(null.process).undefined,
-        )
-        return (
-            replace(found, details=found.details | {"n_undefined": undefined})
-            if undefined
-            else found
-        )
+            test = self._with("around", tuple(null.theta[0]))
+        found = Conditional.outcome(test, null)
+        error = float(np.hypot(found.mc_error, test.node_error(null, found.pvalue)))
+        undefined = self.nodes(null.process).undefined
+        details = found.details | ({"n_undefined": undefined} if undefined else {})
+        return replace(found, details=details, mc_error=error)
+
+    def node_error(self, null: Nulls, pvalue: float) -> float:
+        """Return by how much the p-value moves when the nodes are further apart."""
+        coarse = self._with("detail", _COARSER**-null.process.p)
+        return abs(coarse.pvalues(null).item() - pvalue)
+
+    def _with(self, name: str, value: Any) -> "WholeProcess":
+        other = copy.copy(self)  # replace() would draw a new seed
+        object.__setattr__(other, name, value)
+        return other
 
 
 def least_s(nulls: Nulls, nodes: Alternatives) -> Array:

@@ -24,8 +24,8 @@ class MinimumDistance(Model):
 
     :math:`\hat\phi` holds reduced-form estimates with covariance V. The covariance of
     the distance and of its derivatives comes by the delta method,
-    :math:`\Sigma(\theta, \theta') = f_\phi(\theta) V f_\phi(\theta')'`. An explicit
-    model, :math:`\hat\phi - b(\theta)`, is recognised as such.
+    :math:`\Sigma(\theta, \theta') = f_\phi(\theta) V f_\phi(\theta')'`. In an explicit
+    model, :math:`\hat\phi - b(\theta)`, that is V itself.
 
     Parameters
     ----------
@@ -177,7 +177,7 @@ class MinimumDistance(Model):
         ]
         trial = model._estimates.values * np.array([[1.0], [1.001]])
         for equation, places in parts:
-            equation.calibrate(nonlinear_fit.probes(space)[:3], trial.T[places])
+            equation.try_out(nonlinear_fit.probes(space)[:3], trial.T[places])
         model._distance, model._jacobian = _Equations(parts), None
         model._labels = [repr(equation.text) for equation in equations]
         return model

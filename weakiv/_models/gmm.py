@@ -269,7 +269,7 @@ class _Equations:
             )
             if not len(instruments):
                 raise ValueError(f"{equation.text!r} has no instruments. {_EXAMPLE}")
-            equation.calibrate(nonlinear_fit.probes(space)[:3], pieces)
+            equation.try_out(nonlinear_fit.probes(space)[:3], pieces)
             self.parts.append((equation, pieces, instruments))
 
     def first_weight(self) -> Array:

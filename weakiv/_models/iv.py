@@ -12,8 +12,10 @@ from weakiv._design.dependence import read_covariance
 from weakiv._design.formula import parse_iv
 from weakiv._design.frame import Frame
 from weakiv._design.linear import ROLES, LinearDesign
+from weakiv._estimators.linear import estimate
+from weakiv._estimators.system import LinearSystem
+from weakiv._exceptions import CovarianceWarning, warn
 from weakiv._models.base import Model
-from weakiv._models.estimators import Estimate, LinearSystem
 from weakiv._results.iv import METHODS, IVResults
 
 
@@ -221,24 +223,15 @@ class IV(Model):
                     f"{name} has no effect with method={method!r}. Remove it, or pass "
                     f"method={owner!r}."
                 )
+        constant = None
+        if method == "kclass":
+            constant = _checks.number("kappa", kappa, 0)
+        if method == "fuller":
+            constant = _checks.number("fuller", 1 if fuller is None else fuller, 0)
         cov = read_covariance(cov_type, cov_kwds, self._frame)
         system = LinearSystem(self._design, cov, residuals)
-        estimate = _estimate(system, method, kappa, fuller)
-        use_t = not system.robust if use_t is None else _checks.flag("use_t", use_t)
-        return IVResults(self, system, estimate, method, use_t)
-
-
-def _estimate(
-    system: LinearSystem, method: str, kappa: float | None, fuller: float | None
-) -> Estimate:
-    if method == "kclass":
-        return system.k_class(_checks.number("kappa", kappa, 0), fixed=True)
-    if method == "fuller":
-        constant = _checks.number("fuller", 1 if fuller is None else fuller, 0)
-        return system.k_class(system.liml_kappa() - constant / system.design.df_reduced)
-    if system.robust and method == "gmm":
-        return system.gmm(system.two_stage(), update=True)
-    if system.robust and method == "cue":
-        return system.gmm(system.process.minima.theta[0], update=False)
-    # Under homoskedasticity GMM is 2SLS and CUE is LIML.
-    return system.k_class(system.liml_kappa() if method in ("liml", "cue") else 1.0)
+        use_t = not cov.robust if use_t is None else _checks.flag("use_t", use_t)
+        res = IVResults(self, system, estimate(system, method, constant), method, use_t)
+        for message in res._troubles:
+            warn(message, CovarianceWarning)
+        return res

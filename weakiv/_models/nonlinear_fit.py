@@ -8,6 +8,7 @@ from weakiv._design.bounds import Space
 from weakiv._exceptions import SearchWarning, warn
 from weakiv._moments.nonlinear import BoundedProcess, SmoothProcess
 from weakiv._moments.process import squared, whitener
+from weakiv._moments.scales import Magnitudes
 from weakiv._moments.search import Minima, global_minima, local_minima, scatter
 from weakiv._results.nonlinear import Fit, troubles
 from weakiv._typing import Array
@@ -19,7 +20,9 @@ def probes(space: Space) -> Array:
     spread = space.bounds.mean(axis=1) + scatter(len(space.names), 5) / np.pi * np.ptp(
         space.bounds, axis=1
     )
-    return np.vstack([*([] if space.start is None else [space.start]), middle, spread])
+    sizes = Magnitudes(space.bounds).values(scatter(len(space.names), 6))
+    given = [] if space.start is None else [space.start]
+    return np.vstack([*given, middle, spread, sizes])
 
 
 def check(process: SmoothProcess, space: Space, labels: list[str]) -> None:
@@ -106,7 +109,7 @@ def report(
     process: BoundedProcess, names: list[str], found: Minima, cov: Array, j: float
 ) -> Fit:
     """Return the fit, with a warning for each thing that went wrong."""
-    edge = np.abs(process.coordinates(found.theta[:1])[0]) > np.pi / 2 - 1e-8
+    edge = np.abs(process.coordinates(found.theta[:1])[0]) > np.pi / 2 - 1e-12
     at_bounds = [name for name, there in zip(names, edge, strict=True) if there]
     fit = Fit(
         found.theta[0],

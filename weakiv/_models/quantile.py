@@ -8,20 +8,23 @@ import numpy as np
 import patsy
 
 from weakiv import _checks
+from weakiv._covariance.base import Covariance
+from weakiv._covariance.rows import HC0
 from weakiv._design import sample
 from weakiv._design.bounds import read_space
 from weakiv._design.dependence import ONE_WAY, read_covariance
 from weakiv._design.formula import parse_iv
 from weakiv._design.frame import Frame
 from weakiv._design.linear import ROLES, LinearDesign
+from weakiv._estimators.linear import k_class
+from weakiv._estimators.system import LinearSystem
 from weakiv._exceptions import DataWarning, UnavailableError, warn
 from weakiv._models.base import Model
-from weakiv._models.estimators import LinearSystem
 from weakiv._models.nonlinear_fit import report
-from weakiv._moments.covariance import Covariance
 from weakiv._moments.linear import SINGULAR
 from weakiv._moments.process import whitener
 from weakiv._moments.quantile import QuantileProcess, spread
+from weakiv._moments.steps import plausible_bounds
 from weakiv._results.quantile import QuantileIVResults
 from weakiv._typing import Array
 from weakiv._work import working
@@ -41,7 +44,8 @@ class QuantileIV(Model):
     bounds : dict, optional
         The range ``(low, high)`` to search for each endogenous regressor's coefficient.
         The default is the 2SLS estimate plus or minus 10 robust standard errors and
-        3 times the ratio of the residuals' spread to the regressor's.
+        3 times the ratio of the residuals' spread to the regressor's. ``fit`` widens it
+        if the data at its quantile point beyond.
 
     See Also
     --------
@@ -131,17 +135,21 @@ class QuantileIV(Model):
             rest[:, :-1],
             rest[:, -1],
         )
-        start = LinearSystem(design, Covariance("HC0", ""), "null").k_class(1.0)
-        center, errors = start.params[design.q :], design.evaluate(start.residual)
+        start = k_class(LinearSystem(design, HC0, "null"), 1.0)
+        center, errors = (
+            start.params[design.q :],
+            design.evaluate(design.residual_of(start.params)),
+        )
         ratio = np.maximum(
             spread(errors) / spread(rest[:, :-1].T),
             errors.std() / rest[:, :-1].std(axis=0),
         )
-        half = 10 * np.sqrt(np.diag(start.cov)[design.q :]) + 3 * ratio
+        half = 10 * np.sqrt(start.cov.diagonal[design.q :]) + 3 * ratio
         names = design.names[design.x]
         ranges = dict(
             zip(names, zip(center - half, center + half, strict=True), strict=True)
         )
+        defaults = np.array(list(ranges.values()))
         if bounds is not None:
             for name in set(read_space(bounds).names) - set(names):
                 raise ValueError(
@@ -150,6 +158,7 @@ class QuantileIV(Model):
                 )
             ranges |= bounds
         self._bounds = read_space(ranges).bounds
+        self._free = np.isclose(self._bounds, defaults, 1e-9, 0).all(axis=1)
         self._start = np.clip(center, *self._bounds.T)
 
     def fit(
@@ -209,6 +218,13 @@ class QuantileIV(Model):
         )
         process.require("Every test")
         self._warn_of_data(q)
+        if self._free.any():
+            bounds = plausible_bounds(process, self._free)
+            if (bounds != self._bounds).any():
+                start = process.minima.theta[0]
+                process = QuantileProcess(
+                    self._columns, q, bandwidth, bounds, start, cov
+                )
         found = process.minima
         if np.isnan(found.values[0]):
             raise UnavailableError(SINGULAR)
@@ -228,7 +244,7 @@ class QuantileIV(Model):
         residuals, scores, density = (x[0] for x in process.regressions(theta))
         value, noise = (x[0] for x in process.raw(theta))
         scale = whitener(noise[0] @ noise[0].T)
-        stretch = np.ptp(self._bounds, axis=1)[:, None] / np.pi
+        stretch = np.ptp(process.bounds, axis=1)[:, None] / np.pi
         on_theta = -stretch * np.linalg.pinv(scale @ value[1:].T) @ scale @ noise[0]
         weighted = controls.T * density
         own = process.split(controls.T * scores)[1] - weighted @ endogenous @ on_theta

@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from weakiv._covariance.variance import Variance
 from weakiv._design.frame import common_index
 from weakiv._design.matrices import read_cov, read_numbers
+from weakiv._diagnostics.strength import Strength
 from weakiv._models.base import Model
 from weakiv._moments.linear import LinearProcess
 from weakiv._moments.process import whitener
@@ -85,7 +87,9 @@ class ReducedFormIV(Model):
         ReducedFormResults
         """
         mean, cov = self._mean, self._cov
-        first = FirstStage(self._names, self._instruments, mean, cov)
+        first = FirstStage(
+            self._names, self._instruments, Strength(mean[:, 1:], Variance(cov))
+        )
         return ReducedFormResults(
             self, self._names, LinearProcess(mean, cov), mean, cov, first
         )

@@ -9,15 +9,21 @@ import patsy
 from scipy import linalg
 
 from weakiv import _checks
+from weakiv._covariance.base import Covariance
 from weakiv._design import formula as formulas
 from weakiv._design import series
 from weakiv._design.dependence import read_covariance
 from weakiv._design.frame import Frame
 from weakiv._design.triangle import r_factor
+from weakiv._diagnostics.cautions import of_first_stage
+from weakiv._diagnostics.strength import of_shock
+from weakiv._exceptions import CovarianceWarning, DataWarning, warn
 from weakiv._models.base import Model
 from weakiv._moments.responses import ExternalVAR
 from weakiv._results.svar import SVARIVResults
 from weakiv._typing import Array
+
+_FILLED = 0.8  # an instrument that spans less of its periods than this may be padded
 
 
 class SVARIV(Model):
@@ -122,9 +128,16 @@ class SVARIV(Model):
         -------
         SVARIVResults
         """
+        cov = read_covariance(cov_type, cov_kwds, self._frame, ["HC0", "HC1", "HAC"])
+        res = self._fit(cov)
+        _warn_of_zeros(self._data)
+        for message in of_first_stage(res.first_stage._strength.seen):
+            warn(message, CovarianceWarning)
+        return res
+
+    def _fit(self, cov: Covariance) -> SVARIVResults:
         from statsmodels.tsa.vector_ar.var_model import VAR
 
-        cov = read_covariance(cov_type, cov_kwds, self._frame, ["HC0", "HC1", "HAC"])
         data, lags = self._data, self._lags
         # In standard units, so that the least squares solver sees no tiny column.
         unit = data.variables.std(axis=0)
@@ -150,11 +163,11 @@ class SVARIV(Model):
             regressors @ (inverse @ inverse[1:].T) / np.tile(unit, lags),
             instruments
             - regressors @ (inverse @ upper[:width, width : width + len(size)]),
+            covered,
             cov,
         )
-        return SVARIVResults(
-            self, var, data.names, data.instrument_names, int(covered.sum())
-        )
+        first = of_shock(var, instruments, data.index[lags:])
+        return SVARIVResults(self, var, data.names, data.instrument_names, first)
 
     def _factor(
         self, regressors: Array, instruments: Array, size: Array, current: Array
@@ -179,3 +192,21 @@ class SVARIV(Model):
                 "instruments and the lags. Drop it."
             )
         return upper
+
+
+def _warn_of_zeros(data: series.Series) -> None:
+    """Warn of an instrument whose missing periods seem to be filled with zeros."""
+    for name, column in zip(data.instrument_names, data.instruments.T, strict=True):
+        column = column[~np.isnan(column)]
+        inner = np.trim_zeros(column)
+        if (
+            len(inner) < _FILLED * len(column)
+            and np.mean(inner != 0) > 0.5
+            and len(inner) > 9
+        ):
+            warn(
+                f"The instrument {name!r} is 0 in {len(column) - len(inner)} periods at the "
+                "ends of the sample, and seldom between. If it was not observed there, set "
+                "it to NaN: zeros make it look weaker, and widen HAC bands.",
+                DataWarning,
+            )

@@ -30,6 +30,7 @@ class Alternatives:
     up: Array
     cells: Array  # (3, M, p): start, node and end
     basis: Array | None = None  # in which the noise is written, if it is compressed
+    mass: float = 1.0  # of the default prior, before the weights were scaled
     undefined: int = 0  # nodes left out because the moments are not finite there
 
     @property
@@ -127,7 +128,7 @@ def on_line(
     peaks: Array,
     marks: Array,
     prior: Prior | None,
-    detail: int,
+    detail: float,
 ) -> Alternatives:
     """Return nodes on the projective line, for the trapezoid rule in a smooth map.
 

@@ -7,14 +7,17 @@ import numpy as np
 from weakiv._cache import cached_property
 from weakiv._moments.alternatives import Alternatives
 from weakiv._moments.landmarks import Landmarks, find_landmarks
-from weakiv._moments.process import MomentProcess, Order
-from weakiv._moments.search import pull, scatter
+from weakiv._moments.process import Jets, MomentProcess, Order
+from weakiv._moments.search import pull, scatter, within
 from weakiv._moments.tree import in_box
+from weakiv._moments.valleys import along_valleys
 from weakiv._typing import Array
 
 
 class BoxProcess(MomentProcess):
     """A process that is known only point by point."""
+
+    is_box = True
 
     def move(self, theta: Array, step: Array, order: Order) -> Array:
         """Step along the first tangents of ``order``; the other parameters stay."""
@@ -30,28 +33,38 @@ class BoxProcess(MomentProcess):
         at = self.coordinates(theta)[:, list(order)]
         return np.maximum(np.pi / 2 + at, 0), np.maximum(np.pi / 2 - at, 0)
 
+    def steps_to(self, center: Array, theta: Array) -> Array:
+        """Return the steps by which ``move`` goes from one point, (1, p), to many."""
+        return self.coordinates(theta) - self.coordinates(center)
+
+    def lattice_density(self, theta: Array, jets: Jets, steps: Array) -> Array:
+        """Return the default prior's density in such steps, at the points reached."""
+        return self.density(self.coordinates(theta))
+
     def guess(self, theta: Array, order: Order, free: int) -> Array:
         """Return a good start for the minimum of S over the first ``free`` parameters."""
         return pull(self, theta, order, free)
 
     def scatter(self, theta: Array, order: Order, free: int, power: int) -> Array:
-        """Return 2**power points that cover the first ``free`` parameters at each point."""
+        """Return 2**power points in the first ``free`` parameters, and as many in any focus."""
         moved, spread = list(order[:free]), np.zeros((2**power, self.p))
         spread[:, moved] = scatter(free, power)
-        points = np.repeat(theta[:, None], 2**power, axis=1)
+        if self.minima.focus is not None:
+            spread = np.vstack([spread, within(self.minima.focus, spread)])
+        points = np.repeat(theta[:, None], len(spread), axis=1)
         points[..., moved] = self.values(spread)[:, moved]
         return points
 
-    @property
-    def _anchors(self) -> Array:
-        minima = self.minima
-        return minima.theta[minima.values < minima.values[0] + 50][:12]
-
-    def _alternatives(self, around: Any, prior: Any, detail: int) -> Alternatives:
-        anchors = (
-            self._anchors if around is None else np.vstack([self._anchors, around])
-        )
+    def _alternatives(self, around: Any, prior: Any, detail: float) -> Alternatives:
+        anchors = self.minima.rivals(12)
+        if around is not None:
+            anchors = np.vstack([anchors, around])
         return in_box(self, anchors, prior, detail)
+
+    def _quadrature(self, nodes: Alternatives, detail: float) -> Alternatives:
+        if self.rough:
+            return nodes
+        return along_valleys(self, nodes, detail)
 
     @cached_property
     def landmarks(self) -> Landmarks:

@@ -13,10 +13,11 @@ from weakiv._cache import cached_property
 from weakiv._moments.alternatives import reference_density
 from weakiv._moments.box import BoxProcess
 from weakiv._moments.process import Jets, MomentProcess, Order, squared, transpose
-from weakiv._moments.search import Minima, local_minima, scatter
+from weakiv._moments.search import FLAT, Minima, local_minima, scatter
 from weakiv._typing import Array
 
-_STARTS = 3  # from the scan
+_STARTS = 3  # from each scan
+_MODES = 8
 
 
 class Concentrated(BoxProcess):
@@ -27,7 +28,8 @@ class Concentrated(BoxProcess):
         self.others = [j for j in range(parent.p) if j not in kept]
         self.order, self.q = (*self.others, *kept), len(self.others)
         self.p, self.k = len(kept), parent.k - self.q
-        self.rough = parent.rough
+        self.rough, self.largest_s = parent.rough, parent.largest_s
+        self.clusters = parent.clusters
         self.bounds, self.df_resid = parent.bounds[self.kept], parent.df_resid
 
     @property
@@ -65,7 +67,8 @@ class Concentrated(BoxProcess):
     def minima(self) -> Minima:
         """The local minima of S."""
         found = self.parent.minima
-        return dataclasses.replace(found, theta=found.theta[:, self.kept])
+        focus = None if found.focus is None else found.focus[:, self.kept]
+        return dataclasses.replace(found, theta=found.theta[:, self.kept], focus=focus)
 
     def joined(self, theta: Array, full: Array) -> Array:
         """Return the parent's points ``full``, with the kept parameters set to ``theta``."""
@@ -77,24 +80,37 @@ class Concentrated(BoxProcess):
     def scan(self, theta: Array, doublings: int = 0) -> Array:
         """Return evenly spread values of the other parameters at each point, (N, C, p)."""
         full = self.joined(theta, self.parent.minima.theta[0])
-        return self.parent.scatter(
-            full, self.order, self.q, min(4 + self.q, 7) + doublings
-        )
+        return self.parent.scatter(full, self.order, self.q, self._power + doublings)
+
+    @property
+    def _power(self) -> int:
+        return min(4 + self.q, 7)
+
+    @property
+    def modes(self) -> Array:
+        """The parent's local minima from which every restricted search starts."""
+        return self.parent.minima.rivals(_MODES)
 
     def candidates(self, theta: Array) -> tuple[Array, Array]:
         """Return restricted local minima of S at each point, (N, C, p), and their S."""
         parent, count = self.parent, len(theta)
-        near = parent.guess(
-            self.joined(theta, parent.minima.theta[0]), self.order, self.q
-        )
+        known = self.joined(theta[:, None], self.modes)
+        # A linear model's guess does not depend on where it starts.
+        leads = known if np.isfinite(self.bounds).all() else known[:, :1]
+        near = parent.guess(leads.reshape(-1, parent.p), self.order, self.q)
+        near = near.reshape(leads.shape)
         if parent.unimodal:
-            return near[:, None], parent.at(near).s[:, None]
-        scan = self.scan(theta)
+            return near, parent.at(near[:, 0]).s[:, None]
+        # With the minima among the points scanned, no search ends above one of them.
+        scan = np.hstack([self.scan(theta), known])
         heights = parent.map(lambda nulls: nulls.s, scan.reshape(-1, parent.p))
-        best = np.argsort(heights.reshape(count, -1), axis=1)[:, :_STARTS]
-        starts = np.hstack(
-            [near[:, None], np.take_along_axis(scan, best[..., None], 1)]
+        heights, size = heights.reshape(count, -1), 2**self._power
+        cuts = range(0, scan.shape[1] - known.shape[1], size)
+        parts = np.split(np.arange(scan.shape[1]), cuts[1:])
+        best = np.hstack(
+            [x[np.argsort(heights[:, x], axis=1)[:, :_STARTS]] for x in parts]
         )
+        starts = np.hstack([near, np.take_along_axis(scan, best[..., None], 1)])
         if parent.rough:  # descent means little on steps, so look around each start
             return self._looked_around(starts)
         found, s, _ = local_minima(
@@ -108,7 +124,7 @@ class Concentrated(BoxProcess):
             parent.map(lambda x: parent.jets(x.theta, self.order).value, flat)
         )
         steps = scatter(self.q, 3 + self.q) / np.sqrt(
-            squared(d[:, None, 1 : 1 + self.q]) + 30
+            squared(d[:, None, 1 : 1 + self.q]) + FLAT
         )
         repeated = np.repeat(flat, steps.shape[1], axis=0)
         near = parent.move(repeated, steps.reshape(-1, self.q), self.order)

@@ -9,7 +9,7 @@ are on average uncorrelated and equally noisy. Nothing then depends on units.
 from typing import Any
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
 from weakiv._cache import cached_property
 from weakiv._exceptions import UnavailableError
@@ -31,6 +31,7 @@ from weakiv._moments.process import (
 from weakiv._moments.rank import completed
 from weakiv._moments.search import Minima, global_minima
 from weakiv._moments.sphere import cloud, even_directions, fitted_map, squeeze
+from weakiv._moments.valleys import along_valleys
 from weakiv._typing import Array
 
 _FAR = 1e13  # this many units from the centre stands for infinity
@@ -70,7 +71,9 @@ class LinearProcess(MomentProcess):
         alternatives. The default is the average over instruments that ``cov`` implies.
     """
 
+    repaired = False  # whether the covariance is a repair of one that is indefinite
     mean: Array
+    change: tuple[Array, Array]  # of the columns and rows, from the given R to ``mean``
     metric: Array  # a root of the covariance of R's rows, on average over instruments
 
     def __init__(
@@ -86,6 +89,7 @@ class LinearProcess(MomentProcess):
         self.k, self.p, self.clusters = k, width - 1, clusters
         self.require("Every robust test")
         blocks = cov.reshape(width, k, width, k)
+        on_columns, on_rows = np.eye(width), np.eye(k)
         # Twice, since each side's natural basis depends on the other's.
         for _ in range(2):
             size = np.einsum("aiai->a", blocks)
@@ -98,6 +102,7 @@ class LinearProcess(MomentProcess):
             mean, blocks = mix @ mean, _mix_moments(blocks, mix)
             basis = self._settle(mean, np.einsum("aibi->ab", blocks) / k, center, scale)
             mean, center, scale = self.mean, self.center, self.scale
+            on_columns, on_rows = basis.T @ on_columns, mix @ on_rows
             omega = None if omega is None else basis.T @ omega @ basis
             blocks = np.einsum("aibj,ac,bd->cidj", blocks, basis, basis, optimize=True)
         self.omega: Array = np.eye(width) if omega is None else omega
@@ -105,6 +110,7 @@ class LinearProcess(MomentProcess):
         turn = np.linalg.eigh(blocks[1, :, 1])[1].T
         turn *= np.where(turn @ mean[:, 1:2] < 0, -1, 1)
         self.mean, blocks = turn @ mean, _mix_moments(blocks, turn)
+        self.change = on_columns, turn @ on_rows
         values, vectors = np.linalg.eigh(blocks.reshape(width * k, -1))
         kept = values > 1e-14 * values[-1]
         self.loading = (vectors[:, kept] * np.sqrt(values[kept])).reshape(width, k, -1)
@@ -171,6 +177,18 @@ class LinearProcess(MomentProcess):
     def room(self, theta: Array, order: Order) -> tuple[Array, Array]:
         """Return a limit on steps: there are no bounds, but tangents hold only so far."""
         return (np.ones((len(theta), len(order))),) * 2
+
+    def steps_to(self, center: Array, theta: Array) -> Array:
+        """Return the steps by which ``move`` goes from one point, (1, p), to many."""
+        rows = self._frames(center, tuple(range(self.p)))[0]
+        parts = self.directions(theta)[:, 0] @ rows.T
+        return parts[:, 1:] / np.copysign(np.abs(parts[:, :1]) + 1 / _FAR, parts[:, :1])
+
+    def lattice_density(self, theta: Array, jets: Jets, steps: Array) -> Array:
+        """Return the default prior's density in such steps, at the points reached."""
+        half = (1 + self.p) / 2
+        areas = (np.pi * (1 + np.sum(steps**2, axis=1))) ** -half * special.gamma(half)
+        return reference_density(jets) * areas
 
     def values(self, coordinates: Array) -> Array:
         """Return parameter values from angles, which each run from -pi/2 to pi/2."""
@@ -240,9 +258,9 @@ class LinearProcess(MomentProcess):
         points[..., list(moved)] = found.reshape(points.shape)[..., list(moved)]
         return points
 
-    def _alternatives(self, around: Any, prior: Any, detail: int) -> Alternatives:
+    def _alternatives(self, around: Any, prior: Any, detail: float) -> Alternatives:
         if self.p > 1:
-            return self._on_sphere(around, prior)
+            return self._on_sphere(around, prior, detail)
         marks = np.r_[self.landmarks.stationary, self.landmarks.least]
         s = self.at(self.values(marks)).s
         peaks = np.unique(marks[s < s.min() + 60])
@@ -250,7 +268,7 @@ class LinearProcess(MomentProcess):
             peaks = np.r_[peaks, self.coordinates(np.array(around))]
         return on_line(self, self.poles, peaks, marks, prior, detail)
 
-    def _on_sphere(self, around: Any, prior: Any) -> Alternatives:
+    def _on_sphere(self, around: Any, prior: Any, detail: float) -> Alternatives:
         check_size(self.p)
         marks = np.vstack(
             [self.minima.theta[:4], *([] if around is None else [around])]
@@ -261,7 +279,7 @@ class LinearProcess(MomentProcess):
             maps.append(
                 squeeze(transpose(self.at(theta).d[0]) @ self.directions(theta)[0, 1:])
             )
-        power = min(6 + self.p, 11)
+        power = min(6 + self.p, 11) + int(np.floor(np.log2(detail)))
         powers = [power] * len(maps)
 
         def believed(points: Array) -> Array:
@@ -290,7 +308,13 @@ class LinearProcess(MomentProcess):
             reach,
             reach,
             cells,
+            mass=float(weights[kept].sum()),
         )
+
+    def _quadrature(self, nodes: Alternatives, detail: float) -> Alternatives:
+        if self.p == 1 or not reference_density(nodes.jets).any():
+            return nodes
+        return along_valleys(self, nodes, detail)
 
     @cached_property
     def minima(self) -> Minima:
@@ -302,24 +326,30 @@ class LinearProcess(MomentProcess):
 
     @cached_property
     def poles(self) -> tuple[Array, Array]:
-        """The angle and width of each place where the covariance is nearly singular.
+        """Where the covariance is nearly singular, as ``singular_angles`` gives it."""
+        flat = self.loading.reshape(2 * self.k, -1)
+        return singular_angles(flat @ flat.T)
 
-        They are the complex roots of its determinant. All statistics are smooth on
-        the scale of the distance to these, however strong the instruments are.
-        """
-        first, second = self.loading
-        cross, eye, zero = first @ second.T, np.eye(self.k), np.zeros((self.k, self.k))
-        top, bottom = linalg.eigvals(
-            np.block([[zero, eye], [-first @ first.T, cross + cross.T]]),
-            np.block([[eye, zero], [zero, second @ second.T]]),
-            homogeneous_eigvals=True,
-        )
-        # tan(angle) = top / bottom, without dividing by a zero.
-        up, down = bottom + 1j * top, bottom - 1j * top
-        inside = np.abs(up) <= np.abs(down) * (1 + 1e-6)
-        ratio = up[inside] / down[inside]
-        width = (1 - np.abs(ratio)) / (1 + np.abs(ratio))
-        return np.angle(ratio) / 2, np.maximum(width, 1e-5)
+
+def singular_angles(cov: Array) -> tuple[Array, Array]:
+    """Return the angle and width of each place where Sigma is nearly singular, for p = 1.
+
+    They are the complex roots of its determinant. All statistics are smooth on
+    the scale of the distance to these, however strong the instruments are.
+    """
+    k = len(cov) // 2
+    cross, eye, zero = cov[:k, k:], np.eye(k), np.zeros((k, k))
+    top, bottom = linalg.eigvals(
+        np.block([[zero, eye], [-cov[:k, :k], cross + cross.T]]),
+        np.block([[eye, zero], [zero, cov[k:, k:]]]),
+        homogeneous_eigvals=True,
+    )
+    # tan(angle) = top / bottom, without dividing by a zero.
+    up, down = bottom + 1j * top, bottom - 1j * top
+    inside = np.abs(up) <= np.abs(down) * (1 + 1e-6)
+    ratio = up[inside] / down[inside]
+    width = (1 - np.abs(ratio)) / (1 + np.abs(ratio))
+    return np.angle(ratio) / 2, np.maximum(width, 1e-5)
 
 
 SINGULAR = (

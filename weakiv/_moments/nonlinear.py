@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from weakiv._cache import cached_property
+from weakiv._covariance.base import Covariance
 from weakiv._moments.box import BoxProcess
-from weakiv._moments.covariance import Covariance
 from weakiv._moments.derivatives import differentiate
 from weakiv._moments.process import Jets, Nulls, Order
 from weakiv._moments.search import Minima, global_minima, scatter
@@ -117,6 +117,8 @@ class RowProcess(BoundedProcess):
         (self.nobs, self.k), self.cov, self.center = shape, cov, center
         self.clusters = cov.clusters
         self.df_resid = self.nobs - self.k if cov.clusters is None else cov.clusters - 1
+        if not center:
+            self.largest_s = cov.largest_s(self.nobs) / cov.factor(self.nobs, self.k)
 
     @property
     def jet_size(self) -> int:
@@ -127,7 +129,7 @@ class RowProcess(BoundedProcess):
         """Return the sums over the last axis, and their noise loadings."""
         total, factor = terms.sum(axis=-1), self.cov.factor(self.nobs, self.k)
         terms = terms - total[..., None] / self.nobs if self.center else terms
-        noise = self.cov.decorrelated(terms.reshape(-1, self.nobs))
+        noise = self.cov.loadings(terms.reshape(-1, self.nobs))
         noise = noise if factor == 1 else noise * np.sqrt(factor)
         return total, noise.reshape(*total.shape, noise.shape[-1])
 
@@ -152,6 +154,10 @@ class DistanceProcess(SmoothProcess):
     """A function of estimates, whose noise comes by the delta method.
 
     ``distance`` also takes estimates (L, m), and returns an array (N, k, L).
+
+    In an explicit model, estimates - f(theta), the slopes in the estimates are the same
+    everywhere. That is never assumed. Each point is checked along two directions that
+    mix all the estimates, and only if it passes are the other m spared.
     """
 
     judged = slice(1)
@@ -173,19 +179,18 @@ class DistanceProcess(SmoothProcess):
         kept = values > 1e-14 * values[-1]
         values, vectors = values[kept], vectors[:, kept]
         steps = self._STEP * (scale[:, None] * vectors * np.sqrt(values)).T
-        self.estimates = estimates + np.vstack([0 * scale, steps, -steps])
-        self.fixed: Array | None = None
-        probe = self.terms(self.values(scatter(self.p, 4)))
+        mixed = np.random.default_rng(0).normal(size=(2, len(steps))) @ steps
+        self.estimates, self._mixed = (
+            estimates + np.vstack([0 * scale, x, -x]) for x in (steps, mixed)
+        )
+        theta = self.values(scatter(self.p, 4))
+        probe = self._with_slopes(distance, theta, self.estimates)
         self.k = probe.shape[1]
-        # In an explicit model, estimates - f(theta), the noise is the same everywhere.
-        finite = probe[np.isfinite(probe).all(axis=(1, 2))]
-        if len(finite) > 3:
-            known = finite[np.argmin(np.abs(finite[..., 0]).sum(axis=1))]
-            slack = 1e-8 * np.linalg.norm(known[:, 1:], axis=1) + 1e-11 * np.abs(
-                finite[..., 0]
-            )
-            if (np.abs(finite - known)[..., 1:] <= slack[..., None]).all():
-                self.fixed = known[:, 1:]
+        # Where the distance is least, its slopes have the most digits.
+        finite = np.isfinite(probe).all(axis=(1, 2))
+        best = np.argmin(np.where(finite, np.abs(probe[..., 0]).max(axis=1), np.inf))
+        checks = self._with_slopes(distance, theta[[best]], self._mixed)
+        self._usual = probe[best, :, 1:], checks[0, :, 1:]
 
     @property
     def jet_size(self) -> int:
@@ -194,29 +199,37 @@ class DistanceProcess(SmoothProcess):
 
     def terms(self, theta: Array) -> Array:
         """Return the distance, and its slope along each root of the covariance."""
-        terms = self._with_slopes(self.distance, theta)
-        if self.fixed is not None:
-            terms[..., 1:] = self.fixed
-        return terms
+        return self._checked(self.distance, theta, *self._usual)
 
     def supplied(self, theta: Array) -> Array | None:
         """Return the derivatives of ``terms`` by the user's Jacobian, if there is one."""
-        return self.jacobian and self._with_slopes(self.jacobian, theta)
+        if self.jacobian is None:
+            return None
+        zeros = (np.zeros(x.shape) for x in self._usual)
+        return self._checked(self.jacobian, theta, *zeros)
 
     def split(self, terms: Array) -> tuple[Array, Array]:
         """Return the moments and their noise loadings."""
         return terms[..., 0], terms[..., 1:]
 
-    def _with_slopes(self, function: Terms, theta: Array) -> Array:
-        count = len(self.estimates) // 2
-        if self.fixed is not None:
-            values = function(theta, self.estimates[:1])
-            return np.concatenate(
-                [values, np.zeros((*values.shape[:-1], count))], axis=-1
-            )
-        values = function(theta, self.estimates)
+    def _checked(
+        self, function: Terms, theta: Array, usual: Array, checks: Array
+    ) -> Array:
+        found = self._with_slopes(function, theta, self._mixed)
         with np.errstate(all="ignore"):
-            slopes = (values[..., 1 : 1 + count] - values[..., 1 + count :]) / (
-                2 * self._STEP
-            )
+            rounding = 1e-11 * np.abs(found[..., :1])
+            slack = 1e-8 * np.linalg.norm(usual, axis=1, keepdims=True) + rounding
+            same = np.abs(found[..., 1:] - checks) <= slack
+        other = ~same.all(axis=tuple(range(1, same.ndim)))
+        slopes = np.broadcast_to(usual, (*found.shape[:-1], usual.shape[1]))
+        terms = np.concatenate([found[..., :1], slopes], axis=-1)
+        if other.any():
+            terms[other] = self._with_slopes(function, theta[other], self.estimates)
+        return terms
+
+    def _with_slopes(self, function: Terms, theta: Array, estimates: Array) -> Array:
+        values = function(theta, estimates)
+        ahead, behind = np.split(values[..., 1:], 2, axis=-1)
+        with np.errstate(all="ignore"):
+            slopes = (ahead - behind) / (2 * self._STEP)
         return np.concatenate([values[..., :1], slopes], axis=-1)

@@ -95,6 +95,12 @@ class Jets:
         value[:, 1:] += (self.slope @ value[:, :1, :, None])[..., 0]
         return value
 
+    @classmethod
+    def joined(cls, parts: list["Jets"]) -> "Jets":
+        """Return the jets of several batches of points as one."""
+        fields = zip(*((x.value, x.noise, x.slope) for x in parts), strict=True)
+        return cls(*map(np.concatenate, fields))
+
     def __getitem__(self, rows: Any) -> "Jets":
         return Jets(self.value[rows], self.noise[rows], self.slope[rows])
 
@@ -107,6 +113,8 @@ class MomentProcess(ABC):
     bounds: Array  # (p, 2), infinite for a linear model
     clusters: int | None = None
     df_resid: int | None = None  # of the F form of the AR test
+    largest_s = np.inf  # a bound on S that holds whatever the data
+    is_box = False  # whether ``move`` stops at the ends of the coordinates
     rough = False  # whether the moments are a step function
     unimodal = False  # whether ``guess`` is always the minimum itself
     _recent: tuple[Any, ...] = ()
@@ -143,6 +151,14 @@ class MomentProcess(ABC):
         """Return the default prior's density in the coordinates."""
         return np.ones(len(coordinates))
 
+    @abstractmethod
+    def steps_to(self, center: Array, theta: Array) -> Array:
+        """Return the steps by which ``move`` goes from one point, (1, p), to many."""
+
+    @abstractmethod
+    def lattice_density(self, theta: Array, jets: Jets, steps: Array) -> Array:
+        """Return the default prior's density in such steps, at the points reached."""
+
     @property
     @abstractmethod
     def minima(self) -> "Minima":
@@ -167,21 +183,36 @@ class MomentProcess(ABC):
         """Invert ``values``."""
 
     @abstractmethod
-    def _alternatives(self, around: Any, prior: Any, detail: int) -> "Alternatives":
+    def _alternatives(self, around: Any, prior: Any, detail: float) -> "Alternatives":
         """Build the nodes that ``alternatives`` returns."""
 
+    def _quadrature(self, nodes: "Alternatives", detail: float) -> "Alternatives":
+        """Return nodes that integrate against the default prior better, or these."""
+        return nodes
+
     def alternatives(
-        self, around: Any = None, prior: Any = None, detail: int = 1
+        self,
+        around: Any = None,
+        prior: Any = None,
+        detail: float = 1,
+        integral: bool = False,
     ) -> "Alternatives":
-        """Return nodes for the whole parameter space, finer near ``around`` too."""
-        key = around, prior, detail
+        """Return nodes for the whole parameter space, finer near ``around`` too.
+
+        ``detail`` multiplies their number. With ``integral`` they need serve no search.
+        """
+        key = around, prior, detail, integral and prior is None
         for known, nodes in self._recent:
-            if known[::2] == key[::2] and known[1] is prior:
+            if known == key:
                 return nodes
-        nodes = self._alternatives(*key)
-        # The plain nodes stay; of the others, only the last.
-        plain = [item for item in self._recent if item[0] == (None, None, 1)]
-        self._recent = (*plain, (key, nodes))
+        if key[-1]:
+            nodes = self._quadrature(self.alternatives(around, None, detail), detail)
+        else:
+            nodes = self._alternatives(around, prior, detail)
+        # The nodes that every null shares stay; of the others, only the last few.
+        shared = [item for item in self._recent if item[0][:2] == (None, None)]
+        others = [item for item in self._recent if item[0][:2] != (None, None)]
+        self._recent = (*shared, *others[-3:], (key, nodes))
         return nodes
 
     def __getstate__(self) -> dict[str, Any]:
@@ -198,11 +229,13 @@ class MomentProcess(ABC):
         self, function: Callable[["Nulls"], Array], theta: Array, most: int = 512
     ) -> Array:
         """Apply a function of null values, in batches that fit in memory."""
+        parts = self.batches(theta, most)
+        return np.concatenate(run(lambda part: function(self.at(part)), parts))
+
+    def batches(self, theta: Array, most: int = 512) -> list[Array]:
+        """Cut parameter values into batches whose jets fit in memory."""
         step = min(max(_BATCH // self.jet_size, 1), most)
-        parts = [theta[at : at + step] for at in range(0, len(theta), step)]
-        return np.concatenate(
-            run(lambda part: function(self.at(part)), parts or [theta])
-        )
+        return [theta[at : at + step] for at in range(0, len(theta), step)] or [theta]
 
     def require(self, what: str, *, derivatives: bool = False) -> None:
         """Refuse if the covariance of the moments, or of D too, cannot be inverted."""

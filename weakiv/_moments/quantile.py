@@ -4,11 +4,12 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from weakiv._cache import cached_property
+from weakiv._covariance.base import Covariance
 from weakiv._moments import quantile_regression
-from weakiv._moments.covariance import Covariance
 from weakiv._moments.nonlinear import RowProcess
 from weakiv._moments.process import Order, transpose
-from weakiv._moments.search import Minima, pull, scatter
+from weakiv._moments.search import Minima, scatter
+from weakiv._moments.steps import least_step
 from weakiv._typing import Array
 
 
@@ -99,26 +100,5 @@ class QuantileProcess(RowProcess):
 
     @cached_property
     def minima(self) -> Minima:
-        """The least S that a scan and two closer looks find."""
-        order = tuple(range(self.p))
-        theta = np.vstack(
-            [
-                self.values(scatter(self.p, 4 + 3 * self.p)),
-                pull(self, self.hints, order, self.p),
-            ]
-        )
-        s = self.map(lambda nulls: nulls.s, theta)
-        for reach in 3.0, 0.5:  # standard errors
-            best = theta[[np.nanargmin(s)]] if np.isfinite(s).any() else theta[:1]
-            d = np.nan_to_num(self.at(best).d[0])
-            root = np.linalg.inv(np.linalg.cholesky(d @ d.T + 30 * np.eye(self.p)))
-            steps = scatter(self.p, 3 + 2 * self.p) * (2 * reach / np.pi) @ root
-            near = self.values(
-                np.clip(self.coordinates(best) + steps, -np.pi / 2, np.pi / 2)
-            )
-            theta, s = (
-                np.vstack([theta, near]),
-                np.r_[s, self.map(lambda nulls: nulls.s, near)],
-            )
-        best = np.argsort(s)[:1]
-        return Minima(theta[best], s[best], True, int(np.isnan(s).sum()), len(s))
+        """The least S that is found."""
+        return least_step(self, self.hints)

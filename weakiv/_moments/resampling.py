@@ -1,50 +1,44 @@
-"""Linear moments with random signs on each cluster's scores."""
+r"""Linear moments in each sample of a wild bootstrap.
 
-from collections.abc import Iterable
+Draw b has its own :math:`R_b`, (k, 1 + p), and its own covariance. At a null with
+:math:`a = (1, -\beta')'` its statistic is
+:math:`S_b = a'R_b' \operatorname{Var}_b(R_b a)^{-1} R_b a`, so no null needs the rows.
+The B draws run along the last axis, which lets one elimination serve them all.
+"""
+
 from dataclasses import dataclass
 
 import numpy as np
 
-from weakiv._moments.process import squared, transpose, whitener
 from weakiv._typing import Array
+
+_SINGULAR = 1e-12  # a pivot below this share of its variance adds no new moment
 
 
 @dataclass(frozen=True)
 class SignFlips:
-    """R under many sign patterns, the data's own first. No pattern changes ``cov``."""
+    """R and its covariance under many sign patterns, the data's own first."""
 
-    sums: Array  # (B, 1 + p, k)
-    cov: Array  # (1 + p, k, 1 + p, k)
+    sums: Array  # (1 + p, k, B)
+    cov: Array  # (1 + p, 1 + p, k, k, B)
     center: Array
     scale: Array
     complete: bool  # whether every pattern is there
 
+    def __len__(self) -> int:
+        return self.sums.shape[-1]
+
     def statistics(self, theta: Array) -> Array:
         """Return S under each pattern, (N, B)."""
         u = np.linalg.solve(self.scale, (theta - self.center).T).T
-        b = np.column_stack([np.ones(len(u)), -u])
-        scale = whitener(np.einsum("na,aibj,nb->nij", b, self.cov, b))
-        return squared(np.tensordot(b, self.sums, axes=(1, 1)) @ transpose(scale))
-
-
-def flipped_sums(
-    blocks: Iterable[Array], units: int, draws: int, seed: int
-) -> tuple[Array, bool]:
-    """Sum the units' scores under ``draws`` sign patterns, or all if there are fewer.
-
-    ``blocks`` holds one row of scores for each unit. Also says if all were taken.
-    """
-    if units - 1 <= np.log2(draws + 1):  # a pattern and its negative give the same S
-        patterns = np.arange(2 ** (units - 1))[:, None] >> np.arange(units) & 1
-        return (1 - 2 * patterns) @ np.vstack(list(blocks)), True
-    rng, total = np.random.default_rng(seed), np.zeros(())
-    step = max(2**21 // draws, 1)
-    for block in blocks:
-        for at in range(0, len(block), step):
-            part = block[at : at + step]
-            signs = 1.0 - 2 * rng.integers(
-                2, size=(draws + 1, len(part)), dtype=np.int8
-            )
-            signs[0] = 1
-            total = total + signs @ part
-    return total, False
+        a = np.column_stack([np.ones(len(u)), -u])
+        g = np.tensordot(a, self.sums, axes=1)
+        cov = np.tensordot(a[:, :, None] * a[:, None], self.cov, axes=2)
+        floor, s = _SINGULAR * np.einsum("niib->nib", cov), np.zeros(g[:, 0].shape)
+        for j in range(g.shape[1]):
+            pivot = np.where(cov[:, j, j] > floor[:, j], cov[:, j, j], np.inf)
+            s += g[:, j] ** 2 / pivot
+            slopes = cov[:, j + 1 :, j] / pivot[:, None]
+            g[:, j + 1 :] -= slopes * g[:, j, None]
+            cov[:, j + 1 :, j + 1 :] -= slopes[:, :, None] * cov[:, j, None, j + 1 :]
+        return s

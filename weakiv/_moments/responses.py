@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from weakiv._moments.covariance import Covariance
+from weakiv._covariance.base import Covariance
 from weakiv._moments.linear import LinearProcess
 from weakiv._typing import Array
 
@@ -22,6 +22,7 @@ class ExternalVAR:
     errors: Array  # (T, r)
     levers: Array  # (T, lags * r): how each period's error moves the lag coefficients
     instruments: Array  # (T, k)
+    covered: Array  # (T,): marks the periods that have the instruments
     cov: Covariance
 
     @property
@@ -47,7 +48,9 @@ class ExternalVAR:
         responses, gamma = self.moving_average(horizon), self.errors.T @ projector
         mean = responses @ gamma
         shocks = np.tensordot(self.errors, responses, axes=(1, 2))
-        influence = shocks[..., None] * projector[:, None, None] - mean / len(projector)
+        influence = shocks[..., None] * projector[:, None, None]
+        # Only a period that has the instruments adds to Gamma's mean.
+        influence[self.covered] -= mean / self.covered.sum()
         # A change in the lag coefficients acts on the path so far, and then spreads.
         padded = np.concatenate([np.zeros((lags - 1, *gamma.shape)), mean])
         states = np.array(
@@ -71,7 +74,7 @@ class ExternalVAR:
         both = np.concatenate(
             [influence, np.broadcast_to(influence[:, :1, :1], influence.shape)], axis=-1
         )
-        noise = self.cov.decorrelated(both.reshape(count, -1).T).reshape(
+        noise = self.cov.loadings(both.reshape(count, -1).T).reshape(
             *shape, both.shape[-1], -1
         )
         return noise @ noise.swapaxes(-1, -2) * self.factor

@@ -10,7 +10,13 @@ from scipy.stats import qmc
 
 from weakiv._moments.descent import bounded_step, descend
 from weakiv._moments.process import MomentProcess, Nulls, Order
+from weakiv._moments.scales import Magnitudes
 from weakiv._typing import Array
+
+# Added to D D', it caps a standard error at about a twentieth of the whole range.
+FLAT = 30.0
+RIVAL = 50.0  # S further above its minimum than this is rejected by every test
+_NARROW = 0.1  # a focus is scanned if it is this share of the range, or less
 
 
 @dataclass(frozen=True)
@@ -22,6 +28,11 @@ class Minima:
     converged: bool  # the best one
     undefined: int  # points of the scan at which the objective is not finite
     scanned: int
+    focus: Array | None = None  # a far smaller box, (2, p) coordinates, around the best
+
+    def rivals(self, most: int) -> Array:
+        """Return the minima that a test may not reject, ``most`` of them at most."""
+        return self.theta[self.values <= self.values[0] + RIVAL][:most]
 
 
 @lru_cache(maxsize=16)
@@ -72,31 +83,79 @@ def global_minima(
 ) -> Minima:
     """Scan the whole space, and descend from every promising point.
 
-    The objective is S, unless ``value`` and ``jet`` give another.
+    A box is scanned evenly, then by orders of magnitude, and then evenly again at the
+    size of the best minimum. The objective is S, unless ``value`` and ``jet`` give another.
     """
     p, order = process.p, tuple(range(process.p))
-    points = scatter(p, min(6 + 2 * p, 12))
-    theta = process.values(points)
-    heights = value(theta) if value else process.map(lambda nulls: nulls.s, theta)
-    undefined = np.isnan(heights)
-    heights = np.where(undefined, np.inf, heights)
-    neighbours = KDTree(points).query(points, 3 + 2 * p)[1]
-    ranked = np.argsort(heights)[: max((~undefined).sum(), 1)]
+    power, stages = min(6 + 2 * p, 12), []
+
+    def explore(points: Array, theta: Array, hints: Array) -> int:
+        """Descend from the scan's low points, and return how many are undefined."""
+        heights = value(theta) if value else process.map(lambda nulls: nulls.s, theta)
+        starts = np.vstack([hints, theta[_low_points(points, heights)]])
+        if jet is None:
+            pulled = pull(process, np.vstack([starts, theta[:8]]), order, p)
+            starts = np.vstack([starts, pulled])
+        stages.append(local_minima(process, starts, order, p, jet))
+        return int(np.isnan(heights).sum())
+
+    even, focus = scatter(p, power), None
+    undefined = explore(even, process.values(even), hints)
+    if np.isfinite(process.bounds).all():
+        fewer = scatter(p, power - 1)
+        explore(fewer, Magnitudes(process.bounds).values(fewer), hints[:0])
+        focus = _focus(process, _ranked(process, stages)[0][0])
+        if focus is not None:
+            explore(even, process.values(within(focus, even)), hints[:0])
+    found, values, converged = _ranked(process, stages)
+    return Minima(found, values, converged, undefined, len(even), focus)
+
+
+def within(box: Array, coordinates: Array) -> Array:
+    """Move coordinates from the whole space into a part of it."""
+    return box.mean(axis=0) + coordinates * np.ptp(box, axis=0) / np.pi
+
+
+def _low_points(points: Array, heights: Array) -> Array:
+    """Return the places of a scan's lowest points, and of its lowest dips."""
+    defined = max((~np.isnan(heights)).sum(), 1)
+    heights = np.where(np.isnan(heights), np.inf, heights)
+    neighbours = KDTree(points).query(points, 3 + 2 * points.shape[1])[1]
+    ranked = np.argsort(heights)[:defined]
     dips = ranked[(heights[:, None] <= heights[neighbours]).all(axis=1)[ranked]]
-    starts = np.vstack([hints, theta[np.union1d(ranked[:6], dips[:24])]])
-    if jet is None:
-        starts = np.vstack(
-            [starts, pull(process, np.vstack([starts, theta[:8]]), order, p)]
-        )
-    found, values, converged = local_minima(process, starts, order, p, jet)
-    ranked = np.argsort(values, kind="stable")
-    places = np.round(process.coordinates(found[ranked]), 4)
-    distinct = ranked[np.sort(np.unique(places, axis=0, return_index=True)[1])]
-    tied = values <= values.min() * (1 + 1e-9) + 1e-12
-    return Minima(
-        found[distinct],
-        values[distinct],
-        bool(converged[tied].any()),
-        int(undefined.sum()),
-        len(points),
+    return np.union1d(ranked[:6], dips[:24])
+
+
+def _ranked(
+    process: MomentProcess, stages: list[tuple[Array, Array, Array]]
+) -> tuple[Array, Array, bool]:
+    """Return the distinct minima and their values, rising, and if the best converged."""
+    found, values, converged = map(np.concatenate, zip(*stages, strict=True))
+    # Of minima that tie, as in a model with a symmetry, the first stage's leads.
+    late = np.arange(len(values)) >= len(stages[0][1])
+    ranked = np.argsort(
+        np.where(late, values * (1 + 1e-9) + 1e-12, values), kind="stable"
     )
+    places = process.coordinates(found[ranked])
+    if np.isfinite(process.bounds).all():
+        places = np.hstack(
+            [places, Magnitudes(process.bounds).coordinates(found[ranked])]
+        )
+    first = np.unique(np.round(places, 4), axis=0, return_index=True)[1]
+    distinct = ranked[np.sort(first)]
+    tied = values <= values.min() * (1 + 1e-9) + 1e-12
+    return found[distinct], values[distinct], bool(converged[tied].any())
+
+
+def _focus(process: MomentProcess, best: Array) -> Array | None:
+    """Return a box around zero of a few times the size of ``best``, if that is narrow."""
+    d = np.nan_to_num(process.at(best[None]).d[0])
+    errors = np.sqrt(
+        np.abs(np.diag(np.linalg.pinv(d @ d.T + FLAT * np.eye(process.p))))
+    )
+    origin, at = process.coordinates(
+        np.array([Magnitudes(process.bounds).origin, best])
+    )
+    reach = 4 * np.maximum(np.abs(at - origin), 5 * errors)
+    box = np.clip([origin - reach, origin + reach], -np.pi / 2, np.pi / 2)
+    return box if np.ptp(box, axis=0).min() < _NARROW * np.pi else None

@@ -23,22 +23,23 @@ _PLANS = {
 
 
 def in_box(
-    process: MomentProcess, anchors: Array, prior: Prior | None, detail: int
+    process: MomentProcess, anchors: Array, prior: Prior | None, detail: float
 ) -> Alternatives:
     """Return the cells' centres, and the parameter values ``anchors`` with no weight."""
     p = process.p
     check_size(p)
     side, most, span = _PLANS[p]
-    side *= detail if p == 1 else 1
+    finer = detail ** (1 / p)
+    side, most = round(side * finer), round(most * detail)
     span /= 1 + process.rough  # no step between nodes makes up for their spacing
     marks = process.coordinates(anchors)
-    centers, widths, undefined = _cells(
-        process, marks, side, most * detail, span / detail
-    )
+    centers, widths, undefined = _cells(process, marks, side, most, span / finer)
     if prior is None:
         weights = process.density(centers) * widths.prod(axis=1)
     else:
-        centers, widths, weights = _follow(process, prior, centers, widths, most // 2)
+        centers, widths, weights = _follow(
+            process, prior, centers, widths, _PLANS[p][1] // 2
+        )
     if process.rough:  # the data's own minimum would be a node that no draw has
         marks = marks[:0]
     if p == 1:
@@ -48,14 +49,15 @@ def in_box(
             np.isfinite(process.map(lambda nulls: nulls.s, process.values(marks)))
         ]
     centers, widths = np.vstack([centers, marks]), np.vstack([widths, 0 * marks])
-    weights = np.r_[weights, np.zeros(len(marks))] / weights.sum()
+    mass = float(weights.sum())
+    weights = np.r_[weights, np.zeros(len(marks))] / mass
     theta = process.values(centers)
     jets, basis = _compressed(process, theta)
     # A line is covered by its cells. In a slanted valley the way down may be longer.
     reach = np.pi / side / (2 if p == 1 else 1.5) * (not process.rough)
     down, up = (np.clip(np.pi / 2 + x, 0, reach) for x in (centers, -centers))
     cells = np.stack([centers - widths / 2, centers, centers + widths / 2])
-    return Alternatives(theta, jets, weights, down, up, cells, basis, undefined)
+    return Alternatives(theta, jets, weights, down, up, cells, basis, mass, undefined)
 
 
 def _cells(

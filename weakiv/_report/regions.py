@@ -18,12 +18,26 @@ Range = tuple[float, float] | None
 
 
 @dataclass(frozen=True)
+class Mesh:
+    """A test's margin, at least 0 where it accepts, on a lattice of any slant."""
+
+    points: Array  # (rows, columns, 2)
+    margins: Array
+
+    @property
+    def xy(self) -> Array:
+        """The two coordinates, as matplotlib takes them."""
+        return np.moveaxis(self.points, -1, 0)
+
+
+@dataclass(frozen=True)
 class Picture:
     """What is drawn of one region."""
 
     test: str
     axes: list[Array]
-    margins: Array
+    whole: Mesh  # over the whole space
+    meshes: list[Mesh]  # that hold the region
     state: str
     bounded: bool
 
@@ -67,11 +81,10 @@ def plot_regions(
 
 def _draw(ax: "Axes", picture: Picture, together: bool) -> None:
     shade: Any = color(picture.test)
-    undefined = np.isnan(picture.margins.T)
-    margins = np.clip(np.where(undefined, -9, picture.margins.T), -9, 9)
+    undefined = np.isnan(picture.whole.margins)
     if undefined.any():
         ax.contourf(
-            *picture.axes, undefined * 1.0, [0.5, 2], colors="none", hatches=["///"]
+            *picture.whole.xy, undefined * 1.0, [0.5, 2], colors="none", hatches=["///"]
         )
         ax.text(
             0.02,
@@ -80,16 +93,13 @@ def _draw(ax: "Axes", picture: Picture, together: bool) -> None:
             transform=ax.transAxes,
             backgroundcolor="white",
         )
-    if margins.max() >= 0:
-        ax.contourf(
-            *picture.axes,
-            margins,
-            [0, 10],
-            colors=[shade],
-            alpha=0.12 if together else 0.45,
-        )
-    if margins.min() < 0 <= margins.max():
-        ax.contour(*picture.axes, margins, [0], colors=[shade], linewidths=1.1)
+    for mesh in picture.meshes:
+        margins = np.clip(np.nan_to_num(mesh.margins, nan=-9), -9, 9)
+        if margins.max() >= 0:
+            opacity = 0.12 if together else 0.45
+            ax.contourf(*mesh.xy, margins, [0, 10], colors=[shade], alpha=opacity)
+        if margins.min() < 0 <= margins.max():
+            ax.contour(*mesh.xy, margins, [0], colors=[shade], linewidths=1.1)
     ax.plot([], [], color=shade, label=f"{picture.test}: {picture.state}")
 
 
@@ -97,11 +107,12 @@ def _window(pictures: Sequence[Picture], j: int) -> tuple[float, float]:
     """Return a range that shows the regions, or the middle of unbounded ones."""
     ends: list[float] = []
     for picture in pictures:
-        axis, used = picture.axes[j], (picture.margins >= 0).sum(axis=1 - j) > 0
+        axis = picture.axes[j]
+        used = np.concatenate([x.points[x.margins >= 0, j] for x in picture.meshes])
         if not picture.bounded:
             ends += [axis[len(axis) // 5], axis[-1 - len(axis) // 5]]
-        elif used.any():
-            ends += [axis[used][0], axis[used][-1]]
+        elif used.size:
+            ends += [used.min(), used.max()]
     axis = pictures[0].axes[j]
     low, high = (
         (min(ends), max(ends))

@@ -1,13 +1,14 @@
 """What all results share: several tests at once, as tables and plots."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from weakiv import _checks
+from weakiv._diagnostics.cautions import WEAK
 from weakiv._exceptions import UnavailableError
 from weakiv._inference.catalog import MAIN, TESTS, kind_of, option_names
 from weakiv._inference.projection import Projection
@@ -49,9 +50,22 @@ class Results(Robust):
     def _facts(self) -> list[tuple[str, str]]:
         """Return the labelled facts at the head of the summary."""
 
-    def _diagnostics(self) -> tuple[list[Table], list[str]]:
-        """Return the model's own tables and notes for the summary."""
-        return [], []
+    @property
+    def _troubles(self) -> list[str]:
+        """What ``fit`` warned of about the covariance, for any table to repeat."""
+        return []
+
+    def _tables(self) -> list[Table]:
+        """Return the model's own tables for the summary."""
+        return []
+
+    def _notes(self) -> list[str]:
+        """Return the model's own notes for the summary."""
+        return []
+
+    def _why_unbounded(self, alpha: float) -> str:
+        """Return the cause of an unbounded set."""
+        return WEAK
 
     def conf_sets(
         self,
@@ -246,13 +260,13 @@ class Results(Robust):
         """
         values = {} if null is None else self._read_null(null)
         names = list(dict.fromkeys([*self._read_params(params), *values]))
-        tables, notes = self._diagnostics()
+        tables, notes = self._tables(), self._notes()
         remarks: list[str] = []
         for name in names:
             chosen, left_out = self._choose(tests, options, [name], brief=True)
             table, sets = self._set_table(name, chosen, alpha, values.get(name))
             tables.append(table)
-            remarks += explain(sets) + left_out
+            remarks += explain(sets, self._why_unbounded) + left_out
         if len({*self._tested, *names}) > 1:
             remarks.append(NUISANCE[options.get("nuisance", "robust").lower()])
         head = Table(self._title, None, [self._facts()], "ll")
@@ -374,13 +388,15 @@ def _range(argument: str, limits: Any) -> tuple[float, float] | None:
     return float(limits[0]), float(limits[1])
 
 
-def explain(sets: list[ConfidenceSet]) -> list[str]:
+def explain(
+    sets: list[ConfidenceSet], why_unbounded: Callable[[float], str]
+) -> list[str]:
     """Say in plain words what odd sets mean."""
     robust = [x for x in sets if x.alternative == "two-sided" and x.test != "Wald"]
+    told = [note for found in sets for note in found.notes]
+    if any(not x.is_bounded for x in robust):
+        told.append(why_unbounded(robust[0].alpha))
     notes = {
-        "An unbounded set means that the instruments cannot pin the effect down.": any(
-            not x.is_bounded for x in robust
-        ),
         "An empty AR set means that the overidentifying restrictions are rejected.": any(
             x.is_empty and x.test.endswith("AR")
             for x in robust
@@ -394,4 +410,4 @@ def explain(sets: list[ConfidenceSet]) -> list[str]:
             x.touches_bounds for x in robust
         ),
     }
-    return [note for note, applies in notes.items() if applies]
+    return told + [note for note, applies in notes.items() if applies]

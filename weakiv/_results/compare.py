@@ -2,12 +2,14 @@
 
 import contextlib
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from weakiv import _checks
+from weakiv._diagnostics.cautions import WEAK
 from weakiv._exceptions import UnavailableError
 from weakiv._report import text
 from weakiv._report.table import Row, Summary, Table
@@ -101,6 +103,8 @@ def compare(
         "Conventional standard errors in parentheses. The sets, other than Wald's, are "
         "robust to weak identification."
     )
+    for i, res in enumerate(fits, start=1):
+        notes += [f"Column {i}: {note}" for note in res._troubles]
     if str(options.get("nuisance")).lower() == "strong":
         notes.insert(0, NUISANCE["strong"])
     return Comparison([table], [legend, *dict.fromkeys(notes)])
@@ -156,7 +160,9 @@ def _set_rows(
                 continue
             label = f"{found._label} {text.percent(alpha)} set"
             rows.setdefault(label, [""] * len(fits))[i] = found._rich(digits)
-            notes += explain([found])
+            general = explain([replace(found, notes=())], lambda _: WEAK)
+            for note in explain([found], res._why_unbounded):
+                notes.append(note if note in general else f"Column {i + 1}: {note}")
     return [[label, *cells] for label, cells in rows.items()], notes
 
 

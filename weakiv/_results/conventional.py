@@ -8,6 +8,7 @@ import patsy
 from scipy import stats
 
 from weakiv import _checks
+from weakiv._covariance.variance import Variance
 from weakiv._report import text
 from weakiv._report.table import Table
 from weakiv._typing import Array
@@ -20,7 +21,7 @@ class Conventional:
         self,
         names: list[str],
         params: Array,
-        cov: Array,
+        cov: Variance,
         nobs: int | None = None,
         df_resid: int | None = None,
         df_t: int | None = None,
@@ -51,7 +52,7 @@ class Conventional:
     @property
     def bse(self) -> pd.Series:
         """The conventional standard errors."""
-        return self._series(np.sqrt(np.maximum(np.diag(self._cov), 0)))
+        return self._series(np.sqrt(self._cov.diagonal))
 
     @property
     def tvalues(self) -> pd.Series:
@@ -69,8 +70,14 @@ class Conventional:
         Returns
         -------
         DataFrame
+            Positive semidefinite, with the squares of ``bse`` on its diagonal.
         """
-        return pd.DataFrame(self._cov, self._names, self._names, copy=True)
+        table = self._cov.table(self._leading())
+        return pd.DataFrame(table, self._names, self._names, copy=True)
+
+    def _leading(self) -> list[list[int]]:
+        """Return the nested sets of coefficients that a repair of others must spare."""
+        return []
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return Wald intervals, which are not valid under weak identification.
@@ -110,7 +117,7 @@ class Conventional:
         from statsmodels.stats.contrast import ContrastResults
 
         effect, gap, cov = self._contrast(r_matrix)
-        sd = np.sqrt(np.diag(cov))
+        sd = np.sqrt(cov.diagonal)
         found = {"effect": effect, "sd": sd, "df_denom": self._df_t}
         if self.use_t:
             return ContrastResults(t=gap / sd, **found)
@@ -131,7 +138,8 @@ class Conventional:
         """
         from statsmodels.stats.contrast import ContrastResults
 
-        _, gap, cov = self._contrast(r_matrix)
+        _, gap, variance = self._contrast(r_matrix)
+        cov = variance.repaired
         sd, df = np.sqrt(np.diag(cov)), len(gap)
         if not sd.all() or np.linalg.matrix_rank(cov / np.outer(sd, sd), 1e-12) < df:
             raise ValueError(
@@ -145,7 +153,7 @@ class Conventional:
             chi2=wald, statistic=wald, df_denom=df, distribution="chi2", distargs=(df,)
         )
 
-    def _contrast(self, r_matrix: Any) -> tuple[Array, Array, Array]:
+    def _contrast(self, r_matrix: Any) -> tuple[Array, Array, Variance]:
         try:
             found = patsy.DesignInfo(self._names).linear_constraint(r_matrix)
         except patsy.PatsyError as error:
@@ -154,11 +162,7 @@ class Conventional:
                 f"{_checks.listed(self._names)}."
             ) from None
         effect = found.coefs @ self._params
-        return (
-            effect,
-            effect - found.constants[:, 0],
-            found.coefs @ self._cov @ found.coefs.T,
-        )
+        return (effect, effect - found.constants[:, 0], self._cov.of(found.coefs))
 
     def _two_sided(self, t: Array) -> Array:
         size = np.abs(t)

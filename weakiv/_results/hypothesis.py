@@ -43,6 +43,9 @@ class HypothesisTest:
         The simulation standard error of the p-value, and 0 if nothing is simulated.
     details : mapping
         The quantities behind the statistic, such as ``S``, ``K``, ``J`` and ``r``.
+    notes : tuple of str
+        Cautions about this result, such as that the test could never have rejected.
+        They are printed with it.
     """
 
     name: str
@@ -53,6 +56,7 @@ class HypothesisTest:
     alpha: float
     mc_error: float
     details: Mapping[str, Any]
+    notes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "details", _Frozen(self.details))
@@ -79,7 +83,7 @@ class HypothesisTest:
         if self.mc_error:
             rows.append(("Simulation error", text.number(self.mc_error, 1)))
         rows.append(("Verdict", f"{'' if self.reject else 'not '}rejected at {level}"))
-        return Summary([Table(f"{self.name} test", None, [rows], "ll")])
+        return Summary([Table(f"{self.name} test", None, [rows], "ll")], self.notes)
 
     def __repr__(self) -> str:
         return self.summary().as_text()

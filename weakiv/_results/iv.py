@@ -1,22 +1,18 @@
 """Results of linear IV."""
 
-import contextlib
-from typing import TYPE_CHECKING
-
-import numpy as np
+from typing import Any
 
 from weakiv._cache import cached_property
-from weakiv._exceptions import UnavailableError
+from weakiv._diagnostics import cautions, overidentification
+from weakiv._diagnostics.strength import Strength
+from weakiv._estimators.bootstrap import sign_flips
+from weakiv._estimators.linear import Estimate, two_stage
+from weakiv._estimators.system import LinearSystem
 from weakiv._moments.linear import LinearProcess
 from weakiv._moments.resampling import SignFlips
-from weakiv._report.table import Table
-from weakiv._results.first_stage import FirstStage, Regression
+from weakiv._results.first_stage import FirstStage
 from weakiv._results.linear import LinearResults
 from weakiv._results.rows import DesignResults
-
-if TYPE_CHECKING:
-    from weakiv._models.estimators import Estimate, LinearSystem
-    from weakiv._models.iv import IV
 
 METHODS = {
     "2sls": "2SLS",
@@ -35,9 +31,9 @@ class IVResults(DesignResults, LinearResults):
 
     def __init__(
         self,
-        model: "IV",
-        system: "LinearSystem",
-        estimate: "Estimate",
+        model: Any,
+        system: LinearSystem,
+        estimate: Estimate,
         method: str,
         use_t: bool,
     ) -> None:
@@ -53,13 +49,11 @@ class IVResults(DesignResults, LinearResults):
         )
         self._model, self._system, self._design = model, system, design
         self._covariance, self._dropped = system.cov, design.sample.dropped
-        self._residual, self._kappa, self._method = (
-            estimate.residual,
+        self._offset, self._kappa, self._method = (
+            estimate.offset,
             estimate.kappa,
             method,
         )
-        with contextlib.suppress(UnavailableError):  # said when a test is asked for
-            _ = system.process
 
     @property
     def method(self) -> str:
@@ -87,28 +81,23 @@ class IVResults(DesignResults, LinearResults):
 
     @cached_property
     def _first_stage(self) -> FirstStage:
-        design, system = self._design, self._system
-        # The design has X before y.
-        errors, coefs = (
-            np.roll(design.upper[rows, design.xy], 1, axis=1)
-            for rows in (design.xy, design.z)
-        )
-        if system.robust:
-            cov = system.moment_cov(
-                np.roll(design.residual(design.q + design.k), 1, axis=1)
-            )
-        else:
-            cov = np.kron(errors.T @ errors / design.df_reduced, np.eye(design.k))
-        rows = Regression(design.basis[design.z, design.z], errors, design.df_reduced)
-        return FirstStage(
-            self._tested, design.names[design.z], coefs, cov, system.cov.clusters, rows
-        )
+        instruments = self._design.names[self._design.z]
+        return FirstStage(self._tested, instruments, Strength.of(self._system))
+
+    @property
+    def _troubles(self) -> list[str]:
+        return cautions.of_covariance(self._system, self._cov, self._names)
+
+    def _leading(self) -> list[list[int]]:
+        design, dummies = self._design, set(self._design.dummies)
+        every = range(design.q + design.p)
+        return [[j for j in every if j not in dummies], list(every[design.q :])]
 
     @cached_property
-    def _systems(self) -> dict[tuple[str, ...], "LinearSystem"]:
+    def _systems(self) -> dict[tuple[str, ...], LinearSystem]:
         return {(): self._system}
 
-    def _system_for(self, params: list[str]) -> "LinearSystem":
+    def _system_for(self, params: list[str]) -> LinearSystem:
         """Return the system in which any controls among ``params`` are regressors."""
         controls = tuple(
             x for x in self._names if x in params and x not in self._tested
@@ -122,18 +111,21 @@ class IVResults(DesignResults, LinearResults):
         return system.process, system.design.names[system.design.x]
 
     def _sign_flips(self, params: list[str], draws: int, seed: int) -> SignFlips:
-        return self._system_for(params).sign_flips(draws, seed)
+        return sign_flips(self._system_for(params), draws, seed)
 
     def _j_statistic(self) -> tuple[str, float, int]:
         system, beta = self._system, self._params[self._design.q :]
         df = self._design.k - self._design.p
-        if not system.robust:
+        if not system.cov.robust:
             if self._method == "kclass":  # which is inconsistent for a fixed kappa
-                beta = system.two_stage()
-            return "Sargan", system.sargan(beta), df
+                beta = two_stage(system)
+            return "Sargan", overidentification.sargan(system, beta), df
         if self._method == "cue":
             return "Hansen J", self._process.at(beta[None]).s.item(), df
-        return "Hansen J", system.hansen, df
+        return "Hansen J", overidentification.hansen(system), df
+
+    def _j_notes(self) -> list[str]:
+        return overidentification.crowding(self._system)
 
     def _facts(self) -> list[tuple[str, str]]:
         design, system = self._design, self._system
@@ -146,9 +138,10 @@ class IVResults(DesignResults, LinearResults):
             *self._design_facts(),
             *[("Absorbed", effects)] * bool(effects),
             ("Estimator", estimator + ", weighted" * (design.root_weights is not None)),
-            *self._row_facts(residuals * system.robust),
+            *self._row_facts(residuals * system.cov.robust),
             *self._j_fact(),
         ]
 
-    def _diagnostics(self) -> tuple[list[Table], list[str]]:
-        return [self.first_stage._table()], self._row_notes()
+    def _notes(self) -> list[str]:
+        crowded = cautions.of_many_controls(self._system)
+        return [*self._row_notes(), *self._troubles, *crowded, *super()._notes()]

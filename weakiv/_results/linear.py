@@ -6,8 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from weakiv._diagnostics.cautions import why_unbounded
 from weakiv._exceptions import UnavailableError
 from weakiv._moments.linear import LinearProcess
+from weakiv._report.first_stage import strength_table
+from weakiv._report.table import Table
+from weakiv._results.first_stage import FirstStage
 from weakiv._results.overidentification import Overidentified
 from weakiv.power import limit_power
 from weakiv.power._specs import Specs
@@ -20,6 +24,18 @@ class LinearResults(Overidentified):
     @abstractmethod
     def _process(self) -> LinearProcess:
         """The model's moment process."""
+
+    @property
+    @abstractmethod
+    def first_stage(self) -> FirstStage:
+        """The first stage's coefficients and measures of strength."""
+
+    def _tables(self) -> list[Table]:
+        first = self.first_stage
+        return [strength_table("First stage", first._strength, first._regressors)]
+
+    def _why_unbounded(self, alpha: float) -> str:
+        return why_unbounded(self._process, self.first_stage._strength, alpha)
 
     def power_curves(
         self,

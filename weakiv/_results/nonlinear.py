@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from weakiv import _checks
-from weakiv._moments.covariance import Covariance
+from weakiv._covariance.base import Covariance
+from weakiv._covariance.variance import Variance
 from weakiv._moments.process import MomentProcess
 from weakiv._report import text
-from weakiv._report.table import Table
 from weakiv._results.overidentification import Overidentified
 from weakiv._results.rows import RowResults
 from weakiv._typing import Array
@@ -70,7 +70,9 @@ class NonlinearResults(Overidentified):
         method: str,
         nobs: int | None = None,
     ) -> None:
-        super().__init__(names, fit.params, fit.cov, nobs, nobs and nobs - len(names))
+        super().__init__(
+            names, fit.params, Variance(fit.cov), nobs, nobs and nobs - len(names)
+        )
         self._model, self._bounded, self._fit, self._method = (
             model,
             process,
@@ -134,8 +136,8 @@ class NonlinearResults(Overidentified):
             *self._j_fact(),
         ]
 
-    def _diagnostics(self) -> tuple[list[Table], list[str]]:
-        return [], troubles(self._fit)
+    def _notes(self) -> list[str]:
+        return troubles(self._fit)
 
 
 class GMMResults(RowResults, NonlinearResults):
@@ -159,8 +161,8 @@ class GMMResults(RowResults, NonlinearResults):
     def _facts(self) -> list[tuple[str, str]]:
         return [*super()._facts(), *self._row_facts()]
 
-    def _diagnostics(self) -> tuple[list[Table], list[str]]:
-        return [], troubles(self._fit) + self._row_notes()
+    def _notes(self) -> list[str]:
+        return troubles(self._fit) + self._row_notes()
 
 
 class MinimumDistanceResults(NonlinearResults):

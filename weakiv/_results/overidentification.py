@@ -4,7 +4,7 @@ from abc import abstractmethod
 
 from weakiv import _checks
 from weakiv._distributions.chi_square import chi2_quantile, chi2_tail
-from weakiv._exceptions import UnavailableError
+from weakiv._exceptions import CovarianceWarning, UnavailableError, warn
 from weakiv._report import text
 from weakiv._results.base import Results
 from weakiv._results.hypothesis import HypothesisTest
@@ -25,6 +25,9 @@ class Overidentified(Results):
         two-step GMM estimate, or after CUE the minimum of S. It assumes strong
         identification.
 
+        Effects with more than ten levels in all, absorbed or written as dummies, are
+        taken off n, so that a panel of two periods gives the J of its differences.
+
         Parameters
         ----------
         alpha : float, default 0.05
@@ -44,6 +47,12 @@ class Overidentified(Results):
         Hansen, L. P. (1982). Large sample properties of generalized method of
         moments estimators. Econometrica 50, 1029-1054.
         """
+        found = self._j_test(alpha)
+        for note in found.notes:
+            warn(note, CovarianceWarning)
+        return found
+
+    def _j_test(self, alpha: float) -> HypothesisTest:
         name, statistic, df = self._j_statistic()
         if not df:
             raise UnavailableError(
@@ -59,12 +68,21 @@ class Overidentified(Results):
             alpha,
             0.0,
             {"df": df},
+            tuple(self._j_notes()),
         )
+
+    def _j_notes(self) -> list[str]:
+        """Return what a reader of the J test must know."""
+        return []
+
+    def _notes(self) -> list[str]:
+        notes = self._j_notes()
+        return notes if notes and self._j_fact() else []
 
     def _j_fact(self) -> list[tuple[str, str]]:
         """Return the summary's line on the J test, if there is one."""
         try:
-            j = self.j_test()
+            j = self._j_test(0.05)
         except UnavailableError:
             return []
         told = f"{text.number(j.statistic)} (df {j.details['df']}, p {text.pvalue(j.pvalue)})"

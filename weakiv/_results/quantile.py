@@ -6,11 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from weakiv import _checks
-from weakiv._moments.covariance import Covariance
+from weakiv._covariance.base import Covariance
 from weakiv._moments.process import MomentProcess
 from weakiv._moments.quantile import QuantileProcess
 from weakiv._report import bands, plots, text
-from weakiv._report.table import Table
 from weakiv._results.nonlinear import Fit, NonlinearResults, troubles
 from weakiv._results.rows import DesignResults
 
@@ -43,7 +42,6 @@ class QuantileIVResults(DesignResults, NonlinearResults):
             bandwidth,
             process.bandwidth,
         )
-        self._residual = design.residual_of(fit.params)
 
     @property
     def q(self) -> float:
@@ -114,5 +112,5 @@ class QuantileIVResults(DesignResults, NonlinearResults):
         own = [("Quantile", f"{self.q:g}"), ("Bandwidth", text.number(self.bandwidth))]
         return [*self._design_facts(), *own, *super()._facts()[1:], *self._row_facts()]
 
-    def _diagnostics(self) -> tuple[list[Table], list[str]]:
-        return [], troubles(self._fit) + self._row_notes()
+    def _notes(self) -> list[str]:
+        return troubles(self._fit) + self._row_notes()

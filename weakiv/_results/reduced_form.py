@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from weakiv._covariance.variance import Variance
 from weakiv._moments.linear import LinearProcess
 from weakiv._moments.process import whitener
 from weakiv._report import text
-from weakiv._report.table import Table
 from weakiv._results.first_stage import FirstStage
 from weakiv._results.linear import LinearResults
 from weakiv._typing import Array
@@ -36,7 +36,7 @@ class ReducedFormResults(LinearResults):
                 "The first stage is exactly zero or collinear, so no estimate exists. Pass the "
                 "coefficients with more digits."
             )
-        super().__init__(names, beta, np.linalg.inv(slope.T @ slope), nobs)
+        super().__init__(names, beta, Variance(np.linalg.inv(slope.T @ slope)), nobs)
         self._model, self._linear, self._first_stage = model, process, first_stage
 
     @property
@@ -59,6 +59,3 @@ class ReducedFormResults(LinearResults):
     def _facts(self) -> list[tuple[str, str]]:
         instruments = text.names(self._first_stage._instruments)
         return [("Instruments", instruments), ("Estimator", "CUE"), *self._j_fact()]
-
-    def _diagnostics(self) -> tuple[list[Table], list[str]]:
-        return [self.first_stage._table()], []

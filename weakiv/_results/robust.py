@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import pandas as pd
 from weakiv import _checks
 from weakiv._cache import cached_property
 from weakiv._design.matrices import read_numbers
-from weakiv._exceptions import SearchWarning, warn
+from weakiv._exceptions import SearchWarning, WeakIVWarning, warn
 from weakiv._inference.base import SIDES, Test
 from weakiv._inference.bootstrap import BootstrapAR, BootstrapOptions
 from weakiv._inference.catalog import TESTS, kind_of, make_test
@@ -36,6 +36,12 @@ from weakiv._work import working
 
 Params = str | Sequence[str] | None
 
+_NOTEWORTHY = 0.1  # a p-value that a reader may take for evidence
+_POINT_NULL = (
+    "As in the papers, a one-sided test is of a single null value, and also rejects "
+    "values far on the other side of the estimate."
+)
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -47,6 +53,12 @@ class Problem:
     others: list[str]
     label: str
     alternative: str
+
+    @property
+    def cautions(self) -> tuple[str, ...]:
+        """Why the test can never reject, if that is so."""
+        message = self.test.powerless(self.process)
+        return (message,) if message else ()
 
 
 class Robust(Conventional, ProcessTests, InvariantTests):
@@ -134,6 +146,16 @@ class Robust(Conventional, ProcessTests, InvariantTests):
                 zip(problem.others, details["nuisance"].tolist(), strict=True)
             )
         _warn_of_undefined(details.get("n_undefined", 0), "are left out of the search")
+        notes = problem.cautions
+        if found.pvalue < max(alpha, _NOTEWORTHY) and self._behind(
+            problem, theta[0, 0]
+        ):
+            notes += (
+                f"The estimate is not {problem.alternative} than the null, so this "
+                f"p-value is no evidence for {problem.alternative} values. {_POINT_NULL}",
+            )
+            if found.pvalue < alpha:
+                warn(notes[-1], WeakIVWarning)
         return HypothesisTest(
             problem.label,
             null_in_words(values, problem.alternative),
@@ -143,6 +165,7 @@ class Robust(Conventional, ProcessTests, InvariantTests):
             problem.test.alpha,
             float(found.mc_error),
             details,
+            notes,
         )
 
     def pvalue_curve(
@@ -275,7 +298,22 @@ class Robust(Conventional, ProcessTests, InvariantTests):
                     resolution,
                 )
         _warn_of_undefined(found.n_undefined, "have no verdict, and are not in the set")
-        return found
+        notes = problem.cautions
+        if not isinstance(found, ConfidenceSet):
+            return found
+        side = SIDES[problem.alternative]
+        far = found.bounds[side > 0]
+        if side and (len(found.intervals) != 1 or far not in found.intervals[0]):
+            end = "lowest" if problem.alternative == "larger" else "highest"
+            notes += (
+                f"Read only the {end} end of this one-sided set, as a bound. {_POINT_NULL}",
+            )
+        return replace(found, notes=notes)
+
+    def _behind(self, problem: Problem, null: float) -> bool:
+        """Tell whether the estimate is on the wrong side for a one-sided test."""
+        estimate = self._params[self._names.index(problem.names[0])]
+        return bool(SIDES[problem.alternative] * (estimate - null) < 0)
 
     def _test_name(self, name: str | None) -> str:
         if name is None:
@@ -339,7 +377,7 @@ class Robust(Conventional, ProcessTests, InvariantTests):
         if options:
             raise TypeError(f"The Wald test has no option {_checks.listed(options)}.")
         at = [self._names.index(name) for name in names]
-        cov = self._cov[np.ix_(at, at)]
+        cov = self._cov.block(at).repaired
         return Wald(
             alpha=_checks.level(alpha),
             estimates=self._params[at],

@@ -7,10 +7,10 @@ import pandas as pd
 import patsy
 
 from weakiv import _checks
+from weakiv._covariance.base import Covariance
 from weakiv._design.dependence import FEW_CLUSTERS
 from weakiv._design.linear import LinearDesign
 from weakiv._exceptions import UnavailableError
-from weakiv._moments.covariance import Covariance
 from weakiv._report import text
 from weakiv._results.base import Results
 from weakiv._typing import Array
@@ -67,7 +67,7 @@ class DesignResults(RowResults):
     """The columns of a model with an outcome, regressors and instruments."""
 
     _design: LinearDesign
-    _residual: Array  # its map
+    _offset: Array | None = None  # to add to the residuals; see ``Estimate``
 
     @property
     def n_instruments(self) -> int:
@@ -82,8 +82,11 @@ class DesignResults(RowResults):
     @property
     def resid(self) -> pd.Series:
         """The structural residuals, on the rows used."""
-        values = self._design.evaluate(self._residual)
-        return pd.Series(values, self._design.sample.frame.labels)
+        design = self._design
+        values = design.values(design.residual_of(self._params))
+        if self._offset is not None:
+            values += self._offset
+        return pd.Series(design.unweighted(values), design.sample.frame.labels)
 
     @property
     def fittedvalues(self) -> pd.Series:

@@ -7,10 +7,14 @@ import numpy as np
 import pandas as pd
 
 from weakiv import _checks
+from weakiv._covariance.variance import Variance
+from weakiv._diagnostics.cautions import of_first_stage
+from weakiv._diagnostics.strength import Strength
 from weakiv._inference.catalog import TESTS
 from weakiv._moments.linear import LinearProcess
 from weakiv._moments.responses import ExternalVAR, ResponseProcess
 from weakiv._report import text
+from weakiv._report.first_stage import strength_table
 from weakiv._report.table import Row, Summary, Table
 from weakiv._results.base import Tests, explain
 from weakiv._results.conventional import Conventional
@@ -89,29 +93,29 @@ class SVARIVResults(Conventional):
         var: ExternalVAR,
         variables: list[str],
         instruments: list[str],
-        covered: int,
+        first: Strength,
     ) -> None:
-        self._model, self._var, self._covered = model, var, covered
+        self._model, self._var = model, var
         self._variables, self._instruments = variables, instruments
         mean, influence = var.reduced_forms(0, False)
         cov = var.covariances(influence)
-        self._first = np.column_stack([mean[0, 0]] * 2), cov[0, 0]
+        self._first_stage = FirstStage(variables[:1], instruments, first)
         params = self._estimates(mean, cov)[0][0, 1:]
         # Each estimate weighs the moments as is efficient for itself.
-        first, rows = mean[0, 0], []
+        gamma, rows = mean[0, 0], []
         for j, beta in enumerate(params, start=1):
-            contrast = np.kron([1, -beta], np.eye(len(first)))
-            weights = np.linalg.solve(contrast @ cov[0, j] @ contrast.T, first)
+            contrast = np.kron([1, -beta], np.eye(len(gamma)))
+            weights = np.linalg.solve(contrast @ cov[0, j] @ contrast.T, gamma)
             rows.append(
                 (influence[:, 0, j] - beta * influence[:, 0, 0])
                 @ weights
-                / (first @ weights)
+                / (gamma @ weights)
             )
-        noise, nobs = var.cov.decorrelated(np.array(rows)), len(var.errors)
+        noise, nobs = var.cov.loadings(np.array(rows)), len(var.errors)
         super().__init__(
             variables[1:],
             params,
-            noise @ noise.T * var.factor,
+            Variance(noise @ noise.T * var.factor),
             nobs,
             nobs - 1 - var.levers.shape[1],
         )
@@ -134,7 +138,7 @@ class SVARIVResults(Conventional):
     @property
     def n_covered(self) -> int:
         """The number of the VAR's periods that the instruments cover."""
-        return self._covered
+        return int(self._var.covered.sum())
 
     @property
     def resid(self) -> pd.DataFrame:
@@ -148,8 +152,8 @@ class SVARIVResults(Conventional):
 
     @property
     def first_stage(self) -> FirstStage:
-        """The first variable's residual on the instruments; Wald is k ``robust_f``."""
-        return FirstStage(self._variables[:1], self._instruments, *self._first)
+        """The first variable's residual on the instruments, in the periods they cover."""
+        return self._first_stage
 
     def response(
         self, variable: str, horizon: int, cumulative: bool = False
@@ -289,13 +293,16 @@ class SVARIVResults(Conventional):
             ("Covariance", self._var.cov.description),
             ("Observations", f"{self.nobs:,}{covered}"),
         ]
+        strength = self._first_stage._strength
         tables = [
             Table("SVAR-IV: impact responses", None, [facts], "ll"),
             self._estimates_table(alpha),
-            self.first_stage._table(),
+            strength_table("First stage", strength, self._variables[:1]),
             Table("Robust inference", header, [rows], "lll"),
         ]
-        return Summary(tables, explain([cs for sets in found.values() for cs in sets]))
+        every = [cs for sets in found.values() for cs in sets]
+        notes = explain(every, self.response(self._names[0], 0)._why_unbounded)
+        return Summary(tables, [*dict.fromkeys(notes), *of_first_stage(strength.seen)])
 
     def __repr__(self) -> str:
         return f"<SVARIVResults for {_checks.listed(self._variables)}; see summary() and irf()>"
@@ -326,7 +333,7 @@ class SVARIVResults(Conventional):
     ) -> ResponseResults:
         both = np.column_stack([mean[h, j], mean[0, 0]])
         process = ResponseProcess(both, cov[h, j], self._var, rows[h, j])
-        first = FirstStage(self._variables[:1], self._instruments, *self._first)
+        first = self._first_stage
         names = [self._label(h, j, cumulative)]
         return ResponseResults(
             self._model, names, process, both, cov[h, j], first, len(self._var.errors)

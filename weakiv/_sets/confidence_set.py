@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from weakiv import _checks
@@ -43,6 +43,8 @@ class ConfidenceSet:
     n_undefined : int
         The number of values tried at which the moments were not finite. They have no
         verdict, and are not in ``intervals``.
+    notes : tuple of str
+        Cautions about this set, which its ``repr`` and any summary print.
     """
 
     intervals: tuple[tuple[float, float], ...]
@@ -52,6 +54,7 @@ class ConfidenceSet:
     alternative: str = "two-sided"
     bounds: tuple[float, float] = (-math.inf, math.inf)
     n_undefined: int = 0
+    notes: tuple[str, ...] = field(default=(), compare=False)
 
     def __contains__(self, value: float) -> bool:
         return any(low <= value <= high for low, high in self.intervals)
@@ -137,10 +140,13 @@ class ConfidenceSet:
         return f"{text.percent(self.alpha)} {sided}{self.test} set for {self.param}: "
 
     def __repr__(self) -> str:
-        return self._heading() + str(self)
+        return "\n".join([self._heading() + str(self), *self.notes])
 
     def _repr_html_(self) -> str:
-        return text.Rich.of(self._heading()).html + self.as_html()
+        notes = [text.Rich.of(note).html for note in self.notes]
+        return "<br>".join(
+            [text.Rich.of(self._heading()).html + self.as_html(), *notes]
+        )
 
 
 def set_columns(sets: Sequence[ConfidenceSet]) -> dict[str, list[Any]]:

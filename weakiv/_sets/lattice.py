@@ -1,6 +1,8 @@
 """Inverting a test of several parameters, on a lattice that is filled in lazily."""
 
+import functools
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +18,8 @@ from weakiv._moments.sphere import even_directions
 from weakiv._typing import Array
 
 RESOLUTION = {2: 128, 3: 32, 4: 12}
-_STRIDE = 4  # of the first pass
+STRIDE = 4  # of the first pass
+REJECTED = -9.0  # a margin that is far from acceptance
 
 
 @dataclass(frozen=True)
@@ -30,7 +33,9 @@ class Lattice:
     @property
     def inside(self) -> Array:
         """The share of each point's cell that is accepted."""
-        margins = np.clip(np.nan_to_num(self.margins, nan=-9.0), -9, 9)
+        margins = np.clip(
+            np.nan_to_num(self.margins, nan=REJECTED), REJECTED, -REJECTED
+        )
         accepted = margins >= 0
         edge = ndimage.maximum_filter(accepted, 3) != ndimage.minimum_filter(
             accepted, 3
@@ -45,10 +50,50 @@ class Lattice:
             total = integrate.trapezoid(total, axis)
         return float(total)
 
+    def thickness(self, axes: list[Array]) -> float:
+        """Return the least, over the axes, of the mean run of accepted points.
 
-def fill(test: Test, process: MomentProcess, resolution: int | None) -> Lattice:
-    """Evaluate a coarse lattice, and refine it wherever the verdict may change."""
-    p = process.p
+        Each point counts by the volume of its cell on ``axes``.
+        """
+        accepted = self.margins >= 0
+        sizes = functools.reduce(np.multiply.outer, map(np.gradient, axes))
+        ends = []
+        for j in range(accepted.ndim):
+            inner = np.expand_dims(
+                np.ones(3), tuple(np.delete(range(accepted.ndim), j))
+            )
+            inner = inner.astype(int)
+            neighbours = ndimage.convolve(accepted.astype(int), inner, mode="constant")
+            ends.append(np.sum(sizes * accepted * (3 - neighbours)) / 2)
+        return float(np.sum(sizes * accepted) / max(*ends, 1e-300))
+
+    def pieces(self) -> tuple[Array, Array]:
+        """Return each accepted point's piece, from 1, and the pieces that reach a face."""
+        labels = ndimage.label(self.margins >= 0, np.ones((3,) * len(self.axes)))[0]
+        faces = np.concatenate(
+            [labels.take([0, -1], j).ravel() for j in range(labels.ndim)]
+        )
+        return labels, np.unique(faces[faces > 0])
+
+    def cell(self, point: Array) -> tuple[slice, ...]:
+        """Return the places of the corners around a point."""
+        above = [np.searchsorted(x, at) for x, at in zip(self.axes, point, strict=True)]
+        return tuple(slice(max(i - 1, 0), i + 1) for i in above)
+
+    def is_near(self, points: Array, steps: int) -> Array:
+        """Mark the points that are about so many steps from an accepted one, or fewer."""
+        near = ndimage.maximum_filter(self.margins >= 0, 2 * steps + 1)
+        return near[_below(self.axes, points)]
+
+
+def _below(axes: list[Array], points: Array) -> tuple[Array, ...]:
+    """Return the places of the lattice points just below these."""
+    pairs = zip(axes, points.T, strict=True)
+    return tuple(np.searchsorted(x, at).clip(1, len(x)) - 1 for x, at in pairs)
+
+
+def read_resolution(resolution: int | None, p: int) -> int:
+    """Return the steps per axis, if a lattice of them fits in memory."""
     if p not in RESOLUTION:
         raise ValueError(
             f"A joint region takes at most {max(RESOLUTION)} parameters, and there are "
@@ -64,13 +109,25 @@ def fill(test: Test, process: MomentProcess, resolution: int | None) -> Lattice:
         f"A region with resolution={resolution:,} in {p} parameters",
         "Lower resolution, or name fewer params.",
     )
+    return resolution
+
+
+def fill(test: Test, process: MomentProcess, resolution: int) -> Lattice:
+    """Evaluate a coarse lattice, and refine it wherever the verdict may change."""
+
+    def margin(points: Array) -> Array:
+        pvalues = test.over(process, process.values(points), screen=True)
+        return z_margin(pvalues, test.alpha)
+
     seeds, hull = _core(test, process)
     warp = _warp(process)
     hull = np.interp(hull, warp[1], warp[0])
     hull = np.clip(hull + np.ptp(hull, axis=0) * np.array([[-0.15], [0.15]]), 0, 1)
     boxes = [hull]
     if resolution >= 64:  # a first look often shows that the region is much smaller
-        rough = _refine(test, process, seeds, _axes(boxes, resolution // 4, warp))
+        rough = refine(
+            margin, seeds, _axes(boxes, resolution // 4, warp), test.simulated
+        )
         near = np.nonzero(ndimage.maximum_filter(rough.margins >= 0, 5))
         if near[0].size:
             ends = [
@@ -81,7 +138,7 @@ def fill(test: Test, process: MomentProcess, resolution: int | None) -> Lattice:
                 box,
                 np.array([np.maximum(hull[0], box[0]), np.minimum(hull[1], box[1])]),
             ]
-    return _refine(test, process, seeds, _axes(boxes, resolution, warp))
+    return refine(margin, seeds, _axes(boxes, resolution, warp), test.simulated)
 
 
 def _warp(process: MomentProcess) -> Array:
@@ -104,40 +161,31 @@ def _axes(boxes: list[Array], resolution: int, warp: Array) -> list[Array]:
         covers = (ranges[:, :1] <= knots[:-1]) & (knots[1:] <= ranges[:, 1:])
         density = resolution * (covers / np.diff(ranges)).max(axis=0)
         total = np.r_[0, np.cumsum(density * np.diff(knots))]
-        steps = _STRIDE * int(np.ceil(total[-1] / _STRIDE - 1e-9))
+        steps = STRIDE * int(np.ceil(total[-1] / STRIDE - 1e-9))
         even = np.interp(np.linspace(0, total[-1], steps + 1), total, knots)
         axes.append(np.interp(even, *warp))
     return axes
 
 
-def _refine(
-    test: Test, process: MomentProcess, seeds: Array, axes: list[Array]
+def refine(
+    margin: Callable[[Array], Array], seeds: Array, axes: list[Array], costly: bool
 ) -> Lattice:
-    p = process.p
+    """Evaluate every fourth point, and then more near ``seeds`` and the boundary."""
+    p = len(axes)
     shape = tuple(map(len, axes))
     margins, known = np.zeros(shape), np.zeros(shape, dtype=bool)
     sown = np.zeros(shape, dtype=bool)
-    sown[
-        tuple(
-            np.searchsorted(x, at).clip(1, len(x)) - 1
-            for x, at in zip(axes, seeds.T, strict=True)
-        )
-    ] = True
-    wanted, stride = np.ones(shape, dtype=bool), _STRIDE
+    sown[_below(axes, seeds)] = True
+    wanted, stride = np.ones(shape, dtype=bool), STRIDE
     while True:
         level = (slice(None, None, stride),) * p
         at = tuple(stride * i for i in np.nonzero(wanted[level] & ~known[level]))
-        theta = process.values(
-            np.column_stack([x[i] for x, i in zip(axes, at, strict=True)])
-        )
-        margins[at], known[at] = (
-            z_margin(test.over(process, theta, screen=True), test.alpha),
-            True,
-        )
+        points = np.column_stack([x[i] for x, i in zip(axes, at, strict=True)])
+        margins[at], known[at] = margin(points), True
         if stride == 1:
             return Lattice(axes, margins, int(np.isnan(margins[known]).sum()))
         seeded = ndimage.maximum_filter(sown, stride + 1)[level]
-        wanted = _unsettled(margins[level], seeded, stride, 1 if test.simulated else 3)
+        wanted = _unsettled(margins[level], seeded, stride, 1 if costly else 3)
         stride //= 2
         margins[(slice(None, None, stride),) * p] = _doubled(margins[level])
 

@@ -22,6 +22,15 @@ class QuadricRegion(ConfidenceRegion):
     def _prepare(self) -> None:
         pass
 
+    @property
+    def _measured(self) -> bool:
+        return True
+
+    @property
+    def touches_bounds(self) -> bool:
+        """False: a linear model has no bounds."""
+        return False
+
     @cached_property
     def _form(self) -> Array:
         process = self._process
@@ -84,6 +93,13 @@ class WaldRegion(ConfidenceRegion):
     """An ellipsoid, whose volume is exact unless ``bounds`` cut it off."""
 
     _test: Wald
+
+    @property
+    def _measured(self) -> bool:
+        return not self.touches_bounds or super()._measured
+
+    def _modes(self) -> Array:
+        return np.clip(self._test.estimates, *self._process.bounds.T)[None]
 
     @property
     def n_pieces(self) -> int:

@@ -4,31 +4,37 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import ndimage
 
 from weakiv import _checks
 from weakiv._cache import cached_property
+from weakiv._exceptions import SearchWarning, warn
 from weakiv._inference.base import Test
 from weakiv._inference.projection import Projection, concentrated
 from weakiv._moments.concentrated import Concentrated
 from weakiv._moments.process import MomentProcess
 from weakiv._report import regions, text
 from weakiv._sets.confidence_set import ConfidenceSet, undefined_note
-from weakiv._sets.lattice import Lattice, accepts_infinity, fill
+from weakiv._sets.lattice import Lattice, accepts_infinity, fill, read_resolution
 from weakiv._sets.line import confidence_set
+from weakiv._sets.patches import Patch, lay_patches
 from weakiv._typing import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+# The mean number of accepted points in a row, along the axes: with the first, no other
+# lattice is tried, and with fewer than the second, this one gives no figure.
+_THICK, _THIN = 4.0, 2.0
+_MODES = 12
+
 
 class ConfidenceRegion:
     """The values of several parameters that a test does not reject jointly.
 
     ``point in region`` runs the test itself at a sequence or a dict by name. The
-    shape and the volume come from a lattice, so a piece narrower than its step can
-    be missing from them.
+    shape and the volume come from a lattice, which is laid along the region if that is
+    thin. A piece that is narrower than its step can be missing from them.
     """
 
     def __init__(
@@ -52,11 +58,39 @@ class ConfidenceRegion:
 
     def _prepare(self) -> None:
         """Do the slow work now, while the caller's workers and progress bar apply."""
-        _ = self._lattice, self.is_bounded
+        _ = self._lattice, self.is_bounded, self._patches
 
     @cached_property
     def _lattice(self) -> Lattice:
-        return fill(self._test, self._process, self._resolution)
+        steps = read_resolution(self._resolution, self._process.p)
+        return fill(self._test, self._process, steps)
+
+    @cached_property
+    def _patches(self) -> list[Patch] | None:
+        """Lattices along the region: none if the first will do, and None if nothing does."""
+        process, lattice = self._process, self._lattice
+        if not self.is_bounded:
+            return []
+        modes = self._modes()
+        modes = modes[self._test.over(process, modes) >= self.alpha]
+        if not (len(modes) or self._accepted.any()):
+            return []
+        found = all(
+            self._accepted[lattice.cell(x)].any() for x in process.coordinates(modes)
+        )
+        thickness = lattice.thickness(self._axes) if found else 0
+        if thickness >= _THICK:
+            return []
+        at = np.nonzero(self._accepted)
+        points = np.column_stack([x[i] for x, i in zip(self._axes, at, strict=True)])
+        seeds = np.vstack([modes, points[np.argsort(-lattice.margins[at])]])
+        steps = read_resolution(self._resolution, process.p)
+        patches = lay_patches(self._test, process, seeds, steps)
+        return [] if patches is None and thickness >= _THIN else patches
+
+    def _modes(self) -> Array:
+        """Return the points around which the region is likeliest to have a piece."""
+        return self._process.minima.rivals(_MODES)
 
     @property
     def _accepted(self) -> Array:
@@ -85,9 +119,7 @@ class ConfidenceRegion:
     @property
     def is_empty(self) -> bool:
         """Whether the test rejects every value."""
-        return not (
-            self._accepted.any() or self._accepts(self._process.minima.theta[0])
-        )
+        return not self._accepted.any() and self._patches == [] and self.is_bounded
 
     @property
     def is_bounded(self) -> bool:
@@ -101,12 +133,15 @@ class ConfidenceRegion:
     @property
     def touches_bounds(self) -> bool:
         """Whether the model's ``bounds`` cut the region off."""
-        return self._has_bounds and self._reaches_edge
+        cut = any(patch.cut for patch in self._patches or ())
+        return self._has_bounds and (cut or self._reaches_edge)
 
     @property
     def n_pieces(self) -> int:
         """The number of separate pieces on the lattice."""
-        return ndimage.label(self._accepted, np.ones((3,) * self._process.p))[1]
+        lattices = [patch.lattice for patch in self._patches or ()] or [self._lattice]
+        count = sum(int(lattice.pieces()[0].max()) for lattice in lattices)
+        return count or int(not self.is_empty)
 
     @property
     def n_undefined(self) -> int:
@@ -115,7 +150,19 @@ class ConfidenceRegion:
 
     @property
     def volume(self) -> float:
-        """The area, or volume, in the parameters' units."""
+        """The area, or volume, in the parameters' units.
+
+        It is NaN, with a warning, for a region so thin and bent that no lattice fits it.
+        """
+        if self._patches is None:
+            warn(
+                f"The {self._label} region is too thin for its volume or its pieces to be "
+                "measured. Raise resolution. Its 'in' and project() are not affected.",
+                SearchWarning,
+            )
+            return np.nan
+        if self._patches:
+            return sum(patch.volume for patch in self._patches)
         return self._lattice.volume(self._axes) if self.is_bounded else np.inf
 
     @property
@@ -194,12 +241,19 @@ class ConfidenceRegion:
                 f"{self._process.p}. Name two with params=."
             )
         order = [self._names.index(name) for name in self._params]
-        axes, margins = (
-            [self._axes[j] for j in order],
-            self._lattice.margins.transpose(order),
+        whole = np.stack(np.meshgrid(*self._axes, indexing="ij"), axis=-1)
+        meshes = [(whole, self._lattice.margins)]
+        meshes += [(x.points, x.lattice.margins) for x in self._patches or ()]
+        first, *patches = (
+            regions.Mesh(x[..., order], margins) for x, margins in meshes
         )
         return regions.Picture(
-            self._label, axes, margins, self._state(), self.is_bounded
+            self._label,
+            [self._axes[j] for j in order],
+            first,
+            patches or [first],
+            self._state(),
+            self.is_bounded,
         )
 
     @property
@@ -220,11 +274,17 @@ class ConfidenceRegion:
             for j, axis in enumerate(self._lattice.axes)
         ]
 
+    @property
+    def _measured(self) -> bool:
+        return self._patches is not None
+
     def _state(self) -> str:
         if self.is_empty:
             return "empty"
         if not self.is_bounded:
             return "unbounded"
+        if not self._measured:
+            return "too thin to measure"
         share = self.volume_share
         size = (
             f"volume {text.number(self.volume, 3)}"
@@ -234,7 +294,8 @@ class ConfidenceRegion:
         return size + ", cut off by bounds" * self.touches_bounds
 
     def __str__(self) -> str:
-        pieces = f", in {self.n_pieces} pieces" * (self.n_pieces > 1)
+        several = self._measured and self.n_pieces > 1
+        pieces = f", in {self.n_pieces} pieces" if several else ""
         return self._state() + pieces + undefined_note(self.n_undefined)
 
     def __repr__(self) -> str:

@@ -1,0 +1,54 @@
+r"""Independent rows: K is the identity.
+
+.. math:: \hat V = c \sum_i s_i s_i' / (1 - h_i)^{2d}
+
+with leverage h. HC0 and HC1 have d = 0, HC2 1/2 and HC3 1 (MacKinnon and White 1985).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from weakiv._covariance.base import Blocks, Covariance
+from weakiv._covariance.variance import Variance
+from weakiv._typing import Array
+
+
+@dataclass(frozen=True)
+class Heteroskedastic(Covariance):
+    """Each row has a variance of its own."""
+
+    def smoothed(self, scores: Array) -> Array:
+        """Return K s."""
+        return scores
+
+    def meat(self, blocks: Blocks) -> Variance:
+        """Return s's."""
+        return Variance(np.asarray(sum(scores.T @ scores for _, scores in blocks)))
+
+    def loadings(self, scores: Array) -> Array:
+        """Return the scores themselves."""
+        return scores
+
+    def largest_s(self, nobs: int) -> float:
+        """Return the number of rows."""
+        return nobs
+
+    @property
+    def leverage_power(self) -> float:
+        """The power of 1 - leverage that divides each score."""
+        return {"HC2": 0.5, "HC3": 1.0}.get(self.kind, 0.0)
+
+    def independent_units(self, nobs: int) -> Array:
+        """Return a code for each row."""
+        return np.arange(nobs)
+
+
+@dataclass(frozen=True)
+class Homoskedastic(Heteroskedastic):
+    """All rows have one variance, so only the bootstrap needs their scores."""
+
+    robust = False
+
+
+HC0 = Heteroskedastic("HC0", "HC0", corrected=False)

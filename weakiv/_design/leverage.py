@@ -1,0 +1,122 @@
+r"""How much of the noise a robust covariance can see in the residuals.
+
+Residuals are orthogonal to the regressors. So if an instrument lies in one cluster or
+row, its scores are zero there whatever the noise, and so is its estimated variance.
+For orthonormal instruments Z (n, k), errors of variance 1 and the hat matrix H, the
+true variance is the identity and the estimate has the mean
+
+.. math:: \sum_g Z_g' (I - H_{gg}) Z_g
+
+over clusters or rows g (Bell and McCaffrey 2002, §2). Its eigenvalues are the *visible
+shares*. They depend on the design alone, not on the outcome.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from weakiv._checks import listed
+from weakiv._covariance.base import Covariance
+from weakiv._covariance.clusters import indicator
+from weakiv._design.linear import EXACT_FIT, LinearDesign
+from weakiv._typing import Array
+
+# Below the first share a figure is withheld, and below the second it gets a warning.
+# An F statistic is then inflated about ten and four times.
+BLIND, DIM = 0.1, 0.25
+# Units with less leverage than this hide too little to matter, and are not looked at.
+_HEAVY = 0.1
+
+
+@dataclass(frozen=True)
+class Visibility:
+    """The least and the mean visible share, and what hides the rest."""
+
+    least: float = 1.0
+    mean: float = 1.0
+    cause: str = ""  # a sentence, with the mend
+
+    def why(self, share: float) -> str:
+        """Say how far the variance is understated, and why."""
+        return (
+            f"the residuals show only {max(share, 0):.0%} of the noise in some "
+            f"instruments' coefficients. {self.cause}"
+        )
+
+
+def visibility(
+    design: LinearDesign, cov: Covariance, instruments: Array, hat: Array
+) -> Visibility:
+    """Return the visible shares of orthonormal maps, in the regression on ``hat``."""
+    leverage = design.leverage(hat)
+    if not cov.groupings:
+        return _of_rows(design, cov, instruments, leverage)
+    found = [
+        _of_groups(design, groups, instruments, hat, leverage)
+        for groups in cov.groupings
+    ]
+    unit = "cluster" if cov.clusterings else "period"
+    cause = (
+        f"Some instruments vary almost only within single {unit}s, where the fit leaves "
+        f"their scores no room to vary. Use instruments that each span many {unit}s, or "
+        "finer clusters, or cov_type='HC1'."
+    )
+    return Visibility(min(x[0] for x in found), min(x.mean() for x in found), cause)
+
+
+def _of_rows(
+    design: LinearDesign, cov: Covariance, instruments: Array, leverage: Array
+) -> Visibility:
+    # The largest single effect's leverage is a bound, and exact if there is one.
+    effects = [design.level_shares(codes) for codes in design.sample.effects.values()]
+    leverage = leverage + np.max([0 * leverage, *effects], axis=0)
+    heavy = np.flatnonzero(leverage > _HEAVY)
+    return of_rows(
+        design.values(instruments, heavy),
+        leverage[heavy],
+        design.sample.frame.labels[heavy],
+        cov.leverage_power,
+        cov.factor(design.nobs, design.nobs - design.df_reduced),
+    )
+
+
+def of_rows(
+    z: Array, leverage: Array, labels: pd.Index, power: float, factor: float
+) -> Visibility:
+    """Return the visible shares, given the orthonormal instruments' rows that matter."""
+    room = np.maximum(1 - leverage, EXACT_FIT)
+    seen = np.where(room > EXACT_FIT, room ** (1 - 2 * power), 0)
+    shares = factor * (1 - np.linalg.eigvalsh(z.T * (1 - seen) @ z))
+    worst = labels[(room < DIM) & (np.sum(z**2, axis=1) > _HEAVY)]
+    cause = "The controls and instruments leave too few rows. Use fewer, or HC2."
+    if len(worst):
+        cause = (
+            f"The rows labelled {listed(map(str, worst), 5)} have leverage 1 or nearly "
+            "1, as a judge with one case has. Drop those rows, or the instruments that "
+            "single them out."
+        )
+    return Visibility(float(shares.min()), float(shares.mean()), cause)
+
+
+def _of_groups(
+    design: LinearDesign, groups: Array, instruments: Array, hat: Array, leverage: Array
+) -> Array:
+    """Return the visible shares under one grouping, rising."""
+    hidden = np.zeros((1 + len(design.sample.effects), *[instruments.shape[1]] * 2))
+    heavy = np.flatnonzero((np.bincount(groups, leverage) > _HEAVY)[groups])
+    heavy = heavy[np.argsort(groups[heavy], kind="stable")]
+    effects = [
+        (codes, np.sqrt(design.level_shares(codes)))
+        for codes in design.sample.effects.values()
+    ]
+    for rows in np.split(heavy, 1 + np.flatnonzero(np.diff(groups[heavy]))):
+        z = design.values(instruments, rows)
+        overlap = design.values(hat, rows).T @ z
+        hidden += overlap.T @ overlap
+        for i, (codes, root_shares) in enumerate(effects, start=1):
+            levels, local = np.unique(codes[rows], return_inverse=True)
+            overlap = indicator(local, len(levels)) @ (z * root_shares[rows, None])
+            hidden[i] += overlap.T @ overlap
+    shares = np.sort(1 - np.linalg.eigvalsh(hidden), axis=1)
+    return shares[np.argmin(shares.mean(axis=1))]

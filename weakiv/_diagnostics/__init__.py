@@ -1,0 +1,1 @@
+"""Measures of strength and tests of a model, as numbers."""

@@ -1,0 +1,122 @@
+"""What users must be told about a linear fit, in words."""
+
+import contextlib
+
+import numpy as np
+
+from weakiv._checks import listed
+from weakiv._covariance.variance import Variance
+from weakiv._design.leverage import BLIND, DIM, Visibility, visibility
+from weakiv._diagnostics.strength import Strength
+from weakiv._distributions.chi_square import chi2_quantile
+from weakiv._estimators.linear import second_stage
+from weakiv._estimators.system import LinearSystem
+from weakiv._exceptions import UnavailableError
+from weakiv._moments.linear import LinearProcess
+from weakiv._moments.rank import rank_statistic
+
+WEAK = "An unbounded set means that the instruments cannot pin the effect down."
+_STRONG_F = 10  # the usual rule of thumb
+_CROWDED = 0.1  # controls that take this share of the rows raise 5% HC0 tests to 7%
+
+
+def of_covariance(system: LinearSystem, cov: Variance, names: list[str]) -> list[str]:
+    """Say where a fit's covariance is degenerate, or was repaired."""
+    design, told = system.design, of_first_stage(system.visibility)
+    if told:
+        second = second_stage(system)
+        hat = np.hstack([design.basis[:, design.w], second])
+        seen = visibility(design, system.cov, second, hat)
+        if seen.least < DIM:
+            told.append(
+                "For the same reason the conventional standard errors are far too small, "
+                f"and Wald tests do not hold: they see {max(seen.least, 0):.0%} of the noise."
+            )
+    repaired = [name for name, bad in zip(names, cov.negative, strict=True) if bad]
+    indefinite = False
+    with contextlib.suppress(UnavailableError):  # said when a test is asked for
+        indefinite = system.process.repaired
+    if repaired or indefinite:
+        errors = f" That is so for the standard errors of {listed(repaired, 5)}."
+        told.append(
+            "The two-way clustered covariance is not positive definite. A figure that "
+            "meets a negative variance uses the sum of the two one-way variances there, "
+            "and the other figures are as the formula gives them."
+            + (errors if repaired else "")
+        )
+    return told
+
+
+def of_first_stage(seen: Visibility) -> list[str]:
+    """Say so if the first stage's residuals hide much of the noise."""
+    if seen.least >= DIM:
+        return []
+    fate = "are withheld" if seen.least < BLIND else "are overstated"
+    return [
+        f"The robust F, and tests from reduced-form residuals, {fate}, because "
+        + seen.why(seen.least)
+    ]
+
+
+def of_many_controls(system: LinearSystem) -> list[str]:
+    """Say so if HC0 ignores controls that take many of the rows."""
+    design = system.design
+    share = (design.absorbed + design.q) / design.nobs
+    if system.cov.kind != "HC0" or share <= _CROWDED:
+        return []
+    return [
+        f"Warning: controls and effects take {share:.0%} of the rows. HC0 makes no "
+        "allowance for that, so all tests reject too often. Use HC1, HC2 or clusters."
+    ]
+
+
+def why_unbounded(process: LinearProcess, first: Strength, alpha: float) -> str:
+    r"""Return the cause of an unbounded set.
+
+    The AR set is bounded if S passes its critical value at infinity. There S tests the
+    first stage, but against a variance that holds the first stage's own signal. If that
+    costs it more than half of the Wald statistic, the covariance is to blame.
+    """
+    critical = chi2_quantile(alpha, process.k)
+    far = rank_statistic(process.mean[:, 1:].T[None], process.loading[None, 1:]).item()
+    limit = (
+        f"far from the estimate S levels off at {far:.3g}, and its critical value is "
+        f"{critical:.3g}"
+    )
+    try:
+        f = first.kleibergen_paap()
+    except UnavailableError:
+        if first.seen.least < BLIND:
+            return (
+                "An unbounded set here says little about the instruments' strength, "
+                f"because each of some instruments rests on one cluster or row: {limit}."
+            )
+        return WEAK
+    if first.k * f > max(critical, 2 * far):
+        return _blamed_on_covariance(process, first, f, limit)
+    if far > critical:
+        return (
+            "An unbounded set here means that its test has little power against values "
+            "far away. The instruments do rule those out: the plain AR set is bounded."
+        )
+    return WEAK
+
+
+def _blamed_on_covariance(
+    process: LinearProcess, first: Strength, f: float, limit: str
+) -> str:
+    blame = "comes from the covariance, and not from weak instruments"
+    if f < _STRONG_F:
+        blame = "comes from the covariance as well as from weak instruments"
+    cause = "A few large shocks or rows carry the instruments, and the variance too"
+    if process.clusters and np.isfinite(process.largest_s):
+        cause = f"S cannot exceed the number of clusters or periods, {process.clusters}"
+    elif process.clusters:
+        cause = f"Only {process.clusters} clusters carry the instruments, and the variance too"
+    mend = (
+        " residuals='reduced_form' has no such ceiling, but rejects too often in small "
+        "samples."
+    )
+    return f"An unbounded set here {blame} (robust F {f:,.1f}). {cause}: {limit}." + (
+        mend if first.own_wald is None else ""
+    )

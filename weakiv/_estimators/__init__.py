@@ -1,0 +1,1 @@
+"""Estimators, and the moment processes that they start from."""

@@ -1,0 +1,119 @@
+r"""From a linear design and a covariance to the moment process.
+
+With the controls partialled out of :math:`Y = [y, X]` and Z, the moments are
+:math:`R = Z'Y`, of shape (k, 1 + p). Under homoskedasticity their covariance is
+:math:`\hat\Omega \otimes Z'Z` (Andrews, Moreira and Stock 2004, eq. 9.1). Otherwise it
+comes from the scores :math:`E_i \otimes Z_i`, where E is Y itself, or Y less its fit on
+Z (their eq. 9.3).
+"""
+
+import numpy as np
+
+from weakiv._cache import cached_property
+from weakiv._covariance.base import Covariance
+from weakiv._covariance.variance import Variance
+from weakiv._design.leverage import BLIND, Visibility, visibility
+from weakiv._design.linear import LinearDesign
+from weakiv._design.triangle import r_factor
+from weakiv._exceptions import UnavailableError
+from weakiv._moments.kronecker import KroneckerProcess
+from weakiv._moments.linear import SINGULAR, LinearProcess, from_triangle
+from weakiv._moments.process import require_clusters
+from weakiv._moments.two_way import TwoWayProcess
+from weakiv._typing import Array
+
+# On orthonormal instruments, a variance this far below the largest is rounding.
+ROUNDING = 1e-13
+
+
+class LinearSystem:
+    """A design with a covariance: the source of the estimates and the process.
+
+    The controls are partialled out, and [y, X] is recombined to be orthonormal.
+    ``fitted`` and ``errors`` are its coordinates along and across the instruments.
+    """
+
+    def __init__(self, design: LinearDesign, cov: Covariance, residuals: str) -> None:
+        self.design, self.cov, self.residuals = design, cov, residuals
+        partialled = design.upper[design.q :, design.xy]
+        basis, self.center, self.scale = from_triangle(r_factor(partialled))
+        self.basis = np.roll(basis, -1, axis=0)  # the design has X before y
+        self.fitted, self.errors = np.split(partialled @ self.basis, [design.k])
+
+    def promoted(self, controls: list[str]) -> "LinearSystem":
+        """Return the system in which these controls are regressors too."""
+        return LinearSystem(self.design.promoted(controls), self.cov, self.residuals)
+
+    def factor(self, df: int) -> float:
+        """Return the small-sample factor, given the residual degrees of freedom."""
+        return self.cov.factor(
+            self.design.nobs, self.design.nobs - df - self._uncounted
+        )
+
+    def residual(self, beta: Array) -> Array:
+        """Return the map of the structural residuals."""
+        return self.design.residual(self.design.q) @ np.r_[-beta, 1]
+
+    def moment_cov(self, errors: Array) -> Variance:
+        """Return the covariance of the instruments' products with these errors."""
+        design = self.design
+        meat = design.meat(self.cov, errors, design.basis[:, design.z], design.basis)
+        return meat * self.factor(design.df_reduced)
+
+    @cached_property
+    def visibility(self) -> Visibility:
+        """How much of the noise the reduced form's residuals show."""
+        design = self.design
+        if not self.cov.robust:
+            return Visibility()
+        return visibility(design, self.cov, design.basis[:, design.z], design.basis)
+
+    @cached_property
+    def process(self) -> LinearProcess:
+        """The moment process, after which no test needs the rows."""
+        design, clusters = self.design, self.cov.clusters
+        omega = self.errors.T @ self.errors / design.df_reduced
+        process: LinearProcess
+        if not self.cov.robust:
+            process = KroneckerProcess(self.fitted, omega, self.center, self.scale)
+        elif self.residuals == "null":
+            # Omega must describe the same residuals as the covariance.
+            omega = omega + self.fitted.T @ self.fitted / design.df_reduced
+            process = self._robust(self.moment_cov(self._errors(design.q)), omega)
+            bound = self.cov.largest_s(design.nobs)
+            process.largest_s = bound / self.factor(design.df_reduced)
+        else:
+            process = self._robust(self._reduced_form_cov(), omega)
+        process.df_resid = design.df_reduced if clusters is None else clusters - 1
+        return process
+
+    def _errors(self, stop: int) -> Array:
+        return self.design.residual(stop) @ self.basis
+
+    def _reduced_form_cov(self) -> Variance:
+        design, seen = self.design, self.visibility
+        require_clusters("Every robust test", self.cov.clusters, design.k)
+        if seen.least < BLIND:
+            raise UnavailableError(
+                "No robust test exists with residuals='reduced_form', because "
+                + seen.why(seen.least)
+            )
+        cov = self.moment_cov(self._errors(design.q + design.k))
+        blocks = cov.repaired.reshape((1 + design.p, design.k) * 2)
+        sizes = np.linalg.eigvalsh(np.einsum("aiaj->ij", blocks))
+        if sizes[0] < ROUNDING * sizes[-1]:
+            raise UnavailableError(SINGULAR)
+        return cov
+
+    def _robust(self, cov: Variance, omega: Array) -> LinearProcess:
+        process = LinearProcess(
+            self.fitted, cov.repaired, self.center, self.scale, self.cov.clusters, omega
+        )
+        if cov.indefinite:
+            return TwoWayProcess.of(process, cov.of(np.kron(*process.change)))
+        return process
+
+    @cached_property
+    def _uncounted(self) -> int:
+        absorber = self.design.absorber
+        return absorber.nested(self.cov.clusterings) if absorber else 0

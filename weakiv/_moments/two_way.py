@@ -1,0 +1,84 @@
+r"""Linear moments whose two-way clustered covariance is not positive definite.
+
+S and K at a null use only :math:`\Sigma(\beta_0)`, the (k, k) variance of the moments,
+and its covariance with their derivatives. So they get the estimate as it is, repaired
+only at the nulls where :math:`\Sigma(\beta_0)` itself is indefinite. The variance of D,
+and the correlation between the moments at two points, need the whole matrix, and come
+from its repair. ``_covariance.variance`` has the rule.
+"""
+
+import numpy as np
+
+from weakiv._cache import cached_property
+from weakiv._covariance.variance import NEGATIVE, Variance
+from weakiv._moments.linear import LinearProcess, singular_angles
+from weakiv._moments.process import Jets, Order, transpose, whitener
+from weakiv._typing import Array
+
+_FLOOR = 1e-12  # on a variance that passes through zero, in units of the repaired one
+
+
+class TwoWayProcess(LinearProcess):
+    """A linear process on the repaired covariance, with S and K from ``variance``.
+
+    ``variance`` is that of the stacked columns of ``mean``, in the process's own basis.
+    """
+
+    repaired = True
+    variance: Variance
+
+    @classmethod
+    def of(cls, repaired: LinearProcess, variance: Variance) -> "TwoWayProcess":
+        """Join a process and the variance before its repair."""
+        process = cls.__new__(cls)
+        vars(process).update(vars(repaired), variance=variance)
+        return process
+
+    def jets(self, theta: Array, order: Order | None = None) -> Jets:
+        """Return the standardised moments at parameter values of shape (N, p)."""
+        rows = self._frames(theta, order)
+        value = rows @ transpose(self.mean)
+        noise = np.tensordot(rows, self.loading, axes=1)
+        scale = whitener(noise[:, 0] @ transpose(noise[:, 0]))[:, None]
+        cov = self._with_moments(rows, scale)
+        values, vectors = np.linalg.eigh(cov[:, :1])
+        roots = np.sqrt(np.maximum(values, _FLOOR))[..., None, :]
+        further = vectors / roots @ transpose(vectors)
+        noise = Jets.standardize(value, noise).noise
+        noise[:, 1:] = further @ noise[:, 1:]
+        value, slope = (
+            further @ scale @ value[..., None],
+            further @ cov[:, 1:] @ further,
+        )
+        value[:, 1:] -= slope @ value[:, :1]
+        return Jets(value[..., 0], noise, slope)
+
+    def _with_moments(self, rows: Array, scale: Array) -> Array:
+        """Return each row's covariance with the moments, (N, 1 + p, k, k), repaired."""
+        shape = (1 + self.p, self.k) * 2
+        estimate, cells = (
+            scale
+            @ np.einsum(
+                "nca,aibj,nb->ncij",
+                rows,
+                np.reshape(x, shape),
+                rows[:, 0],
+                optimize=True,
+            )
+            @ transpose(scale)
+            for x in (self.variance.estimate, np.asarray(self.variance.cells))
+        )
+        inverse = whitener(estimate[:, 0] + cells[:, 0])
+        shares, turn = np.linalg.eigh(inverse @ cells[:, 0] @ transpose(inverse))
+        directions = transpose(inverse) @ turn
+        kept = (shares > NEGATIVE) / np.maximum(shares, 1)
+        projection = directions * kept[:, None] @ transpose(directions) @ cells[:, 0]
+        return estimate + cells @ projection[:, None]
+
+    @cached_property
+    def poles(self) -> tuple[Array, Array]:
+        """Those of the repaired covariance, and those of the estimate."""
+        flat = self.loading.reshape(2 * self.k, -1)
+        both = singular_angles(flat @ flat.T), singular_angles(self.variance.estimate)
+        angles, widths = np.hstack(both)
+        return angles, widths
