@@ -1,6 +1,6 @@
 """Tests and confidence sets that stay valid when instruments are weak."""
 
-from weakiv import power
+from weakiv import _storage, power
 from weakiv._exceptions import (
     CollinearityWarning,
     CovarianceWarning,
@@ -31,7 +31,10 @@ from weakiv._results.svar import ResponseResults, SVARIVResults
 from weakiv._sets.confidence_set import ConfidenceSet
 from weakiv._sets.region import ConfidenceRegion
 
-__version__ = "0.1.0"
+_restore = _storage.restore  # pickles name it, so it must stay
+_storage.install()
+
+__version__ = "0.2.0"
 
 __all__ = [
     "GMM",

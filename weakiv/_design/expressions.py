@@ -114,27 +114,20 @@ class Equation:
         return node
 
     def __getstate__(self) -> dict[str, Any]:
+        # The caller's objects that only the pieces used stay behind.
+        used = {column_name(node) for node in ast.walk(ast.parse(self.code))}
+        names = {n: x for n, x in self.names.items() if n in used}
         modules = {
-            n: x.__name__
-            for n, x in self.names.items()
-            if isinstance(x, types.ModuleType)
+            n: x.__name__ for n, x in names.items() if isinstance(x, types.ModuleType)
         }
-        names = {
-            n: x for n, x in self.names.items() if n not in modules and n in self.code
-        }
-        state = {
-            n: x
-            for n, x in vars(self).items()
-            if n not in ("_compiled", "_elementwise")
-        }
-        return state | {"names": names, "modules": modules}
+        names = {n: x for n, x in names.items() if n not in modules}
+        own = {n: getattr(self, n) for n in ("text", "code", "_spelled", "_whole")}
+        return own | {"names": names, "modules": modules}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        modules = state.pop("modules")
-        vars(self).update(state)
-        self.names |= {
-            name: importlib.import_module(path) for name, path in modules.items()
-        }
+        vars(self).update({n: state[n] for n in ("text", "code", "_spelled", "_whole")})
+        modules = {n: importlib.import_module(x) for n, x in state["modules"].items()}
+        self.names = state["names"] | modules
 
     @cached_property
     def _compiled(self) -> types.CodeType:

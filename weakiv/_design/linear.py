@@ -6,6 +6,7 @@ only in passing, a block of rows at a time.
 """
 
 import copy
+import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
@@ -45,25 +46,45 @@ class LinearDesign:
     """
 
     def __init__(self, sample: Sample) -> None:
-        self.sample, self.nobs = sample, len(sample.matrix)
-        self.outcome = sample.matrix[:, -1].copy()
+        self._take(sample, sample.matrix[:, -1].copy())
+        full, noise = self._factorize()
+        self._keep(full, *_select(sample, full, noise, self.absorbed))
+
+    @classmethod
+    def restored(
+        cls, sample: Sample, outcome: Array, kept: list[int], dropped: list[str]
+    ) -> "LinearDesign":
+        """Return the design of a sample that is absorbed and weighted already."""
+        design = cls.__new__(cls)
+        design._take(sample, outcome)
+        design._keep(triangle(sample.matrix), kept, dropped)
+        return design
+
+    @classmethod
+    def of(cls, sample: Sample) -> "LinearDesign":
+        """Return the design of a sample, without its hold on the user's table."""
+        return cls(dataclasses.replace(sample, frame=sample.frame.bare()))
+
+    def _take(self, sample: Sample, outcome: Array) -> None:
+        self.sample, self.nobs, self.outcome = sample, len(sample.matrix), outcome
         self.root_weights = None if sample.weights is None else np.sqrt(sample.weights)
         self.absorber = (
             Absorber(sample.effects, sample.weights) if sample.effects else None
         )
         self.absorbed = self.absorber.rank if self.absorber else 0
-        every = [name for role in ROLES for name in sample.names(role)]
-        full, noise = self._factorize(every)
-        kept, self.dropped = _select(sample, full, noise, self.absorbed)
-        self.p = len(sample.columns["endogenous"])
-        self.q = sum(j < sample.block("controls").stop for j in kept)
-        self.kept, self.names = kept, [every[j] for j in kept]
-        self.upper = r_factor(full[:, kept]) if self.dropped else full
+        self.names = [name for role in ROLES for name in sample.names(role)]
+
+    def _keep(self, full: Array, kept: list[int], dropped: list[str]) -> None:
+        self.p = len(self.sample.columns["endogenous"])
+        self.q = sum(j < self.sample.block("controls").stop for j in kept)
+        self.kept, self.dropped = kept, dropped
+        self.names = [self.names[j] for j in kept]
+        self.upper = r_factor(full[:, kept]) if dropped else full
         self._lay_out()
 
-    def _factorize(self, names: list[str]) -> tuple[Array, Array]:
+    def _factorize(self) -> tuple[Array, Array]:
         """Absorb and weight the columns. Return their factor and their rounding error."""
-        sample, matrix = self.sample, self.sample.matrix
+        sample, matrix, names = self.sample, self.sample.matrix, self.names
         single, before = single_precision(matrix), np.zeros((2, len(names)))
         if self.absorber:
             weights = np.ones(self.nobs) if sample.weights is None else sample.weights

@@ -19,7 +19,7 @@ from weakiv._exceptions import UnavailableError
 from weakiv._moments.kronecker import KroneckerProcess
 from weakiv._moments.linear import SINGULAR, LinearProcess, from_triangle
 from weakiv._moments.process import require_clusters
-from weakiv._moments.two_way import TwoWayProcess
+from weakiv._moments.two_way import linear_process
 from weakiv._typing import Array
 
 # On orthonormal instruments, a variance this far below the largest is rounding.
@@ -106,12 +106,9 @@ class LinearSystem:
         return cov
 
     def _robust(self, cov: Variance, omega: Array) -> LinearProcess:
-        process = LinearProcess(
-            self.fitted, cov.repaired, self.center, self.scale, self.cov.clusters, omega
+        return linear_process(
+            self.fitted, cov, self.center, self.scale, self.cov.clusters, omega
         )
-        if cov.indefinite:
-            return TwoWayProcess.of(process, cov.of(np.kron(*process.change)))
-        return process
 
     @cached_property
     def _uncounted(self) -> int:

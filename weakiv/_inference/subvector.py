@@ -27,7 +27,7 @@ def subvector_test(joint: Test, view: Concentrated) -> Test:
     if isinstance(view.parent, KroneckerProcess):
         if type(joint) is AR and joint.use_f:
             return joint  # Guggenberger, Kleibergen, Mavroeidis and Chen (2012)
-        sharper = _SHARPER.get(type(joint))
+        sharper = SHARPER.get(type(joint))
         if sharper:
             return sharper(alpha=joint.alpha)
     return Projection(alpha=joint.alpha, joint=joint)
@@ -149,4 +149,4 @@ class _K(Test):
         )
 
 
-_SHARPER: dict[type[Test], Any] = {AR: _AR, K: _K, CLR: _CLR, JointCLR: _CLR}
+SHARPER: dict[type[Test], Any] = {AR: _AR, K: _K, CLR: _CLR, JointCLR: _CLR}

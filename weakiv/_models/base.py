@@ -1,6 +1,5 @@
 """What all models share."""
 
-import copy
 from typing import Any
 
 from weakiv._design.frame import Frame
@@ -25,9 +24,3 @@ class Model:
     def exog_names(self) -> list[str]:
         """The names of all parameters."""
         return list(self._names)
-
-    def _without_table(self) -> Any:
-        """Return a copy that holds only the columns in use, to be stored."""
-        model = copy.copy(self)
-        model._frame = self._frame.bare()
-        return model

@@ -81,8 +81,8 @@ class MinimumDistance(Model):
             raise ValueError(
                 f"distance returned shape {first.shape}, and must return (k,). Flatten it."
             )
-        self._distance: Any = _Function(distance, "distance", (first.size,), phi.shape)
-        self._jacobian = jacobian and _Function(
+        self._distance: Any = Function(distance, "distance", (first.size,), phi.shape)
+        self._jacobian = jacobian and Function(
             callbacks.checked(jacobian, "jacobian", "jacobian(theta, phi)"),
             "jacobian",
             (first.size, len(bounds)),
@@ -178,7 +178,7 @@ class MinimumDistance(Model):
         trial = model._estimates.values * np.array([[1.0], [1.001]])
         for equation, places in parts:
             equation.try_out(nonlinear_fit.probes(space)[:3], trial.T[places])
-        model._distance, model._jacobian = _Equations(parts), None
+        model._distance, model._jacobian = Equations(parts), None
         model._labels = [repr(equation.text) for equation in equations]
         return model
 
@@ -220,7 +220,7 @@ class MinimumDistance(Model):
 
 
 @dataclasses.dataclass
-class _Function:
+class Function:
     """A user's function of the parameters and the estimates."""
 
     function: Callable[[Any, Any], Any]
@@ -240,7 +240,7 @@ class _Function:
 
 
 @dataclasses.dataclass
-class _Equations:
+class Equations:
     """Equations, each with the places of its estimates."""
 
     parts: list[tuple[Equation, list[int]]]

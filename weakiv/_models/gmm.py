@@ -85,8 +85,8 @@ class GMM(Model):
                 f"moments returned shape {shape}, and must return (n, k): one row per "
                 "observation and one column per moment, not transposed or averaged."
             )
-        self._moments: Any = _Function(moments, "moments", shape, data)
-        self._jacobian = jacobian and _Function(
+        self._moments: Any = Function(moments, "moments", shape, data)
+        self._jacobian = jacobian and Function(
             callbacks.checked(jacobian, "jacobian", "jacobian(theta, data)"),
             "jacobian",
             (*shape, len(bounds)),
@@ -149,7 +149,7 @@ class GMM(Model):
             equations.append(equation)
         check_all_used(equations, space.names)
         rows = sample.from_terms(blocks, frame, env, sample.Rows(missing))
-        model._moments, model._jacobian = _Equations(equations, rows, space), None
+        model._moments, model._jacobian = Equations(equations, rows, space), None
         model._frame, model._dropped = rows.frame, rows.dropped
         model._labels = [
             f"the instrument {name!r}" + f" of equation {i + 1}" * (len(equations) > 1)
@@ -233,7 +233,7 @@ class GMM(Model):
 
 
 @dataclasses.dataclass
-class _Function:
+class Function:
     """A user's function of the parameters and the data."""
 
     function: Callable[[Any, Any], Any]
@@ -251,7 +251,7 @@ class _Function:
         return out
 
 
-class _Equations:
+class Equations:
     """Residuals times instruments, for all equations."""
 
     def __init__(

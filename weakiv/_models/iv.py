@@ -1,6 +1,5 @@
 """The linear instrumental variables model."""
 
-import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -92,7 +91,8 @@ class IV(Model):
         )
         intercept = _checks.flag("intercept", intercept)
         rows = sample.Rows(missing, weights, drop_singletons)
-        self._adopt(sample.from_arrays(arrays, intercept, rows, absorb))
+        data = sample.from_arrays(arrays, intercept, rows, absorb)
+        self._adopt(data.frame, LinearDesign.of(data))
 
     @classmethod
     def from_formula(
@@ -142,13 +142,13 @@ class IV(Model):
         model = cls.__new__(cls)
         model.formula = formula
         rows = sample.Rows(missing, weights, drop_singletons)
-        model._adopt(sample.from_terms(blocks, frame, env, rows, parts.effects))
+        used = sample.from_terms(blocks, frame, env, rows, parts.effects)
+        model._adopt(used.frame, LinearDesign.of(used))
         return model
 
-    def _adopt(self, data: sample.Sample) -> None:
+    def _adopt(self, frame: Frame, design: LinearDesign) -> None:
         # Only the model holds the user's table, for fit to find groups in it.
-        self._frame = data.frame
-        self._design = LinearDesign(dataclasses.replace(data, frame=data.frame.bare()))
+        self._frame, self._design = frame, design
         names = self._design.names
         self._outcome, self._names = (
             names[-1],

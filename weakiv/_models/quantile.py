@@ -72,7 +72,8 @@ class QuantileIV(Model):
             zip(ROLES, (controls, instruments, endogenous, outcome), strict=True)
         )
         intercept = _checks.flag("intercept", intercept)
-        self._adopt(sample.from_arrays(arrays, intercept, sample.Rows(missing)), bounds)
+        data = sample.from_arrays(arrays, intercept, sample.Rows(missing))
+        self._adopt(data.frame, LinearDesign.of(data), bounds)
 
     @classmethod
     def from_formula(
@@ -110,14 +111,11 @@ class QuantileIV(Model):
         rows = sample.from_terms(
             blocks, Frame.of(data).subset(subset), env, sample.Rows(missing)
         )
-        model._adopt(rows, bounds)
+        model._adopt(rows.frame, LinearDesign.of(rows), bounds)
         return model
 
-    def _adopt(self, data: sample.Sample, bounds: Bounds) -> None:
-        self._frame = data.frame
-        self._design = design = LinearDesign(
-            dataclasses.replace(data, frame=data.frame.bare())
-        )
+    def _adopt(self, frame: Frame, design: LinearDesign, bounds: Bounds) -> None:
+        self._frame, self._design = frame, design
         self._outcome, self._names = (
             design.names[-1],
             design.names[design.w] + design.names[design.x],

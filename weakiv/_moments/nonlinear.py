@@ -173,7 +173,7 @@ class DistanceProcess(SmoothProcess):
         cov: Array,
     ) -> None:
         super().__init__(bounds, start)
-        self.distance, self.jacobian = distance, jacobian
+        self.distance, self.jacobian, self.cov = distance, jacobian, cov
         scale = np.sqrt(np.diag(cov))
         values, vectors = np.linalg.eigh(cov / np.outer(scale, scale).clip(1e-300))
         kept = values > 1e-14 * values[-1]

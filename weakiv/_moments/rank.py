@@ -7,6 +7,8 @@ from scipy.stats import qmc
 from weakiv._moments.descent import descend
 from weakiv._typing import Array
 
+_NO_NOISE = 1e-60  # a variance, where D's largest entry is 1
+
 
 def completed(first: Array) -> Array:
     """Return orthonormal rows that start with the unit vectors ``first``."""
@@ -20,10 +22,16 @@ def completed(first: Array) -> Array:
 def rank_statistic(d: Array, noise: Array) -> Array:
     """Return the minimum over c of (Dc)' Var(Dc)^-1 (Dc), infinite if D has no noise."""
     count, p, k = d.shape
+    # On a plateau a column can be so small that its square underflows.
+    sizes = np.maximum(np.abs(d).max(axis=2), np.abs(noise).max(axis=(2, 3)))
+    unit = np.where(sizes > 0, sizes, 1)[..., None]
+    d, noise = d / unit, noise / unit[..., None]
     flat = noise.reshape(count, p * k, noise.shape[-1])
     cov = (flat @ flat.swapaxes(1, 2)).reshape(count, p, k, p, k).swapaxes(2, 3)
     traces = np.einsum("nabii->nab", cov)
-    noisy, r = traces.any(axis=(1, 2)), np.full(count, np.inf)
+    noisy, r = (traces > _NO_NOISE).any(axis=(1, 2)), np.full(count, np.inf)
+    flat_along_one = noisy & ~sizes.all(axis=1)
+    r[flat_along_one], noisy = 0, noisy & ~flat_along_one
     if noisy.any():
         r[noisy] = _minimum(d[noisy], cov[noisy], traces[noisy])
     return r

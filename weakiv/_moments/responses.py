@@ -94,11 +94,20 @@ class ResponseProcess(LinearProcess):
     that basis the null is that it maps ``contrasts' (1, -kappa)`` to zero.
     """
 
-    def __init__(self, mean: Array, cov: Array, var: ExternalVAR, row: Array) -> None:
+    def __init__(
+        self, mean: Array, cov: Array, impacts: Array, contrasts: Array
+    ) -> None:
         super().__init__(mean, cov)
+        self.impacts, self.contrasts = impacts, contrasts
+
+    @classmethod
+    def of(
+        cls, mean: Array, cov: Array, var: ExternalVAR, row: Array
+    ) -> "ResponseProcess":
+        """Return the process of the response whose row of C_h is ``row``."""
         dof = len(var.errors) - 1 - var.levers.shape[1]
         root = np.linalg.cholesky(var.errors.T @ var.errors / dof)
-        self.impacts = (
+        impacts = (
             np.linalg.qr(var.instruments)[0].T @ var.errors @ np.linalg.inv(root).T
         )
-        self.contrasts = np.array([row, np.eye(len(row))[0]]) @ root
+        return cls(mean, cov, impacts, np.array([row, np.eye(len(row))[0]]) @ root)

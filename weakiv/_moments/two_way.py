@@ -7,6 +7,8 @@ and the correlation between the moments at two points, need the whole matrix, an
 from its repair. ``_covariance.variance`` has the rule.
 """
 
+from typing import Any
+
 import numpy as np
 
 from weakiv._cache import cached_property
@@ -27,20 +29,14 @@ class TwoWayProcess(LinearProcess):
     repaired = True
     variance: Variance
 
-    @classmethod
-    def of(cls, repaired: LinearProcess, variance: Variance) -> "TwoWayProcess":
-        """Join a process and the variance before its repair."""
-        process = cls.__new__(cls)
-        vars(process).update(vars(repaired), variance=variance)
-        return process
-
     def jets(self, theta: Array, order: Order | None = None) -> Jets:
         """Return the standardised moments at parameter values of shape (N, p)."""
         rows = self._frames(theta, order)
         value = rows @ transpose(self.mean)
         noise = np.tensordot(rows, self.loading, axes=1)
         scale = whitener(noise[:, 0] @ transpose(noise[:, 0]))[:, None]
-        cov = self._with_moments(rows, scale)
+        # Where even the repair is singular, the NaN in ``scale`` reaches the results.
+        cov = self._with_moments(rows, np.nan_to_num(scale))
         values, vectors = np.linalg.eigh(cov[:, :1])
         roots = np.sqrt(np.maximum(values, _FLOOR))[..., None, :]
         further = vectors / roots @ transpose(vectors)
@@ -68,7 +64,7 @@ class TwoWayProcess(LinearProcess):
             @ transpose(scale)
             for x in (self.variance.estimate, np.asarray(self.variance.cells))
         )
-        inverse = whitener(estimate[:, 0] + cells[:, 0])
+        inverse = np.nan_to_num(whitener(estimate[:, 0] + cells[:, 0]))
         shares, turn = np.linalg.eigh(inverse @ cells[:, 0] @ transpose(inverse))
         directions = transpose(inverse) @ turn
         kept = (shares > NEGATIVE) / np.maximum(shares, 1)
@@ -82,3 +78,13 @@ class TwoWayProcess(LinearProcess):
         both = singular_angles(flat @ flat.T), singular_angles(self.variance.estimate)
         angles, widths = np.hstack(both)
         return angles, widths
+
+
+def linear_process(mean: Array, cov: Variance, *layout: Any) -> LinearProcess:
+    """Return the process for any estimate. ``layout`` is as in ``LinearProcess``."""
+    process = LinearProcess(mean, cov.repaired, *layout)
+    if not cov.indefinite:
+        return process
+    both = TwoWayProcess.__new__(TwoWayProcess)
+    vars(both).update(vars(process), variance=cov.of(np.kron(*process.change)))
+    return both

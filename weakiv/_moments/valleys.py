@@ -30,6 +30,7 @@ _LOW = 25.0  # S within this of its minimum adds to the integral
 _BENT = (
     1.5  # a valley that steepens by more than this along the lattice keeps its nodes
 )
+_ELSEWHERE = 0.002  # of the integral at the default prior_scale
 _MODES = 4
 
 
@@ -69,6 +70,11 @@ def along_valleys(
     if not parts:
         return nodes
     weights = nodes.weights * _left(process, nodes.theta, frames)
+    # In few parameters the other nodes do as well, unless the valleys are all that counts.
+    s = squared(nodes.jets.value[:, 0])
+    heights = np.exp(-(s - s.min()) / 4)
+    if p < 3 and weights @ heights > _ELSEWHERE * nodes.weights @ heights:
+        return nodes
     kept = (weights > 0) | (nodes.weights == 0)
     rest = nodes.theta[kept], nodes.jets[kept], weights[kept]
     return _joined(process, nodes, [rest, *parts])

@@ -9,7 +9,7 @@ from weakiv._report.table import Summary, Table
 
 
 class _Frozen(dict[str, Any]):
-    """A dict that cannot be changed, and can be pickled."""
+    """A dict that cannot be changed, and whose copies are plain dicts."""
 
     def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
         raise TypeError("A test's details cannot be changed. Copy them with dict().")
@@ -18,7 +18,7 @@ class _Frozen(dict[str, Any]):
     clear = pop = popitem = setdefault = update = _refuse
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Frozen, (dict(self),)
+        return dict, (dict(self),)
 
 
 @dataclass(frozen=True, repr=False)

@@ -22,9 +22,6 @@ class RowResults(Results):
     _covariance: Covariance
     _dropped: dict[str, int]
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_model": self._model._without_table()}
-
     @property
     def cov_type(self) -> str:
         """The kind of covariance."""

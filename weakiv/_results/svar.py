@@ -332,7 +332,7 @@ class SVARIVResults(Conventional):
         self, mean: Array, cov: Array, rows: Array, h: int, j: int, cumulative: bool
     ) -> ResponseResults:
         both = np.column_stack([mean[h, j], mean[0, 0]])
-        process = ResponseProcess(both, cov[h, j], self._var, rows[h, j])
+        process = ResponseProcess.of(both, cov[h, j], self._var, rows[h, j])
         first = self._first_stage
         names = [self._label(h, j, cumulative)]
         return ResponseResults(

@@ -7,6 +7,7 @@ whole piece. Its volume is :math:`|\det A|` times the accepted part of the cube.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -16,21 +17,21 @@ from weakiv._distributions.roots import z_margin
 from weakiv._inference.base import Test
 from weakiv._moments.process import MomentProcess
 from weakiv._moments.search import FLAT
-from weakiv._sets.lattice import REJECTED, STRIDE, Lattice, refine
+from weakiv._sets.lattice import REJECTED, RESOLUTION, STRIDE, Lattice, refine
 from weakiv._typing import Array
 
 _MOST = 8  # patches
 _ROUNDS = 16  # of fitting one patch; each may double its size
-# By the number of parameters: the steps per axis while a patch is being fitted; the share
-# of the user's resolution that a fitted patch needs; and the steps that a bent piece may
-# take if its test is cheap.
-_ROUGH, _SHARE, _FINEST = (
-    {2: 16, 3: 12, 4: 8},
-    {2: 0.25, 3: 0.5, 4: 1},
-    {2: 1024, 3: 64, 4: 24},
-)
-# With this many points across, on average, a volume is good to a few percent.
-_THICK_ENOUGH = 2.5
+
+
+class _Plan(NamedTuple):
+    rough: int  # steps per axis while a patch is being fitted
+    fitted: int  # and once it is
+    finest: int  # for a bent piece, if the test is cheap
+    thick: float  # points across, on average, that give a volume to a few percent
+
+
+_PLANS = {2: _Plan(16, 32, 1024, 4), 3: _Plan(12, 16, 64, 3), 4: _Plan(8, 12, 24, 2.5)}
 
 
 @dataclass(frozen=True)
@@ -81,8 +82,12 @@ def _around(
     others: list[Patch],
 ) -> Patch | None:
     center, frame = seed, _wald_frame(test, process, seed)
-    steps, enough = _ROUGH[process.p], int(resolution * _SHARE[process.p])
-    finest = resolution if test.simulated else max(resolution, _FINEST[process.p])
+    plan = _PLANS[process.p]
+    steps, enough = (
+        plan.rough,
+        plan.fitted * max(resolution // RESOLUTION[process.p], 1),
+    )
+    finest = resolution if test.simulated else max(resolution, plan.finest)
     for _ in range(_ROUNDS):
         patch = _evaluated(test, process, center, frame, steps, seed)
         labels, spills = patch.lattice.pieces()
@@ -94,7 +99,7 @@ def _around(
         spilled = bool(np.isin(labels[own], spills).any())
         if steps >= enough and not spilled:
             patch = _whole_pieces(patch, labels, spills, others)
-            if patch.lattice.thickness(patch.lattice.axes) >= _THICK_ENOUGH:
+            if patch.lattice.thickness(patch.lattice.axes) >= plan.thick:
                 return patch
             if steps >= finest:
                 return None

@@ -1,0 +1,124 @@
+"""What users stored opens in every later release, and gives the same answers."""
+
+import copy
+import io
+import lzma
+import pickle
+import subprocess
+import sys
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+
+import weakiv
+from tests.designs import quietly
+from tests.release import cases
+from tests.release.test_interface import RELEASES, assert_same_answers, recorded
+
+
+def stored(release, name):
+    return pickle.loads(lzma.decompress((release / f"{name}.pickle.xz").read_bytes()))
+
+
+def again(value):
+    return pickle.loads(pickle.dumps(value))
+
+
+def named_by(value):
+    """Return the names from this package that a pickle of the value holds."""
+    names = set()
+
+    class Watching(pickle.Unpickler):
+        def find_class(self, module, name):
+            names.add(f"{module}.{name}")
+            return super().find_class(module, name)
+
+    Watching(io.BytesIO(pickle.dumps(value))).load()
+    return {name for name in names if name.startswith("weakiv")}
+
+
+@pytest.mark.parametrize("name", cases.FITS)
+@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+def test_released_results_open_and_can_be_stored_again(release, name):
+    res = stored(release, name)
+    assert named_by(res) == {"weakiv._restore"}
+    found = cases.answers(res)
+    assert_same_answers(found, recorded(release, "answers")[name])
+    assert_same_answers(cases.answers(again(res)), found)
+    assert res.model.formula == cases.FITS[name]().model.formula
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+def test_released_tests_sets_regions_tables_and_models_open(release):
+    for name, text in recorded(release, "shown").items():
+        if name == "model" and int(pd.__version__.split(".")[0]) < 3:
+            continue  # it holds a table that pandas 3 wrote
+        product = stored(release, name)
+        assert cases.shown(product) == cases.shown(again(product)) == text, name
+        assert named_by(product) == {"weakiv._restore"}
+
+
+def test_a_released_pickle_opens_before_weakiv_is_imported():
+    script = "import lzma, pickle, sys; print(pickle.load(lzma.open(sys.argv[1])).nobs)"
+    path = RELEASES[0] / "iv_panel.pickle.xz"
+    assert (
+        subprocess.check_output([sys.executable, "-c", script, path]).strip() == b"120"
+    )
+
+
+def test_a_released_result_predicts_and_its_model_refits():
+    res, new = stored(RELEASES[0], "iv_hc1"), cases.table()[1:4]
+    fresh = cases.FITS["iv_hc1"]()
+    np.testing.assert_allclose(res.predict(new), fresh.predict(new))
+    assert res.model.fit("liml").kappa == pytest.approx(fresh.model.fit("liml").kappa)
+
+
+@pytest.mark.parametrize("name", cases.FITS)
+def test_use_adds_nothing_to_a_pickle_and_storing_changes_nothing(name):
+    res = cases.FITS[name]()
+    size, found = len(pickle.dumps(res)), cases.answers(res)
+    assert len(pickle.dumps(res)) == size < 16_000
+    for key, values in cases.answers(again(res)).items():
+        np.testing.assert_allclose(values, found[key], rtol=1e-9, err_msg=key)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda d: weakiv.IV.from_formula(cases.BASE, d).fit(),
+        lambda d: weakiv.QuantileIV.from_formula(cases.BASE, d).fit(),
+        lambda d: weakiv.SVARIV.from_formula("x + y ~ z1", d, 1).fit(),
+        lambda d: weakiv.GMM.from_formula(
+            "grown = a * exp(b * (x - 0 * d.shape[1] * w)) ~ z1 + z2", d, cases.BOUNDS
+        ).fit(),
+    ],
+)
+def test_unused_columns_are_not_stored(make):
+    data = cases.table().assign(secret="not to be shared")
+    assert b"not to be shared" not in pickle.dumps(make(data))
+
+
+def test_every_covariance_and_joblib_and_copies(tmp_path):
+    model = weakiv.IV.from_formula(cases.BASE + " | year", cases.table())
+    for cov_type, options in {
+        "cluster": {"groups": ["firm", "kind"]},
+        "driscoll-kraay": {"time": "firm", "kernel": "qs"},
+        "HC2": None,
+    }.items():
+        fewer = weakiv.IV.from_formula("y ~ w + [x ~ z1 + z2] | year", cases.table())
+        res = quietly((fewer if options else model).fit, "gmm", cov_type, options)
+        res.label = "mine"
+        joblib.dump(res, tmp_path / "res")
+        for other in joblib.load(tmp_path / "res"), copy.deepcopy(res):
+            assert (other.k_test(1), other.label) == (res.k_test(1), "mine")
+            pd.testing.assert_frame_equal(other.cov_params(), res.cov_params())
+            pd.testing.assert_series_equal(other.resid, res.resid)
+
+
+def test_a_later_format_asks_for_an_upgrade():
+    function, (record,) = cases.arrays().__reduce__()
+    assert record["format"] == 2
+    with pytest.raises(ValueError, match="Upgrade weakiv"):
+        function(record | {"format": 3})

@@ -1,0 +1,337 @@
+"""From records to objects. Each function inverts its namesake in ``write``."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+from weakiv._covariance.base import Covariance
+from weakiv._covariance.clusters import Clustered, TwoWayClustered
+from weakiv._covariance.kernels import Autocorrelated, DriscollKraay
+from weakiv._covariance.rows import Heteroskedastic, Homoskedastic
+from weakiv._covariance.variance import Variance
+from weakiv._design.bounds import Space
+from weakiv._design.coding import Column
+from weakiv._design.columns import cross
+from weakiv._design.estimates import Estimates
+from weakiv._design.expressions import Equation
+from weakiv._design.factors import Factor
+from weakiv._design.frame import Frame
+from weakiv._design.leverage import Visibility
+from weakiv._design.linear import LinearDesign
+from weakiv._design.sample import Recipe, Sample
+from weakiv._design.series import Series
+from weakiv._diagnostics.strength import Regression, Strength
+from weakiv._estimators import linear
+from weakiv._estimators.system import LinearSystem
+from weakiv._inference.base import Test
+from weakiv._inference.bootstrap import BootstrapAR
+from weakiv._inference.catalog import TESTS
+from weakiv._inference.subvector import subvector_test
+from weakiv._inference.user import ProcessDraws
+from weakiv._inference.wald import Wald
+from weakiv._models import distance, gmm
+from weakiv._models.iv import IV
+from weakiv._models.quantile import QuantileIV
+from weakiv._models.reduced_form import ReducedFormIV
+from weakiv._models.svar import SVARIV
+from weakiv._moments.concentrated import Concentrated
+from weakiv._moments.kronecker import KroneckerProcess
+from weakiv._moments.linear import LinearProcess
+from weakiv._moments.nonlinear import DistanceProcess, SampleProcess
+from weakiv._moments.quantile import QuantileProcess
+from weakiv._moments.resampling import SignFlips
+from weakiv._moments.responses import ResponseProcess
+from weakiv._moments.two_way import linear_process
+from weakiv._report.table import Summary, Table
+from weakiv._report.text import Rich
+from weakiv._results.compare import Comparison
+from weakiv._results.first_stage import FirstStage
+from weakiv._results.hypothesis import HypothesisTest
+from weakiv._results.impulse import ImpulseResponses
+from weakiv._results.iv import IVResults
+from weakiv._results.nonlinear import Fit, GMMResults, MinimumDistanceResults
+from weakiv._results.quantile import QuantileIVResults
+from weakiv._results.svar import ResponseResults
+from weakiv._sets.confidence_set import ConfidenceSet
+from weakiv._sets.lattice import Lattice
+from weakiv._sets.quadric import region_type
+from weakiv._storage.write import Record
+
+
+def _pick(record: Record, names: str) -> list[Any]:
+    return [record[name] for name in names.split()]
+
+
+def _built(kind: type, **attributes: Any) -> Any:
+    """Return an object whose constructor, which reads users' input, is not run."""
+    found: Any = object.__new__(kind)
+    vars(found).update(attributes)
+    return found
+
+
+def _from_state(kind: type, state: Record) -> Any:
+    found = _built(kind)
+    found.__setstate__(state)
+    return found
+
+
+def _design(record: Record) -> LinearDesign:
+    columns = {
+        role: [Column(*x) for x in block] for role, block in record["columns"].items()
+    }
+    factors = {name: _from_state(Factor, x) for name, x in record["factors"].items()}
+    sample = Sample(
+        record["matrix"],
+        columns,
+        Frame(**record["frame"]),
+        record["dropped"],
+        record["weights"],
+        record["effects"],
+        Recipe(factors, record["levels"]),
+        record["categories"],
+    )
+    return LinearDesign.restored(sample, *_pick(record, "outcome kept collinear"))
+
+
+def _covariance(record: Record) -> Covariance:
+    head, groupings = _pick(record, "kind description corrected"), record["groupings"]
+    if record["weights"] is not None:
+        kind: Any = DriscollKraay if groupings else Autocorrelated
+        return kind(*head, record["weights"], record["maxlags"], *groupings)
+    if len(groupings) == 2:
+        kind, groupings = TwoWayClustered, [*groupings, cross(*groupings)]
+    elif groupings:
+        kind = Clustered
+    else:
+        kind = Homoskedastic if record["kind"] == "nonrobust" else Heteroskedastic
+    return kind(*head, *groupings)
+
+
+def _function(record: Record | None, module: Any) -> Any:
+    if record is None:
+        return None
+    if "equations" in record:
+        parts = [(_from_state(Equation, x), *data) for x, *data in record["equations"]]
+        return _built(module.Equations, parts=parts)
+    return module.Function(**record)
+
+
+def _iv(record: Record) -> IV:
+    model = _built(IV)
+    model._adopt(Frame(**record["frame"]), _design(record["design"]))
+    return model
+
+
+def _quantile(record: Record) -> QuantileIV:
+    model, design = _built(QuantileIV), _design(record["design"])
+    bounds = dict(
+        zip(design.names[design.x], map(tuple, record["bounds"]), strict=True)
+    )
+    model._adopt(Frame(**record["frame"]), design, bounds)
+    return model
+
+
+def _space(record: Record) -> Record:
+    space = Space(*_pick(record, "names bounds start"))
+    return {"_space": space, "_names": space.names, "_labels": record["labels"]}
+
+
+def _gmm(record: Record) -> gmm.GMM:
+    return _built(
+        gmm.GMM,
+        **_space(record),
+        _first=record["first"],
+        _dropped=record["dropped"],
+        _frame=Frame(**record["frame"]),
+        _moments=_function(record["moments"], gmm),
+        _jacobian=_function(record["jacobian"], gmm),
+    )
+
+
+def _distance(record: Record) -> distance.MinimumDistance:
+    return _built(
+        distance.MinimumDistance,
+        **_space(record),
+        _estimates=Estimates(record["values"], record["cov"], {}),
+        _distance=_function(record["moments"], distance),
+        _jacobian=_function(record["jacobian"], distance),
+    )
+
+
+def _reduced_form(record: Record) -> ReducedFormIV:
+    names = "mean", "cov", "names", "instruments"
+    return _built(ReducedFormIV, **{f"_{name}": record[name] for name in names})
+
+
+def _svar(record: Record) -> SVARIV:
+    model = _built(SVARIV)
+    model._adopt(Series(**record["series"]), record["lags"])
+    return model
+
+
+def _iv_results(record: Record) -> IVResults:
+    model, method, kappa = _pick(record, "model method kappa")
+    design = model._design
+    system = LinearSystem(
+        design, _covariance(record["covariance"]), record["residuals"]
+    )
+    if kappa is not None:
+        estimate = linear.k_class(system, kappa, fixed=method == "kclass")
+    elif method == "cue":
+        estimate = linear.gmm(system, record["params"][design.q :], update=False)
+    else:
+        estimate = linear.estimate(system, method, None)
+    return IVResults(model, system, estimate, method, record["use_t"])
+
+
+def _gmm_results(record: Record) -> GMMResults:
+    model, process, fit = (
+        record["model"],
+        _process(record["process"]),
+        Fit(**record["fit"]),
+    )
+    return GMMResults(
+        model, process, model._names, fit, record["method"], process.cov, model._dropped
+    )
+
+
+def _distance_results(record: Record) -> MinimumDistanceResults:
+    model, process, fit = (
+        record["model"],
+        _process(record["process"]),
+        Fit(**record["fit"]),
+    )
+    return MinimumDistanceResults(model, process, model._names, fit, record["method"])
+
+
+def _quantile_results(record: Record) -> QuantileIVResults:
+    model = record["model"]
+    process = _process(record["process"] | {"columns": model._columns})
+    return QuantileIVResults(
+        model, process, Fit(**record["fit"]), process.cov, record["bandwidth"]
+    )
+
+
+def _response(record: Record) -> ResponseResults:
+    process = ResponseProcess(*_pick(record, "mean cov impacts contrasts"))
+    rest = _pick(record, "mean cov first_stage nobs")
+    return ResponseResults(record["model"], record["names"], process, *rest)
+
+
+def _first_stage(record: Record) -> FirstStage:
+    strength = Strength(
+        record["coefs"],
+        Variance(record["estimate"], record["cells"]),
+        record["clusters"],
+        record["regression"] and Regression(**record["regression"]),
+        Visibility(**record["seen"]),
+        record["own_wald"],
+    )
+    return FirstStage(record["regressors"], record["instruments"], strength)
+
+
+def _process(record: Record) -> Any:
+    kind = record["kind"]
+    if kind == "concentrated":
+        return Concentrated(_process(record["parent"]), tuple(record["kept"]))
+    if kind in ("kronecker", "linear"):
+        return _linear(record)
+    bounds, start = _pick(record, "bounds start")
+    if kind == "distance":
+        moments, jacobian = (
+            _function(record[x], distance) for x in ("moments", "jacobian")
+        )
+        return DistanceProcess(
+            moments, jacobian, bounds, start, record["values"], record["cov"]
+        )
+    cov = _covariance(record["covariance"])
+    if kind == "quantile":
+        columns, tau, bandwidth = _pick(record, "columns tau bandwidth")
+        return QuantileProcess(columns, tau, bandwidth, bounds, start, cov)
+    functions = [_function(record[x], gmm) for x in ("moments", "jacobian")]
+    shape = record["nobs"], record["k"]
+    return SampleProcess(*functions, bounds, start, shape, cov, record["center"])
+
+
+def _linear(record: Record) -> LinearProcess:
+    found: LinearProcess
+    if record["kind"] == "kronecker":
+        found = KroneckerProcess(*_pick(record, "mean omega center scale"))
+    else:
+        cov = Variance(record["estimate"], record["cells"])
+        found = linear_process(
+            record["mean"], cov, *_pick(record, "center scale clusters omega")
+        )
+    found.df_resid, found.largest_s = _pick(record, "df_resid largest_s")
+    return found
+
+
+def _test(record: Record, process: Any) -> Test:
+    every: list[Any] = [*TESTS.values(), Wald, BootstrapAR]
+    kinds = {kind.label: kind for kind in every}
+    options = dict(record["options"])
+    seed = options.pop("seed", None)
+    if "flips" in options:
+        options["flips"] = SignFlips(**options["flips"])
+    test = kinds[record["label"]](**options)
+    if seed is not None:
+        vars(test)["seed"] = seed
+    if record["projected"]:
+        return subvector_test(test.on(process.parent), process)
+    return test.on(process)
+
+
+def _region(record: Record) -> Any:
+    process = _process(record["process"])
+    test = _test(record["test"], process)
+    own = {f"_{x}": record[x] for x in ("names", "params", "label", "resolution")}
+    if record["lattice"]:
+        own["_lattice"] = Lattice(**record["lattice"])
+    return _built(region_type(test, process), _test=test, _process=process, **own)
+
+
+def _summary(kind: type[Summary], record: Record) -> Summary:
+    def cells(row: Any) -> list[Any]:
+        return [x if isinstance(x, str) else Rich(*x) for x in row]
+
+    tables = [
+        Table(
+            table["title"],
+            table["header"] and cells(table["header"]),
+            [list(map(cells, rows)) for rows in table["sections"]],
+            table["align"],
+        )
+        for table in record["tables"]
+    ]
+    return kind(tables, record["notes"])
+
+
+def _fields(kind: type, record: Record) -> Any:
+    return kind(**record["fields"])
+
+
+READERS: dict[str, Callable[[Record], Any]] = {
+    "IV": _iv,
+    "QuantileIV": _quantile,
+    "GMM": _gmm,
+    "MinimumDistance": _distance,
+    "ReducedFormIV": _reduced_form,
+    "SVARIV": _svar,
+    "IVResults": _iv_results,
+    "QuantileIVResults": _quantile_results,
+    "GMMResults": _gmm_results,
+    "MinimumDistanceResults": _distance_results,
+    "ReducedFormResults": lambda record: record["model"].fit(),
+    "SVARIVResults": lambda record: record["model"]._fit(
+        _covariance(record["covariance"])
+    ),
+    "ResponseResults": _response,
+    "FirstStage": _first_stage,
+    "ConfidenceRegion": _region,
+    "Summary": functools.partial(_summary, Summary),
+    "Comparison": functools.partial(_summary, Comparison),
+    "ImpulseResponses": functools.partial(_fields, ImpulseResponses),
+    "ConfidenceSet": functools.partial(_fields, ConfidenceSet),
+    "HypothesisTest": functools.partial(_fields, HypothesisTest),
+    "ProcessDraws": functools.partial(_fields, ProcessDraws),
+}

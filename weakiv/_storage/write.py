@@ -1,0 +1,327 @@
+"""From objects to records. Each function has its inverse, of the same name, in ``read``."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from weakiv._covariance.base import Covariance
+from weakiv._design.frame import Frame
+from weakiv._design.linear import LinearDesign
+from weakiv._inference.base import Test
+from weakiv._inference.projection import Projection
+from weakiv._inference.subvector import SHARPER
+from weakiv._inference.user import ProcessDraws
+from weakiv._models.distance import MinimumDistance
+from weakiv._models.gmm import GMM
+from weakiv._models.iv import IV
+from weakiv._models.quantile import QuantileIV
+from weakiv._models.reduced_form import ReducedFormIV
+from weakiv._models.svar import SVARIV
+from weakiv._moments.concentrated import Concentrated
+from weakiv._moments.kronecker import KroneckerProcess
+from weakiv._moments.linear import LinearProcess
+from weakiv._moments.nonlinear import DistanceProcess, SampleProcess
+from weakiv._moments.quantile import QuantileProcess
+from weakiv._report.table import Summary
+from weakiv._results.compare import Comparison
+from weakiv._results.first_stage import FirstStage
+from weakiv._results.hypothesis import HypothesisTest
+from weakiv._results.impulse import ImpulseResponses
+from weakiv._results.iv import IVResults
+from weakiv._results.nonlinear import GMMResults, MinimumDistanceResults
+from weakiv._results.quantile import QuantileIVResults
+from weakiv._results.reduced_form import ReducedFormResults
+from weakiv._results.svar import ResponseResults, SVARIVResults
+from weakiv._sets.confidence_set import ConfidenceSet
+from weakiv._sets.region import ConfidenceRegion
+
+Record = dict[str, Any]
+
+FIT = "params cov j converged at_bounds undefined scanned"
+
+
+def take(value: Any, names: str) -> Record:
+    """Return some attributes, under their names without a leading underscore."""
+    return {name.lstrip("_"): getattr(value, name) for name in names.split()}
+
+
+def frame(rows: Frame) -> Record:
+    """Write the rows in use, with their table if there is one."""
+    return take(rows, "table index labelled rows")
+
+
+def design(columns: LinearDesign) -> Record:
+    """Write the columns [W, Z, X, y], absorbed and weighted, and how to build them anew."""
+    sample = columns.sample
+    return take(sample, "matrix dropped weights effects") | {
+        "categories": getattr(sample, "categories", {}),  # format 1 has none
+        "outcome": columns.outcome,
+        "kept": columns.kept,
+        "collinear": columns.dropped,
+        "frame": frame(sample.frame),
+        "columns": {
+            role: [(x.name, x.parts) for x in block]
+            for role, block in sample.columns.items()
+        },
+        "factors": {
+            name: x.__getstate__() for name, x in sample.recipe.factors.items()
+        },
+        "levels": sample.recipe.levels,
+    }
+
+
+def covariance(cov: Covariance) -> Record:
+    """Write a fit's cov_type, with its groups and lag weights."""
+    return take(cov, "kind description corrected groupings maxlags") | {
+        "weights": getattr(cov, "weights", None)
+    }
+
+
+def function(moments: Any) -> Record | None:
+    """Write a user's function, or a formula's equations, each with its data."""
+    if moments is None:
+        return None
+    if hasattr(moments, "parts"):
+        return {"equations": [(x.__getstate__(), *data) for x, *data in moments.parts]}
+    return dict(vars(moments))
+
+
+def _space(model: Any) -> Record:
+    return take(model._space, "names bounds start") | {"labels": model._labels}
+
+
+def iv(model: Any) -> Record:
+    """Write a linear model."""
+    return {"frame": frame(model._frame), "design": design(model._design)}
+
+
+def quantile(model: Any) -> Record:
+    """Write a quantile model."""
+    return iv(model) | {"bounds": model._bounds}
+
+
+def gmm(model: Any) -> Record:
+    """Write a GMM model."""
+    return (
+        _space(model)
+        | take(model, "_first _dropped")
+        | {"frame": frame(model._frame)}
+        | {"moments": function(model._moments), "jacobian": function(model._jacobian)}
+    )
+
+
+def distance(model: Any) -> Record:
+    """Write a minimum distance model."""
+    return (
+        _space(model)
+        | take(model._estimates, "values cov")
+        | {"moments": function(model._distance), "jacobian": function(model._jacobian)}
+    )
+
+
+def reduced_form(model: Any) -> Record:
+    """Write a model of coefficients."""
+    return take(model, "_mean _cov _names _instruments")
+
+
+def svar(model: Any) -> Record:
+    """Write a VAR's series."""
+    series = take(model._data, "names variables instrument_names instruments index")
+    return {"series": series, "lags": model._lags}
+
+
+def _without_table(model: Any) -> Any:
+    """Return a copy of a model that has only the columns in use."""
+    bare = object.__new__(type(model))
+    vars(bare).update(vars(model), _frame=model._frame.bare())
+    return bare
+
+
+def _iv_results(res: IVResults) -> Record:
+    return take(res, "method kappa use_t _params") | {
+        "model": _without_table(res.model),
+        "covariance": covariance(res._covariance),
+        "residuals": res._system.residuals,
+    }
+
+
+def _gmm_results(res: GMMResults) -> Record:
+    return _distance_results(res) | {"model": _without_table(res.model)}
+
+
+def _distance_results(res: Any) -> Record:
+    found = {"process": process(res._process), "fit": take(res._fit, FIT)}
+    return take(res, "model method") | found
+
+
+def _quantile_results(res: QuantileIVResults) -> Record:
+    record = _distance_results(res) | {"model": _without_table(res.model)}
+    record["process"]["columns"] = None  # the model has them
+    return record | {"bandwidth": res.bandwidth}
+
+
+def response(res: Any) -> Record:
+    """Write one impulse response, in its own units."""
+    linear = res._linear
+    back = np.array(
+        [[1, linear.center[0] / linear.scale[0, 0]], [0, 1 / linear.scale[0, 0]]]
+    )
+    noise = np.tensordot(back, linear.loading, axes=1).reshape(2 * linear.k, -1)
+    return (
+        take(res, "_model _names _nobs _first_stage")
+        | take(linear, "impacts contrasts")
+        | {"mean": linear.mean @ back.T, "cov": noise @ noise.T}
+    )
+
+
+def _first_stage(first: FirstStage) -> Record:
+    strength = first._strength
+    return (
+        take(first, "_regressors _instruments")
+        | take(strength, "coefs clusters own_wald")
+        | take(strength.cov, "estimate cells")
+        | {
+            "regression": strength.regression
+            and take(strength.regression, "back errors df"),
+            "seen": take(strength.seen, "least mean cause"),
+        }
+    )
+
+
+def linear(moments: Any) -> Record:
+    """Write a linear process with any covariance."""
+    noise = moments.loading.reshape(moments.mean.size, -1)
+    return {"kind": "linear", "estimate": noise @ noise.T, "cells": None}
+
+
+def process(moments: Any) -> Record:
+    """Write a moment process."""
+    if isinstance(moments, Concentrated):
+        return {
+            "kind": "concentrated",
+            "parent": process(moments.parent),
+            "kept": moments.kept,
+        }
+    if isinstance(moments, LinearProcess):
+        record = take(moments, "mean omega center scale clusters df_resid largest_s")
+        if isinstance(moments, KroneckerProcess):
+            return record | {"kind": "kronecker"}
+        variance = getattr(moments, "variance", None)
+        return (
+            record
+            | linear(moments)
+            | (take(variance, "estimate cells") if variance else {})
+        )
+    record = {"bounds": moments.bounds, "start": next(iter(moments.hints[1:]), None)}
+    if isinstance(moments, QuantileProcess):
+        columns = take(moments, "controls instruments endogenous outcome")
+        return (
+            record
+            | take(moments, "tau bandwidth")
+            | {"kind": "quantile", "columns": tuple(columns.values())}
+            | {"covariance": covariance(moments.cov)}
+        )
+    record["jacobian"] = function(moments.jacobian)
+    if isinstance(moments, SampleProcess):
+        return (
+            record
+            | take(moments, "nobs k center")
+            | {"kind": "gmm", "moments": function(moments.moments)}
+            | {"covariance": covariance(moments.cov)}
+        )
+    assert isinstance(moments, DistanceProcess)
+    own = {"kind": "distance", "moments": function(moments.distance)}
+    return record | own | {"values": moments.estimates[0], "cov": moments.cov}
+
+
+def options(test: Any) -> Record:
+    """Write a test's options. A generator has been used, so its seed stands for it."""
+    found = {
+        n: x for n, x in vars(test).items() if n not in ("rng", "around", "detail")
+    }
+    if found.get("prior") is not None:
+        found["prior"] = found["prior"]._density
+    return found
+
+
+def _test(test: Test) -> Record:
+    projected = isinstance(test, (Projection, *SHARPER.values()))
+    test = test.joint if isinstance(test, Projection) else test
+    found = options(test)
+    if "flips" in found:
+        found["flips"] = take(found["flips"], "sums cov center scale complete")
+    return {"label": test.label, "options": found, "projected": projected}
+
+
+def region(found: Any) -> Record:
+    """Write what a region has besides its test and its process."""
+    lattice = vars(found).get("_lattice")
+    return take(found, "_names _params _label _resolution") | {
+        "lattice": lattice and take(lattice, "axes margins undefined")
+    }
+
+
+def _region(found: ConfidenceRegion) -> Record:
+    return region(found) | {
+        "test": _test(found._test),
+        "process": process(found._process),
+    }
+
+
+def summary(found: Any) -> Record:
+    """Write tables, each cell as text or as (text, HTML, LaTeX)."""
+
+    def cells(row: Any) -> list[Any]:
+        return [x if isinstance(x, str) else (x.text, x.html, x.latex) for x in row]
+
+    tables = [
+        take(table, "title align")
+        | {
+            "header": table.header and cells(table.header),
+            "sections": [list(map(cells, rows)) for rows in table.sections],
+        }
+        for table in found._tables
+    ]
+    return {"tables": tables, "notes": found._notes}
+
+
+def responses(found: Any) -> Record:
+    """Write a table of impulse responses."""
+    return {"fields": take(found, "_variables _estimates _errors _sets _cumulative")}
+
+
+def _fields(value: Any) -> Record:
+    found = {x.name: getattr(value, x.name) for x in dataclasses.fields(value)}
+    if "details" in found:
+        found["details"] = dict(found["details"])
+    return {"fields": found}
+
+
+WRITERS: dict[type, Callable[[Any], Record]] = {
+    IV: iv,
+    QuantileIV: quantile,
+    GMM: gmm,
+    MinimumDistance: distance,
+    ReducedFormIV: reduced_form,
+    SVARIV: svar,
+    IVResults: _iv_results,
+    QuantileIVResults: _quantile_results,
+    GMMResults: _gmm_results,
+    MinimumDistanceResults: _distance_results,
+    ReducedFormResults: lambda res: {"model": res.model},
+    SVARIVResults: lambda res: {
+        "model": res.model,
+        "covariance": covariance(res._var.cov),
+    },
+    ResponseResults: response,
+    FirstStage: _first_stage,
+    ConfidenceRegion: _region,
+    Summary: summary,
+    Comparison: summary,
+    ImpulseResponses: responses,
+    ConfidenceSet: _fields,
+    HypothesisTest: _fields,
+    ProcessDraws: _fields,
+}
