@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 from numpy import inf
 from numpy.testing import assert_allclose
+from scipy import stats
 
-from tests.designs import CARD, YOGO, euler_data, fit, fit_euler, simulate
-from weakiv import GMM, IV, SVARIV, CovarianceWarning, QuantileIV
+from tests.designs import CARD, YOGO, euler_data, fit, fit_euler, quietly, simulate
+from weakiv import GMM, IV, SVARIV, CovarianceWarning, QuantileIV, UnavailableError
 
 
 def printed(value, figure):
@@ -271,7 +272,7 @@ def test_oil_responses_as_montiel_olea_stock_and_watson(read_data):
         "dprod + rea + rpo ~ z", read_data("kilian_oil.csv"), 24
     ).fit()
     assert res.nobs == 356
-    printed(res.first_stage.robust_f, "4.39879408")
+    printed(res.first_stage.wald, "4.39879408")
     stored = read_data("msw2021_oil_irf.csv").set_index(["variable", "horizon"])
     assert len(stored) == 252
     for (level, cumulative), rows in stored.groupby(["level", "cumulative"]):
@@ -291,8 +292,86 @@ def test_oil_responses_as_montiel_olea_stock_and_watson(read_data):
 def test_fulton_within_a_standard_error_of_inverse_quantile_regression(
     read_data, q, estimate
 ):
-    res = QuantileIV.from_formula(
-        "q ~ [p ~ Stormy + Mixed]", read_data("fulton_fish.csv")
-    ).fit(q)
-    assert_allclose([res.params["p"], res.bse["p"]], [estimate, 0.5], rtol=0, atol=0.5)
+    data = read_data("fulton_fish.csv")
+    res = QuantileIV.from_formula("q ~ [p ~ Stormy + Mixed]", data).fit(q)
+    assert abs(res.params["p"] - estimate) < res.bse["p"]
     assert estimate in res.conf_set("ar")
+    # The textbook sandwich, which differs in how it weighs the rows on the fit.
+    z, x = (np.c_[np.ones(111), data[c]] for c in (["Stormy", "Mixed"], "p"))
+    slopes = z.T * stats.norm.pdf(res.resid, scale=res.bandwidth) @ x
+    scores = z.T * (q - (res.resid.to_numpy() < 0))
+    cov = np.linalg.inv(slopes.T @ np.linalg.solve(scores @ scores.T, slopes))
+    assert_allclose(res.bse["p"], np.sqrt(cov[1, 1]), rtol=0.05)
+
+
+def test_gertler_and_karadis_first_stage(read_data):
+    data = read_data("gertler_karadi2015.csv")
+    data.loc[data.year < 1991, "ff4_tc"] = np.nan
+    model = SVARIV.from_formula("gs1 + logcpi + logip + ebp ~ ff4_tc", data, 12)
+    first = model.fit().first_stage
+    printed(first.f, "21.55")
+    printed(first.robust_f, "17.64")
+    printed(first.partial_r2, "0.0776")
+
+
+@pytest.mark.parametrize(
+    ("weights", "ar", "f"),
+    [(None, 427.777204, 724.910009), ("wt", 1258.71102, 759.465538)],
+)
+def test_two_way_clusters_as_ivreg2(read_data, weights, ar, f):
+    data = read_data("ivreg2/sim_twoway.csv.gz")
+    model = IV.from_formula("y ~ x1 + [endo1 ~ z1 + z2]", data, weights=weights)
+    plain, corrected = (
+        quietly(
+            model.fit,
+            cov_type="cluster",
+            cov_kwds={"groups": ["firm_id", "year_id"], "use_correction": factor},
+            residuals="reduced_form",
+        )
+        for factor in (False, True)
+    )
+    assert_allclose(plain.ar_test(0).statistic, ar, rtol=1e-6)
+    assert_allclose(corrected.first_stage.kleibergen_paap, f, rtol=1e-6)
+
+
+def test_nakamura_and_steinssons_instruments_lie_in_single_clusters(read_data):
+    formula = "Drcapout ~ [Drcapspend ~ C(state):Drcapspend_nat] | state + year"
+    model = quietly(
+        IV.from_formula, formula, read_data("nakamura_steinsson2014.csv.gz")
+    )
+    with pytest.warns(CovarianceWarning, match="within single clusters") as told:
+        res = model.fit(cov_type="cluster", cov_kwds={"groups": "state"})
+    assert len(told) == 1  # the standard error is sound
+    printed(res.params.iloc[0], "1.42636")
+    printed(res.first_stage.f, "4.83")
+    summary = " ".join(str(res.summary()).split())
+    assert "Effective F" not in summary and "can never reject" in summary
+
+
+def test_stevensons_judges_are_nearly_their_clusters(read_data):
+    formula = "guilt ~ black + white + [jail3 ~ C(judge_pre)] | bailDate"
+    model = IV.from_formula(formula, read_data("stevenson2018_bail.csv.gz"))
+    res = quietly(model.fit, cov_type="cluster", cov_kwds={"groups": "judge_pre"})
+    assert "are withheld" in " ".join(str(res.summary()).split())
+    with pytest.raises(UnavailableError, match="within single clusters"):
+        _ = res.first_stage.effective_f
+    by_day = model.fit(cov_type="cluster", cov_kwds={"groups": "bailDate"})
+    assert by_day.first_stage.effective_f > 10
+
+
+def test_ramey_and_zubairys_whole_line_is_put_down_to_a_few_shocks(read_data):
+    data = read_data("ramey_zubairy2018.csv")
+    data["y"], data["g"] = (
+        data.rgdp / data.rgdp_pott6,
+        data.ngov / data.pgdp / data.rgdp_pott6,
+    )
+    data["news"] /= (data.rgdp_pott6 * data.pgdp).shift()
+    data[["cy", "cg"]] = data[["y", "g"]].rolling(9).sum().shift(-8)
+    lags = " + ".join(
+        f"{x}.shift({j})" for x in ("news", "y", "g") for j in range(1, 5)
+    )
+    model = IV.from_formula(f"cy ~ {lags} + [cg ~ news]", data)
+    summary = model.fit(cov_type="HAC", cov_kwds={"maxlags": 28}).summary(tests="ar")
+    assert "not from weak instruments (robust F 19.8). A few large shocks" in " ".join(
+        str(summary).split()
+    )

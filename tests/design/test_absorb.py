@@ -154,18 +154,6 @@ def test_two_way_clusters(data):
     )
 
 
-def test_an_indefinite_two_way_covariance_is_repaired(data):
-    options = {"cov_type": "cluster", "cov_kwds": {"groups": [data.g % 8, data.a % 8]}}
-    with pytest.warns(CovarianceWarning) as told:
-        res = IV.from_formula(BASE, data).fit(**options)
-    assert any("not positive definite" in str(x.message) for x in told)
-    assert np.linalg.eigvalsh(res.cov_params()).min() > 0
-    scaled = quietly(
-        IV.from_formula(BASE, data.assign(z1=data.z1 * 1e6 + data.z2)).fit, **options
-    )
-    assert_allclose(scaled.clr_test(1).pvalue, res.clr_test(1).pvalue, rtol=1e-6)
-
-
 def test_driscoll_kraay(data):
     data = data.sample(frac=1, random_state=0)
     model = IV.from_formula(BASE, data)

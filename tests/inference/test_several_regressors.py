@@ -219,8 +219,19 @@ def test_card_with_three_endogenous_regressors(card, cov):
     spec += " + [educ + exper + expersq ~ nearc2 + nearc4 + age + I(age**2)]"
     res = IV.from_formula(spec, card).fit("liml", cov)
     assert "Kleibergen-Paap" in str(res.summary(params="educ"))
+    near, far = (res.params.iloc[-3:] * x for x in (1.01, 0.0))
     for name in "ar", "k", "clr", "pi", "cqlr", "ecs":
-        assert 0 < res.test(name, res.params.iloc[-3:] * 1.01).pvalue < 1
+        assert res.test(name, near).pvalue > 0.2 > 1e-6 > res.test(name, far).pvalue
+    z = card[["nearc2", "nearc4", "age"]].assign(s=card.age**2).to_numpy(float)
+    w = card[["black", "smsa", "south"]].assign(one=1).to_numpy(float)
+    u = (card.lwage - card[near.index] @ near).to_numpy()
+    z, u = literal.residualize(z, w), literal.residualize(u, w)
+    middle = z.T @ z * np.sum(literal.residualize(u, z) ** 2) / 3002
+    if cov == "HC1":
+        middle = z.T * u**2 @ z * 3010 / 3002
+    assert_allclose(
+        res.ar_test(near).statistic, u @ z @ np.linalg.solve(middle, z.T @ u)
+    )
     if cov == "nonrobust":
         given = {
             "Z": card[["nearc2", "nearc4", "age"]].assign(s=card.age**2),
@@ -295,13 +306,18 @@ def test_subvector_size_with_a_weak_nuisance():
     rng, reps = np.random.default_rng(0), 500
     fits = [homoskedastic_draw(rng).fit() for _ in range(reps)]
     for name in PEERS:
-        size = np.mean([res.pvalue_curve(name, 0, "x1") < 0.05 for res in fits])
-        assert size <= 0.05 + 2 * np.sqrt(0.05 * 0.95 / reps), name
+        size, power = np.mean(
+            [res.pvalue_curve(name, [0, 1], "x1") < 0.05 for res in fits], 0
+        )
+        assert 0.01 <= size <= 0.05 + 2 * np.sqrt(0.05 * 0.95 / reps), name
+        assert power > 0.15, name
     fits = [homoskedastic_draw(rng).fit(cov_type="HC1") for _ in range(40)]
     for name in "ar", "k", "clr", "pi", "cqlr", "ecs":
-        assert (
-            np.mean([res.pvalue_curve(name, 0, "x1") < 0.2 for res in fits]) <= 0.2
-        ), name
+        pvalues = np.array([res.pvalue_curve(name, [0, 1], "x1") for res in fits])
+        joint = [res.pvalue_curve(name, [0, 0]) for res in fits]
+        assert np.mean(pvalues[:, 0] < 0.2) <= 0.2, name
+        assert (pvalues[:, 0] > np.array(joint) - 0.02).all(), name
+        assert np.mean(pvalues[:, 1] < 0.2) > 0.15 or name == "k", name
 
 
 @pytest.mark.parametrize("model", ["iv", "gmm"])

@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from scipy import integrate, special
+from scipy import integrate, special, stats
 from statsmodels.tsa.vector_ar.var_model import ma_rep
 
-from weakiv import SVARIV
+from weakiv import SVARIV, CovarianceWarning, DataWarning
 from weakiv._inference.ecs import ECS
 from weakiv._inference.ecs_sphere import log_sphere_mean
 from weakiv._moments.kronecker import KroneckerProcess
@@ -93,10 +93,50 @@ def test_size_with_a_weak_instrument_that_covers_half_the_sample():
             [impact.pvalue_curve(name, IMPACT[1, 0]) for name in ("ar", "clr", "pi")]
         )
         pvalues[-1].append(later.pvalue_curve("ar", (LAG @ LAG @ IMPACT)[1, 0]))
-    *on_impact, later = np.mean(np.array(pvalues) < 0.05, axis=0)
-    assert_allclose(on_impact, 0.05, atol=0.03)
-    assert later < 0.05  # the noise of the lags counts twice in a sample this small
+    assert_allclose(np.mean(np.array(pvalues)[:, :3] < 0.05, axis=0), 0.05, atol=0.03)
+    # The noise of the lags counts twice in a sample this small, so these are too large.
+    later = np.array(pvalues)[:, 3]
+    assert np.mean(later < 0.05) < 0.05 and 0.3 < np.mean(later < 0.5) < 0.55
     assert (fit(data).nobs, fit(data).n_covered) == (298, 150)
+
+
+@pytest.mark.parametrize("instruments", ["z1", "z1 + z2"])
+@pytest.mark.parametrize("cov", [("HC0",), ("HC1",), ("HAC", {"maxlags": 6})])
+def test_the_first_stage_is_a_regression_on_the_covered_periods(instruments, cov):
+    data = economy(2)
+    data.loc[:199, ["z1", "z2"]] = np.nan
+    res = fit(data, instruments, *cov)
+    z = sm.add_constant(data.loc[200:, instruments.split(" + ")])
+    ols, first = sm.OLS(res.resid.a.loc[200:], z), res.first_stage
+    robust = ols.fit(cov_type=cov[0], cov_kwds=cov[1] if cov[1:] else None)
+    assert_allclose([first.params, first.bse], [robust.params[1:], robust.bse[1:]])
+    assert_allclose([first.f, first.robust_f], [ols.fit().fvalue, robust.fvalue])
+    assert_allclose(first.partial_r2, robust.rsquared)
+    response, edge = res.response("b", 3), stats.chi2.sf(first.wald, z.shape[1] - 1)
+    assert response.first_stage.effective_f == first.effective_f
+    assert response.conf_set("ar", alpha=1.01 * edge).is_bounded
+    assert not response.conf_set("ar", alpha=0.99 * edge).is_bounded
+
+
+def test_periods_without_the_instrument_do_not_weaken_it():
+    ratios = []
+    for seed in range(20):
+        data = economy(seed, 1, periods=600)
+        data.loc[:479, "z1"] = np.nan
+        walds = [
+            fit(x, "z1", "HAC", {"maxlags": 12}).first_stage.wald
+            for x in (data, data[478:])
+        ]
+        ratios.append(walds[0] / walds[1])
+    assert 0.85 < np.median(ratios) < 1.15
+    with pytest.warns(DataWarning, match="set it to NaN"):
+        fit(data.fillna(0))
+
+
+def test_an_instrument_of_one_event_has_no_robust_f():
+    with pytest.warns(CovarianceWarning, match="'40' have leverage 1"):
+        res = fit(economy(0).assign(z1=lambda x: 1.0 * (x.index == 40)))
+    assert "Robust F" not in str(res.summary())
 
 
 def test_the_integral_over_the_sphere():
