@@ -315,6 +315,46 @@ def size():
     save_table("size", pd.DataFrame(rows).T[order].rename_axis(["Design", "Residuals"]))
 
 
+def crowded(rng, kind, n, k, q, unit=1, unequal=False):
+    """Return a fit with q controls, or with effects for units of ``unit`` rows."""
+    rows, options = np.arange(n), {}
+    if kind == "cluster":  # of n clusters, which share the instruments and controls
+        sizes = np.exp(stats.norm.ppf((rows + 0.5) / n)) * 6 if unequal else [10] * n
+        rows = options["groups"] = np.repeat(rows, np.maximum(sizes, 2).astype(int))
+    z, w, shared = (rng.normal(size=(n, width))[rows] for width in (k, q, 2))
+    v, e = (shared + (kind == "cluster") * rng.normal(size=shared.shape)).T
+    u = (0.8 * v + 0.6 * e) * (np.sqrt(0.5 + 0.5 * z[:, 0] ** 2) if unequal else 1)
+    absorb = rows // unit if unit > 1 else None
+    model = weakiv.IV(u, 0.2 * z[:, 0] + v, z, w if q else None, absorb=absorb)
+    return model.fit("2sls", kind, options)
+
+
+def controls():
+    designs = {
+        "150 units of 2 rows, HC2": ("HC2", 300, 3, 0, 2),
+        "150 units of 4 rows, HC1": ("HC1", 600, 3, 0, 4),
+        "150 units of 4 rows, HC0": ("HC0", 600, 3, 0, 4),
+        "200 rows, 50 controls, HC1": ("HC1", 200, 3, 50),
+        "200 rows, 50 controls, HC0": ("HC0", 200, 3, 50),
+        "200 rows, 80 controls, HC0": ("HC0", 200, 3, 80),
+        "30 equal clusters, 8 controls": ("cluster", 30, 2, 8),
+        "50 unequal clusters, 9 controls": ("cluster", 50, 1, 9, 1, True),
+    }
+    rows = {
+        label: power.rejection_rates(
+            lambda rng, design=design: crowded(rng, *design),
+            lambda res: res,
+            ["ar", "k", ("ar", {"bootstrap": True, "draws": 399})],
+            [0],
+            reps=2000,
+        ).iloc[0]
+        for label, design in designs.items()
+    }
+    save_table("controls", percent(pd.DataFrame(rows).T).rename_axis("Design"))
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", weakiv.WeakIVWarning)
-    run_sections([table1, table2, envelopes, pointwise, quantile, euler, ecs, size])
+    run_sections(
+        [table1, table2, envelopes, pointwise, quantile, euler, ecs, size, controls]
+    )

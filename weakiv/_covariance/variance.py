@@ -98,12 +98,13 @@ class Variance:
         """Return the part of the cells that must not be subtracted."""
         if self.cells is None:
             return np.zeros(self.estimate.shape)
-        both = self.estimate + self.cells
-        unit = np.sqrt(np.abs(np.diag(both))) + 1e-300
-        inverse = _power(_correlation(both), -0.5) / unit[:, None]
+        # V_1 + V_2 can be singular where the cells are not, so the metric holds both.
+        total = self.estimate + 2 * self.cells
+        unit = np.sqrt(np.abs(np.diag(total))) + 1e-300
+        inverse = _power(_correlation(total), -0.5) / unit[:, None]
         shares, turn = np.linalg.eigh(inverse.T @ self.cells @ inverse)
-        bad = shares > NEGATIVE
-        back = both @ inverse @ turn[:, bad]
+        bad = shares > NEGATIVE / 2
+        back = total @ inverse @ turn[:, bad]
         return back * shares[bad] @ back.T
 
 

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from weakiv._covariance.variance import Variance
-from weakiv._design.leverage import BLIND, Visibility, of_rows
+from weakiv._design.leverage import BLIND, DIM, Visibility, of_rows
 from weakiv._design.triangle import r_factor
 from weakiv._distributions import effective_f
 from weakiv._estimators.system import ROUNDING, LinearSystem
@@ -79,7 +79,7 @@ class Strength:
 
     def bse(self) -> Array:
         """Return their standard errors."""
-        self._require_sight("standard errors", self.seen.mean)
+        self._require_sight("standard errors", averaged=True)
         each = [self._variance(c).of(self._back).diagonal for c in np.eye(self.p)]
         return np.sqrt(np.transpose(each))
 
@@ -102,7 +102,7 @@ class Strength:
         if self.k == 1:
             return self.robust_f()
         _ = self._rows  # without them, Z'Z is unknown
-        self._require_sight("effective F", self.seen.mean)
+        self._require_sight("effective F", averaged=True)
         traces = [np.trace(self._variance(c).repaired) for c in np.eye(self.p)]
         return self._explained / traces
 
@@ -140,7 +140,7 @@ class Strength:
                 "These critical values are for one endogenous regressor. Use "
                 "sanderson_windmeijer or kleibergen_paap."
             )
-        self._require_sight("effective F", self.seen.mean)
+        self._require_sight("effective F", averaged=True)
         bias = 1.0  # exact with one instrument, and a bound for any outcome
         if self.k > 1 and self._rows.errors.shape[1] > 1:
             joint, errors = (
@@ -189,7 +189,7 @@ class Strength:
     def _wald(self, c: Array, basis: Array | None = None) -> float:
         """Return W for a combination of regressors, on some instruments."""
         require_clusters("A robust F statistic", self.clusters, self.k)
-        self._require_sight("robust F", self.seen.least)
+        self._require_sight("robust F")
         basis = np.eye(self.k) if basis is None else basis
         cov = self._variance(c).of(basis.T).repaired
         wald = np.sum((whitener(cov) @ basis.T @ self.coefs @ c) ** 2)
@@ -202,8 +202,10 @@ class Strength:
             )
         return float(wald)
 
-    def _require_sight(self, figure: str, share: float) -> None:
-        if share < BLIND:
+    def _require_sight(self, figure: str, *, averaged: bool = False) -> None:
+        """Refuse a figure that rests on a blind direction, or on mostly dim ones."""
+        share = self.seen.mean if averaged else self.seen.least
+        if self.seen.least < BLIND and share < DIM:
             raise UnavailableError(
                 f"The first stage has no {figure}, because {self.seen.why(share)}"
             )

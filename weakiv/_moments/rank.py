@@ -65,7 +65,9 @@ def _minimum(d: Array, cov: Array, traces: Array) -> Array:
     def jet(c: Array, rows: Array) -> Array:
         frame = completed(c)
         value, blocks = frame @ d[rows], _turn(frame, cov[rows])
-        scale = np.linalg.inv(np.linalg.cholesky(blocks[:, 0, 0] + 99 * ridge[rows]))
+        values, vectors = np.linalg.eigh(blocks[:, 0, 0])
+        values = np.maximum(values, 0) + 99 * ridge[rows, :1, 0]
+        scale = vectors / np.sqrt(values)[:, None] @ vectors.swapaxes(1, 2)
         solved = scale.swapaxes(1, 2) @ scale @ value[:, 0, :, None]
         value[:, 1:] -= (blocks[:, 1:, 0] @ solved[:, None])[..., 0]
         return value @ scale.swapaxes(1, 2)
