@@ -1,4 +1,4 @@
-"""A cached property that takes no lock.
+"""Caches that take no lock.
 
 Before Python 3.12, ``functools.cached_property`` holds one lock for all instances of
 a class, so two threads deadlock when such properties use each other in both orders.
@@ -6,6 +6,7 @@ Every value cached here is a pure function of its object: at worst two threads b
 compute it.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
@@ -23,3 +24,15 @@ class cached_property(Generic[T]):
             return self  # type: ignore[return-value]
         name = self.function.__name__
         return vars(instance).setdefault(name, self.function(instance))
+
+
+def per_object(function: Callable[[Any], T]) -> Callable[[Any], T]:
+    """Keep a function's value in its one argument, with which it goes to any worker."""
+
+    @functools.wraps(function)
+    def cached(instance: Any) -> T:
+        if function.__name__ not in vars(instance):
+            vars(instance)[function.__name__] = function(instance)
+        return vars(instance)[function.__name__]
+
+    return cached

@@ -17,6 +17,7 @@ from tests.designs import (
     simulate,
 )
 from weakiv import GMM, MemoryLimitError, SearchWarning
+from weakiv._search.alternatives import alternatives
 
 
 def moments(theta, data):
@@ -224,9 +225,9 @@ def test_formula_results_pickle(growth):
 def test_many_rows_are_compressed_without_loss(monkeypatch):
     data = growth_data(0, n=400)
     compressed = fit_growth(data)
-    assert compressed._process.alternatives().basis.shape[1] < 100
+    assert alternatives(compressed._process).basis.shape[1] < 100
     expected = compressed.cqlr_test((1, 0.2)).pvalue
-    monkeypatch.setattr("weakiv._moments.tree._LONG", 1000)
+    monkeypatch.setattr("weakiv._search.cells._LONG", 1000)
     assert_allclose(fit_growth(data).cqlr_test((1, 0.2)).pvalue, expected, atol=1e-5)
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from weakiv._moments.derivatives import differentiate
+from weakiv._numerics.derivatives import differentiate
 
 X = np.random.default_rng(0).normal(size=5000)
 

@@ -21,9 +21,10 @@ from weakiv._design.triangle import r_factor
 from weakiv._distributions import effective_f
 from weakiv._estimators.system import ROUNDING, LinearSystem
 from weakiv._exceptions import UnavailableError
-from weakiv._moments.pencil import ratios
-from weakiv._moments.process import require_clusters, whitener
+from weakiv._moments.process import require_clusters
 from weakiv._moments.responses import ExternalVAR
+from weakiv._numerics.eigenproblem import ratios
+from weakiv._numerics.linalg import whitener
 from weakiv._typing import Array
 
 

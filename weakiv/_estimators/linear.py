@@ -19,7 +19,9 @@ from weakiv._covariance.variance import Variance
 from weakiv._estimators.system import LinearSystem
 from weakiv._exceptions import UnavailableError
 from weakiv._moments.linear import SINGULAR
-from weakiv._moments.process import require_clusters, whitener
+from weakiv._moments.process import require_clusters
+from weakiv._numerics.linalg import whitener
+from weakiv._search.minima import minima
 from weakiv._typing import Array
 
 
@@ -45,7 +47,7 @@ def estimate(system: LinearSystem, method: str, constant: float | None) -> Estim
     if system.cov.robust and method == "gmm":
         return gmm(system, two_stage(system), update=True)
     if system.cov.robust and method == "cue":
-        return gmm(system, system.process.minima.theta[0], update=False)
+        return gmm(system, minima(system.process).theta[0], update=False)
     # Under homoskedasticity GMM is 2SLS and CUE is LIML.
     return k_class(system, liml_kappa(system) if method in ("liml", "cue") else 1.0)
 

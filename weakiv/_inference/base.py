@@ -80,7 +80,7 @@ class Test(ABC):
         """Return a cheap upper bound on the p-values, which falls as S rises."""
         return np.ones(len(nulls))
 
-    def rough(self, nulls: Nulls) -> Array:
+    def for_climbing(self, nulls: Nulls) -> Array:
         """Return p-values for a search: where ``ceiling`` is far below alpha, less."""
         out = self.ceiling(nulls)
         hopeful = out > self.alpha / 20

@@ -10,7 +10,7 @@ from weakiv._distributions.roots import quantile
 from weakiv._inference.base import Outcome, Sided, Test, pivots
 from weakiv._inference.conditional import Conditional, Law, Tails
 from weakiv._inference.invariant import Invariant, bearings, likelihood_ratio
-from weakiv._moments.kronecker import KroneckerNulls, KroneckerProcess
+from weakiv._moments.kronecker import KroneckerProcess
 from weakiv._moments.process import MomentProcess, Nulls
 from weakiv._typing import Array
 
@@ -92,8 +92,9 @@ class JointCLR(Conditional):
 
     def law(self, nulls: Nulls) -> Law:
         """Return the statistic and its law."""
-        assert isinstance(nulls, KroneckerNulls)
-        strengths, k = nulls.strengths[:, None], nulls.process.k
+        exact, k = nulls.process.homoskedastic, nulls.process.k
+        assert exact
+        strengths = exact.strengths(nulls.theta)[:, None]
 
         def on(rays: Rays) -> Tails:
             def tails(threshold: Array) -> Array:
@@ -112,4 +113,4 @@ class JointCLR(Conditional):
 
             return tails
 
-        return Law(np.maximum(nulls.s - nulls.process.roots[0][0], 0), on)
+        return Law(np.maximum(nulls.s - exact.roots[0][0], 0), on)

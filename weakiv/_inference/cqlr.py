@@ -13,10 +13,11 @@ from weakiv._inference.base import Sided, Test
 from weakiv._inference.clr import CLR
 from weakiv._inference.conditional import Conditional, Law, Simulated, Tails, searched
 from weakiv._inference.whole_process import Redrawn, WholeProcess, inside, least_s
-from weakiv._moments.descent import bounded_step, follow
 from weakiv._moments.kronecker import KroneckerProcess
 from weakiv._moments.linear import LinearProcess
-from weakiv._moments.process import MomentProcess, Nulls, squared
+from weakiv._moments.process import MomentProcess, Nulls
+from weakiv._numerics.least_squares import bounded_step, follow
+from weakiv._numerics.linalg import squared
 from weakiv._typing import Array
 
 
@@ -64,17 +65,17 @@ class CQLR(WholeProcess, Sided):
             allowed, back = ahead > 0, np.minimum(down, ahead[..., None])
             down, up = (back, np.minimum(up, room[:, None]))[:: self.side]
         redrawn = Redrawn(
-            nulls, nodes.curved, nodes.basis, derivatives=not nulls.process.rough
+            nulls, nodes.curved, nodes.basis, derivatives=not nulls.process.stepped
         )
         each = np.arange(len(nulls))
 
         observed = np.broadcast_to(redrawn.observed, redrawn.h.shape)
         best = np.where(allowed, squared(observed[:, :, 0]), np.inf).argmin(axis=1)
-        jet = observed[each, best]
-        step = bounded_step(jet, down[each, best], up[each, best])
+        expansion = observed[each, best]
+        step = bounded_step(expansion, down[each, best], up[each, best])
         if self.side:  # a step that ends at the null must gain exactly nothing
             step[-self.side * step >= ahead[each, best, None]] = 0
-        least = np.minimum(squared(follow(jet, step)), squared(jet[:, 0]))
+        least = np.minimum(squared(follow(expansion, step)), squared(expansion[:, 0]))
 
         def on(rays: Rays) -> Tails:
             c, linear, square = redrawn.quadratic(rays)
@@ -86,9 +87,9 @@ class CQLR(WholeProcess, Sided):
                 pick = each[:, None], nearness.argmax(axis=1)
                 nearest = np.maximum(nearness.max(axis=1), 1e-6)
                 h, v = redrawn.h[pick], _apply(redrawn.a[pick], rays.directions)
-                for _ in range(0 if nulls.process.rough else 3):
-                    jet = h + v / nearest[..., None, None]
-                    step = bounded_step(jet, down[pick], up[pick])
+                for _ in range(0 if nulls.process.stepped else 3):
+                    expansion = h + v / nearest[..., None, None]
+                    step = bounded_step(expansion, down[pick], up[pick])
                     a, b = follow(h, step), follow(v, step)
                     own = _nearness(squared(a) + t, np.sum(a * b, -1), 1 - squared(b))
                     nearest = np.maximum(nearest, own)
@@ -140,7 +141,7 @@ class PointwiseQLR(Simulated, Conditional):
         """Return the statistic and its law."""
         process = nulls.process
         there = process.at(_checks.point("against", self.against, process.p)[None])
-        redrawn = Redrawn(nulls, there.jets)
+        redrawn = Redrawn(nulls, there.moments)
         same = (nulls.theta == there.theta).all(axis=1)
 
         def on(rays: Rays) -> Tails:

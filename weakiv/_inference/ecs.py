@@ -13,10 +13,13 @@ from weakiv._inference.base import Sided, Test
 from weakiv._inference.conditional import Law, Tails, searched
 from weakiv._inference.invariant import Invariant, likelihood_ratio
 from weakiv._inference.whole_process import Redrawn, WholeProcess, inside
-from weakiv._moments.alternatives import Alternatives, Prior
 from weakiv._moments.kronecker import KroneckerProcess
 from weakiv._moments.linear import LinearProcess
-from weakiv._moments.process import MomentProcess, Nulls, squared
+from weakiv._moments.process import MomentProcess, Nulls
+from weakiv._numerics.linalg import squared
+from weakiv._search.alternatives import alternatives
+from weakiv._search.nodes import Alternatives
+from weakiv._search.prior import Prior
 from weakiv._typing import Array
 
 
@@ -63,7 +66,7 @@ class ECS(WholeProcess, Sided):
     def nodes(self, process: MomentProcess) -> Alternatives:
         """Return the alternatives. Cutting the line at the null needs finer ones."""
         detail = self.detail * (3 if self.side else 1)
-        return process.alternatives(self.around, self.prior, detail, not self.side)
+        return alternatives(process, self.around, self.prior, detail, not self.side)
 
     def law(self, nulls: Nulls) -> Law:
         """Return the statistic and its law."""
@@ -76,7 +79,7 @@ class ECS(WholeProcess, Sided):
             weights = weights * np.array([above, 1 - above][:: self.side])
             weights /= np.maximum(weights.sum(axis=2, keepdims=True), 1e-300)
         logs = np.log(np.maximum(weights, 1e-300))[..., None]
-        redrawn = Redrawn(nulls, nodes.jets, nodes.basis)
+        redrawn = Redrawn(nulls, nodes.moments, nodes.basis)
         gains = nulls.s[:, None] - squared(redrawn.observed[..., 0, :])
         observed = special.logsumexp(
             logs + self.rate * gains[..., None], axis=2, b=weights[..., None] > 0

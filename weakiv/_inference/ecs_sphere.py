@@ -9,9 +9,9 @@ from weakiv import _checks
 from weakiv._distributions.rays import SPARSE, Rays
 from weakiv._exceptions import UnavailableError
 from weakiv._inference.conditional import Conditional, Law, Simulated, Tails, searched
-from weakiv._moments.process import MomentProcess, Nulls, transpose
-from weakiv._moments.rank import completed
+from weakiv._moments.process import MomentProcess, Nulls
 from weakiv._moments.responses import ResponseProcess
+from weakiv._numerics.linalg import completed, transpose
 from weakiv._typing import Array
 
 

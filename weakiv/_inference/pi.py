@@ -11,10 +11,12 @@ from weakiv._distributions.rays import REPLICATES, sobol_normals, standard_error
 from weakiv._inference.base import Outcome
 from weakiv._inference.clc import combination_outcome, combination_pvalues
 from weakiv._inference.conditional import Simulated, batches
+from weakiv._inference.implied import along_curve, over_cells
 from weakiv._inference.whole_process import Redrawn
-from weakiv._moments.implied import along_curve, over_cells
 from weakiv._moments.linear import LinearProcess
-from weakiv._moments.process import MomentProcess, Nulls, squared, transpose
+from weakiv._moments.process import MomentProcess, Nulls
+from weakiv._numerics.linalg import squared, transpose
+from weakiv._search.alternatives import alternatives
 from weakiv._typing import Array
 
 PLUG_INS = ("positive_part", "mle", "krs", "raw")
@@ -73,14 +75,14 @@ class PI(Simulated):
         if process.k > process.p and not (
             isinstance(process, LinearProcess) and process.p == 1
         ):
-            process.alternatives()
+            alternatives(process)
 
     def _table(self, process: MomentProcess) -> PowerTable:
         return power_table(process.k, process.p, self.alpha)
 
     def _geometry(self, nulls: Nulls) -> tuple[Array, Array]:
         """Return the implied means' lengths (N, H), and cosines with D* (N, H, L)."""
-        process, frame, jets = nulls.process, nulls.frame[:, None], nulls.jets
+        process, frame, moments = nulls.process, nulls.frame[:, None], nulls.moments
         k, p = process.k, process.p
         longest, mean_d = self._table(process).longest, nulls.d
         if self._plug_in(process) != "raw":
@@ -89,15 +91,15 @@ class PI(Simulated):
             kept = np.maximum(noncentrality(r, k, self._plug_in(process)) / r, 1e-8)
             mean_d = np.sqrt(kept)[:, None, None] * mean_d
         if isinstance(process, LinearProcess) and p == 1:
-            means = along_curve(jets.slope[:, 0], mean_d[:, 0], longest) @ transpose(
+            means = along_curve(moments.slope[:, 0], mean_d[:, 0], longest) @ transpose(
                 nulls.frame
             )
         else:
-            nodes = process.alternatives()
-            redrawn = Redrawn(nulls, nodes.jets, nodes.basis, derivatives=True)
+            nodes = alternatives(process)
+            redrawn = Redrawn(nulls, nodes.moments, nodes.basis, derivatives=True)
             means = over_cells(redrawn.h, redrawn.a, nodes.half_widths, longest)
 
-        noise = (frame @ jets.noise[:, 1:]).reshape(len(nulls), p * k, -1)
+        noise = (frame @ moments.noise[:, 1:]).reshape(len(nulls), p * k, -1)
         values, vectors = np.linalg.eigh(noise @ transpose(noise))
         root = vectors * np.sqrt(np.maximum(values, 0))[:, None] @ transpose(vectors)
         drawn = (root @ sobol_normals(p * k, self.count(process), self.seed).T).reshape(
@@ -120,7 +122,10 @@ class PI(Simulated):
         """Return the minimax regret weight at each null."""
         out = np.ones(len(nulls))
         if nulls.process.k > nulls.process.p:
-            table, _ = self._table(nulls.process), nulls.jets  # for all batches at once
+            table, _ = (
+                self._table(nulls.process),
+                nulls.moments,
+            )  # for all batches at once
             for rows in batches(len(nulls), 48 * self.count(nulls.process)):
                 out[rows] = table.minimax(table.average(*self._geometry(nulls[rows])))[
                     0

@@ -9,9 +9,9 @@ from weakiv._inference.base import Outcome, Test, where_defined
 from weakiv._inference.clc import CLC
 from weakiv._inference.conditional import Simulated
 from weakiv._inference.score import JK, K
-from weakiv._moments.concentrated import Concentrated
-from weakiv._moments.process import MomentProcess, Nulls, transpose
-from weakiv._moments.search import FLAT
+from weakiv._moments.process import MomentProcess, Nulls
+from weakiv._search.concentrated import Concentrated
+from weakiv._search.local import error_axes
 from weakiv._typing import Array
 
 
@@ -64,8 +64,8 @@ class Projection(Test):
     def _best(self, nulls: Nulls, *, screen: bool = False) -> Array:
         """Return the parent's points at which the joint p-value is largest."""
         view, joint = concentrated(nulls.process), self.joint
-        minima, s = view.candidates(nulls.theta)
-        best = _top(minima, -s)
+        restricted, s = view.candidates(nulls.theta)
+        best = _top(restricted, -s)
         if joint.falls_with_s:
             return best
         if isinstance(joint, Simulated):
@@ -88,7 +88,7 @@ class Projection(Test):
         # K is also 0 at the maxima of S, where its p-value has narrow peaks.
         spiky = isinstance(joint, K | JK)
         scan = view.scan(nulls.theta[open_], 2 * spiky)
-        tries = np.hstack([minima[open_], scan])
+        tries = np.hstack([restricted[open_], scan])
         count = max(4 if spiky else 1, min(len(view.modes), 3))
         peaks = _peaks(view, tries, _heights(view, guide, tries), count)
         starts = np.hstack([best[open_, None], peaks])
@@ -116,7 +116,7 @@ class Projection(Test):
 
 def _heights(view: Concentrated, test: Test, points: Array) -> Array:
     found = view.parent.map(
-        where_defined(test.rough), points.reshape(-1, view.parent.p)
+        where_defined(test.for_climbing), points.reshape(-1, view.parent.p)
     )
     return np.nan_to_num(found, nan=-1).reshape(points.shape[:-1])
 
@@ -155,13 +155,11 @@ def _climb(
         if not rows.size:
             break
         here = points[rows]
-        d = np.nan_to_num(parent.jets(here, view.order).value[:, 1 : 1 + q])
-        values, vectors = np.linalg.eigh(d @ transpose(d) + FLAT * np.eye(q))
-        axes = transpose(vectors) * (size[rows, None] / np.sqrt(values))[..., None]
+        axes = error_axes(parent, here, view.order, q) * size[rows, None, None]
 
         def moved(steps: Array, here: Array = here) -> Array:
             starts = np.repeat(here, steps.shape[1], axis=0)
-            down, up = parent.room(starts, view.order[:q])
+            down, up = parent.step_limits(starts, view.order[:q])
             ends = parent.move(
                 starts, np.clip(steps.reshape(-1, q), -down, up), view.order
             )

@@ -15,10 +15,11 @@ from weakiv._inference.base import Outcome, Test
 from weakiv._inference.clr import CLR, JointCLR, clr_critical, clr_tail
 from weakiv._inference.projection import Projection, concentrated
 from weakiv._inference.score import K
-from weakiv._moments.concentrated import Concentrated
-from weakiv._moments.descent import descend
 from weakiv._moments.kronecker import KroneckerProcess
-from weakiv._moments.process import Nulls, transpose
+from weakiv._moments.process import Nulls
+from weakiv._numerics.least_squares import descend
+from weakiv._numerics.linalg import transpose
+from weakiv._search.concentrated import Concentrated
 from weakiv._typing import Array
 
 
@@ -122,16 +123,18 @@ class _K(Test):
         def move(theta: Array, step: Array) -> Array:
             return parent.move(theta, step, view.order)
 
-        def jet(theta: Array, _: Array) -> Array:
+        def expansion(theta: Array, _: Array) -> Array:
             shifts = np.tile(1e-7 * np.vstack([np.eye(q), -np.eye(q)]), (len(theta), 1))
             near = explained(move(np.repeat(theta, 2 * q, axis=0), shifts))
             ahead, behind = np.split(near.reshape(len(theta), 2 * q, -1), 2, axis=1)
             return np.hstack([explained(theta)[:, None], (ahead - behind) / 2e-7])
 
-        def room(theta: Array) -> tuple[Array, Array]:
+        def step_limits(theta: Array) -> tuple[Array, Array]:
             return (np.full((len(theta), q), 0.2),) * 2
 
-        found, k, _ = descend(jet, move, room, view.restricted(nulls.theta), 1e-11)
+        found, k, _ = descend(
+            expansion, move, step_limits, view.restricted(nulls.theta), 1e-11
+        )
         return k, found[:, view.others]
 
     @property

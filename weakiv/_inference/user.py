@@ -9,7 +9,8 @@ import numpy as np
 from weakiv._distributions.rays import FINE, Rays
 from weakiv._inference.conditional import Law, Tails, searched
 from weakiv._inference.whole_process import Redrawn, WholeProcess
-from weakiv._moments.process import Nulls, squared
+from weakiv._moments.process import Nulls
+from weakiv._numerics.linalg import squared
 from weakiv._typing import Array
 
 
@@ -75,7 +76,7 @@ class UserStatistic(WholeProcess):
     def law(self, nulls: Nulls) -> Law:
         """Return the statistic and its law."""
         nodes = self.nodes(nulls.process)
-        redrawn = Redrawn(nulls, nodes.jets, nodes.basis)
+        redrawn = Redrawn(nulls, nodes.moments, nodes.basis)
         d = nulls.frame @ nulls.d.swapaxes(1, 2)
 
         def evaluate(xi: Array) -> Array:

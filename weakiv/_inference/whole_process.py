@@ -14,8 +14,10 @@ import numpy as np
 from weakiv._distributions.rays import Rays
 from weakiv._inference.base import Outcome
 from weakiv._inference.conditional import Conditional, Simulated
-from weakiv._moments.alternatives import Alternatives
-from weakiv._moments.process import Jets, MomentProcess, Nulls, squared, transpose
+from weakiv._moments.process import MomentProcess, Moments, Nulls
+from weakiv._numerics.linalg import squared, transpose
+from weakiv._search.alternatives import alternatives
+from weakiv._search.nodes import Alternatives
 from weakiv._typing import Array
 
 _RESOLVED = 50.0  # how far above its minimum S is resolved by the shared nodes
@@ -32,15 +34,15 @@ class Redrawn:
     def __init__(
         self,
         nulls: Nulls,
-        jets: Jets,
+        moments: Moments,
         basis: Array | None = None,
         *,
         derivatives: bool = False,
     ) -> None:
         rows = slice(None if derivatives else 1)
-        noise = jets.noise if derivatives else jets.own_noise
-        self.observed = nulls.seen(jets)[..., rows, :]
-        own = nulls.frame @ nulls.jets.noise[:, 0]
+        noise = moments.noise if derivatives else moments.own_noise
+        self.observed = nulls.seen(moments)[..., rows, :]
+        own = nulls.frame @ nulls.moments.noise[:, 0]
         own = own if basis is None else own @ basis
         flat = np.tensordot(noise, own, axes=(-1, -1))
         self.a = np.ascontiguousarray(np.moveaxis(flat, -2, 0))
@@ -74,7 +76,7 @@ class WholeProcess(Simulated, Conditional):
 
     def nodes(self, process: MomentProcess) -> Alternatives:
         """Return the alternatives to search or integrate over."""
-        return process.alternatives(self.around, None, self.detail)
+        return alternatives(process, self.around, None, self.detail)
 
     def prepare(self, process: MomentProcess) -> None:
         """Build what all nulls share, before the work is split."""
@@ -109,7 +111,7 @@ class WholeProcess(Simulated, Conditional):
 
 def least_s(nulls: Nulls, nodes: Alternatives) -> Array:
     """Return the smallest S among the nodes."""
-    return np.min(squared(nulls.seen(nodes.jets)[..., 0, :]), axis=-1)
+    return np.min(squared(nulls.seen(nodes.moments)[..., 0, :]), axis=-1)
 
 
 def inside(nulls: Nulls) -> tuple[Nulls, Array]:

@@ -13,7 +13,7 @@ from weakiv._design.estimates import from_results, read_estimates
 from weakiv._design.expressions import Equation, as_list, check_all_used
 from weakiv._models import callbacks, nonlinear_fit
 from weakiv._models.base import Model
-from weakiv._moments.nonlinear import DistanceProcess
+from weakiv._moments.distance import DistanceProcess
 from weakiv._results.nonlinear import METHODS, MinimumDistanceResults
 from weakiv._typing import Array
 from weakiv._work import working

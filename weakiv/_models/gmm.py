@@ -20,7 +20,7 @@ from weakiv._design.frame import Frame, is_polars
 from weakiv._design.triangle import r_factor
 from weakiv._models import callbacks, nonlinear_fit
 from weakiv._models.base import Model
-from weakiv._moments.nonlinear import SampleProcess
+from weakiv._moments.rows import SampleProcess
 from weakiv._results.nonlinear import METHODS, GMMResults
 from weakiv._typing import Array
 from weakiv._work import working
@@ -215,7 +215,7 @@ class GMM(Model):
             _checks.flag("center", center),
         )
         _checks.memory(
-            12 * process.jet_size,
+            12 * process.point_size,
             "One evaluation of the moments",
             "Use fewer rows or moments.",
         )

@@ -6,11 +6,15 @@ import numpy as np
 
 from weakiv._design.bounds import Space
 from weakiv._exceptions import SearchWarning, warn
-from weakiv._moments.nonlinear import BoundedProcess, SmoothProcess
-from weakiv._moments.process import squared, whitener
-from weakiv._moments.scales import Magnitudes
-from weakiv._moments.search import Minima, global_minima, local_minima, scatter
+from weakiv._moments.box import BoundedProcess
+from weakiv._moments.smooth import SmoothProcess
+from weakiv._numerics.linalg import squared, whitener
+from weakiv._numerics.points import scatter
 from weakiv._results.nonlinear import Fit, troubles
+from weakiv._search.local import Minima, local_minima
+from weakiv._search.minima import minima
+from weakiv._search.scales import Magnitudes
+from weakiv._search.scan import global_minima
 from weakiv._typing import Array
 
 
@@ -82,7 +86,7 @@ def _check_jacobian(process: SmoothProcess, theta: Array, names: list[str]) -> N
 def estimate(process: SmoothProcess, space: Space, method: str, first: Array) -> Fit:
     """Fit by this method. ``first`` whitens the moments in the first step."""
     if method == "cue":
-        found = process.minima
+        found = minima(process)
         weight, j = _whitener(process, found.theta[0]), found.values[0]
     else:
         found, weight = _weighted(process, first, process.hints)
@@ -143,10 +147,10 @@ class _Weighted:
         self.process, self.weight = process, weight
 
     def value(self, theta: Array) -> Array:
-        found = squared(self.jet(theta, ())[:, 0])
+        found = squared(self.expansion(theta, ())[:, 0])
         return np.where(np.isfinite(found), found, np.nan)
 
-    def jet(self, theta: Array, order: tuple[int, ...] | None = None) -> Array:
+    def expansion(self, theta: Array, order: tuple[int, ...] | None = None) -> Array:
         with np.errstate(all="ignore"):
             return (
                 self.process.map(lambda x: self.process.raw(x.theta, order)[0], theta)
@@ -159,7 +163,7 @@ def _weighted(
 ) -> tuple[Minima, Array]:
     """Return the global minima under a fixed weight, and that weight."""
     objective = _Weighted(process, weight)
-    found = global_minima(process, hints, objective.value, objective.jet)
+    found = global_minima(process, hints, objective.value, objective.expansion)
     if not rescale:
         return found, weight
     # An arbitrary weight has arbitrary units, and convergence is judged in S's.
@@ -170,9 +174,9 @@ def _weighted(
 
 
 def _polished(process: SmoothProcess, weight: Array, found: Minima) -> Minima:
-    order, jet = tuple(range(process.p)), _Weighted(process, weight).jet
+    order, expansion = tuple(range(process.p)), _Weighted(process, weight).expansion
     theta, values, converged = local_minima(
-        process, found.theta[:4], order, process.p, jet
+        process, found.theta[:4], order, process.p, expansion
     )
     best = np.argsort(values)[:1]
     return Minima(

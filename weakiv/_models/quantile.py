@@ -22,10 +22,11 @@ from weakiv._exceptions import DataWarning, UnavailableError, warn
 from weakiv._models.base import Model
 from weakiv._models.nonlinear_fit import report
 from weakiv._moments.linear import SINGULAR
-from weakiv._moments.process import whitener
 from weakiv._moments.quantile import QuantileProcess, spread
-from weakiv._moments.steps import plausible_bounds
+from weakiv._numerics.linalg import whitener
 from weakiv._results.quantile import QuantileIVResults
+from weakiv._search.minima import minima
+from weakiv._search.steps import plausible_bounds
 from weakiv._typing import Array
 from weakiv._work import working
 
@@ -217,13 +218,13 @@ class QuantileIV(Model):
         process.require("Every test")
         self._warn_of_data(q)
         if self._free.any():
-            bounds = plausible_bounds(process, self._free)
+            bounds = plausible_bounds(process, minima(process).theta, self._free)
             if (bounds != self._bounds).any():
-                start = process.minima.theta[0]
+                start = minima(process).theta[0]
                 process = QuantileProcess(
                     self._columns, q, bandwidth, bounds, start, cov
                 )
-        found = process.minima
+        found = minima(process)
         if np.isnan(found.values[0]):
             raise UnavailableError(SINGULAR)
         params, covariance, width = self._linearized(process, found.theta[:1])

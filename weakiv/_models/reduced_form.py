@@ -11,7 +11,7 @@ from weakiv._design.matrices import read_cov, read_numbers
 from weakiv._diagnostics.strength import Strength
 from weakiv._models.base import Model
 from weakiv._moments.linear import LinearProcess
-from weakiv._moments.process import whitener
+from weakiv._numerics.linalg import whitener
 from weakiv._results.first_stage import FirstStage
 from weakiv._results.reduced_form import ReducedFormResults
 

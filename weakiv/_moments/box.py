@@ -1,34 +1,37 @@
-"""Processes whose derivatives are taken along the coordinates of a box."""
+r"""Processes that are known only point by point, on a box of parameter values.
 
-from typing import Any
+The coordinate of a parameter with bounds (a, b) is
+:math:`\pi ((\theta - a) / (b - a) - 1/2)`, and the tangents are the coordinates' axes.
+"""
+
+from abc import abstractmethod
 
 import numpy as np
 
 from weakiv._cache import cached_property
-from weakiv._moments.alternatives import Alternatives
-from weakiv._moments.landmarks import Landmarks, find_landmarks
-from weakiv._moments.process import Jets, MomentProcess, Order
-from weakiv._moments.search import pull, scatter, within
-from weakiv._moments.tree import in_box
-from weakiv._moments.valleys import along_valleys
+from weakiv._moments.process import MomentProcess, Moments, Nulls, Order
 from weakiv._typing import Array
+
+_AT_BOUND = (
+    1e-14  # a step that ends this near to a bound has reached it, but for rounding
+)
 
 
 class BoxProcess(MomentProcess):
     """A process that is known only point by point."""
 
-    is_box = True
-
     def move(self, theta: Array, step: Array, order: Order) -> Array:
         """Step along the first tangents of ``order``; the other parameters stay."""
         moved, at = list(order[: step.shape[1]]), self.coordinates(theta)
         at[:, moved] += step
-        at = np.where(np.abs(at) > np.pi / 2 - 1e-14, np.copysign(np.pi / 2, at), at)
+        at = np.where(
+            np.abs(at) > np.pi / 2 - _AT_BOUND, np.copysign(np.pi / 2, at), at
+        )
         theta = theta.copy()
         theta[:, moved] = self.values(at)[:, moved]
         return theta
 
-    def room(self, theta: Array, order: Order) -> tuple[Array, Array]:
+    def step_limits(self, theta: Array, order: Order) -> tuple[Array, Array]:
         """Return how far a step may go down and up each of these tangents."""
         at = self.coordinates(theta)[:, list(order)]
         return np.maximum(np.pi / 2 + at, 0), np.maximum(np.pi / 2 - at, 0)
@@ -37,41 +40,49 @@ class BoxProcess(MomentProcess):
         """Return the steps by which ``move`` goes from one point, (1, p), to many."""
         return self.coordinates(theta) - self.coordinates(center)
 
-    def lattice_density(self, theta: Array, jets: Jets, steps: Array) -> Array:
-        """Return the default prior's density in such steps, at the points reached."""
-        return self.density(self.coordinates(theta))
 
-    def guess(self, theta: Array, order: Order, free: int) -> Array:
-        """Return a good start for the minimum of S over the first ``free`` parameters."""
-        return pull(self, theta, order, free)
+class BoundedProcess(BoxProcess):
+    """Moments on a parameter space that is a finite box."""
 
-    def scatter(self, theta: Array, order: Order, free: int, power: int) -> Array:
-        """Return 2**power points in the first ``free`` parameters, and as many in any focus."""
-        moved, spread = list(order[:free]), np.zeros((2**power, self.p))
-        spread[:, moved] = scatter(free, power)
-        if self.minima.focus is not None:
-            spread = np.vstack([spread, within(self.minima.focus, spread)])
-        points = np.repeat(theta[:, None], len(spread), axis=1)
-        points[..., moved] = self.values(spread)[:, moved]
-        return points
+    def __init__(self, bounds: Array, start: Array | None) -> None:
+        self.bounds, self.p = bounds, len(bounds)
+        self.hints = np.vstack(
+            [bounds.mean(axis=1), *([] if start is None else [start])]
+        )
 
-    def _alternatives(self, around: Any, prior: Any, detail: float) -> Alternatives:
-        anchors = self.minima.rivals(12)
-        if around is not None:
-            anchors = np.vstack([anchors, around])
-        return in_box(self, anchors, prior, detail)
+    def values(self, coordinates: Array) -> Array:
+        """Return parameter values from coordinates, which each run from -pi/2 to pi/2."""
+        share = coordinates.reshape(-1, self.p) / np.pi + 0.5
+        low, high = self.bounds.T
+        return np.clip(low * (1 - share) + high * share, low, high)
 
-    def _quadrature(self, nodes: Alternatives, detail: float) -> Alternatives:
-        if self.rough:
-            return nodes
-        return along_valleys(self, nodes, detail)
+    def coordinates(self, theta: Array) -> Array:
+        """Invert ``values``."""
+        low, high = self.bounds.T
+        return np.pi * ((theta - low) / (high - low) - 0.5)
+
+    @abstractmethod
+    def raw(self, theta: Array, order: Order | None = None) -> tuple[Array, Array]:
+        """Return the moments and their derivatives along ``order``, with their noise.
+
+        The shapes are (N, 1 + d, k) and (N, 1 + d, k, m), for d derivatives in the
+        coordinates. ``order`` is () for none, and None for all.
+        """
+
+    def moments(self, theta: Array, order: Order | None = None) -> Moments:
+        """Return the standardised moments at parameter values of shape (N, p)."""
+        with np.errstate(all="ignore"):
+            return Moments.standardize(*self.raw(theta, order))
+
+    def at(self, theta: Array) -> Nulls:
+        """Return the process seen from null values of shape (N, p)."""
+        return _LazyNulls(self, theta)
+
+
+class _LazyNulls(Nulls):
+    """Null values at which S is had without the cost of derivatives."""
 
     @cached_property
-    def landmarks(self) -> Landmarks:
-        """Where to look along the line, for p = 1."""
-        centers = self.alternatives().cells[1, :, 0]
-        grid = np.union1d(centers, np.linspace(-np.pi / 2, np.pi / 2, 33))
-        if self.rough:  # S has no stationary points to solve for
-            best = self.coordinates(self.minima.theta[:1])[0]
-            return Landmarks(np.union1d(grid, best), best, float(best[0]))
-        return find_landmarks(self, grid, depth=12)
+    def g(self) -> Array:
+        known = vars(self).get("moments") or self.process.moments(self.theta, ())
+        return known.value[:, 0]

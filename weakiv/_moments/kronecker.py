@@ -1,20 +1,25 @@
-"""Homoskedastic linear moments, whose tests reduce to small eigenproblems."""
+r"""Homoskedastic linear moments, whose tests reduce to small eigenproblems.
+
+With :math:`V = \Omega \otimes I`, for R (k, 1 + p) and Omega (1 + p, 1 + p),
+
+.. math:: S(b) = b'R'R b / b'\Omega b,
+
+and g and D are the S and T of Andrews, Moreira and Stock (2004, eq. 2.6).
+"""
 
 import numpy as np
 
 from weakiv._cache import cached_property
 from weakiv._exceptions import UnavailableError
 from weakiv._moments.linear import SINGULAR, LinearProcess
-from weakiv._moments.pencil import ratios, root
-from weakiv._moments.process import Nulls, squared, transpose
-from weakiv._moments.search import Minima
+from weakiv._moments.process import Nulls
+from weakiv._numerics.eigenproblem import ratios, root
+from weakiv._numerics.linalg import squared, transpose
 from weakiv._typing import Array
 
 
 class KroneckerProcess(LinearProcess):
     """Homoskedastic linear moments: the rows of R are independent, each N(., omega)."""
-
-    unimodal = True
 
     def __init__(
         self,
@@ -44,11 +49,14 @@ class KroneckerProcess(LinearProcess):
         """Return the process seen from null values of shape (N, p)."""
         return KroneckerNulls(self, theta)
 
-    @cached_property
-    def minima(self) -> Minima:
-        """The minimum of S, which is LIML."""
-        values, rows = self.roots
-        return Minima(self.coefficients(rows[:1]), values[:1], True, 0, 0)
+    @property
+    def homoskedastic(self) -> "KroneckerProcess":
+        """The process itself."""
+        return self
+
+    def strengths(self, theta: Array) -> Array:
+        """Return the eigenvalues of T'T at each null, rising."""
+        return self.at(theta).strengths
 
     @cached_property
     def spectrum(self) -> tuple[float, float, float]:
@@ -56,7 +64,7 @@ class KroneckerProcess(LinearProcess):
         padded = np.vstack([self.mean, np.zeros(2)])
         _, singular, rows = np.linalg.svd(padded, full_matrices=False)
         angle = np.arctan2(-rows[1, 1], rows[1, 0])
-        return singular[1] ** 2 * (self.k > 1), singular[0] ** 2, angle
+        return singular[1] ** 2 if self.k > 1 else 0.0, singular[0] ** 2, angle
 
 
 class KroneckerNulls(Nulls):

@@ -1,40 +1,35 @@
-r"""Linear moments, :math:`g(\beta) = R (1, -\beta')'`, held as a few small matrices.
+r"""Linear moments, held as a few small matrices (Andrews 2013, §2 and Appendix D).
 
-Only the direction of :math:`(1, -\beta')` matters, so the parameter space is
-projective and infinity is an ordinary point. The process works in coordinates
-``u``, with ``beta = center + scale @ u``, in which the outcome and the regressors
-are on average uncorrelated and equally noisy. Nothing then depends on units.
+.. math:: g(\beta) = R b, \qquad \Sigma(\beta, \beta') = (b' \otimes I) V (b \otimes I),
+          \qquad b = (1, -\beta')',
+
+where R = Z'[y, X] is (k, 1 + p) and V is the covariance of its stacked columns.
+
+Only the direction of b matters, so the parameter space is projective and infinity is an
+ordinary point. The process works with ``u``, where ``beta = center + scale @ u``, in which
+the outcome and the regressors are on average uncorrelated and equally noisy. Nothing
+then depends on units. Its coordinates are the angles arctan(u), and its tangents are
+those of the unit sphere at b.
 """
 
-from typing import Any
-
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg
 
 from weakiv._cache import cached_property
 from weakiv._exceptions import UnavailableError
-from weakiv._moments.alternatives import (
-    Alternatives,
-    check_size,
-    on_line,
-    reference_density,
-)
-from weakiv._moments.landmarks import Landmarks, even_grid, find_landmarks
-from weakiv._moments.pencil import ratios, root
-from weakiv._moments.process import (
-    Jets,
-    MomentProcess,
-    Order,
-    transpose,
-    whitener,
-)
-from weakiv._moments.rank import completed
-from weakiv._moments.search import Minima, global_minima
-from weakiv._moments.sphere import cloud, even_directions, fitted_map, squeeze
-from weakiv._moments.valleys import along_valleys
+from weakiv._moments.process import MomentProcess, Moments, Order
+from weakiv._numerics.eigenproblem import ratios, root
+from weakiv._numerics.linalg import completed, transpose, whitener
 from weakiv._typing import Array
 
 _FAR = 1e13  # this many units from the centre stands for infinity
+_RANK = 1e-14  # a root of the covariance below this share of the largest is rounding
+_NO_ERROR = 1e-20  # a column of R with this share of the variance, or less, has none
+_COLLINEAR = 1e-12  # the same for a combination of its columns
+_ANY_POINT = (
+    0.37  # in u: off the centre and the axes, where a variance may vanish alone
+)
+_NARROWEST = 1e-5  # of a pole: grids crowd no closer, to keep their size
 
 
 def orthonormalize(metric: Array) -> tuple[Array, Array, Array]:
@@ -94,7 +89,7 @@ class LinearProcess(MomentProcess):
         for _ in range(2):
             size = np.einsum("aiai->a", blocks)
             weights = np.divide(
-                1, size, out=np.zeros(width), where=size > 1e-20 * size.max()
+                1, size, out=np.zeros(width), where=size > _NO_ERROR * size.max()
             )
             mix = whitener(np.einsum("aiaj,a->ij", blocks, weights))
             if np.isnan(mix).any():
@@ -112,10 +107,12 @@ class LinearProcess(MomentProcess):
         self.mean, blocks = turn @ mean, _mix_moments(blocks, turn)
         self.change = on_columns, turn @ on_rows
         values, vectors = np.linalg.eigh(blocks.reshape(width * k, -1))
-        kept = values > 1e-14 * values[-1]
+        kept = values > _RANK * values[-1]
         self.loading = (vectors[:, kept] * np.sqrt(values[kept])).reshape(width, k, -1)
         self.metric = root(np.einsum("aibi->ab", blocks) / k)
-        if np.isnan(self.at(self.center[None] + 0.37 * self.scale.sum(1)).s).any():
+        if np.isnan(
+            self.at(self.center[None] + _ANY_POINT * self.scale.sum(1)).s
+        ).any():
             raise UnavailableError(SINGULAR)
 
     def _settle(
@@ -124,20 +121,35 @@ class LinearProcess(MomentProcess):
         """Move to the coordinates in which ``omega`` is the identity."""
         signal = mean.T @ mean
         if (
-            np.isnan(whitener(omega, 1e-12)).any()
-            or (np.diag(omega) < 1e-20 * np.diag(signal)).any()
+            np.isnan(whitener(omega, _COLLINEAR)).any()
+            or (np.diag(omega) < _NO_ERROR * np.diag(signal)).any()
         ):
             omega = omega + signal  # some regressors have no first-stage error
-        basis, shift, stretch = orthonormalize(omega)
+        basis, shift, change = orthonormalize(omega)
         scale = np.eye(self.p) if scale is None else scale
         self.center: Array = scale @ shift + (0 if center is None else center)
-        self.scale: Array = scale @ stretch
+        self.scale: Array = scale @ change
         self.mean, self.bounds = mean @ basis, np.tile([-np.inf, np.inf], (self.p, 1))
         return basis
 
     @property
-    def jet_size(self) -> int:
-        """The number of floats that one point's jets take."""
+    def linear(self) -> "LinearProcess":
+        """The process itself."""
+        return self
+
+    def at_estimate(self, beta: float) -> tuple[Array, Array]:
+        """Return the mean (k, 2) and covariance of the moments at beta and the first stage.
+
+        They are in the parameter's own units, for p = 1.
+        """
+        scale = self.scale[0, 0]
+        change = np.array([[1, (self.center[0] - beta) / scale], [0, 1 / scale]])
+        noise = np.tensordot(change, self.loading, axes=1).reshape(2 * self.k, -1)
+        return self.mean @ change.T, noise @ noise.T
+
+    @property
+    def point_size(self) -> int:
+        """The number of floats that one point's moments take."""
         return (self.k * (1 + self.p)) ** 2
 
     def directions(self, theta: Array) -> Array:
@@ -162,19 +174,19 @@ class LinearProcess(MomentProcess):
         turn *= np.where(np.einsum("nii->ni", upper) < 0, -1, 1)[:, None]
         return np.hstack([rows[:, :1], transpose(turn) @ rows[:, 1:]])
 
-    def jets(self, theta: Array, order: Order | None = None) -> Jets:
+    def moments(self, theta: Array, order: Order | None = None) -> Moments:
         """Return the standardised moments at parameter values of shape (N, p)."""
         rows = self._frames(theta, order)
         noise = np.tensordot(rows, self.loading, axes=1)
-        return Jets.standardize(rows @ transpose(self.mean), noise)
+        return Moments.standardize(rows @ transpose(self.mean), noise)
 
     def move(self, theta: Array, step: Array, order: Order) -> Array:
         """Step along the first tangents of ``order``; the other parameters stay."""
         rows, moved = self._frames(theta, order), list(order[: step.shape[1]])
         ahead = rows[:, 0] + (step[:, None] @ rows[:, 1 : 1 + len(moved)])[:, 0]
-        return self._within(theta, tuple(moved), ahead[:, None])[:, 0]
+        return self.within(theta, tuple(moved), ahead[:, None])[:, 0]
 
-    def room(self, theta: Array, order: Order) -> tuple[Array, Array]:
+    def step_limits(self, theta: Array, order: Order) -> tuple[Array, Array]:
         """Return a limit on steps: there are no bounds, but tangents hold only so far."""
         return (np.ones((len(theta), len(order))),) * 2
 
@@ -183,12 +195,6 @@ class LinearProcess(MomentProcess):
         rows = self._frames(center, tuple(range(self.p)))[0]
         parts = self.directions(theta)[:, 0] @ rows.T
         return parts[:, 1:] / np.copysign(np.abs(parts[:, :1]) + 1 / _FAR, parts[:, :1])
-
-    def lattice_density(self, theta: Array, jets: Jets, steps: Array) -> Array:
-        """Return the default prior's density in such steps, at the points reached."""
-        half = (1 + self.p) / 2
-        areas = (np.pi * (1 + np.sum(steps**2, axis=1))) ** -half * special.gamma(half)
-        return reference_density(jets) * areas
 
     def values(self, coordinates: Array) -> Array:
         """Return parameter values from angles, which each run from -pi/2 to pi/2."""
@@ -199,12 +205,7 @@ class LinearProcess(MomentProcess):
         """Invert ``values``."""
         return np.arctan((theta - self.center) / np.linalg.norm(self.scale, axis=1))
 
-    @cached_property
-    def landmarks(self) -> Landmarks:
-        """Where to look along the line, for p = 1."""
-        return find_landmarks(self, even_grid(*self.poles))
-
-    def stretch(self, theta: Array, order: Order) -> Array:
+    def to_coordinates(self, theta: Array, order: Order) -> Array:
         """Return the matrices that turn derivatives along tangents into coordinates'."""
         rows, width = self._frames(theta, order), np.linalg.norm(self.scale, axis=1)
         speed = (width + (theta - self.center) ** 2 / width)[:, list(order)] * rows[
@@ -224,105 +225,25 @@ class LinearProcess(MomentProcess):
 
     def sliced(self, theta: Array, order: Order, free: int) -> tuple[Array, Array]:
         """Return the same over the first ``free`` parameters, with the least's point."""
-        rows = self._slice(theta, order, free)
+        rows = self.slice_rows(theta, order, free)
         values, weights = ratios(
             self.mean @ transpose(rows), self.metric @ transpose(rows)
         )
-        return values, self._within(theta, order[:free], weights[:, :1] @ rows)[:, 0]
+        return values, self.within(theta, order[:free], weights[:, :1] @ rows)[:, 0]
 
-    def guess(self, theta: Array, order: Order, free: int) -> Array:
-        """Return a good start for the minimum of S over the first ``free`` parameters."""
-        return self.sliced(theta, order, free)[1]
-
-    def scatter(self, theta: Array, order: Order, free: int, power: int) -> Array:
-        """Return 2**power points that cover the first ``free`` parameters at each point."""
-        rows, even = (
-            self._slice(theta, order, free),
-            even_directions(1 + free, power - 1),
-        )
-        crowded = even @ transpose(squeeze(self.mean @ transpose(rows)))
-        return self._within(
-            theta, order[:free], np.hstack([even @ rows, crowded @ rows])
-        )
-
-    def _slice(self, theta: Array, order: Order, free: int) -> Array:
+    def slice_rows(self, theta: Array, order: Order, free: int) -> Array:
+        """Return orthonormal rows that span the directions with the others held fixed."""
         theta = theta.copy()
         theta[:, list(order[:free])] = self.center[list(order[:free])]
         return self._frames(theta, order)[:, : 1 + free]
 
-    def _within(self, theta: Array, moved: Order, directions: Array) -> Array:
+    def within(self, theta: Array, moved: Order, directions: Array) -> Array:
         """Return the points of these directions, keeping all digits of what is fixed."""
         directions = directions / np.linalg.norm(directions, axis=-1, keepdims=True)
         found = self.coefficients(directions.reshape(-1, 1 + self.p))
         points = np.repeat(theta[:, None], directions.shape[1], axis=1)
         points[..., list(moved)] = found.reshape(points.shape)[..., list(moved)]
         return points
-
-    def _alternatives(self, around: Any, prior: Any, detail: float) -> Alternatives:
-        if self.p > 1:
-            return self._on_sphere(around, prior, detail)
-        marks = np.r_[self.landmarks.stationary, self.landmarks.least]
-        s = self.at(self.values(marks)).s
-        peaks = np.unique(marks[s < s.min() + 60])
-        if around is not None:
-            peaks = np.r_[peaks, self.coordinates(np.array(around))]
-        return on_line(self, self.poles, peaks, marks, prior, detail)
-
-    def _on_sphere(self, around: Any, prior: Any, detail: float) -> Alternatives:
-        check_size(self.p)
-        marks = np.vstack(
-            [self.minima.theta[:4], *([] if around is None else [around])]
-        )
-        maps = [np.eye(1 + self.p)]
-        for theta in marks[[0] if around is None else [0, -1], None]:
-            # Near a point, g moves with the direction as D does.
-            maps.append(
-                squeeze(transpose(self.at(theta).d[0]) @ self.directions(theta)[0, 1:])
-            )
-        power = min(6 + self.p, 11) + int(np.floor(np.log2(detail)))
-        powers = [power] * len(maps)
-
-        def believed(points: Array) -> Array:
-            jacobian = np.maximum(np.abs(points[:, 0]), 1e-3) ** -(1 + self.p)
-            return prior(self.coefficients(points)) * jacobian
-
-        if prior is not None:
-            maps.append(fitted_map(believed, 1 + self.p))
-            powers.append(power + 2)
-        points, areas = cloud(maps, powers)
-        theta = np.vstack([self.coefficients(points), marks])
-        jets, count = self.jets(theta), len(points)
-        if prior is None:
-            density = reference_density(jets)[:count]
-            density = density + (not density.any())  # D may have no noise at all
-        else:
-            density = believed(points)
-        weights = np.r_[np.nan_to_num(areas * density), np.zeros(len(marks))]
-        kept = np.isfinite(jets.value).all(axis=(1, 2))
-        reach = np.full((kept.sum(), self.p), (6 / 2**power) ** (1 / self.p))
-        cells = np.stack([self.coordinates(theta[kept])] * 3)
-        return Alternatives(
-            theta[kept],
-            jets[kept],
-            weights[kept] / weights[kept].sum(),
-            reach,
-            reach,
-            cells,
-            mass=float(weights[kept].sum()),
-        )
-
-    def _quadrature(self, nodes: Alternatives, detail: float) -> Alternatives:
-        if self.p == 1 or not reference_density(nodes.jets).any():
-            return nodes
-        return along_valleys(self, nodes, detail)
-
-    @cached_property
-    def minima(self) -> Minima:
-        """The local minima of S."""
-        if self.p > 1:
-            return global_minima(self, self.coefficients(self.roots[1]))
-        theta = self.values(np.array([self.landmarks.least]))
-        return Minima(theta, self.at(theta).s, True, 0, 0)
 
     @cached_property
     def poles(self) -> tuple[Array, Array]:
@@ -349,7 +270,7 @@ def singular_angles(cov: Array) -> tuple[Array, Array]:
     inside = np.abs(up) <= np.abs(down) * (1 + 1e-6)
     ratio = up[inside] / down[inside]
     width = (1 - np.abs(ratio)) / (1 + np.abs(ratio))
-    return np.angle(ratio) / 2, np.maximum(width, 1e-5)
+    return np.angle(ratio) / 2, np.maximum(width, _NARROWEST)
 
 
 SINGULAR = (

@@ -1,69 +1,40 @@
 r"""The moment process: all that a test may know about a model.
 
-A process gives the moments :math:`g(\theta)`, their derivatives, and for each a
-*noise loading*: a vector whose inner product with another loading is the
-covariance of the two. So one array per point holds
-:math:`\Sigma(\theta, \theta')` for every pair of points.
+A process gives the moments :math:`g(\theta)`, their derivatives, and for each a *noise
+loading*: a vector whose inner product with another loading is the covariance of the two.
+So one array per point holds :math:`\Sigma(\theta, \theta')` for every pair of points.
 
-Arrays are batched over N points, with k moments and p parameters.
+At a null, with g scaled to unit covariance and D its derivative less the regression of
+that on g, the statistics of Andrews (2013, §3) are
+
+.. math:: S = g'g, \qquad K = g'D (D'D)^{-1} D'g, \qquad J = S - K.
+
+Arrays are batched over N points, with k moments, p parameters and loadings of length m.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from weakiv._cache import cached_property
 from weakiv._exceptions import UnavailableError
 from weakiv._moments.rank import rank_statistic
+from weakiv._moments.shortcuts import Eigenproblem, ImpactSystem, LinearForm
+from weakiv._numerics.linalg import squared, transpose, whitener
 from weakiv._typing import Array
 from weakiv._work import run
 
-if TYPE_CHECKING:
-    from weakiv._moments.alternatives import Alternatives
-    from weakiv._moments.landmarks import Landmarks
-    from weakiv._moments.search import Minima
-
 Order = tuple[int, ...]  # of the parameters
 
-_BATCH = 2**19  # floats
-
-
-def transpose(matrices: Array) -> Array:
-    """Transpose each matrix of a batch."""
-    return matrices.swapaxes(-1, -2)
-
-
-def squared(vectors: Array) -> Array:
-    """Return the squared length along the last axis."""
-    return np.einsum("...i,...i->...", vectors, vectors)
-
-
-def whitener(cov: Array, tolerance: float = 1e-14) -> Array:
-    """Return inverse Cholesky factors, NaN where ``cov`` is singular or not finite."""
-    # Overflow must not pass for a huge variance.
-    cov = np.where(np.isfinite(cov).all(axis=(-1, -2), keepdims=True), cov, np.nan)
-    try:
-        root = np.linalg.cholesky(cov)
-    except np.linalg.LinAlgError:
-        if cov.ndim == 2 or len(cov) == 1:
-            return np.full(cov.shape, np.nan)
-        return np.concatenate(
-            [whitener(half, tolerance) for half in np.array_split(cov, 2)]
-        )
-    pivots = np.einsum("...ii->...i", root) ** 2
-    sound = (pivots > tolerance * np.einsum("...ii->...i", cov)).all(-1)[
-        ..., None, None
-    ]
-    inverse = np.linalg.inv(np.where(sound, root, np.eye(cov.shape[-1])))
-    return np.where(sound, inverse, np.nan)
+_BATCH = 2**19  # floats in the moments of one batch of points: about 4 MB
 
 
 @dataclass(frozen=True)
-class Jets:
-    """The moments and Kleibergen's D at some points, standardised.
+class Moments:
+    """The moments g and Kleibergen's D at N points, standardised.
 
     ``value[:, 0]`` is g scaled to unit covariance. ``value[:, 1:]`` holds the
     derivatives in the same scale, less their regression on g.
@@ -74,8 +45,8 @@ class Jets:
     slope: Array  # (N, p, k, k), of that regression
 
     @classmethod
-    def standardize(cls, value: Array, noise: Array) -> "Jets":
-        """Build jets from raw moments and derivatives, with their loadings."""
+    def standardize(cls, value: Array, noise: Array) -> "Moments":
+        """Standardise raw moments and derivatives, given with their loadings."""
         scale = whitener(noise[:, 0] @ transpose(noise[:, 0]))[:, None]
         value, noise = scale @ value[..., None], scale @ noise
         slope = noise[:, 1:] @ transpose(noise[:, :1])
@@ -96,130 +67,81 @@ class Jets:
         return value
 
     @classmethod
-    def joined(cls, parts: list["Jets"]) -> "Jets":
-        """Return the jets of several batches of points as one."""
+    def joined(cls, parts: list["Moments"]) -> "Moments":
+        """Return the moments of several batches of points as one."""
         fields = zip(*((x.value, x.noise, x.slope) for x in parts), strict=True)
         return cls(*map(np.concatenate, fields))
 
-    def __getitem__(self, rows: Any) -> "Jets":
-        return Jets(self.value[rows], self.noise[rows], self.slope[rows])
+    def __getitem__(self, rows: Any) -> "Moments":
+        return Moments(self.value[rows], self.noise[rows], self.slope[rows])
 
 
 class MomentProcess(ABC):
-    """Moments as a function of the parameters."""
+    """Moments as a function of the parameters.
+
+    Searches work in *coordinates*, which run from -pi/2 to pi/2 for each parameter.
+    Derivatives and steps are along the process's own *tangents*. Given an ``order`` of the
+    parameters, the first j tangents span the directions of its first j.
+    """
 
     k: int
     p: int
     bounds: Array  # (p, 2), infinite for a linear model
+    hints: Array  # (any, p): points from which a search of a box also starts
     clusters: int | None = None
     df_resid: int | None = None  # of the F form of the AR test
     largest_s = np.inf  # a bound on S that holds whatever the data
-    is_box = False  # whether ``move`` stops at the ends of the coordinates
-    rough = False  # whether the moments are a step function
-    unimodal = False  # whether ``guess`` is always the minimum itself
-    _recent: tuple[Any, ...] = ()
+    stepped = False  # whether the moments are a step function
+    # The process, and the places of this one's parameters, if it has concentrated some out.
+    view_of: "tuple[MomentProcess, list[int]] | None" = None
+
+    @property
+    def linear(self) -> LinearForm | None:
+        """The shortcut for linear moments."""
+        return None
+
+    @property
+    def homoskedastic(self) -> Eigenproblem | None:
+        """The shortcut for linear moments with a Kronecker covariance."""
+        return None
+
+    @property
+    def impact_system(self) -> ImpactSystem | None:
+        """The shortcut for a response in a VAR."""
+        return None
 
     @abstractmethod
-    def jets(self, theta: Array, order: Order | None = None) -> Jets:
-        """Return the standardised moments at parameter values of shape (N, p).
-
-        Derivatives are along the process's own tangents. With ``order``, the first j
-        of them span the directions of its first j parameters.
-        """
-
-    @abstractmethod
-    def move(self, theta: Array, step: Array, order: Order) -> Array:
-        """Step along the first tangents of ``order``; the other parameters stay."""
-
-    @abstractmethod
-    def room(self, theta: Array, order: Order) -> tuple[Array, Array]:
-        """Return how far a step may go down and up each of these tangents."""
-
-    def stretch(self, theta: Array, order: Order) -> Array:
-        """Return the matrices that turn derivatives along tangents into coordinates'."""
-        return np.broadcast_to(np.eye(self.p), (len(theta), self.p, self.p))
-
-    @abstractmethod
-    def guess(self, theta: Array, order: Order, free: int) -> Array:
-        """Return a good start for the minimum of S over the first ``free`` parameters."""
-
-    @abstractmethod
-    def scatter(self, theta: Array, order: Order, free: int, power: int) -> Array:
-        """Return 2**power points that cover the first ``free`` parameters at each point."""
-
-    def density(self, coordinates: Array) -> Array:
-        """Return the default prior's density in the coordinates."""
-        return np.ones(len(coordinates))
-
-    @abstractmethod
-    def steps_to(self, center: Array, theta: Array) -> Array:
-        """Return the steps by which ``move`` goes from one point, (1, p), to many."""
-
-    @abstractmethod
-    def lattice_density(self, theta: Array, jets: Jets, steps: Array) -> Array:
-        """Return the default prior's density in such steps, at the points reached."""
+    def moments(self, theta: Array, order: Order | None = None) -> Moments:
+        """Return the standardised moments at parameter values of shape (N, p)."""
 
     @property
     @abstractmethod
-    def minima(self) -> "Minima":
-        """The local minima of S."""
-
-    @property
-    @abstractmethod
-    def landmarks(self) -> "Landmarks":
-        """Where to look along the line, for p = 1."""
-
-    @property
-    @abstractmethod
-    def jet_size(self) -> int:
-        """The number of floats that one point's jets take."""
+    def point_size(self) -> int:
+        """The number of floats that the moments take at one point."""
 
     @abstractmethod
     def values(self, coordinates: Array) -> Array:
-        """Return parameter values from coordinates, which each run from -pi/2 to pi/2."""
+        """Return parameter values from coordinates."""
 
     @abstractmethod
     def coordinates(self, theta: Array) -> Array:
         """Invert ``values``."""
 
     @abstractmethod
-    def _alternatives(self, around: Any, prior: Any, detail: float) -> "Alternatives":
-        """Build the nodes that ``alternatives`` returns."""
+    def move(self, theta: Array, step: Array, order: Order) -> Array:
+        """Step along the first tangents of ``order``; the other parameters stay."""
 
-    def _quadrature(self, nodes: "Alternatives", detail: float) -> "Alternatives":
-        """Return nodes that integrate against the default prior better, or these."""
-        return nodes
+    @abstractmethod
+    def steps_to(self, center: Array, theta: Array) -> Array:
+        """Return the steps by which ``move`` goes from one point, (1, p), to many."""
 
-    def alternatives(
-        self,
-        around: Any = None,
-        prior: Any = None,
-        detail: float = 1,
-        integral: bool = False,
-    ) -> "Alternatives":
-        """Return nodes for the whole parameter space, finer near ``around`` too.
+    @abstractmethod
+    def step_limits(self, theta: Array, order: Order) -> tuple[Array, Array]:
+        """Return how far a step may go down and up each of these tangents."""
 
-        ``detail`` multiplies their number. With ``integral`` they need serve no search.
-        """
-        key = around, prior, detail, integral and prior is None
-        for known, nodes in self._recent:
-            if known == key:
-                return nodes
-        if key[-1]:
-            nodes = self._quadrature(self.alternatives(around, None, detail), detail)
-        else:
-            nodes = self._alternatives(around, prior, detail)
-        # The nodes that every null shares stay; of the others, only the last few.
-        shared = [item for item in self._recent if item[0][:2] == (None, None)]
-        others = [item for item in self._recent if item[0][:2] != (None, None)]
-        self._recent = (*shared, *others[-3:], (key, nodes))
-        return nodes
-
-    def __getstate__(self) -> dict[str, Any]:
-        # A user's prior may not pickle, and its nodes can be built again.
-        return vars(self) | {
-            "_recent": tuple(x for x in self._recent if x[0][1] is None)
-        }
+    def to_coordinates(self, theta: Array, order: Order) -> Array:
+        """Return the matrices that turn derivatives along tangents into coordinates'."""
+        return np.broadcast_to(np.eye(self.p), (len(theta), self.p, self.p))
 
     def at(self, theta: Array) -> "Nulls":
         """Return the process seen from null values of shape (N, p)."""
@@ -233,8 +155,8 @@ class MomentProcess(ABC):
         return np.concatenate(run(lambda part: function(self.at(part)), parts))
 
     def batches(self, theta: Array, most: int = 512) -> list[Array]:
-        """Cut parameter values into batches whose jets fit in memory."""
-        step = min(max(_BATCH // self.jet_size, 1), most)
+        """Cut parameter values into batches whose moments fit in memory."""
+        step = min(max(_BATCH // self.point_size, 1), most)
         return [theta[at : at + step] for at in range(0, len(theta), step)] or [theta]
 
     def require(self, what: str, *, derivatives: bool = False) -> None:
@@ -263,26 +185,26 @@ class Nulls:
 
     def __getitem__(self, rows: Any) -> "Nulls":
         part = self._part(rows)
-        for name in vars(self).keys() & {"jets", "g"}:
+        for name in vars(self).keys() & {"moments", "g"}:
             vars(part)[name] = vars(self)[name][rows]
         return part
 
     def _part(self, rows: Any) -> "Nulls":
         return self.process.at(self.theta[rows])
 
-    def seen(self, jets: Jets) -> Array:
-        """Return the data's values at the points of ``jets``, the same for every null."""
-        return jets.value[None]
+    def seen(self, moments: Moments) -> Array:
+        """Return the data's values at the points of ``moments``, the same for every null."""
+        return moments.value[None]
 
     @cached_property
-    def jets(self) -> Jets:
+    def moments(self) -> Moments:
         """The standardised moments with their noise."""
-        return self.process.jets(self.theta)
+        return self.process.moments(self.theta)
 
     @cached_property
     def value(self) -> Array:
         """The standardised moments without their noise."""
-        return self.jets.value
+        return self.moments.value
 
     @cached_property
     def g(self) -> Array:
@@ -330,4 +252,4 @@ class Nulls:
     @cached_property
     def r(self) -> Array:
         """The rank statistic: the length of D in its own standard errors."""
-        return rank_statistic(self.d, self.jets.noise[:, 1:])
+        return rank_statistic(self.d, self.moments.noise[:, 1:])

@@ -3,13 +3,12 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from weakiv._cache import cached_property
 from weakiv._covariance.base import Covariance
 from weakiv._moments import quantile_regression
-from weakiv._moments.nonlinear import RowProcess
-from weakiv._moments.process import Order, transpose
-from weakiv._moments.search import Minima, scatter
-from weakiv._moments.steps import least_step
+from weakiv._moments.process import Order
+from weakiv._moments.rows import RowProcess
+from weakiv._numerics.linalg import transpose
+from weakiv._numerics.points import scatter
 from weakiv._typing import Array
 
 
@@ -30,7 +29,7 @@ class QuantileProcess(RowProcess):
     The moments are a step function. Kernel estimates stand in for their derivatives.
     """
 
-    rough = True
+    stepped = True
 
     def __init__(
         self,
@@ -97,8 +96,3 @@ class QuantileProcess(RowProcess):
         both = self.partialled(density, np.hstack([self.instruments, slopes]))
         factors = np.hstack([scores[:, None], -density[:, None] * both[:, self.k :]])
         return self.split(factors[:, :, None] * both[:, None, : self.k])
-
-    @cached_property
-    def minima(self) -> Minima:
-        """The least S that is found."""
-        return least_step(self, self.hints)

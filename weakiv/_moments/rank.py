@@ -4,19 +4,11 @@ import numpy as np
 from scipy import special
 from scipy.stats import qmc
 
-from weakiv._moments.descent import descend
+from weakiv._numerics.least_squares import descend
+from weakiv._numerics.linalg import completed
 from weakiv._typing import Array
 
 _NO_NOISE = 1e-60  # a variance, where D's largest entry is 1
-
-
-def completed(first: Array) -> Array:
-    """Return orthonormal rows that start with the unit vectors ``first``."""
-    sign = np.where(first[:, :1] < 0, -1, 1)
-    v = first + sign * np.eye(first.shape[1])[0]
-    rows = v[:, :, None] * (v / np.abs(v[:, :1]))[:, None] - np.eye(first.shape[1])
-    rows[:, 0] = first
-    return rows
 
 
 def rank_statistic(d: Array, noise: Array) -> Array:
@@ -62,7 +54,7 @@ def _minimum(d: Array, cov: Array, traces: Array) -> Array:
     if p == 1:
         return np.abs(length(np.ones(1)))
 
-    def jet(c: Array, rows: Array) -> Array:
+    def expansion(c: Array, rows: Array) -> Array:
         frame = completed(c)
         value, blocks = frame @ d[rows], _turn(frame, cov[rows])
         values, vectors = np.linalg.eigh(blocks[:, 0, 0])
@@ -85,9 +77,9 @@ def _minimum(d: Array, cov: Array, traces: Array) -> Array:
         )
         tries /= np.linalg.norm(tries, axis=1, keepdims=True)
     starts = tries[np.argmin([length(c) for c in tries], axis=0)]
-    return descend(jet, move, lambda c: (np.ones((len(c), p - 1)),) * 2, starts, 1e-10)[
-        1
-    ]
+    return descend(
+        expansion, move, lambda c: (np.ones((len(c), p - 1)),) * 2, starts, 1e-10
+    )[1]
 
 
 def _turn(rows: Array, cov: Array) -> Array:

@@ -100,6 +100,11 @@ class ResponseProcess(LinearProcess):
         super().__init__(mean, cov)
         self.impacts, self.contrasts = impacts, contrasts
 
+    @property
+    def impact_system(self) -> "ResponseProcess":
+        """The process itself."""
+        return self
+
     @classmethod
     def of(
         cls, mean: Array, cov: Array, var: ExternalVAR, row: Array

@@ -14,7 +14,8 @@ import numpy as np
 from weakiv._cache import cached_property
 from weakiv._covariance.variance import NEGATIVE, Variance
 from weakiv._moments.linear import LinearProcess, singular_angles
-from weakiv._moments.process import Jets, Order, transpose, whitener
+from weakiv._moments.process import Moments, Order
+from weakiv._numerics.linalg import transpose, whitener
 from weakiv._typing import Array
 
 _FLOOR = 1e-12  # on a variance that passes through zero, in units of the repaired one
@@ -29,7 +30,7 @@ class TwoWayProcess(LinearProcess):
     repaired = True
     variance: Variance
 
-    def jets(self, theta: Array, order: Order | None = None) -> Jets:
+    def moments(self, theta: Array, order: Order | None = None) -> Moments:
         """Return the standardised moments at parameter values of shape (N, p)."""
         rows = self._frames(theta, order)
         value = rows @ transpose(self.mean)
@@ -40,14 +41,14 @@ class TwoWayProcess(LinearProcess):
         values, vectors = np.linalg.eigh(cov[:, :1])
         roots = np.sqrt(np.maximum(values, _FLOOR))[..., None, :]
         further = vectors / roots @ transpose(vectors)
-        noise = Jets.standardize(value, noise).noise
+        noise = Moments.standardize(value, noise).noise
         noise[:, 1:] = further @ noise[:, 1:]
         value, slope = (
             further @ scale @ value[..., None],
             further @ cov[:, 1:] @ further,
         )
         value[:, 1:] -= slope @ value[:, :1]
-        return Jets(value[..., 0], noise, slope)
+        return Moments(value[..., 0], noise, slope)
 
     def _with_moments(self, rows: Array, scale: Array) -> Array:
         """Return each row's covariance with the moments, (N, 1 + p, k, k), repaired."""

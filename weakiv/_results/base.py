@@ -17,6 +17,7 @@ from weakiv._report.table import Row, Summary, Table
 from weakiv._results.hypothesis import null_in_words
 from weakiv._results.named_tests import Null
 from weakiv._results.robust import Params, Robust
+from weakiv._search.alternatives import line_grid
 from weakiv._sets.confidence_set import ConfidenceSet, set_columns
 
 if TYPE_CHECKING:
@@ -217,7 +218,7 @@ class Results(Robust):
             _range("xlim", xlim) or plots.window(shown, None), *process.bounds[0]
         )
         peaks = np.r_[
-            self.params[name], process.values(process.landmarks.stationary)[:, 0]
+            self.params[name], process.values(line_grid(process).stationary)[:, 0]
         ]
         curves = {}
         for (test, own), found in zip(chosen.items(), sets, strict=True):

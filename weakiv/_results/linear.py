@@ -3,7 +3,6 @@
 from abc import abstractmethod
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from weakiv._diagnostics.cautions import why_unbounded
@@ -78,17 +77,11 @@ class LinearResults(Overidentified):
             raise UnavailableError(
                 "power_curves is for one endogenous regressor. Use weakiv.power.rejection_rates."
             )
-        scale = process.scale[0, 0]
-        at_estimate = np.array(
-            [[1, (process.center[0] - self._params[-1]) / scale], [0, 1 / scale]]
-        )
-        noise = np.tensordot(at_estimate, process.loading, axes=1).reshape(
-            2 * process.k, -1
-        )
+        mean, cov = process.at_estimate(self._params[-1])
         return limit_power(
             tests,
-            first_stage=process.mean[:, 1] / scale,
-            cov=noise @ noise.T,
+            first_stage=mean[:, 1],
+            cov=cov,
             alternatives=alternatives,
             alpha=alpha,
             reps=reps,

@@ -6,10 +6,11 @@ import numpy as np
 
 from weakiv._covariance.variance import Variance
 from weakiv._moments.linear import LinearProcess
-from weakiv._moments.process import whitener
+from weakiv._numerics.linalg import whitener
 from weakiv._report import text
 from weakiv._results.first_stage import FirstStage
 from weakiv._results.linear import LinearResults
+from weakiv._search.minima import minima
 from weakiv._typing import Array
 
 
@@ -28,7 +29,7 @@ class ReducedFormResults(LinearResults):
         first_stage: FirstStage,
         nobs: int | None = None,
     ) -> None:
-        beta = process.minima.theta[0]
+        beta = minima(process).theta[0]
         contrast = np.kron(np.r_[1, -beta], np.eye(process.k))
         slope = whitener(contrast @ cov @ contrast.T) @ mean[:, 1:]
         if np.linalg.matrix_rank(slope / (np.abs(slope).max(0) + 1e-300)) < len(beta):
@@ -54,7 +55,7 @@ class ReducedFormResults(LinearResults):
 
     def _j_statistic(self) -> tuple[str, float, int]:
         process = self._linear
-        return "Hansen J", process.minima.values[0], process.k - process.p
+        return "Hansen J", minima(process).values[0], process.k - process.p
 
     def _facts(self) -> list[tuple[str, str]]:
         instruments = text.names(self._first_stage._instruments)

@@ -17,7 +17,6 @@ from weakiv._inference.bootstrap import BootstrapAR, BootstrapOptions
 from weakiv._inference.catalog import TESTS, kind_of, make_test
 from weakiv._inference.subvector import subvector_test
 from weakiv._inference.wald import Wald
-from weakiv._moments.concentrated import Concentrated
 from weakiv._moments.kronecker import KroneckerProcess
 from weakiv._moments.linear import LinearProcess
 from weakiv._moments.process import MomentProcess
@@ -27,6 +26,7 @@ from weakiv._results.hypothesis import HypothesisTest, null_in_words
 from weakiv._results.invariant_tests import InvariantTests
 from weakiv._results.named_tests import Null
 from weakiv._results.process_tests import ProcessTests
+from weakiv._search.concentrated import Concentrated
 from weakiv._sets.confidence_set import ConfidenceSet
 from weakiv._sets.line import confidence_set
 from weakiv._sets.quadric import region_type

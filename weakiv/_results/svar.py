@@ -23,6 +23,7 @@ from weakiv._results.hypothesis import HypothesisTest
 from weakiv._results.impulse import ImpulseResponses
 from weakiv._results.named_tests import Null
 from weakiv._results.reduced_form import ReducedFormResults
+from weakiv._search.minima import minima
 from weakiv._sets.confidence_set import ConfidenceSet
 from weakiv._sets.homoskedastic import fieller
 from weakiv._typing import Array
@@ -350,7 +351,7 @@ class SVARIVResults(Conventional):
                 process = LinearProcess(
                     np.column_stack([mean[place], first]), cov[place]
                 )
-                estimates[place] = process.minima.theta[0, 0]
+                estimates[place] = minima(process).theta[0, 0]
         b = np.stack([np.ones(estimates.shape), -estimates], axis=-1)
         variance = np.einsum(
             "hja,hjaibm,hjb->hjim", b, cov.reshape(*b.shape, k, 2, k), b

@@ -13,8 +13,8 @@ from weakiv._inference.base import Test
 from weakiv._inference.clr import CLR, clr_tail
 from weakiv._inference.score import K
 from weakiv._moments.kronecker import KroneckerProcess
-from weakiv._moments.landmarks import wrap
 from weakiv._moments.process import MomentProcess
+from weakiv._search.line import wrap
 from weakiv._typing import Array
 
 _END = np.pi / 2

@@ -12,9 +12,11 @@ from weakiv import _checks
 from weakiv._distributions.chi_square import chi2_quantile
 from weakiv._distributions.roots import z_margin
 from weakiv._inference.base import Test
-from weakiv._moments.descent import bounded_step, follow
-from weakiv._moments.process import MomentProcess, squared
-from weakiv._moments.sphere import even_directions
+from weakiv._moments.process import MomentProcess
+from weakiv._numerics.least_squares import bounded_step, follow
+from weakiv._numerics.linalg import squared
+from weakiv._numerics.points import even_directions
+from weakiv._search.alternatives import alternatives
 from weakiv._typing import Array
 
 RESOLUTION = {2: 128, 3: 32, 4: 12}
@@ -214,9 +216,11 @@ def accepts_infinity(test: Test, process: MomentProcess) -> bool:
 
 def _core(test: Test, process: MomentProcess) -> tuple[Array, Array]:
     """Return the coordinates of points where S is near its minimum, and their box."""
-    nodes = process.alternatives()
-    jet, half = nodes.jets.value, nodes.half_widths
-    s = squared(follow(jet, bounded_step(jet, half, half)))  # the least in each cell
+    nodes = alternatives(process)
+    expansion, half = nodes.moments.value, nodes.half_widths
+    s = squared(
+        follow(expansion, bounded_step(expansion, half, half))
+    )  # the least in each cell
     rise = chi2_quantile(test.alpha, process.k)
     low = nodes.cells[:, s <= s.min() + rise + 2 * np.sqrt(rise)]
     hull = np.array([low[0].min(axis=0), low[2].max(axis=0)])

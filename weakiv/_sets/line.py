@@ -5,6 +5,7 @@ import numpy as np
 from weakiv._distributions.roots import crossings, scan, z_margin
 from weakiv._inference.base import Test
 from weakiv._moments.process import MomentProcess
+from weakiv._search.alternatives import line_grid
 from weakiv._sets.confidence_set import ConfidenceSet
 from weakiv._sets.homoskedastic import closed_form
 from weakiv._typing import Array
@@ -41,9 +42,9 @@ def _search(test: Test, process: MomentProcess) -> tuple[Array, int]:
         return z_margin(test.over(process, process.values(x), screen=True), test.alpha)
 
     # Looking closer than the draws or a search can see would only find their noise.
-    exact = test.tolerance < 1e-9 and not process.rough
+    exact = test.tolerance < 1e-9 and not process.stepped
     grid, values = scan(
-        margin, process.landmarks.grid, 40 if exact else 3 * (not process.rough)
+        margin, line_grid(process).grid, 40 if exact else 3 * (not process.stepped)
     )
     undefined = np.isnan(values)
     values[undefined] = -9
@@ -54,7 +55,7 @@ def _search(test: Test, process: MomentProcess) -> tuple[Array, int]:
         test.tolerance,
         2e-16
         if exact
-        else (0.02 if process.rough else 1e-4) * np.quantile(np.diff(grid), 0.25),
+        else (0.02 if process.stepped else 1e-4) * np.quantile(np.diff(grid), 0.25),
     )
     ends = np.r_[grid[:1][values[:1] >= 0], roots, grid[-1:][values[-1:] >= 0]]
     return ends, int(undefined.sum())

@@ -16,11 +16,13 @@ from weakiv._distributions.chi_square import chi2_quantile
 from weakiv._distributions.roots import z_margin
 from weakiv._inference.base import Test
 from weakiv._moments.process import MomentProcess
-from weakiv._moments.search import FLAT
+from weakiv._search.local import error_axes
 from weakiv._sets.lattice import REJECTED, RESOLUTION, STRIDE, Lattice, refine
 from weakiv._typing import Array
 
 _MOST = 8  # patches
+_NUDGE = 1e-3  # standard errors, to turn tangents into parameters
+_SPARE = 1.5  # a first patch is this much wider than the ellipsoid
 _ROUNDS = 16  # of fitting one patch; each may double its size
 
 
@@ -113,13 +115,12 @@ def _around(
 def _wald_frame(test: Test, process: MomentProcess, seed: Array) -> Array:
     """Return the axes of the ellipsoid in which S would rise to AR's critical value."""
     p, order = process.p, tuple(range(process.p))
-    d = np.nan_to_num(process.jets(seed[None], order).value[0, 1:])
-    values, vectors = np.linalg.eigh(d @ d.T + FLAT * np.eye(p))
-    small = 1e-3 * (vectors / np.sqrt(values)).T
+    small = _NUDGE * error_axes(process, seed[None], order, p)[0]
     ahead, behind = (
         process.move(np.tile(seed, (p, 1)), x, order) for x in (small, -small)
     )
-    return 750 * np.sqrt(chi2_quantile(test.alpha, process.k)) * (ahead - behind).T
+    radius = _SPARE * np.sqrt(chi2_quantile(test.alpha, process.k))
+    return radius * (ahead - behind).T / (2 * _NUDGE)
 
 
 def _fitted(points: Array, half_cell: Array, spilled: bool) -> tuple[Array, Array]:

@@ -10,9 +10,10 @@ from weakiv._cache import cached_property
 from weakiv._exceptions import SearchWarning, warn
 from weakiv._inference.base import Test
 from weakiv._inference.projection import Projection, concentrated
-from weakiv._moments.concentrated import Concentrated
 from weakiv._moments.process import MomentProcess
 from weakiv._report import regions, text
+from weakiv._search.concentrated import Concentrated
+from weakiv._search.minima import minima
 from weakiv._sets.confidence_set import ConfidenceSet, undefined_note
 from weakiv._sets.lattice import Lattice, accepts_infinity, fill, read_resolution
 from weakiv._sets.line import confidence_set
@@ -90,7 +91,7 @@ class ConfidenceRegion:
 
     def _modes(self) -> Array:
         """Return the points around which the region is likeliest to have a piece."""
-        return self._process.minima.rivals(_MODES)
+        return minima(self._process).rivals(_MODES)
 
     @property
     def _accepted(self) -> Array:

@@ -34,13 +34,13 @@ from weakiv._models.iv import IV
 from weakiv._models.quantile import QuantileIV
 from weakiv._models.reduced_form import ReducedFormIV
 from weakiv._models.svar import SVARIV
-from weakiv._moments.concentrated import Concentrated
+from weakiv._moments.distance import DistanceProcess
 from weakiv._moments.kronecker import KroneckerProcess
 from weakiv._moments.linear import LinearProcess
-from weakiv._moments.nonlinear import DistanceProcess, SampleProcess
 from weakiv._moments.quantile import QuantileProcess
 from weakiv._moments.resampling import SignFlips
 from weakiv._moments.responses import ResponseProcess
+from weakiv._moments.rows import SampleProcess
 from weakiv._moments.two_way import linear_process
 from weakiv._report.table import Summary, Table
 from weakiv._report.text import Rich
@@ -52,6 +52,7 @@ from weakiv._results.iv import IVResults
 from weakiv._results.nonlinear import Fit, GMMResults, MinimumDistanceResults
 from weakiv._results.quantile import QuantileIVResults
 from weakiv._results.svar import ResponseResults
+from weakiv._search.concentrated import Concentrated
 from weakiv._sets.confidence_set import ConfidenceSet
 from weakiv._sets.lattice import Lattice
 from weakiv._sets.quadric import region_type

@@ -4,8 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from weakiv._covariance.base import Covariance
 from weakiv._design.frame import Frame
 from weakiv._design.linear import LinearDesign
@@ -19,11 +17,11 @@ from weakiv._models.iv import IV
 from weakiv._models.quantile import QuantileIV
 from weakiv._models.reduced_form import ReducedFormIV
 from weakiv._models.svar import SVARIV
-from weakiv._moments.concentrated import Concentrated
+from weakiv._moments.distance import DistanceProcess
 from weakiv._moments.kronecker import KroneckerProcess
 from weakiv._moments.linear import LinearProcess
-from weakiv._moments.nonlinear import DistanceProcess, SampleProcess
 from weakiv._moments.quantile import QuantileProcess
+from weakiv._moments.rows import SampleProcess
 from weakiv._report.table import Summary
 from weakiv._results.compare import Comparison
 from weakiv._results.first_stage import FirstStage
@@ -34,6 +32,7 @@ from weakiv._results.nonlinear import GMMResults, MinimumDistanceResults
 from weakiv._results.quantile import QuantileIVResults
 from weakiv._results.reduced_form import ReducedFormResults
 from weakiv._results.svar import ResponseResults, SVARIVResults
+from weakiv._search.concentrated import Concentrated
 from weakiv._sets.confidence_set import ConfidenceSet
 from weakiv._sets.region import ConfidenceRegion
 
@@ -165,14 +164,11 @@ def _quantile_results(res: QuantileIVResults) -> Record:
 def response(res: Any) -> Record:
     """Write one impulse response, in its own units."""
     linear = res._linear
-    back = np.array(
-        [[1, linear.center[0] / linear.scale[0, 0]], [0, 1 / linear.scale[0, 0]]]
-    )
-    noise = np.tensordot(back, linear.loading, axes=1).reshape(2 * linear.k, -1)
+    mean, cov = LinearProcess.at_estimate(linear, 0)
     return (
         take(res, "_model _names _nobs _first_stage")
         | take(linear, "impacts contrasts")
-        | {"mean": linear.mean @ back.T, "cov": noise @ noise.T}
+        | {"mean": mean, "cov": cov}
     )
 
 
@@ -228,7 +224,7 @@ def process(moments: Any) -> Record:
         return (
             record
             | take(moments, "nobs k center")
-            | {"kind": "gmm", "moments": function(moments.moments)}
+            | {"kind": "gmm", "moments": function(moments.function)}
             | {"covariance": covariance(moments.cov)}
         )
     assert isinstance(moments, DistanceProcess)

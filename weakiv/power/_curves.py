@@ -12,7 +12,7 @@ from weakiv._inference.invariant import bearings
 from weakiv._inference.wap import POIS, WAP
 from weakiv._moments.kronecker import KroneckerProcess
 from weakiv._moments.linear import LinearProcess
-from weakiv._moments.process import whitener
+from weakiv._numerics.linalg import whitener
 from weakiv._typing import Array
 from weakiv._work import run, working
 from weakiv.power._limit import Limit, Rule, rule

@@ -13,7 +13,7 @@ from weakiv._inference.invariant import Invariant
 from weakiv._inference.pi import PI
 from weakiv._moments.kronecker import KroneckerProcess
 from weakiv._moments.linear import LinearProcess
-from weakiv._moments.process import Jets, Nulls
+from weakiv._moments.process import Moments, Nulls
 from weakiv._typing import Array
 from weakiv._work import run
 
@@ -35,18 +35,18 @@ class Replicates(Nulls):
         return Replicates(self.process, self.shocks[rows])
 
     @cached_property
-    def jets(self) -> Jets:
+    def moments(self) -> Moments:
         """The standardised moments with their noise."""
-        one = self.process.jets(self.theta[:1])
+        one = self.process.moments(self.theta[:1])
         noise, slope = (
             np.broadcast_to(x, (len(self), *x.shape[1:]))
             for x in (one.noise, one.slope)
         )
-        return Jets(self.seen(one)[:, 0], noise, slope)
+        return Moments(self.seen(one)[:, 0], noise, slope)
 
-    def seen(self, jets: Jets) -> Array:
-        """Return each replicate's own values at the points of ``jets``."""
-        return np.tensordot(self.shocks, jets.noise, axes=(1, -1))
+    def seen(self, moments: Moments) -> Array:
+        """Return each replicate's own values at the points of ``moments``."""
+        return np.tensordot(self.shocks, moments.noise, axes=(1, -1))
 
 
 class Limit:

@@ -51,7 +51,7 @@ def least_favourable(test: WAP, limit: Limit, strength: float) -> Rule | None:
 
 def _with_lengths(limit: Limit, lengths: Array) -> Nulls:
     """Return data sets in which S is 0 and T has these lengths."""
-    noise = limit.process.jets(np.zeros((1, 1))).noise[0, 1, 0]
+    noise = limit.process.moments(np.zeros((1, 1))).noise[0, 1, 0]
     return Replicates(limit.process, np.outer(lengths, noise / np.linalg.norm(noise)))
 
 

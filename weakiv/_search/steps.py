@@ -15,15 +15,19 @@ import numpy as np
 from scipy.spatial import Delaunay
 
 from weakiv._distributions.chi_square import chi2_quantile
-from weakiv._moments.process import MomentProcess, squared
-from weakiv._moments.scales import Magnitudes
-from weakiv._moments.search import FLAT, Minima, pull, scatter
+from weakiv._moments.process import MomentProcess
+from weakiv._numerics.linalg import squared
+from weakiv._numerics.points import scatter
+from weakiv._search.local import FLAT, Minima, pull
+from weakiv._search.scales import Magnitudes
 from weakiv._typing import Array
 
 _RESOLVED = 2.0  # standard errors between neighbours
 _LOOKS = (3.0, 0.5)  # how many standard errors each closer look reaches
 _ROUNDS = 24  # each halves an edge, so together they close in ten million times
 _WIDER = 1000.0  # default bounds are checked against a box this many times as wide
+_MARGIN = 1.5  # widened bounds reach this much further than what they must hold
+_JAGGED = 1.0  # a difference in S that steps alone can make
 _PLAUSIBLE = 0.01  # the level of the AR set that default bounds must hold
 
 
@@ -78,11 +82,11 @@ class Survey:
             self.add(self.scale.values((points[a[wanted]] + points[b[wanted]]) / 2))
 
 
-def least_step(process: MomentProcess, hints: Array) -> Minima:
+def least_step(process: MomentProcess) -> Minima:
     """Return the least S that any look finds."""
     p, survey = process.p, Survey(process, Magnitudes(process.bounds))
     survey.add(process.values(scatter(p, 4 + 3 * p)))
-    survey.add(pull(process, hints, tuple(range(p)), p))
+    survey.add(pull(process, process.hints, tuple(range(p)), p))
     survey.look_closer()
     undefined, scanned = int(np.isinf(survey.s).sum()), len(survey.s)
     survey.add(survey.scale.values(scatter(p, 2 + 3 * p)))
@@ -93,17 +97,18 @@ def least_step(process: MomentProcess, hints: Array) -> Minima:
         looked = len(survey.s)
         survey.look_closer()
         # Only a move of more than a standard error calls for another look.
-        if survey.s[:looked].min() < survey.s.min() + 1:
+        if survey.s[:looked].min() < survey.s.min() + _JAGGED:
             break
     best = [np.argmin(survey.s)]
     return Minima(survey.theta[best], squared(survey.g[best]), True, undefined, scanned)
 
 
-def plausible_bounds(process: MomentProcess, free: Array) -> Array:
+def plausible_bounds(process: MomentProcess, best: Array, free: Array) -> Array:
     """Return the bounds, widened in the parameters ``free`` if the data point beyond them.
 
-    They grow to hold the AR set if it is bounded. If it is not, they grow to hold the
-    minimum of S, and far enough for the set to reach them and be called cut off.
+    ``best``, (1, p), is the minimum within them. They grow to hold the AR set if it is
+    bounded. If it is not, they grow to hold the minimum of S, and far enough for the set
+    to reach them and be called cut off.
     """
     center, half = process.bounds.mean(axis=1), np.ptp(process.bounds, axis=1) / 2
     wide = np.where(
@@ -113,7 +118,7 @@ def plausible_bounds(process: MomentProcess, free: Array) -> Array:
     )
     survey = Survey(process, Magnitudes(wide, 1e-3 / _WIDER))
     survey.add(survey.scale.values(scatter(process.p, 3 + 3 * process.p)))
-    survey.add(process.minima.theta)
+    survey.add(best)
     inside = survey.s[-1]
     level = max(chi2_quantile(_PLAUSIBLE, process.k), min(inside, survey.s.min()))
     survey.refine(level)
@@ -123,11 +128,13 @@ def plausible_bounds(process: MomentProcess, free: Array) -> Array:
         return process.bounds
     if reach[beyond].max() > _WIDER / 10:
         nearest = reach == reach[beyond].min()
-        lowest = beyond & (survey.s < min(survey.s[beyond].min() + 0.5, inside - 1))
+        lowest = beyond & (
+            survey.s < min(survey.s[beyond].min() + _JAGGED / 2, inside - _JAGGED)
+        )
         lowest &= reach == reach[lowest].min(initial=np.inf)
         beyond = (nearest & (reach > 2)) | lowest
     points = np.vstack(
-        [process.bounds.T, center + 1.5 * (survey.theta[beyond] - center)]
+        [process.bounds.T, center + _MARGIN * (survey.theta[beyond] - center)]
     )
     found = np.column_stack([points.min(axis=0), points.max(axis=0)])
     return np.where(free[:, None], found, process.bounds)

@@ -8,7 +8,7 @@ import itertools
 
 import numpy as np
 
-from weakiv._moments.process import squared, transpose
+from weakiv._numerics.linalg import squared, transpose
 from weakiv._typing import Array
 
 _STEPS, _SHELLS = 96, 32

@@ -1,23 +1,31 @@
-"""The process in some of the parameters, with the others at their restricted CUE.
+r"""The process in some of the parameters, with the q others at their restricted CUE.
 
-Estimating q nuisance parameters uses up q moments. What is left is the part of g
-that is orthogonal to their derivatives, and projecting the noise in the same way
-is the covariance correction of Andrews and Mikusheva (2016, §5).
+Estimating q nuisance parameters uses up q moments. With :math:`D_2` (k, q) their columns
+of D, what is left is
+
+.. math:: \tilde g(\theta_1) = Q' g(\theta_1, \hat\theta_2(\theta_1)), \qquad Q' D_2 = 0,
+
+for orthonormal Q of shape (k, k - q). Projecting the noise in the same way is the
+covariance correction of Andrews and Mikusheva (2016, §5).
 """
-
-import dataclasses
 
 import numpy as np
 
-from weakiv._cache import cached_property
-from weakiv._moments.alternatives import reference_density
 from weakiv._moments.box import BoxProcess
-from weakiv._moments.process import Jets, MomentProcess, Order, squared, transpose
-from weakiv._moments.search import FLAT, Minima, local_minima, scatter
+from weakiv._moments.linear import LinearProcess
+from weakiv._moments.process import MomentProcess, Moments, Order
+from weakiv._numerics.linalg import squared, transpose
+from weakiv._numerics.points import even_directions, scatter
+from weakiv._search.local import FLAT, local_minima, pull
+from weakiv._search.minima import minima
+from weakiv._search.scan import within
+from weakiv._search.sphere import squeeze
 from weakiv._typing import Array
 
 _STARTS = 3  # from each scan
-_MODES = 8
+_MODES = 8  # of the parent, each of which is followed
+_MOST_POINTS = 7  # a scan has 2**(4 + q) points, up to 2 to this power
+_SHORT_OF_INFINITY = 1e-7  # radians
 
 
 class Concentrated(BoxProcess):
@@ -25,17 +33,18 @@ class Concentrated(BoxProcess):
 
     def __init__(self, parent: MomentProcess, kept: Order) -> None:
         self.parent, self.kept = parent, list(kept)
+        self.view_of = parent, self.kept
         self.others = [j for j in range(parent.p) if j not in kept]
         self.order, self.q = (*self.others, *kept), len(self.others)
         self.p, self.k = len(kept), parent.k - self.q
-        self.rough, self.largest_s = parent.rough, parent.largest_s
+        self.stepped, self.largest_s = parent.stepped, parent.largest_s
         self.clusters = parent.clusters
         self.bounds, self.df_resid = parent.bounds[self.kept], parent.df_resid
 
     @property
-    def jet_size(self) -> int:
-        """The number of floats that one point's jets take."""
-        return self.parent.jet_size
+    def point_size(self) -> int:
+        """The number of floats that one point's moments take."""
+        return self.parent.point_size
 
     def require(self, what: str, *, derivatives: bool = False) -> None:
         """Refuse if the parent's covariance cannot be inverted."""
@@ -45,30 +54,15 @@ class Concentrated(BoxProcess):
         """Return parameter values from coordinates, which each run from -pi/2 to pi/2."""
         full = np.zeros((len(coordinates), self.parent.p))
         # At infinity itself the other parameters would have no digits left.
-        edge = np.pi / 2 - 1e-7 * np.isinf(self.bounds[:, 1])
+        edge = np.pi / 2 - np.where(np.isinf(self.bounds[:, 1]), _SHORT_OF_INFINITY, 0)
         full[:, self.kept] = np.clip(coordinates.reshape(-1, self.p), -edge, edge)
         return self.parent.values(full)[:, self.kept]
 
     def coordinates(self, theta: Array) -> Array:
         """Invert ``values``."""
-        return self.parent.coordinates(self.joined(theta, self.parent.minima.theta[0]))[
-            :, self.kept
-        ]
-
-    def density(self, coordinates: Array) -> Array:
-        """Return the default prior: the parent's kind."""
-        if np.isfinite(self.bounds).all():
-            return super().density(coordinates)
-        return self.map(
-            lambda nulls: reference_density(nulls.jets), self.values(coordinates)
-        )
-
-    @cached_property
-    def minima(self) -> Minima:
-        """The local minima of S."""
-        found = self.parent.minima
-        focus = None if found.focus is None else found.focus[:, self.kept]
-        return dataclasses.replace(found, theta=found.theta[:, self.kept], focus=focus)
+        return self.parent.coordinates(
+            self.joined(theta, minima(self.parent).theta[0])
+        )[:, self.kept]
 
     def joined(self, theta: Array, full: Array) -> Array:
         """Return the parent's points ``full``, with the kept parameters set to ``theta``."""
@@ -79,28 +73,43 @@ class Concentrated(BoxProcess):
 
     def scan(self, theta: Array, doublings: int = 0) -> Array:
         """Return evenly spread values of the other parameters at each point, (N, C, p)."""
-        full = self.joined(theta, self.parent.minima.theta[0])
-        return self.parent.scatter(full, self.order, self.q, self._power + doublings)
+        parent, found, power = self.parent, minima(self.parent), self._power + doublings
+        full = self.joined(theta, found.theta[0])
+        if isinstance(parent, LinearProcess):  # half of them where S is low
+            rows, even = (
+                parent.slice_rows(full, self.order, self.q),
+                even_directions(1 + self.q, power - 1),
+            )
+            crowded = even @ transpose(squeeze(parent.mean @ transpose(rows)))
+            return parent.within(
+                full, self.order[: self.q], np.hstack([even @ rows, crowded @ rows])
+            )
+        spread = np.zeros((2**power, parent.p))
+        spread[:, self.others] = scatter(self.q, power)
+        if found.focus is not None:  # and as many again where the minimum is
+            spread = np.vstack([spread, within(found.focus, spread)])
+        return self.joined(theta[:, None], parent.values(spread))
 
     @property
     def _power(self) -> int:
-        return min(4 + self.q, 7)
+        return min(4 + self.q, _MOST_POINTS)
 
     @property
     def modes(self) -> Array:
         """The parent's local minima from which every restricted search starts."""
-        return self.parent.minima.rivals(_MODES)
+        return minima(self.parent).rivals(_MODES)
 
     def candidates(self, theta: Array) -> tuple[Array, Array]:
         """Return restricted local minima of S at each point, (N, C, p), and their S."""
         parent, count = self.parent, len(theta)
         known = self.joined(theta[:, None], self.modes)
-        # A linear model's guess does not depend on where it starts.
-        leads = known if np.isfinite(self.bounds).all() else known[:, :1]
-        near = parent.guess(leads.reshape(-1, parent.p), self.order, self.q)
-        near = near.reshape(leads.shape)
-        if parent.unimodal:
-            return near, parent.at(near[:, 0]).s[:, None]
+        if isinstance(parent, LinearProcess):  # the minimum under homoskedasticity
+            near = parent.sliced(known[:, 0], self.order, self.q)[1][:, None]
+            if parent.homoskedastic:
+                return near, parent.at(near[:, 0]).s[:, None]
+        else:
+            near = pull(parent, known.reshape(-1, parent.p), self.order, self.q)
+            near = near.reshape(known.shape)
         # With the minima among the points scanned, no search ends above one of them.
         scan = np.hstack([self.scan(theta), known])
         heights = parent.map(lambda nulls: nulls.s, scan.reshape(-1, parent.p))
@@ -111,7 +120,7 @@ class Concentrated(BoxProcess):
             [x[np.argsort(heights[:, x], axis=1)[:, :_STARTS]] for x in parts]
         )
         starts = np.hstack([near, np.take_along_axis(scan, best[..., None], 1)])
-        if parent.rough:  # descent means little on steps, so look around each start
+        if parent.stepped:  # descent means little on steps, so look around each start
             return self._looked_around(starts)
         found, s, _ = local_minima(
             parent, starts.reshape(-1, parent.p), self.order, self.q
@@ -121,7 +130,7 @@ class Concentrated(BoxProcess):
     def _looked_around(self, starts: Array) -> tuple[Array, Array]:
         parent, flat = self.parent, starts[:, :2].reshape(-1, self.parent.p)
         d = np.nan_to_num(
-            parent.map(lambda x: parent.jets(x.theta, self.order).value, flat)
+            parent.map(lambda x: parent.moments(x.theta, self.order).value, flat)
         )
         steps = scatter(self.q, 3 + self.q) / np.sqrt(
             squared(d[:, None, 1 : 1 + self.q]) + FLAT
@@ -137,11 +146,11 @@ class Concentrated(BoxProcess):
         found, s = self.candidates(theta)
         return found[np.arange(len(theta)), np.argmin(s, axis=1)]
 
-    def jets(self, theta: Array, order: Order | None = None) -> Jets:
+    def moments(self, theta: Array, order: Order | None = None) -> Moments:
         """Return the standardised moments at parameter values of shape (N, p)."""
         full, q = self.restricted(theta), self.q
-        jets = self.parent.jets(full, self.order)
-        g, d = np.split(np.nan_to_num(jets.value), [1], axis=1)  # NaN returns below
+        moments = self.parent.moments(full, self.order)
+        g, d = np.split(np.nan_to_num(moments.value), [1], axis=1)  # NaN returns below
         # At a bound g is not orthogonal to these derivatives, but none of it may be lost.
         d[:, :q] -= d[:, :q] @ transpose(g) * g / (squared(g)[..., None] + 1e-12)
         basis, upper = np.linalg.qr(transpose(d[:, :q]), mode="complete")
@@ -153,10 +162,10 @@ class Concentrated(BoxProcess):
         own = np.broadcast_to(np.eye(self.p), (len(theta), self.p, self.p))
         rows = np.zeros((len(theta), 1 + self.p, 1 + self.parent.p))
         rows[:, 0, 0] = 1
-        stretch = self.parent.stretch(full, self.order)[:, q:, q:]
-        rows[:, 1:, 1:] = stretch @ np.concatenate([-drag, own], axis=2)
-        noise = rest[:, None] @ np.einsum("nab,nbkm->nakm", rows, jets.noise)
-        slope = np.einsum("nab,nbij->naij", rows[:, 1:, 1:], jets.slope)
+        per_coordinate = self.parent.to_coordinates(full, self.order)[:, q:, q:]
+        rows[:, 1:, 1:] = per_coordinate @ np.concatenate([-drag, own], axis=2)
+        noise = rest[:, None] @ np.einsum("nab,nbkm->nakm", rows, moments.noise)
+        slope = np.einsum("nab,nbij->naij", rows[:, 1:, 1:], moments.slope)
         slope = rest[:, None] @ slope @ transpose(rest)[:, None]
-        value = rows @ np.hstack([jets.value[:, :1], d]) @ transpose(rest)
-        return Jets(value, noise, slope)
+        value = rows @ np.hstack([moments.value[:, :1], d]) @ transpose(rest)
+        return Moments(value, noise, slope)

@@ -15,11 +15,15 @@ that falls smoothly from 1 to 0.
 import dataclasses
 
 import numpy as np
+from scipy import special
 from scipy.spatial import KDTree
 
-from weakiv._moments.alternatives import Alternatives
-from weakiv._moments.process import Jets, MomentProcess, squared
-from weakiv._moments.search import FLAT
+from weakiv._moments.process import MomentProcess, Moments
+from weakiv._numerics.linalg import squared
+from weakiv._search.local import error_axes
+from weakiv._search.minima import minima
+from weakiv._search.nodes import Alternatives
+from weakiv._search.prior import default_density, reference_density
 from weakiv._typing import Array
 
 # By the number of parameters, in standard errors. Finer steps cost their p-th power.
@@ -31,7 +35,7 @@ _BENT = (
     1.5  # a valley that steepens by more than this along the lattice keeps its nodes
 )
 _ELSEWHERE = 0.002  # of the integral at the default prior_scale
-_MODES = 4
+_MODES = 4  # each gets a lattice
 
 
 def along_valleys(
@@ -42,28 +46,26 @@ def along_valleys(
     step = _STEPS[p] / detail ** (1 / p)
     frames: list[tuple[Array, Array]] = []
     parts = []
-    for center in process.minima.rivals(_MODES)[:, None]:
+    for center in minima(process).rivals(_MODES)[:, None]:
         if _left(process, center, frames).item() < 0.5:
             continue
-        d = np.nan_to_num(process.jets(center, order).value[0, 1:])
-        values, vectors = np.linalg.eigh(d @ d.T + FLAT * np.eye(p))
-        axes, u = vectors / np.sqrt(values), _ball(p, step)
+        axes, u = error_axes(process, center, order, p)[0].T, _ball(p, step)
         steps = u @ axes.T
         theta = process.move(np.repeat(center, len(u), axis=0), steps, order)
         shares = _taper(u) * _left(process, theta, frames)
-        if process.is_box:
-            down, up = process.room(center, order)
+        if not process.linear:
+            down, up = process.step_limits(center, order)
             spare = np.minimum(down + steps, up - steps) / np.linalg.norm(axes, axis=1)
             shares *= np.clip(0.5 + spare / step, 0, 1).prod(axis=1)
         u, steps, theta, shares = (x[shares > 0] for x in (u, steps, theta, shares))
-        jets = _jets(process, theta, nodes.basis)
-        if _is_resolved(u, jets, step):
+        moments = _in_batches(process, theta, nodes.basis)
+        if _is_resolved(u, moments, step):
             size = step**p * abs(np.linalg.det(axes)) / nodes.mass
             parts.append(
                 (
                     theta,
-                    jets,
-                    shares * process.lattice_density(theta, jets, steps) * size,
+                    moments,
+                    shares * _density(process, theta, moments, steps) * size,
                 )
             )
             frames.append((center, np.linalg.inv(axes)))
@@ -71,20 +73,34 @@ def along_valleys(
         return nodes
     weights = nodes.weights * _left(process, nodes.theta, frames)
     # In few parameters the other nodes do as well, unless the valleys are all that counts.
-    s = squared(nodes.jets.value[:, 0])
+    s = squared(nodes.moments.value[:, 0])
     heights = np.exp(-(s - s.min()) / 4)
     if p < 3 and weights @ heights > _ELSEWHERE * nodes.weights @ heights:
         return nodes
     kept = (weights > 0) | (nodes.weights == 0)
-    rest = nodes.theta[kept], nodes.jets[kept], weights[kept]
+    rest = nodes.theta[kept], nodes.moments[kept], weights[kept]
     return _joined(process, nodes, [rest, *parts])
 
 
-def _is_resolved(u: Array, jets: Jets, step: float) -> bool:
+def _density(
+    process: MomentProcess, theta: Array, moments: Moments, steps: Array
+) -> Array:
+    """Return the default prior's density in the steps that reach these points."""
+    if not process.linear:
+        return default_density(process, process.coordinates(theta))
+    half = (1 + process.p) / 2  # a tangent plane's share of the half sphere is Cauchy
+    return (
+        reference_density(moments)
+        * special.gamma(half)
+        / (np.pi * (1 + squared(steps))) ** half
+    )
+
+
+def _is_resolved(u: Array, moments: Moments, step: float) -> bool:
     """Tell whether the moments move about a step between neighbours where S is low."""
-    if not np.isfinite(jets.value).all():
+    if not np.isfinite(moments.value).all():
         return False
-    g = jets.value[:, 0]
+    g = moments.value[:, 0]
     a, b = KDTree(u).query_pairs(1.01 * step, output_type="ndarray").T
     low = np.maximum(squared(g[a]), squared(g[b])) < squared(g).min() + _LOW
     # A linear model's moments change sign at infinity.
@@ -113,18 +129,20 @@ def _left(
     return left
 
 
-def _jets(process: MomentProcess, theta: Array, basis: Array | None) -> Jets:
-    """Return the jets in batches, with their noise in the other nodes' basis."""
+def _in_batches(process: MomentProcess, theta: Array, basis: Array | None) -> Moments:
+    """Return the moments in batches, with their noise in the other nodes' basis."""
     parts = []
     for batch in process.batches(theta):
-        jets = process.jets(batch)
-        noise = jets.noise if basis is None else jets.noise @ basis
-        parts.append(Jets(jets.value, noise, jets.slope))
-    return Jets.joined(parts)
+        moments = process.moments(batch)
+        noise = moments.noise if basis is None else moments.noise @ basis
+        parts.append(Moments(moments.value, noise, moments.slope))
+    return Moments.joined(parts)
 
 
 def _joined(
-    process: MomentProcess, nodes: Alternatives, parts: list[tuple[Array, Jets, Array]]
+    process: MomentProcess,
+    nodes: Alternatives,
+    parts: list[tuple[Array, Moments, Array]],
 ) -> Alternatives:
     theta = np.vstack([part[0] for part in parts])
     points = process.coordinates(theta)
@@ -132,7 +150,7 @@ def _joined(
     return dataclasses.replace(
         nodes,
         theta=theta,
-        jets=Jets.joined([part[1] for part in parts]),
+        moments=Moments.joined([part[1] for part in parts]),
         weights=weights / weights.sum(),
         down=0 * points,
         up=0 * points,

@@ -1,6 +1,6 @@
 """Minimising many sums of squares at once.
 
-A *jet* holds a vector g in row 0, and in the other rows a matrix D such that the
+A *expansion* holds a vector g in row 0, and in the other rows a matrix D such that the
 gradient of g'g is exactly 2 D g.
 """
 
@@ -13,9 +13,9 @@ from weakiv._typing import Array
 _ITERATIONS = 100
 
 
-def bounded_step(jet: Array, down: Array, up: Array) -> Array:
-    """Return each jet's Gauss-Newton step, held between ``-down`` and ``up``."""
-    g, d = jet[..., 0, :], jet[..., 1:, :]
+def bounded_step(expansion: Array, down: Array, up: Array) -> Array:
+    """Return each expansion's Gauss-Newton step, held between ``-down`` and ``up``."""
+    g, d = expansion[..., 0, :], expansion[..., 1:, :]
     gradient = np.einsum("...pk,...k->...p", d, g)
     if not d.shape[-2]:
         return np.zeros(down.shape)
@@ -27,13 +27,15 @@ def bounded_step(jet: Array, down: Array, up: Array) -> Array:
     return _box_newton(np.einsum("...pk,...qk->...pq", d, d), gradient, down, up)
 
 
-def follow(jet: Array, step: Array) -> Array:
-    """Return g a step away, by each jet's approximation."""
-    if jet.shape[-2] == 1:
-        return jet[..., 0, :]
-    if jet.shape[-2] > 1 + step.shape[-1]:
+def follow(expansion: Array, step: Array) -> Array:
+    """Return g a step away, by each expansion's approximation."""
+    if expansion.shape[-2] == 1:
+        return expansion[..., 0, :]
+    if expansion.shape[-2] > 1 + step.shape[-1]:
         step = np.concatenate([step, step**2], axis=-1)
-    return jet[..., 0, :] + np.einsum("...p,...pk->...k", step, jet[..., 1:, :])
+    return expansion[..., 0, :] + np.einsum(
+        "...p,...pk->...k", step, expansion[..., 1:, :]
+    )
 
 
 def _box_newton(hessian: Array, gradient: Array, down: Array, up: Array) -> Array:
@@ -82,28 +84,31 @@ def _solve(matrix: Array, right: Array, free: Array) -> Array:
 def descend(
     evaluate: Callable[[Array, Array], Array],
     move: Callable[[Array, Array], Array],
-    room: Callable[[Array], tuple[Array, Array]],
+    step_limits: Callable[[Array], tuple[Array, Array]],
     starts: Array,
     tolerance: float = 1e-14,
 ) -> tuple[Array, Array, Array]:
     """Return the local minima from each start, their values, and which converged.
 
-    ``evaluate(x, rows)`` gives the jets of those rows' problems, ``move(x, step)``
-    takes a step, and ``room(x)`` bounds it. The method is Levenberg-Marquardt, with
+    ``evaluate(x, rows)`` gives the moments of those rows' problems, ``move(x, step)``
+    takes a step, and ``step_limits(x)`` bounds it. The method is Levenberg-Marquardt, with
     the secant term of Dennis, Gay and Welsch (1981), since S does not reach zero.
     """
     x, rows = starts.copy(), np.arange(len(starts))
-    jet = evaluate(x, rows)
-    cost, size = _cost(jet), jet.shape[1] - 1
+    expansion = evaluate(x, rows)
+    cost, size = _cost(expansion), expansion.shape[1] - 1
     secant, damping = np.zeros((len(x), size, size)), np.zeros(len(x))
     gain = np.full(len(x), np.inf)
     rows = rows[np.isfinite(cost)]
     for _ in range(_ITERATIONS):
-        d = jet[rows, 1:]
-        gradient, plain = (d @ jet[rows, 0, :, None])[..., 0], d @ d.swapaxes(1, 2)
+        d = expansion[rows, 1:]
+        gradient, plain = (
+            (d @ expansion[rows, 0, :, None])[..., 0],
+            d @ d.swapaxes(1, 2),
+        )
         sound = np.linalg.eigvalsh(0.99 * plain + secant[rows])[:, 0] > 0
         secant[rows[~sound]] = 0
-        hessian, (down, up) = plain + secant[rows], room(x[rows])
+        hessian, (down, up) = plain + secant[rows], step_limits(x[rows])
         free = np.where(gradient > 0, down, up) > 0
         gain[rows] = np.sum(gradient * _solve(hessian, gradient, free), axis=1)
         going = (gain[rows] > tolerance * (1 + cost[rows])) & (damping[rows] < 1e9)
@@ -121,20 +126,22 @@ def descend(
         secant[rows[~better]] = 0
         at, found = rows[better], found[better]
         secant[at] = _secant(found, gradient[better], secant[at], step[better])
-        x[at], jet[at], cost[at] = trial[better], found, _cost(found)
+        x[at], expansion[at], cost[at] = trial[better], found, _cost(found)
     return x, cost, gain < 1e-6 * (1 + cost)
 
 
-def _cost(jet: Array) -> Array:
+def _cost(expansion: Array) -> Array:
     return np.where(
-        np.isfinite(jet).all(axis=(1, 2)), np.sum(jet[:, 0] ** 2, axis=1), np.inf
+        np.isfinite(expansion).all(axis=(1, 2)),
+        np.sum(expansion[:, 0] ** 2, axis=1),
+        np.inf,
     )
 
 
-def _secant(jet: Array, old_gradient: Array, term: Array, step: Array) -> Array:
+def _secant(expansion: Array, old_gradient: Array, term: Array, step: Array) -> Array:
     """Update the part of the Hessian that Gauss-Newton leaves out."""
-    d, s = jet[:, 1:], step[..., None]
-    y = d @ jet[:, 0, :, None] - old_gradient[..., None]
+    d, s = expansion[:, 1:], step[..., None]
+    y = d @ expansion[:, 0, :, None] - old_gradient[..., None]
     miss, bend = y - (d @ d.swapaxes(1, 2) + term) @ s, y.swapaxes(1, 2) @ s
     y = np.divide(y, bend, out=np.zeros(y.shape), where=bend > 1e-100)
     outer = miss @ y.swapaxes(1, 2)

@@ -1,14 +1,29 @@
-"""Where to look along the line, so that no feature of a statistic is missed."""
+r"""A grid for one parameter on which no feature of a statistic is missed.
+
+Statistics change fast in three kinds of place: near a *pole*, where the covariance is
+nearly singular; where D is nearly zero, so that its direction swings; and at the
+stationary points of S, the roots of :math:`g'D`, where K is zero (Kleibergen 2005, §3).
+Grids are rising arrays of coordinates. Points crowd around a pole of width w with the
+wrapped Cauchy density :math:`w / (\sin^2 x + w^2 \cos^2 x)`.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from weakiv._cache import per_object
 from weakiv._distributions.roots import bisect, crossings, scan
-from weakiv._moments.process import MomentProcess, squared
+from weakiv._moments.linear import LinearProcess
+from weakiv._moments.process import MomentProcess
+from weakiv._numerics.linalg import squared
 from weakiv._typing import Array
 
-_STEPS = np.array([1.0, 1.7, 2.3, 3.2, 5.0, 9.0, 20.0])  # in standard errors
+# Points beside each stationary point, in standard errors: a thin piece's ends lie there.
+_STEPS = np.array([1.0, 1.7, 2.3, 3.2, 5.0, 9.0, 20.0])
+_NEARBY = 0.1  # radians: beyond this the even grid is fine enough
+_TURN = 0.1  # the squared change in D's direction between neighbours: about 18 degrees
+_PER_WIDTH = 10  # points of an even grid in each radian, or each width of a pole
+_NARROW_POLE = 0.2  # a wider one is resolved by even angles
 
 
 def wrap(angles: Array) -> Array:
@@ -29,7 +44,7 @@ def crowding(angles: Array, centers: Array, widths: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Landmarks:
+class LineGrid:
     """A grid of coordinates that resolves a process, and S's stationary points.
 
     K is zero at each stationary point, so a confidence set can have a piece there
@@ -41,7 +56,13 @@ class Landmarks:
     least: float  # the stationary point with the smallest S
 
 
-def find_landmarks(process: MomentProcess, grid: Array, depth: int = 45) -> Landmarks:
+@per_object
+def linear_grid(process: LinearProcess) -> LineGrid:
+    """Return the grid of a linear process with one parameter."""
+    return survey_line(process, _even_grid(*process.poles))
+
+
+def survey_line(process: MomentProcess, grid: Array, depth: int = 45) -> LineGrid:
     """Survey a process with one parameter, from a grid on which it is smooth.
 
     ``depth`` is how often an interval may be halved.
@@ -55,16 +76,16 @@ def find_landmarks(process: MomentProcess, grid: Array, depth: int = 45) -> Land
 
     values = value(grid)
     # K jumps where D is nearly zero, because its direction swings round there.
-    for _ in range(depth * (process.k > 1)):
+    for _ in range(depth if process.k > 1 else 0):
         unit = values[:, 1] / np.sqrt(squared(values[:, 1:]) + 1e-300)
-        split = (squared(np.diff(unit, axis=0)) > 0.1) & (np.diff(grid) > 1e-14)
+        split = (squared(np.diff(unit, axis=0)) > _TURN) & (np.diff(grid) > 1e-14)
         if not split.any():
             break
         grid, values = bisect(value, grid, values, split)
 
     def slope(x: Array) -> Array:
-        jet = value(x)
-        return np.sum(jet[:, 0] * jet[:, 1], axis=1)
+        expansion = value(x)
+        return np.sum(expansion[:, 0] * expansion[:, 1], axis=1)
 
     grid = scan(score, grid, depth)[0]
     stationary = crossings(slope, grid, slope(grid), 0.0, 2.0 ** -min(3 * depth, 52))
@@ -73,20 +94,25 @@ def find_landmarks(process: MomentProcess, grid: Array, depth: int = 45) -> Land
         near = 1e-4 * np.diff(grid)[np.searchsorted(grid, stationary).clip(1) - 1]
         rate = np.abs(score(stationary + near) - score(stationary - near)) / (2 * near)
         steps = np.outer(1 / np.fmax(rate, 1), np.r_[-_STEPS, _STEPS])
-        around = (stationary[:, None] + steps)[np.abs(steps) < 0.1].clip(
+        around = (stationary[:, None] + steps)[np.abs(steps) < _NEARBY].clip(
             grid[0], grid[-1]
         )
     candidates = np.r_[stationary, grid]
     least = candidates[np.nanargmin(squared(value(candidates)[:, 0]))]
-    return Landmarks(np.unique(np.r_[candidates, around]), stationary, float(least))
+    return LineGrid(np.unique(np.r_[candidates, around]), stationary, float(least))
 
 
-def even_grid(centers: Array, widths: Array) -> Array:
+def _even_grid(centers: Array, widths: Array) -> Array:
     """Return angles that are evenly spaced in the distance to the nearest pole."""
     ends = np.linspace(-np.pi / 2, np.pi / 2, 257)
     fine = np.unique(
-        np.r_[ends, spread(centers[widths < 0.2], widths[widths < 0.2], 64)]
+        np.r_[
+            ends,
+            spread(centers[widths < _NARROW_POLE], widths[widths < _NARROW_POLE], 64),
+        ]
     )
     density = np.maximum(crowding(fine, centers, widths).max(axis=1), 1)
     length = np.r_[0, np.cumsum(np.diff(fine) * (density[1:] + density[:-1]) / 2)]
-    return np.interp(np.linspace(0, length[-1], int(10 * length[-1]) + 2), length, fine)
+    return np.interp(
+        np.linspace(0, length[-1], int(_PER_WIDTH * length[-1]) + 2), length, fine
+    )

@@ -1,0 +1,64 @@
+r"""Moments that are sums over n rows: nonlinear GMM (Stock and Wright 2000).
+
+.. math:: g(\theta) = \sum_i f_i(\theta), \qquad
+          \Sigma(\theta, \theta') = c \, f(\theta)' K f(\theta'),
+
+with the terms f of shape (n, k), and K and c from the covariance.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from weakiv._covariance.base import Covariance
+from weakiv._moments.box import BoundedProcess
+from weakiv._moments.smooth import SmoothProcess, Terms
+from weakiv._typing import Array
+
+
+class RowProcess(BoundedProcess):
+    """Moments that are sums over rows."""
+
+    def __init__(
+        self,
+        bounds: Array,
+        start: Array | None,
+        shape: tuple[int, ...],
+        cov: Covariance,
+        center: bool,
+    ) -> None:
+        super().__init__(bounds, start)
+        (self.nobs, self.k), self.cov, self.center = shape, cov, center
+        self.clusters = cov.clusters
+        self.df_resid = self.nobs - self.k if cov.clusters is None else cov.clusters - 1
+        if not center:
+            self.largest_s = cov.largest_s(self.nobs) / cov.factor(self.nobs, self.k)
+
+    @property
+    def point_size(self) -> int:
+        """The number of floats that one point's moments take."""
+        return (1 + self.p) * self.k * self.nobs
+
+    def split(self, terms: Array) -> tuple[Array, Array]:
+        """Return the sums over the last axis, and their noise loadings."""
+        total, factor = terms.sum(axis=-1), self.cov.factor(self.nobs, self.k)
+        terms = terms - total[..., None] / self.nobs if self.center else terms
+        noise = self.cov.loadings(terms.reshape(-1, self.nobs))
+        noise = noise if factor == 1 else noise * np.sqrt(factor)
+        return total, noise.reshape(*total.shape, noise.shape[-1])
+
+
+class SampleProcess(RowProcess, SmoothProcess):
+    """Nonlinear GMM. ``function`` returns each row's terms, (N, k, n)."""
+
+    def __init__(self, function: Terms, jacobian: Terms | None, *layout: Any) -> None:
+        super().__init__(*layout)
+        self.function, self.jacobian = function, jacobian
+
+    def terms(self, theta: Array) -> Array:
+        """Return each row's moments."""
+        return self.function(theta)
+
+    def supplied(self, theta: Array) -> Array | None:
+        """Return the derivatives of ``terms`` by the user's Jacobian, if there is one."""
+        return self.jacobian and self.jacobian(theta)

@@ -1,0 +1,1 @@
+"""Linear algebra, derivatives and minimisation, batched. None knows a model."""

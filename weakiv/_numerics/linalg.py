@@ -1,0 +1,50 @@
+"""Small matrices, many at a time. The batch runs along the leading axes."""
+
+import numpy as np
+
+from weakiv._typing import Array
+
+TINY = 1e-300  # keeps a divisor or a logarithm finite, and changes no other number
+_SINGULAR = 1e-14  # a pivot below this share of its variance is rounding
+
+
+def transpose(matrices: Array) -> Array:
+    """Transpose each matrix of a batch."""
+    return matrices.swapaxes(-1, -2)
+
+
+def squared(vectors: Array) -> Array:
+    """Return the squared length along the last axis."""
+    return np.einsum("...i,...i->...", vectors, vectors)
+
+
+def whitener(cov: Array, tolerance: float = _SINGULAR) -> Array:
+    """Return inverse Cholesky factors, NaN where ``cov`` is singular or not finite."""
+    # Overflow must not pass for a huge variance.
+    cov = np.where(np.isfinite(cov).all(axis=(-1, -2), keepdims=True), cov, np.nan)
+    try:
+        root = np.linalg.cholesky(cov)
+    except np.linalg.LinAlgError:
+        if cov.ndim == 2 or len(cov) == 1:
+            return np.full(cov.shape, np.nan)
+        return np.concatenate(
+            [whitener(half, tolerance) for half in np.array_split(cov, 2)]
+        )
+    pivots = np.einsum("...ii->...i", root) ** 2
+    sound = (pivots > tolerance * np.einsum("...ii->...i", cov)).all(-1)[
+        ..., None, None
+    ]
+    inverse = np.linalg.inv(np.where(sound, root, np.eye(cov.shape[-1])))
+    return np.where(sound, inverse, np.nan)
+
+
+def completed(first: Array) -> Array:
+    """Return orthonormal rows that start with the unit vectors ``first``.
+
+    They are a Householder reflection, signed so that no digits cancel.
+    """
+    sign = np.where(first[:, :1] < 0, -1, 1)
+    v = first + sign * np.eye(first.shape[1])[0]
+    rows = v[:, :, None] * (v / np.abs(v[:, :1]))[:, None] - np.eye(first.shape[1])
+    rows[:, 0] = first
+    return rows

@@ -1,0 +1,1 @@
+"""Minima, grids and nodes over the parameter space, as functions of a process."""

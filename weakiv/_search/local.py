@@ -1,0 +1,82 @@
+r"""Local minima of S, over all parameters or over some.
+
+With standardised moments the gradient of :math:`S = g'g` is exactly 2 D g (Kleibergen
+2005, §3), so S is minimised as a sum of squares whose Jacobian is D. Points are (N, p).
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from weakiv._moments.process import MomentProcess, Nulls, Order
+from weakiv._numerics.least_squares import bounded_step, descend
+from weakiv._numerics.linalg import transpose
+from weakiv._typing import Array
+
+# Added to D D', it caps a standard error at about a twentieth of the whole range.
+FLAT = 30.0
+RIVAL = 50.0  # S further above its minimum than this is rejected by every test
+_PULLS = (
+    3  # steps of iterated GMM: enough to leave a plateau, and descent does the rest
+)
+
+
+@dataclass(frozen=True)
+class Minima:
+    """Distinct local minima, the best first."""
+
+    theta: Array
+    values: Array
+    converged: bool  # the best one
+    undefined: int  # points of the scan at which the objective is not finite
+    scanned: int
+    focus: Array | None = None  # a far smaller box, (2, p) coordinates, around the best
+
+    def rivals(self, most: int) -> Array:
+        """Return the minima that a test may not reject, ``most`` of them at most."""
+        return self.theta[self.values <= self.values[0] + RIVAL][:most]
+
+
+def local_minima(
+    process: MomentProcess,
+    starts: Array,
+    order: Order,
+    free: int,
+    expansion: Callable[[Array], Array] | None = None,
+) -> tuple[Array, Array, Array]:
+    """Descend from each start in the first ``free`` parameters of ``order``.
+
+    Returns the points, their S and which converged. ``expansion`` may stand in for g and D.
+    """
+
+    def own(theta: Array) -> Array:
+        return process.map(
+            lambda x: process.moments(x.theta, order).value[:, : 1 + free], theta
+        )
+
+    return descend(
+        lambda theta, _: (expansion or own)(theta),
+        lambda theta, step: process.move(theta, step, order),
+        lambda theta: process.step_limits(theta, order[:free]),
+        starts,
+    )
+
+
+def pull(process: MomentProcess, theta: Array, order: Order, free: int) -> Array:
+    """Take steps of iterated GMM, which cross the plateaus of S towards a root of g."""
+
+    def step(nulls: Nulls) -> Array:
+        expansion = process.moments(nulls.theta, order).plain[:, : 1 + free]
+        return bounded_step(expansion, *process.step_limits(nulls.theta, order[:free]))
+
+    for _ in range(_PULLS):
+        theta = process.move(theta, np.nan_to_num(process.map(step, theta)), order)
+    return theta
+
+
+def error_axes(process: MomentProcess, theta: Array, order: Order, free: int) -> Array:
+    """Return steps of one standard error along the principal axes, as rows (N, free, free)."""
+    d = np.nan_to_num(process.moments(theta, order).value[:, 1 : 1 + free])
+    values, vectors = np.linalg.eigh(d @ transpose(d) + FLAT * np.eye(free))
+    return transpose(vectors) / np.sqrt(values)[..., None]
