@@ -20,6 +20,8 @@ from weakiv._models.svar import SVARIV
 from weakiv._report.table import Summary
 from weakiv._results.base import Results
 from weakiv._results.compare import Comparison, compare, register_stargazer
+from weakiv._results.confidence_region import ConfidenceRegion
+from weakiv._results.confidence_set import ConfidenceSet
 from weakiv._results.first_stage import FirstStage
 from weakiv._results.hypothesis import HypothesisTest
 from weakiv._results.impulse import ImpulseResponses
@@ -28,8 +30,6 @@ from weakiv._results.nonlinear import GMMResults, MinimumDistanceResults
 from weakiv._results.quantile import QuantileIVResults
 from weakiv._results.reduced_form import ReducedFormResults
 from weakiv._results.svar import ResponseResults, SVARIVResults
-from weakiv._sets.confidence_set import ConfidenceSet
-from weakiv._sets.region import ConfidenceRegion
 
 _restore = _storage.restore  # pickles name it, so it must stay
 _storage.install()

@@ -30,6 +30,11 @@ def listed(names: Iterable[object], most: int = 12) -> str:
     return ", ".join(quoted[:most]) + more
 
 
+def plural(count: int, noun: str) -> str:
+    """Return the noun as it stands after this count."""
+    return noun if count == 1 else f"{noun}s"
+
+
 def choice(argument: str, value: Any, options: Iterable[str]) -> str:
     """Return the option that ``value`` spells, in any letter case."""
     options = list(options)

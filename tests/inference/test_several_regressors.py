@@ -194,7 +194,9 @@ def test_the_ar_region_is_ivmodels_quadric(data):
         assert_allclose(
             region.volume, np.pi * -(c + b @ middle / 2) / np.sqrt(np.linalg.det(a))
         )
-        assert_allclose(region._lattice.volume(region._axes), region.volume, rtol=0.01)
+        assert_allclose(
+            region._region.lattice.volume(region._region.axes), region.volume, rtol=0.01
+        )
     assert region.volume_share is None
 
 

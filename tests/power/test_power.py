@@ -153,7 +153,11 @@ def test_answers_are_the_same_on_a_dask_cluster():
         curves = power.iv_power(
             ["clr", "pi"], **DESIGN, alternatives=[-2, 0, 2], reps=256
         )
-        return curves, study(), res.conf_set("cqlr", resolution=16)._lattice.margins
+        return (
+            curves,
+            study(),
+            res.conf_set("cqlr", resolution=16)._region.lattice.margins,
+        )
 
     expected = everything()
     options = {

@@ -67,15 +67,17 @@ def test_three_parameters():
 def test_the_lattice_agrees_with_the_test(test):
     res = fit_growth(growth_data(1, n=120))
     region = res.conf_set(test, resolution=48)
-    at = np.random.default_rng(0).integers(len(region._axes[1]) - 1, size=(2, 150))
-    at[0] %= len(region._axes[0])
+    at = np.random.default_rng(0).integers(
+        len(region._region.axes[1]) - 1, size=(2, 150)
+    )
+    at[0] %= len(region._region.axes[0])
     points = np.column_stack(
-        [axis[i] for axis, i in zip(region._axes, at, strict=True)]
+        [axis[i] for axis, i in zip(region._region.axes, at, strict=True)]
     )
     assert (
-        region._accepted[tuple(at)] == (res.pvalue_curve(test, points) >= 0.05)
+        region._region.accepted[tuple(at)] == (res.pvalue_curve(test, points) >= 0.05)
     ).all()
-    assert region._accepted[tuple(at)].any()
+    assert region._region.accepted[tuple(at)].any()
 
 
 def test_params_set_the_order_of_the_axes(pyplot):
@@ -93,7 +95,7 @@ def test_params_set_the_order_of_the_axes(pyplot):
 def test_workers_change_no_answer():
     res = fit_growth(growth_data(1, n=120))
     one, two = (res.conf_set("cqlr", resolution=16, n_jobs=n) for n in (1, 2))
-    assert_allclose(one._lattice.margins, two._lattice.margins, atol=1e-9)
+    assert_allclose(one._region.lattice.margins, two._region.lattice.margins, atol=1e-9)
 
 
 @pytest.mark.parametrize("progress", [True, False])

@@ -2,7 +2,8 @@
 
 The effect with the most levels is swept out exactly by group means. What is left
 for the others is a system with one unknown per level, built from a sparse table of
-counts, so that no iteration ever touches the rows.
+counts, so that no iteration ever touches the rows. With dummies D1 and D2 that
+system is ``(D2' M1 D2) a = D2' M1 y`` (Gaure 2013).
 """
 
 import itertools

@@ -102,12 +102,14 @@ def _plan(
 
 
 def _width(term: Term, full: dict[str, bool], values: Mapping[str, Values]) -> int:
-    return math.prod(
-        len(values[f].levels or ()) - (not full[f])
-        if f in full
-        else values[f].data.shape[1]
-        for f in term
-    )
+    sizes = []
+    for factor in term:
+        levels = values[factor].levels
+        if levels is None:
+            sizes.append(values[factor].data.shape[1])
+        else:
+            sizes.append(len(levels) if full[factor] else len(levels) - 1)
+    return math.prod(sizes)
 
 
 def _columns(

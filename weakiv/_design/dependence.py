@@ -192,7 +192,7 @@ def _warn_of_gaps(frame: Frame) -> None:
     gaps = 0 if frame.rows is None else int((np.diff(frame.rows) > 1).sum())
     if gaps:
         warn(
-            f"Dropped rows leave {gaps} gap{'s' * (gaps > 1)} in the series, and HAC "
+            f"Dropped rows leave {gaps} {_checks.plural(gaps, 'gap')} in the series, and HAC "
             "treats the rows on either side as neighbours. Fill the missing values "
             "or use an unbroken stretch.",
             CovarianceWarning,

@@ -43,7 +43,7 @@ class Equation:
         self.text, self.params, self.pieces = text.strip(), list(params), list[str]()
         self._known, self._whole = known, whole
         # A parameter may be called lambda.
-        self._spelled = {f"{n}_" * keyword.iskeyword(n) or n: n for n in params}
+        self._spelled = {f"{n}_" if keyword.iskeyword(n) else n: n for n in params}
         tree = self._parse()
         self.used: set[str] = set()
         self.names: dict[str, Any] = {}

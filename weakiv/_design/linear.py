@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from weakiv._cache import cached_property
-from weakiv._checks import listed
+from weakiv._checks import listed, plural
 from weakiv._covariance.base import Covariance
 from weakiv._covariance.variance import Variance
 from weakiv._design.absorb import Absorber
@@ -30,6 +30,7 @@ from weakiv._exceptions import CollinearityWarning, UnavailableError, warn
 from weakiv._typing import Array
 
 EXACT_FIT = 1e-9  # a row whose leverage is this near to 1 is fitted exactly
+_ITERATED = 1e-7  # the share of a column that iterating on effects may leave behind
 ROLES = ("controls", "instruments", "endogenous", "outcome")
 
 
@@ -98,10 +99,13 @@ class LinearDesign:
         full = triangle(matrix)
         if not self.absorber:
             before = np.array(
-                [np.linalg.norm(full[i:], axis=0) for i in (0, sample.has_intercept)]
+                [
+                    np.linalg.norm(full[i:], axis=0)
+                    for i in (0, int(sample.has_intercept))
+                ]
             )
-        iterated = self.absorber is not None and not self.absorber.exact
-        return full, np.maximum(rounding(single, *before), 1e-7 * iterated * before[1])
+        solver = _ITERATED if self.absorber and not self.absorber.exact else 0
+        return full, np.maximum(rounding(single, *before), solver * before[1])
 
     def _lay_out(self) -> None:
         self.k = len(self.kept) - self.q - self.p - 1
@@ -309,12 +313,12 @@ def _select(
         note = f" after dropping the collinear {listed(lost['instruments'])}"
         raise ValueError(
             f"Too few instruments: {k}{note if lost['instruments'] else ''}, for {p} "
-            f"endogenous regressor{'s' * (p > 1)}. Add instruments that are not among "
+            f"endogenous {plural(p, 'regressor')}. Add instruments that are not among "
             f"the {controls}."
         )
     told = [f"{role} {listed(found, 40)}" for role, found in lost.items() if found]
     if told:
-        cause = " with the effects or each other" * bool(absorbed)
+        cause = " with the effects or each other" if absorbed else ""
         warn(
             f"Dropped as collinear{cause}: {'; '.join(told)}.",
             CollinearityWarning,

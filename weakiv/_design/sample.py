@@ -11,7 +11,7 @@ import patsy
 
 from weakiv import _checks
 from weakiv._design.absorb import without_singletons
-from weakiv._design.coding import Column, code
+from weakiv._design.coding import INTERCEPT, Column, code
 from weakiv._design.columns import as_numbers, compact, cross
 from weakiv._design.factors import Factor, Values, recode, same_row_columns
 from weakiv._design.formula import Term
@@ -179,12 +179,13 @@ def from_arrays(
         None, pd.RangeIndex(nobs) if index is None else index, index is not None
     )
     blocks: dict[str, list[Term]] = {role: [] for role in arrays}
-    blocks["controls"] += [()] * intercept
+    if intercept:
+        blocks["controls"].append(())
     values: dict[str, Values] = {}
     labels: dict[str, Array] = {}
     for role, table in tables.items():
         for name, column in table:
-            while name in values or name in labels or name == "Intercept" * intercept:
+            while name in values or name in labels or (intercept and name == INTERCEPT):
                 name += "_"
             if role in effects:
                 labels[name] = Values.of(column, name, categorical=True).data

@@ -1,4 +1,9 @@
-"""The triangular factor of a design, and its collinear columns."""
+"""The triangular factor of a design, and its collinear columns.
+
+For columns A, (n, m), it is the (m, m) R of A = QR, so that R'R = A'A. Stacking R on each
+further block of rows and factoring again gives it in one pass (Demmel, Grigori, Hoemmen
+and Langou 2012). Every least squares fit among the columns then needs only R.
+"""
 
 import copy
 from collections.abc import Iterator
@@ -9,6 +14,10 @@ from scipy.linalg import lapack, solve_triangular
 from weakiv._typing import Array
 
 _BLOCK = 2**16  # floats in a block of rows: it stays in the processor's cache
+# A column's rounding error, as shares of its length and of its spread: about a hundred
+# units in the last place of doubles, and two of single precision.
+_DOUBLE, _SINGLE = (2e-14, 1e-10), (2e-7, 1e-5)
+_CLEAR = 1e-3  # a column with this share outside the span needs no closer look
 
 
 def row_blocks(nobs: int, width: int, least: int = 1) -> Iterator[slice]:
@@ -51,10 +60,9 @@ def rounding(single: Array, size: Array, spread: Array) -> Array:
 
     ``size`` is each column's length, and ``spread`` its length about its mean.
     """
-    return np.maximum(
-        np.maximum(2e-14 * size, 1e-10 * spread),
-        single * np.minimum(2e-7 * size, 1e-5 * spread),
-    )
+    double = np.maximum(_DOUBLE[0] * size, _DOUBLE[1] * spread)
+    stored = np.minimum(_SINGLE[0] * size, _SINGLE[1] * spread)
+    return np.where(single, np.maximum(double, stored), double)
 
 
 class Span:
@@ -93,7 +101,7 @@ class Span:
 
     def _is_rounding(self, column: int, weights: Array, rest: Array) -> bool:
         at, length = len(self.members), np.linalg.norm(rest)
-        if length > 1e-3 * np.linalg.norm(weights) + self.noise[column]:
+        if length > _CLEAR * np.linalg.norm(weights) + self.noise[column]:
             return False
         noise = self.noise[column]
         if at:

@@ -1,4 +1,9 @@
-"""The Bessel term in the density of the maximal invariant, and the law of P*."""
+r"""The Bessel term in the density of the maximal invariant, and the law of P*.
+
+.. math:: B(x^2) = x^{-\nu} I_\nu(x), \qquad \nu = k/2 - 1
+
+(Andrews, Moreira and Stock 2004, Lemma 3), elementwise and in logs.
+"""
 
 from functools import lru_cache
 
@@ -9,6 +14,9 @@ from weakiv._distributions.chi_square import chi2_tail
 from weakiv._distributions.rays import angle_rays
 from weakiv._typing import Array
 
+_ASYMPTOTIC = 1e8  # from here on two terms of Hankel's series beat scipy's function
+_LAST_RADIUS = 38  # past the mean radius: there the tail underflows
+
 
 def log_bessel(x: Array, k: int) -> Array:
     r"""Return :math:`\log (x^{-\nu} I_\nu(x))` less its value at 0, for nu = k/2 - 1."""
@@ -18,9 +26,10 @@ def log_bessel(x: Array, k: int) -> Array:
 @lru_cache(maxsize=16)
 def _scaled_log_bessel(k: int) -> interpolate.CubicSpline:
     """Tabulate it: the Bessel function itself is slow, and fails at both extremes."""
+    # Even in the root of log(1 + x), which covers x up to 1e35.
     knots = np.linspace(0, 9, 6001) ** 2
     x, nu = np.expm1(knots), k / 2 - 1
-    small, large = x <= 1 + nu, x > 1e8
+    small, large = x <= 1 + nu, x > _ASYMPTOTIC
     middle, values = ~small & ~large, np.zeros(x.shape)
     values[middle] = np.log(special.ive(nu, x[middle]))
     values[large] = -np.log(2 * np.pi * x[large]) / 2 - (4 * nu**2 - 1) / (8 * x[large])
@@ -45,9 +54,12 @@ def pstar_law(k: int, kappa: float) -> tuple[Array, Array]:
     """Return values of log P*, and the log of their largest null tail over lambda."""
     rays = angle_rays(k, signed=False)
     cosines = rays.directions
-    lengths = np.sinh(np.linspace(0, 9, 61))  # of T
-    radii = np.linspace(0, 1, 300) ** 1.5 * (np.sqrt(k) + 38)
-    levels = np.linspace(0, 1, 900) ** 3 * 37 * np.sqrt(kappa) - kappa / 2
+    # Tables over the length of T, the radius of S and the level, each finest near 0.
+    lengths = np.sinh(np.linspace(0, 9, 61))
+    radii = np.linspace(0, 1, 300) ** 1.5 * (np.sqrt(k) + _LAST_RADIUS)
+    levels = (
+        np.linspace(0, 1, 900) ** 3 * (_LAST_RADIUS - 1) * np.sqrt(kappa) - kappa / 2
+    )
     given = []
     for length in lengths:
         # The statistic rises along every ray, so interpolation inverts it.

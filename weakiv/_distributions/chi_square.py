@@ -1,4 +1,9 @@
-r"""The law of :math:`\chi^2_p + a \chi^2_m`, which serves CLR, CLC and PI."""
+r"""The law of :math:`\chi^2_p + a \chi^2_m`, which serves CLR, CLC and PI.
+
+.. math:: P(\chi^2_p + a \chi^2_m > x) = \int P(\chi^2_p > x - a v) \, dF_m(v)
+
+(Andrews 2013, Theorem 2), for x and a of any shapes that broadcast.
+"""
 
 from functools import lru_cache
 
@@ -42,6 +47,7 @@ def mixture_tail(x: Array | float, a: Array | float, p: int, m: int) -> Array:
     if m == 0:
         return chi2_tail(x, p)
     x = np.minimum(x, 1e300)
+    # Ten standard deviations past the mean, and 14 digits more.
     spent = m + p + 10 * np.sqrt(2 * (m + p)) + 64
     with np.errstate(divide="ignore", over="ignore"):
         whole = x / np.maximum(a, 1e-300)

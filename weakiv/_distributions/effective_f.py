@@ -1,4 +1,11 @@
-"""Critical values for the effective F (Montiel Olea and Pflueger 2013, Theorem 1)."""
+r"""Critical values for the effective F (Montiel Olea and Pflueger 2013, Theorem 1).
+
+The critical value is the upper alpha quantile of :math:`\chi^2_\nu(x \nu) / \nu`, where x
+is the worst relative bias over tau, and for the first stage's (k, k) covariance W
+
+.. math:: \nu = (\operatorname{tr} W)^2 (1 + 2x) /
+          (\operatorname{tr} W'W + 2x \operatorname{tr} W \max \operatorname{eig} W).
+"""
 
 import numpy as np
 from scipy import optimize, stats
@@ -25,7 +32,9 @@ def worst_bias(cov: Array, omega: Array, estimator: str) -> float:
         ends = np.linalg.eigvalsh(cross + cross.T - tilt * own)[[0, -1]]
         return float(np.abs(np.trace(cross - tilt * own) - ends).max())
 
-    angles = np.linspace(-np.pi / 2, np.pi / 2, 181)
+    angles = np.linspace(
+        -np.pi / 2, np.pi / 2, 181
+    )  # a degree apart, and then a search between
     best = max(angles, key=ratio)
     found = optimize.minimize_scalar(
         lambda x: -ratio(x),

@@ -1,7 +1,10 @@
 r"""The power of the test on K + a J, tabulated (Andrews 2013, Appendix D.3).
 
-Given D, K and J are noncentral chi-square. Their noncentralities split the squared
-length of the mean of g by the angle between that mean and D.
+Given D, and a mean of g with length l at an angle phi to D,
+
+.. math:: K \sim \chi^2_p(l^2 \cos^2\phi), \qquad J \sim \chi^2_{k-p}(l^2 \sin^2\phi).
+
+The table has the shape (lengths, cosines, weights).
 """
 
 from dataclasses import dataclass
@@ -14,7 +17,7 @@ from weakiv._distributions.chi_square import gauss_legendre, mixture_quantile
 from weakiv._typing import Array
 
 _LENGTHS, _COSINES, _WEIGHTS = 96, 32, 24  # intervals along each axis
-_TIE = 1e-5
+_TIE = 1e-5  # regrets this close are equal, and power this near to 1 is 1
 
 
 @dataclass(frozen=True)
@@ -72,7 +75,7 @@ def power_table(k: int, p: int, alpha: float) -> PowerTable:
     """Build the table, as a Poisson mixture of central laws."""
     roots = np.linspace(0, 1, _WEIGHTS + 1)
     critical = np.array([mixture_quantile(alpha, a, p, k - p) for a in roots**2])
-    longest = np.sqrt(special.chndtrinc(critical[-1], k, 1e-5))
+    longest = np.sqrt(special.chndtrinc(critical[-1], k, _TIE))
     lengths = np.linspace(0, longest, _LENGTHS + 1)[:, None, None]
     share = np.linspace(0, 1, _COSINES + 1)[:, None] ** 2
     terms = np.arange(int(longest**2 / 2 + 5 * longest + 10))
@@ -85,8 +88,8 @@ def power_table(k: int, p: int, alpha: float) -> PowerTable:
         # P(chi2(p + 2i) + a chi2(k - p + 2j) <= c), over the first = c sin^2.
         density = stats.chi2.pdf(c * np.sin(angle) ** 2, p + 2 * terms[:, None])
         density *= node_weights * np.pi / 2 * c * np.sin(2 * angle)
-        room = c * np.cos(angle)[:, None] ** 2 / max(a, 1e-12)
-        accept = density @ special.chdtr(k - p + 2 * terms, room)
+        left = c * np.cos(angle)[:, None] ** 2 / max(a, 1e-12)
+        accept = density @ special.chdtr(k - p + 2 * terms, left)
         power.append(1 - np.sum((on_k @ accept) * on_j, axis=-1))
     spline = interpolate.CubicSpline(roots, np.eye(len(roots)))
     fine = spline(np.linspace(0, 1, 5 * _WEIGHTS + 1)).T

@@ -5,6 +5,9 @@ radii at which the statistic passes a threshold are found by root finding, and t
 chi law gives their probability exactly. Only the directions are averaged over.
 Against counting draws, this has far less noise, is continuous in the threshold
 and in the null value, and never gives 0.
+
+It is the spherical-radial rule of Deak (1980). Directions are (B, k), and values along
+them (N, B) at N nulls.
 """
 
 from collections.abc import Callable, Iterator
@@ -19,6 +22,11 @@ from weakiv._distributions.chi_square import chi2_tail, gauss_legendre
 from weakiv._typing import Array
 
 REPLICATES = 8  # independent scrambles, whose spread is the simulation error
+_MANY_SPARE = (
+    4  # moments beyond p, from which large shares along D are drawn more often
+)
+# By p, the nodes for each split of a length. Their product over p - 1 splits stays small.
+_SPLITS = {2: 12, 3: 5, 4: 3, 5: 2}
 
 # Tail probabilities of the radii at which to look first.
 SPARSE = (0.2, 1e-4, 1e-300)
@@ -81,8 +89,8 @@ def sobol_rays(k: int, p: int, draws: int, seed: int) -> Rays:
     """
     if k == 1:
         return angle_rays(1, signed=True)
-    parts, weights, tilt = [], [], 1 if k - p < 4 else 2
-    for uniforms in sobol(k + (p > 1), draws, seed):
+    parts, weights, tilt = [], [], 1 if k - p < _MANY_SPARE else 2
+    for uniforms in sobol(k + 1 if p > 1 else k, draws, seed):
         first = uniforms[:, :1]
         share = special.betainccinv(p / 2, (k - p) / 2, first**tilt) if k > p else 1
         weights += [first[:, 0] ** (tilt - 1) / np.sum(first ** (tilt - 1))] * 2
@@ -117,9 +125,7 @@ def share_rays(k: int, p: int) -> Rays:
     cosines = along.directions
     directions, weights = cosines, along.weights * cosines[:, 0] ** (p - 1)
     for size in range(p, 1, -1):  # split the last length between two coordinates
-        nodes, own = special.roots_jacobi(
-            {2: 12, 3: 5}.get(p, max(7 - p, 1)), (size - 3) / 2, -0.5
-        )
+        nodes, own = special.roots_jacobi(_SPLITS.get(p, 1), (size - 3) / 2, -0.5)
         split = np.sqrt(np.column_stack([1 + nodes, 1 - nodes]) / 2)
         kept = np.repeat(directions[:, :-1], len(own), axis=0)
         directions = np.hstack([kept, np.kron(directions[:, -1:], split)])
@@ -152,7 +158,7 @@ def passages(
 
 
 def mass(found: tuple[Array, Array, Array], df: int) -> Array:
-    """Return the chi-square probability of the stretches at or above zero."""
+    """Return the chi-square probability of the radii at or above zero."""
     starts, roots, signs = found
     return starts + np.sum(signs * chi2_tail(roots, df), axis=0)
 

@@ -1,4 +1,8 @@
-"""Roots of functions that are evaluated on whole arrays at a time."""
+"""Roots of functions that are evaluated on whole arrays at a time.
+
+A grid and its values are (M,). Brackets are closed by Chandrupatla's (1997) method, on
+the scale of normal quantiles, on which a p-value is nearly linear in the null.
+"""
 
 import functools
 from collections.abc import Callable
@@ -9,6 +13,7 @@ from scipy.optimize import elementwise
 
 from weakiv._typing import Array
 
+REJECTED = -9.0  # a margin that is far from acceptance
 Function = Callable[[Array], Array]
 
 

@@ -1,4 +1,9 @@
-"""The Anderson-Rubin test, which is Stock and Wright's S test in GMM."""
+r"""The Anderson-Rubin (1949) test, which is Stock and Wright's (2000) S test in GMM.
+
+.. math:: S = g'g \sim \chi^2_k
+
+for the standardised moments g, (N, k), at N nulls.
+"""
 
 from dataclasses import dataclass
 

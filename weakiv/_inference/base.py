@@ -13,6 +13,10 @@ from weakiv._moments.process import MomentProcess, Nulls
 from weakiv._typing import Array
 
 SIDES = {"two-sided": 0, "larger": 1, "smaller": -1}
+# A search does not compute a p-value whose bound is below the first share of alpha. It
+# climbs the bound instead, lowered by the second so that it stays below computed ones.
+HOPELESS, DEMOTED = 1 / 20, 1e-6
+_BATCH, _SIMULATED_BATCH = 512, 64  # nulls that go to a worker at a time
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,8 @@ class Test(ABC):
 
     label: ClassVar[str]
     falls_with_s: ClassVar[bool] = False  # whether only S decides the p-value
+    # Whether the p-value also has narrow peaks where S is stationary but not least.
+    spiky: ClassVar[bool] = False
     alpha: float
 
     @property
@@ -73,7 +79,7 @@ class Test(ABC):
         """Return the p-value at each null."""
 
     def screened(self, nulls: Nulls) -> Array:
-        """Return p-values that may be rough, but only where the verdict is clear."""
+        """Return p-values that may be approximate, but only where the verdict is clear."""
         return self.pvalues(nulls)
 
     def ceiling(self, nulls: Nulls) -> Array:
@@ -83,9 +89,9 @@ class Test(ABC):
     def for_climbing(self, nulls: Nulls) -> Array:
         """Return p-values for a search: where ``ceiling`` is far below alpha, less."""
         out = self.ceiling(nulls)
-        hopeful = out > self.alpha / 20
+        hopeful = out > HOPELESS * self.alpha
         out[hopeful] = self.pvalues(nulls[hopeful]) if hopeful.any() else 0
-        return np.where(hopeful, out, out * 1e-6)
+        return np.where(hopeful, out, out * DEMOTED)
 
     def prepare(self, process: MomentProcess) -> None:
         """Build what all nulls share, before the work is split."""
@@ -97,7 +103,9 @@ class Test(ABC):
         """Return p-values at any number of nulls, NaN where the moments are not finite."""
         self.prepare(process)
         function = where_defined(self.screened if screen else self.pvalues)
-        return process.map(function, theta, 64 if self.simulated else 512)
+        return process.map(
+            function, theta, _SIMULATED_BATCH if self.simulated else _BATCH
+        )
 
     @abstractmethod
     def outcome(self, null: Nulls) -> Outcome:

@@ -1,4 +1,9 @@
-"""The wild bootstrap of the AR test, with the null imposed."""
+r"""The wild bootstrap of the AR test, with the null imposed (Davidson and MacKinnon 2010).
+
+.. math:: p = \#\{b : S_b \ge S_0\} / B
+
+over B sign patterns, of which pattern 0 is the data. Statistics are (N, B) at N nulls.
+"""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,9 @@
-"""Tests on K + a J with a given weight (Andrews 2013, §4)."""
+r"""Linear combination tests with a given weight a (Andrews 2013, §4).
+
+.. math:: K + a J \sim \chi^2_p + a \chi^2_{k-p}
+
+given D, for any a that depends on the data through D alone. It is a number, or (N,).
+"""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,10 @@
-"""The conditional likelihood ratio test of Moreira (2003) and Kleibergen (2005)."""
+r"""The conditional likelihood ratio test of Moreira (2003) and Kleibergen (2005).
+
+.. math:: LR = \tfrac12 \left(S - r + \sqrt{(S + r)^2 - 4 J r}\right)
+
+with each term (N,) at N nulls (Andrews 2013, eq. 11). By his Theorem 2 its tail given r
+is that of :math:`\chi^2_p + a \chi^2_{k-p}` at a = LR / (LR + r).
+"""
 
 from dataclasses import dataclass
 
@@ -10,9 +16,11 @@ from weakiv._distributions.roots import quantile
 from weakiv._inference.base import Outcome, Sided, Test, pivots
 from weakiv._inference.conditional import Conditional, Law, Tails
 from weakiv._inference.invariant import Invariant, bearings, likelihood_ratio
-from weakiv._moments.kronecker import KroneckerProcess
 from weakiv._moments.process import MomentProcess, Nulls
 from weakiv._typing import Array
+
+_NO_TAIL = 1500  # this far past twice its df, a chi-square tail underflows
+_HALVINGS = 34  # which find a root below that to 7 digits
 
 
 def clr_tail(statistic: Array | float, r: Array | float, k: int, p: int) -> Array:
@@ -39,11 +47,11 @@ class CLR(Sided):
 
     def simplest(self, process: MomentProcess) -> Test:
         """Return the test that does the work."""
-        if isinstance(process, KroneckerProcess) and 1 < process.p < process.k:
+        if process.homoskedastic and 1 < process.p < process.k:
             return JointCLR(alpha=self.alpha)
-        return (
-            _CLR1(alpha=self.alpha, alternative=self.alternative) if self.side else self
-        )
+        if self.side:
+            return _CLR1(alpha=self.alpha, alternative=self.alternative)
+        return self
 
     def pvalues(self, nulls: Nulls) -> Array:
         """Return the p-value at each null."""
@@ -101,8 +109,8 @@ class JointCLR(Conditional):
                 # Where S - m = t, the least root m solves t / (t + m) = sum u^2 l / (l - m).
                 t = np.maximum(threshold, 1e-300)[:, None]
                 low = np.zeros((len(nulls), len(rays)))
-                step = np.minimum(strengths[..., 0], 1500 + 2 * k)
-                for _ in range(34):
+                step = np.minimum(strengths[..., 0], _NO_TAIL + 2 * k)
+                for _ in range(_HALVINGS):
                     step = step / 2
                     m = low + step
                     left = 1 - m[..., None] / (strengths + 1e-300)

@@ -1,4 +1,12 @@
-"""The engine of all tests whose law is found given what is independent of g."""
+r"""The engine of all tests whose law is found given what is independent of g.
+
+Under the null :math:`g = \rho u`, with :math:`\rho^2 \sim \chi^2_k` and u uniform on the
+sphere. So for a statistic R (Andrews and Mikusheva 2016, Theorem 1),
+
+.. math:: p = \sum_b w_b \, P(R(\rho u_b) \ge R(g)).
+
+Each direction is a *ray*; see ``_distributions.rays``. Tails are (N, B), for B rays.
+"""
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
@@ -17,6 +25,15 @@ from weakiv._typing import Array
 
 _LEAST = 1e-300  # a p-value is never reported as 0
 _BATCH = 2**17  # floats in the arrays of one batch of nulls
+# With several parameters each draw meets ten times the nodes, so there are fewer.
+_LEAST_DRAWS, _SEVERAL_DRAWS, _FLOATS_PER_DRAW = 64, 512, 500
+# A bound below this share of alpha settles a null. The rest of the way is left to the
+# draws, so that the root finder sees true p-values on both sides of an end.
+_REJECTED = 0.7
+_UNSEEN = 0.2  # times alpha: the error of a pilot in which no ray has any tail
+# A pilot settles a null that is this many errors of independent draws from alpha. Sobol
+# points err far less than those in few dimensions, and about as much in many.
+_FEW_MOMENTS, _FEW_MARGIN, _MANY_MARGIN = 6, 2, 3
 
 Tails = Callable[[Array], Array]
 
@@ -87,23 +104,20 @@ class Conditional(Test):
         if not rays.simulated:
             return self.pvalues(nulls)
         out, pilot = self.ceiling(nulls), rays.pilot
-        unsure = np.flatnonzero(out >= 0.7 * self.alpha)
+        unsure = np.flatnonzero(out >= _REJECTED * self.alpha)
         if not unsure.size:
             return out
         nulls = nulls[unsure]
         _ = nulls.value
         close = np.zeros(len(nulls), dtype=bool)
+        margin = _FEW_MARGIN if process.k <= _FEW_MOMENTS else _MANY_MARGIN
         for rows in batches(len(unsure), len(pilot) * self.width(process)):
             law = self.law(nulls[rows])
             tails = law.on(pilot)(law.statistic)
-            rough = out[unsure[rows]] = tails @ pilot.weights
-            # Independent draws would have this error, and Sobol's have less:
-            # far less in a few dimensions.
-            error = np.sqrt((tails - rough[:, None]) ** 2 @ pilot.weights**2)
-            error += 0.2 * self.alpha / np.sqrt(len(pilot))
-            close[rows] = (
-                np.abs(rough - self.alpha) < (2 if process.k < 7 else 3) * error
-            )
+            first = out[unsure[rows]] = tails @ pilot.weights
+            error = np.sqrt((tails - first[:, None]) ** 2 @ pilot.weights**2)
+            error += _UNSEEN * self.alpha / np.sqrt(len(pilot))
+            close[rows] = np.abs(first - self.alpha) < margin * error
         out[unsure[close]] = self.pvalues(nulls[close]) if close.any() else 0
         return out
 
@@ -132,8 +146,10 @@ class Draws:
 
     def __post_init__(self) -> None:
         if self.draws is not None:
-            _checks.whole("draws", self.draws, 64)
-            _checks.memory(500 * self.draws, f"draws={self.draws:,}", "Lower it.")
+            _checks.whole("draws", self.draws, _LEAST_DRAWS)
+            _checks.memory(
+                _FLOATS_PER_DRAW * self.draws, f"draws={self.draws:,}", "Lower it."
+            )
         _ = self.seed
 
     @cached_property
@@ -153,7 +169,9 @@ class Simulated(Draws, Test):
 
     def count(self, process: MomentProcess) -> int:
         """Return the number of draws. With several parameters each costs far more."""
-        return int(self.draws or (self.default_draws if process.p == 1 else 512))
+        return int(
+            self.draws or (self.default_draws if process.p == 1 else _SEVERAL_DRAWS)
+        )
 
     def rays(self, process: MomentProcess) -> Rays:
         """Return the directions to average over."""

@@ -1,4 +1,10 @@
-"""The conditional QLR test, and its pointwise form (Andrews and Mikusheva 2016)."""
+r"""The conditional QLR test, and its pointwise form (Andrews and Mikusheva 2016, §3).
+
+.. math:: QLR = S(\theta_0) - \inf_\theta S(\theta)
+
+Along a ray, S at each of M nodes is a quadratic in the radius. So the radius at which
+QLR passes a threshold is the least of M roots, and all rays are one array (N, M, B).
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -13,12 +19,15 @@ from weakiv._inference.base import Sided, Test
 from weakiv._inference.clr import CLR
 from weakiv._inference.conditional import Conditional, Law, Simulated, Tails, searched
 from weakiv._inference.whole_process import Redrawn, WholeProcess, inside, least_s
-from weakiv._moments.kronecker import KroneckerProcess
-from weakiv._moments.linear import LinearProcess
 from weakiv._moments.process import MomentProcess, Nulls
 from weakiv._numerics.least_squares import bounded_step, follow
 from weakiv._numerics.linalg import squared
 from weakiv._typing import Array
+
+_NEWTON_STEPS = (
+    3  # each moves the radius and then the alternative; a fourth changes little
+)
+_NEVER = 1e6  # the radius of a ray along which the statistic never passes
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,13 +42,9 @@ class CQLR(WholeProcess, Sided):
 
     def simplest(self, process: MomentProcess) -> Test:
         """Return an exact test that is known to be the same, or this one."""
-        if isinstance(process, KroneckerProcess):
+        if process.homoskedastic:
             return CLR(alpha=self.alpha, alternative=self.alternative).simplest(process)
-        if (
-            isinstance(process, LinearProcess)
-            and process.k == process.p
-            and not self.side
-        ):
+        if process.linear and process.k == process.p and not self.side:
             return AR(alpha=self.alpha)
         return self
 
@@ -61,9 +66,10 @@ class CQLR(WholeProcess, Sided):
         if self.side:
             nulls, at = inside(nulls)
             ahead = self.side * (nodes.cells[1, :, 0] - at)
-            room = np.pi / 2 - self.side * nodes.cells[1, :, 0]
+            to_end = np.pi / 2 - self.side * nodes.cells[1, :, 0]
             allowed, back = ahead > 0, np.minimum(down, ahead[..., None])
-            down, up = (back, np.minimum(up, room[:, None]))[:: self.side]
+            forth = np.minimum(up, to_end[:, None])
+            down, up = (back, forth) if self.side > 0 else (forth, back)
         redrawn = Redrawn(
             nulls, nodes.curved, nodes.basis, derivatives=not nulls.process.stepped
         )
@@ -85,9 +91,9 @@ class CQLR(WholeProcess, Sided):
                 nearness = _nearness(c + t[:, None], linear, square)
                 nearness[~allowed] = -1
                 pick = each[:, None], nearness.argmax(axis=1)
-                nearest = np.maximum(nearness.max(axis=1), 1e-6)
+                nearest = np.maximum(nearness.max(axis=1), 1 / _NEVER)
                 h, v = redrawn.h[pick], _apply(redrawn.a[pick], rays.directions)
-                for _ in range(0 if nulls.process.stepped else 3):
+                for _ in range(0 if nulls.process.stepped else _NEWTON_STEPS):
                     expansion = h + v / nearest[..., None, None]
                     step = bounded_step(expansion, down[pick], up[pick])
                     a, b = follow(h, step), follow(v, step)
@@ -102,7 +108,12 @@ class CQLR(WholeProcess, Sided):
 
 
 def _nearness(c: Array, linear: Array, square: Array) -> Array:
-    """Return 1 / rho for the positive root of square rho^2 - 2 linear rho - c."""
+    """Return 1 / rho, for the radius rho at which a node's gain reaches the threshold.
+
+    Along a ray, S at the null less S at the node is ``square rho^2 - 2 linear rho`` less a
+    constant, and ``c`` is that constant plus the threshold. The reciprocal of the positive
+    root is 0, and not infinite, where there is none, so the best node is the largest.
+    """
     root = linear * linear
     root += square * c
     np.sqrt(np.maximum(root, 0, out=root), out=root)

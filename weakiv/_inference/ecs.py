@@ -1,4 +1,10 @@
-"""Montiel Olea's efficient conditionally similar (ECS) test."""
+r"""The efficient conditionally similar test (Montiel Olea, Results 2, 2* and 4).
+
+.. math:: S(\theta_0) + \frac{2}{b^2} \log \sum_m w_m e^{-b^2 S(\theta_m) / 2},
+          \qquad b^2 = \frac{\lambda^2}{1 + \lambda^2},
+
+over M nodes with weights w. The exponents along B rays are one array (N, M, B).
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -13,14 +19,17 @@ from weakiv._inference.base import Sided, Test
 from weakiv._inference.conditional import Law, Tails, searched
 from weakiv._inference.invariant import Invariant, likelihood_ratio
 from weakiv._inference.whole_process import Redrawn, WholeProcess, inside
-from weakiv._moments.kronecker import KroneckerProcess
-from weakiv._moments.linear import LinearProcess
 from weakiv._moments.process import MomentProcess, Nulls
 from weakiv._numerics.linalg import squared
 from weakiv._search.alternatives import alternatives
 from weakiv._search.nodes import Alternatives
 from weakiv._search.prior import Prior
 from weakiv._typing import Array
+
+_ONE_SIDED_DETAIL = 3  # the null cuts a cell in two, which errs with its width
+_STEPS = 3  # of false position: the statistic is nearly linear in the squared radius
+_SAFE = 70  # single precision holds the exponential of this, and its sum over the nodes
+_CLEARLY = 0.1  # below the threshold, in logs, beyond single precision's doubt
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,21 +60,17 @@ class ECS(WholeProcess, Sided):
 
     def simplest(self, process: MomentProcess) -> Test:
         """Return an exact test that is known to be the same, or this one."""
-        if (
-            self.side
-            or self.prior is not None
-            or not isinstance(process, LinearProcess)
-        ):
+        if self.side or self.prior is not None or not process.linear:
             return self
         if process.k == process.p:
             return AR(alpha=self.alpha)  # Result 1
-        if isinstance(process, KroneckerProcess) and process.p == 1:
+        if process.homoskedastic and process.p == 1:
             return _Homoskedastic(alpha=self.alpha, rate=self.rate)
         return self
 
     def nodes(self, process: MomentProcess) -> Alternatives:
         """Return the alternatives. Cutting the line at the null needs finer ones."""
-        detail = self.detail * (3 if self.side else 1)
+        detail = self.detail * (_ONE_SIDED_DETAIL if self.side else 1)
         return alternatives(process, self.around, self.prior, detail, not self.side)
 
     def law(self, nulls: Nulls) -> Law:
@@ -76,7 +81,9 @@ class ECS(WholeProcess, Sided):
             nulls, at = inside(nulls)
             start, _, end = nodes.cells[..., 0]
             above = np.clip((end - at) / np.maximum(end - start, 1e-300), 0, 1)
-            weights = weights * np.array([above, 1 - above][:: self.side])
+            weights = weights * np.array(
+                [above, 1 - above] if self.side > 0 else [1 - above, above]
+            )
             weights /= np.maximum(weights.sum(axis=2, keepdims=True), 1e-300)
         logs = np.log(np.maximum(weights, 1e-300))[..., None]
         redrawn = Redrawn(nulls, nodes.moments, nodes.basis)
@@ -106,19 +113,21 @@ class ECS(WholeProcess, Sided):
             def two_sided(threshold: Array) -> Array:
                 shifted = fixed[0] - self.rate * threshold[:, None, None]
                 # The statistic is convex: from below, it passes just once.
-                once = (_log_sum(shifted.copy()) < -0.1).all()
+                once = (_log_sum(shifted.copy()) < -_CLEARLY).all()
 
                 def excess(rho: Array) -> Array:
-                    safe = self.rate * (np.max(rho) ** 2 - threshold.min()) < 60
+                    safe = self.rate * (np.max(rho) ** 2 - threshold.min()) < _SAFE - 10
                     return (_log_sum_near_zero if safe else _log_sum)(
                         exponents(rho, shifted)
                     )
 
-                tails = searched(excess, nulls.process.k, SPARSE if once else COARSE, 3)
+                tails = searched(
+                    excess, nulls.process.k, SPARSE if once else COARSE, _STEPS
+                )
                 return tails(0 * threshold)
 
             return (
-                searched(one_sided, nulls.process.k, COARSE, 3)
+                searched(one_sided, nulls.process.k, COARSE, _STEPS)
                 if self.side
                 else two_sided
             )
@@ -145,8 +154,8 @@ def _log_sum(exponents: Array) -> Array:
 
 
 def _log_sum_near_zero(exponents: Array) -> Array:
-    """Do the same in fewer passes, for exponents below 70. The result stops near -70."""
-    np.exp(exponents.clip(-70, 70, out=exponents), out=exponents)
+    """Do the same in fewer passes, for exponents within ``_SAFE`` of zero."""
+    np.exp(exponents.clip(-_SAFE, _SAFE, out=exponents), out=exponents)
     return np.log(np.ones(exponents.shape[1], exponents.dtype) @ exponents, dtype=float)
 
 

@@ -1,4 +1,9 @@
-"""Montiel Olea's ECS test for an over-identified SVAR (Result 6)."""
+r"""The ECS test for an over-identified SVAR (Montiel Olea, Result 6).
+
+.. math:: \frac{2}{b^2} \log \int_{\|\phi\| = 1} e^{b^2 \phi' M \phi / 2} \, d\phi,
+
+where M, (r, r) for r variables, is the Gram matrix of S, (k, 1), and T, (k, r - 1).
+"""
 
 from dataclasses import dataclass
 
@@ -10,9 +15,12 @@ from weakiv._distributions.rays import SPARSE, Rays
 from weakiv._exceptions import UnavailableError
 from weakiv._inference.conditional import Conditional, Law, Simulated, Tails, searched
 from weakiv._moments.process import MomentProcess, Nulls
-from weakiv._moments.responses import ResponseProcess
 from weakiv._numerics.linalg import completed, transpose
 from weakiv._typing import Array
+
+_PARABOLA = 0.1309, 0.25j, -0.1194  # Weideman and Trefethen's optimal contour
+# With this many nodes more than variables, the contour keeps 8 digits up to the second.
+_EXTRA_NODES, _MOST_VARIABLES = 8, 60
 
 
 def log_sphere_mean(eigenvalues: Array) -> Array:
@@ -22,10 +30,10 @@ def log_sphere_mean(eigenvalues: Array) -> Array:
     along the parabola of Weideman and Trefethen (2007).
     """
     size, top = eigenvalues.shape[-1], eigenvalues.max(axis=-1)
-    nodes = size + 8  # which keeps 8 digits up to a size of 60
+    nodes = size + _EXTRA_NODES
     angles = np.pi * (np.arange(nodes) + 0.5) / nodes
-    z = 2 * nodes * (0.1309 - 0.1194 * angles**2 + 0.25j * angles)
-    slope = 2 * nodes * (0.25j - 2 * 0.1194 * angles)
+    z = 2 * nodes * (_PARABOLA[0] + _PARABOLA[1] * angles + _PARABOLA[2] * angles**2)
+    slope = 2 * nodes * (_PARABOLA[1] + 2 * _PARABOLA[2] * angles)
     roots = np.sqrt(z + (top[..., None] - eigenvalues)[..., None]).prod(axis=-2)
     return (
         top
@@ -45,27 +53,29 @@ class SphereECS(Simulated, Conditional):
     def check(self, process: MomentProcess) -> None:
         """Refuse a process on which the test does not exist."""
         _checks.positive("prior_scale", self.prior_scale)
-        if not isinstance(process, ResponseProcess):
+        system = process.impact_system
+        if system is None:
             raise UnavailableError(
                 "The 'ecs_sphere' test is for an SVAR's responses. Use 'ecs'."
             )
-        if process.impacts.shape[-1] > 60:
+        if system.impacts.shape[-1] > _MOST_VARIABLES:
             raise UnavailableError(
-                "The 'ecs_sphere' test takes at most 60 variables. Use 'ecs'."
+                f"The 'ecs_sphere' test takes at most {_MOST_VARIABLES} variables. Use 'ecs'."
             )
 
     def width(self, process: MomentProcess) -> int:
         """Return the floats that one ray takes at one null."""
-        assert isinstance(process, ResponseProcess)
-        return max(100, 2 * process.impacts.shape[-1] ** 2)
+        assert process.impact_system
+        return max(100, 2 * process.impact_system.impacts.shape[-1] ** 2)
 
     def law(self, nulls: Nulls) -> Law:
         """Return the statistic and its law."""
         process, rate = nulls.process, self.prior_scale / (1 + self.prior_scale) / 2
-        assert isinstance(process, ResponseProcess)
-        contrast = process.contrasts[0] - nulls.theta * process.contrasts[1]
+        system = process.impact_system
+        assert system
+        contrast = system.contrasts[0] - nulls.theta * system.contrasts[1]
         frame = completed(contrast / np.linalg.norm(contrast, axis=1, keepdims=True))
-        both = process.impacts @ transpose(frame)
+        both = system.impacts @ transpose(frame)
         left, lengths, _ = np.linalg.svd(both[..., 1:])
         s = (transpose(left) @ both[..., :1])[..., 0]
         used, size = lengths.shape[1], frame.shape[1]

@@ -1,7 +1,10 @@
-r"""The means of g that the alternatives imply, given the mean of D.
+r"""The means of g that the alternatives imply, given the mean of D (Andrews 2013, D.3).
 
 If the true value is :math:`\theta^*`, the moments at the null have mean
-:math:`-\Sigma(\theta_0, \theta_0) \Sigma(\theta^*, \theta_0)^{-1} h(\theta^*)`.
+
+.. math:: m = -\Sigma(\theta_0, \theta_0) \Sigma(\theta^*, \theta_0)^{-1} h(\theta^*).
+
+They are (N, H, k), for H alternatives at each of N nulls.
 """
 
 import itertools
@@ -11,7 +14,10 @@ import numpy as np
 from weakiv._numerics.linalg import squared, transpose
 from weakiv._typing import Array
 
-_STEPS, _SHELLS = 96, 32
+_STEPS = 96  # along the curve: about a tenth of a standard error each
+_SHELLS = 32  # of lengths, from each of which two means are kept
+_NUDGE, _RIDGE = 1e-10, 1e-14
+_LINEAR = 4  # the squared change in a mean over which a cell's expansion is trusted
 
 
 def along_curve(slope: Array, mean_d: Array, longest: float) -> Array:
@@ -23,7 +29,7 @@ def along_curve(slope: Array, mean_d: Array, longest: float) -> Array:
     """
     count, k = mean_d.shape
     # The nudge splits equal eigenvalues, which may share an eigenvector.
-    poles, vectors = np.linalg.eig(-slope + 1e-10 * np.diag(np.arange(k)))
+    poles, vectors = np.linalg.eig(-slope + _NUDGE * np.diag(np.arange(k)))
     sizes = np.linalg.solve(vectors, mean_d[..., None])[..., 0]
 
     def curve(u: Array) -> Array:
@@ -32,6 +38,7 @@ def along_curve(slope: Array, mean_d: Array, longest: float) -> Array:
         lengths = np.sqrt(squared(means))[..., None]
         return means * (longest / np.maximum(lengths, longest))
 
+    # First guesses of u: where each pole alone gives these lengths, and across its width.
     reciprocal = 1 / (longest * np.r_[0.02, np.arange(1, 9) / 8, 1.3, 2, 9])
     both = np.r_[reciprocal, -reciprocal]
     fan = np.tan(np.pi * np.linspace(-0.49, 0.49, 9))
@@ -62,17 +69,17 @@ def over_cells(h: Array, a: Array, half_widths: Array, longest: float) -> Array:
     count, _, rows, k = h.shape
     p, back = rows - 1, transpose(a[:, :, 0])
     # The ridge sends alternatives that are uncorrelated with the null far away.
-    inverse = np.linalg.solve(back @ a[:, :, 0] + 1e-14 * np.eye(k), back)
+    inverse = np.linalg.solve(back @ a[:, :, 0] + _RIDGE * np.eye(k), back)
     means = -(inverse @ h[:, :, 0, :, None])
     slopes = -(h[:, :, 1:] + (a[:, :, 1:] @ means[:, :, None])[..., 0]) @ transpose(
         inverse
     )
-    corners = np.array(
-        [(0,) * p, *itertools.product((-1, 1), repeat=p)][: 9 if p < 4 else 1]
-    )
+    corners = np.zeros((1, p))
+    if p <= 3:  # with more parameters they are too many
+        corners = np.vstack([corners, *itertools.product((-1, 1), repeat=p)])
     shifts = (corners * half_widths[:, None]) @ slopes
     # Near a pole the mean is far from linear over a cell.
-    shifts *= (squared(shifts) < 4)[..., None]
+    shifts *= (squared(shifts) < _LINEAR)[..., None]
     means = (transpose(means) + shifts).reshape(count, -1, k)
     lengths = squared(means)
     aligned = squared(means[..., :p]) / (lengths + 1e-300) * 0.999

@@ -1,7 +1,9 @@
-"""Tests that depend on the data only through Q (Andrews, Moreira and Stock 2004).
+r"""Tests that depend on the data only through Q (Andrews, Moreira and Stock 2004, §3).
 
-Q is (S, score * sqrt(r), r). Under a robust covariance this has the null law of
-their Lemma 3, and does not change when the instruments are recombined.
+.. math:: Q = (Q_S, Q_{ST}, Q_T) = (S, \pm\sqrt{K r}, r),
+
+signed as the score. Under a robust covariance this has the null law of their Lemma 3, and
+does not change when the instruments are recombined. Each part is (N, B) along B rays.
 """
 
 from abc import abstractmethod
@@ -18,14 +20,17 @@ from weakiv._distributions.roots import z_margin
 from weakiv._exceptions import UnavailableError
 from weakiv._inference.base import Outcome
 from weakiv._inference.conditional import Conditional, Law, searched
-from weakiv._moments.linear import LinearProcess
 from weakiv._moments.process import MomentProcess, Nulls
 from weakiv._typing import Array
+
+# An r that stands for infinity and whose square is finite; and one by which the tests have
+# reached their limits, while Bessel functions of it still have digits.
+_INFINITE_R, _STRONG_R = 1e100, 1e14
 
 
 def likelihood_ratio(k: Array, j: Array, r: Array) -> Array:
     """Return Andrews (2013, eq. 11) in a form that cancels no digits."""
-    r = np.minimum(r, 1e100)
+    r = np.minimum(r, _INFINITE_R)
     gap = k + j - r
     root = np.sqrt(gap**2 + 4 * k * r)
     return np.where(
@@ -35,7 +40,7 @@ def likelihood_ratio(k: Array, j: Array, r: Array) -> Array:
 
 def check_invariant(label: str, process: MomentProcess) -> None:
     """Refuse any process but linear IV with one endogenous regressor."""
-    if not isinstance(process, LinearProcess) or process.p > 1:
+    if not process.is_line:
         raise UnavailableError(
             f"The {label} test is for linear IV with one endogenous regressor. Use the "
             "CQLR or ECS test."
@@ -45,7 +50,7 @@ def check_invariant(label: str, process: MomentProcess) -> None:
 
 def finite_r(nulls: Nulls) -> Array:
     """Return r as a column, held where the tests have long reached their limits."""
-    return np.minimum(nulls.r, 1e14)[:, None]
+    return np.minimum(nulls.r, _STRONG_R)[:, None]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,9 +58,8 @@ class Invariant(Conditional):
     """A function of Q, against its law given r. Quadrature replaces simulation."""
 
     signed: ClassVar[bool] = False  # whether the score's sign matters
-    table_size: ClassVar[int] = (
-        48  # values of r at which a power study solves for the test
-    )
+    # The values of r at which a power study solves for the test.
+    table_size: ClassVar[int] = 48
 
     def check(self, process: MomentProcess) -> None:
         """Refuse a process on which the test does not exist."""
@@ -125,9 +129,9 @@ def bearings(nulls: Nulls, targets: Array) -> tuple[Array, Array]:
     ``targets`` are alternatives as rows (1, -u) in the process's coordinates; the
     row (0, -1) is plus infinity.
     """
-    process = nulls.process
-    assert isinstance(process, LinearProcess)
-    omega, b = process.omega, process.directions(nulls.theta)[:, 0]
+    linear = nulls.process.linear
+    assert linear
+    omega, b = linear.omega, linear.directions(nulls.theta)[:, 0]
     unit = np.sqrt(omega[1, 1] / np.einsum("na,ab,nb->n", b, omega, b))[:, None]
     c = np.outer(b[:, 1], targets[:, 0]) - np.outer(b[:, 0], targets[:, 1])
     return c * unit, b @ omega @ targets.T * unit / np.sqrt(np.linalg.det(omega))

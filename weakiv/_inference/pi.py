@@ -1,4 +1,12 @@
-"""The plug-in minimax regret test (Andrews 2013, §6 and Appendix D)."""
+r"""The plug-in minimax regret test (Andrews 2013, §6 and Appendix D).
+
+It is the test on K + a J, with
+
+.. math:: a = \arg\min_a \max_m \left[\max_{a'} \beta(a', m) - \beta(a, m)\right].
+
+Here beta is the power when g has mean m, averaged over L draws of D about an estimate of
+its mean. The H means that the alternatives imply make the draws an array (N, H, L).
+"""
 
 from dataclasses import dataclass, replace
 
@@ -13,13 +21,18 @@ from weakiv._inference.clc import combination_outcome, combination_pvalues
 from weakiv._inference.conditional import Simulated, batches
 from weakiv._inference.implied import along_curve, over_cells
 from weakiv._inference.whole_process import Redrawn
-from weakiv._moments.linear import LinearProcess
 from weakiv._moments.process import MomentProcess, Nulls
 from weakiv._numerics.linalg import squared, transpose
 from weakiv._search.alternatives import alternatives
 from weakiv._typing import Array
 
 PLUG_INS = ("positive_part", "mle", "krs", "raw")
+_HALVINGS = 36  # of the bracket of width 2 around the MLE: 10 digits
+_TRACE = 1e-8  # the least share of r that a plug-in keeps
+_FLOATS = 48  # that one draw takes at one null
+_DOUBT = (
+    0.05  # a statistic this near to a tabulated critical value needs its own weight
+)
 
 
 def noncentrality(r: Array, k: int, plug_in: str) -> Array:
@@ -31,7 +44,7 @@ def noncentrality(r: Array, k: int, plug_in: str) -> Array:
         return r - k + k / special.hyp1f1(1, k / 2 + 1, np.minimum(r, 1000 + k) / 2)
     if plug_in == "mle":
         low, high = excess, np.where(r > k, excess + 2, 0)
-        for _ in range(36):
+        for _ in range(_HALVINGS):
             middle = (low + high) / 2
             x = np.clip(np.sqrt(middle * r), 1e-3 * k, 1e8)
             short = (
@@ -56,14 +69,10 @@ class PI(Simulated):
         process.require("The PI test", derivatives=shrinks)
 
     def _plug_in(self, process: MomentProcess) -> str:
-        on_line = isinstance(process, LinearProcess) and process.p == 1
-        given = (
-            ("positive_part" if on_line else "raw")
-            if self.plug_in is None
-            else self.plug_in
-        )
-        plug_in = _checks.choice("plug_in", given, PLUG_INS)
-        if plug_in != "raw" and not on_line:
+        if self.plug_in is None:
+            return "positive_part" if process.is_line else "raw"
+        plug_in = _checks.choice("plug_in", self.plug_in, PLUG_INS)
+        if plug_in != "raw" and not process.is_line:
             raise ValueError(
                 f"plug_in={plug_in!r} is for linear IV with one endogenous regressor. "
                 "Leave it out, to use D itself."
@@ -72,9 +81,7 @@ class PI(Simulated):
 
     def prepare(self, process: MomentProcess) -> None:
         """Build what all nulls share, before the work is split."""
-        if process.k > process.p and not (
-            isinstance(process, LinearProcess) and process.p == 1
-        ):
+        if process.k > process.p and not process.is_line:
             alternatives(process)
 
     def _table(self, process: MomentProcess) -> PowerTable:
@@ -88,9 +95,9 @@ class PI(Simulated):
         if self._plug_in(process) != "raw":
             r = np.clip(nulls.r, 1e-12, 1e12)
             # With no signal left, a trace of it still says in which direction to look.
-            kept = np.maximum(noncentrality(r, k, self._plug_in(process)) / r, 1e-8)
+            kept = np.maximum(noncentrality(r, k, self._plug_in(process)) / r, _TRACE)
             mean_d = np.sqrt(kept)[:, None, None] * mean_d
-        if isinstance(process, LinearProcess) and p == 1:
+        if process.is_line:
             means = along_curve(moments.slope[:, 0], mean_d[:, 0], longest) @ transpose(
                 nulls.frame
             )
@@ -126,7 +133,7 @@ class PI(Simulated):
                 self._table(nulls.process),
                 nulls.moments,
             )  # for all batches at once
-            for rows in batches(len(nulls), 48 * self.count(nulls.process)):
+            for rows in batches(len(nulls), _FLOATS * self.count(nulls.process)):
                 out[rows] = table.minimax(table.average(*self._geometry(nulls[rows])))[
                     0
                 ]
@@ -144,7 +151,7 @@ class PI(Simulated):
             excess = (
                 nulls.k[:, None] + nulls.j[:, None] * table.weights - table.critical
             )
-            close = (excess.max(axis=1) > -0.05) & (excess.min(axis=1) < 0.05)
+            close = (excess.max(axis=1) > -_DOUBT) & (excess.min(axis=1) < _DOUBT)
             weights[close] = self.weights(nulls[close])
         return combination_pvalues(nulls, weights)
 

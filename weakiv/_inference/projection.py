@@ -1,18 +1,31 @@
-"""Subvector tests by projection: reject only if every nuisance value is rejected."""
+r"""Subvector tests by projection (Dufour and Taamouti 2005).
+
+.. math:: p(\theta_1) = \sup_{\theta_2} p(\theta_1, \theta_2)
+
+The supremum is sought from C starts at each of N nulls, which are points (N, C, p).
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from weakiv._inference.base import Outcome, Test, where_defined
+from weakiv._inference.base import DEMOTED, HOPELESS, Outcome, Test, where_defined
 from weakiv._inference.clc import CLC
 from weakiv._inference.conditional import Simulated
-from weakiv._inference.score import JK, K
 from weakiv._moments.process import MomentProcess, Nulls
 from weakiv._search.concentrated import Concentrated
 from weakiv._search.local import error_axes
 from weakiv._typing import Array
+
+# A search takes few draws, which err by up to the second; its end gets them all.
+_SEARCH_DRAWS, _SEARCH_ERROR = 128, 0.03
+_GUIDE_WEIGHT = 0.3  # K + 0.3 J is near the simulated tests, and has no false peaks
+_PEAKS, _SPIKES = 3, 4  # of a scan, from which to climb: usually, and for a spiky test
+_SPIKY_DOUBLINGS = 2  # of the scan's points
+_ROUNDS, _COSTLY_ROUNDS = 12, 3  # of the compass search; the first grows with q
+# Steps grow while the parabola's vertex is this many steps away, and end at the last.
+_FAR_VERTEX, _GROW, _SHRINK, _SMALLEST = 0.7, 1.2, 0.25, 0.02
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,11 +82,11 @@ class Projection(Test):
         if joint.falls_with_s:
             return best
         if isinstance(joint, Simulated):
-            joint = replace(joint, draws=128, rng=None)
+            joint = replace(joint, draws=_SEARCH_DRAWS, rng=None)
         # A screen stops as soon as the verdict is clear.
-        hopeless, enough = (
-            (self.alpha / 20, 2 * self.alpha + 0.03) if screen else (0, np.inf)
-        )
+        hopeless, enough = 0.0, np.inf
+        if screen:
+            hopeless, enough = HOPELESS * self.alpha, 2 * self.alpha + _SEARCH_ERROR
         top = _heights(view, joint, best)
         open_ = (
             (top < enough)
@@ -84,21 +97,19 @@ class Projection(Test):
             return best
         costly = joint.simulated
         # Where each test is costly, a cheap relative of it says where to look.
-        guide = CLC(alpha=self.alpha, weight=0.3) if costly else joint
-        # K is also 0 at the maxima of S, where its p-value has narrow peaks.
-        spiky = isinstance(joint, K | JK)
-        scan = view.scan(nulls.theta[open_], 2 * spiky)
+        guide = CLC(alpha=self.alpha, weight=_GUIDE_WEIGHT) if costly else joint
+        scan = view.scan(nulls.theta[open_], _SPIKY_DOUBLINGS if joint.spiky else 0)
         tries = np.hstack([restricted[open_], scan])
-        count = max(4 if spiky else 1, min(len(view.modes), 3))
+        count = _SPIKES if joint.spiky else min(len(view.modes), _PEAKS)
         peaks = _peaks(view, tries, _heights(view, guide, tries), count)
         starts = np.hstack([best[open_, None], peaks])
         ends = _climb(
             view,
             guide,
             starts,
-            0 if spiky else hopeless / 1e6,
+            0 if joint.spiky else hopeless * DEMOTED,
             np.inf if costly else enough,
-            12 + 2 * view.q,
+            _ROUNDS + 2 * view.q,
         )
         if costly:
             ends = np.hstack([ends, starts[:, :1]])
@@ -108,7 +119,7 @@ class Projection(Test):
                 _top(ends, _heights(view, joint, ends))[:, None],
                 hopeless,
                 enough,
-                3,
+                _COSTLY_ROUNDS,
             )
         best[open_] = _top(ends, _heights(view, joint, ends))
         return best
@@ -151,7 +162,9 @@ def _climb(
     points, height = starts.reshape(-1, parent.p).copy(), partial(_heights, view, test)
     top, size = height(points), np.ones(len(points))
     for _ in range(rounds):
-        rows = np.flatnonzero((top < high) & (top > max(low, 1e-200)) & (size > 0.02))
+        rows = np.flatnonzero(
+            (top < high) & (top > max(low, 1e-200)) & (size > _SMALLEST)
+        )
         if not rows.size:
             break
         here = points[rows]
@@ -182,5 +195,7 @@ def _climb(
             tries[pick][better],
             heights[pick][better],
         )
-        size[rows] *= np.where(better & (np.abs(reach).max(axis=1) > 0.7), 1.2, 0.25)
+        size[rows] *= np.where(
+            better & (np.abs(reach).max(axis=1) > _FAR_VERTEX), _GROW, _SHRINK
+        )
     return points.reshape(starts.shape)

@@ -1,4 +1,10 @@
-"""The nonsimilar P* test (Andrews, Moreira and Stock 2004, §8.2)."""
+r"""The nonsimilar P* test (Andrews, Moreira and Stock 2004, §8.2).
+
+.. math:: P^* = e^{-\kappa/2} \frac{B(\kappa \xi_+) + B(\kappa \xi_-)}{2 B(\kappa Q_T)},
+          \qquad \xi_\pm = Q_S \pm 2 Q_{ST} + Q_T,
+
+with B the Bessel term of ``_distributions.bessel``. Its log is (N,) at N nulls.
+"""
 
 from dataclasses import dataclass
 
@@ -10,6 +16,9 @@ from weakiv._inference.base import Outcome, Test, pivots
 from weakiv._inference.invariant import check_invariant, finite_r
 from weakiv._moments.process import MomentProcess, Nulls
 from weakiv._typing import Array
+
+# By k. The paper's choices at 2, 5 and 10 are nearly a line in log k, which the rest extend.
+_KAPPA = {1: 1, 2: 2, 5: 3.25, 10: 4.25, 10_000: 14}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,10 +35,7 @@ class PStar(Test):
     def _kappa(self, k: int) -> float:
         if self.kappa is not None:
             return _checks.number("kappa", self.kappa, 0.01, 100)
-        # The paper's choices at k = 2, 5 and 10 are nearly a line in log k.
-        return float(
-            np.interp(np.log(k), np.log([1, 2, 5, 10, 1e4]), [1, 2, 3.25, 4.25, 14])
-        )
+        return float(np.interp(np.log(k), np.log(list(_KAPPA)), list(_KAPPA.values())))
 
     def _log_statistic(self, nulls: Nulls) -> Array:
         k = nulls.process.k

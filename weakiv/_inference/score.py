@@ -1,4 +1,9 @@
-"""Kleibergen's K test, and its combination with the J test."""
+r"""Kleibergen's (2005) K test, and its combination with the J test.
+
+.. math:: K = g'D (D'D)^{-1} D'g \sim \chi^2_p, \qquad J = S - K \sim \chi^2_{k-p},
+
+independently, each (N,) at N nulls.
+"""
 
 from dataclasses import dataclass
 
@@ -10,20 +15,21 @@ from weakiv._inference.base import Outcome, Sided, Test, pivots
 from weakiv._moments.process import MomentProcess, Nulls
 from weakiv._typing import Array
 
+_K_SHARE, _J_SHARE = 0.8, 0.2  # of the level, as in Andrews (2013, §9.1)
+
 
 @dataclass(frozen=True, kw_only=True)
 class K(Sided):
     """K against chi-square(p)."""
 
     label = "K"
+    spiky = True
 
     def simplest(self, process: MomentProcess) -> Test:
         """Return the test that does the work."""
-        return (
-            _SignedK(alpha=self.alpha, alternative=self.alternative)
-            if self.side
-            else self
-        )
+        if self.side:
+            return _SignedK(alpha=self.alpha, alternative=self.alternative)
+        return self
 
     def pvalues(self, nulls: Nulls) -> Array:
         """Return the p-value at each null."""
@@ -73,12 +79,13 @@ class JK(Test):
     """K at level 0.8 alpha and J at level 0.2 alpha (Andrews 2013, §9.1)."""
 
     label = "JK"
+    spiky = True
 
     def parts(self, process: MomentProcess) -> list[Test]:
         """Return the K and J tests at their shares of the level."""
         if process.k == process.p:
             return [K(alpha=self.alpha)]
-        return [K(alpha=0.8 * self.alpha), _J(alpha=0.2 * self.alpha)]
+        return [K(alpha=_K_SHARE * self.alpha), _J(alpha=_J_SHARE * self.alpha)]
 
     def pvalues(self, nulls: Nulls) -> Array:
         """Return the p-value at each null."""

@@ -1,6 +1,10 @@
-"""Homoskedastic subvector tests that stay valid when the nuisance is weakly identified.
+r"""Homoskedastic subvector tests that stay valid when the nuisance is weakly identified.
 
-They are sharper than projection. Each runs on a ``Concentrated`` view of the model.
+They are sharper than projection. AR and CLR are functions of the stationary values of
+
+.. math:: S(b) = b'R'R b / b'\Omega b
+
+over the q nuisance parameters, (N, 1 + q), and over all. Each class names its source.
 """
 
 from dataclasses import dataclass
@@ -15,17 +19,23 @@ from weakiv._inference.base import Outcome, Test
 from weakiv._inference.clr import CLR, JointCLR, clr_critical, clr_tail
 from weakiv._inference.projection import Projection, concentrated
 from weakiv._inference.score import K
-from weakiv._moments.kronecker import KroneckerProcess
 from weakiv._moments.process import Nulls
 from weakiv._numerics.least_squares import descend
 from weakiv._numerics.linalg import transpose
 from weakiv._search.concentrated import Concentrated
 from weakiv._typing import Array
 
+_NODES = 96  # of the quadrature for the conditional AR law
+_SPENT = (
+    150  # this far past twice its df, a chi-square density is under 1e-30 of its peak
+)
+_DIFFERENCE = 1e-7  # radians, for the derivative of K
+_LONGEST_STEP = 0.2  # radians: K has several minima, and the nearest is meant
+
 
 def subvector_test(joint: Test, view: Concentrated) -> Test:
     """Return the sharpest known test that is valid however weak the nuisance."""
-    if isinstance(view.parent, KroneckerProcess):
+    if view.parent.homoskedastic:
         if type(joint) is AR and joint.use_f:
             return joint  # Guggenberger, Kleibergen, Mavroeidis and Chen (2012)
         sharper = SHARPER.get(type(joint))
@@ -37,19 +47,18 @@ def subvector_test(joint: Test, view: Concentrated) -> Test:
 def _roots(nulls: Nulls) -> Array:
     """Return the stationary values of S over the nuisance, rising."""
     view = concentrated(nulls.process)
-    assert isinstance(view.parent, KroneckerProcess)
-    return view.parent.sliced(
-        view.joined(nulls.theta, view.parent.center), view.order, view.q
-    )[0]
+    exact = view.parent.homoskedastic
+    assert exact
+    return exact.sliced(view.joined(nulls.theta, exact.center), view.order, view.q)[0]
 
 
 def conditional_ar_tail(x: Array | float, largest: Array, df: int) -> Array:
     """Return the tail of the chi-square density tilted by sqrt(largest - x)."""
-    nodes, weights = gauss_legendre(96)
+    nodes, weights = gauss_legendre(_NODES)
     angle = nodes * np.pi / 2
 
     def mass(start: Array) -> Array:
-        stop = np.minimum(largest, start + 2 * df + 150)
+        stop = np.minimum(largest, start + 2 * df + _SPENT)
         span = np.maximum(stop - start, 0)[..., None]
         v = start[..., None] + span * np.sin(angle) ** 2
         tilt = np.sqrt(np.maximum(1 - v / largest[..., None], 0))
@@ -88,9 +97,9 @@ class _CLR(Test):
     label = "CLR"
 
     def _statistics(self, nulls: Nulls) -> tuple[Array, Array]:
-        parent = concentrated(nulls.process).parent
-        assert isinstance(parent, KroneckerProcess)
-        (first, second, *_), s = parent.roots[0], _roots(nulls)[:, 0]
+        exact = concentrated(nulls.process).parent.homoskedastic
+        assert exact
+        (first, second, *_), s = exact.roots[0], _roots(nulls)[:, 0]
         return np.maximum(s - first, 0), np.maximum(first + second - s, 0)
 
     def pvalues(self, nulls: Nulls) -> Array:
@@ -124,13 +133,17 @@ class _K(Test):
             return parent.move(theta, step, view.order)
 
         def expansion(theta: Array, _: Array) -> Array:
-            shifts = np.tile(1e-7 * np.vstack([np.eye(q), -np.eye(q)]), (len(theta), 1))
+            shifts = np.tile(
+                _DIFFERENCE * np.vstack([np.eye(q), -np.eye(q)]), (len(theta), 1)
+            )
             near = explained(move(np.repeat(theta, 2 * q, axis=0), shifts))
             ahead, behind = np.split(near.reshape(len(theta), 2 * q, -1), 2, axis=1)
-            return np.hstack([explained(theta)[:, None], (ahead - behind) / 2e-7])
+            return np.hstack(
+                [explained(theta)[:, None], (ahead - behind) / (2 * _DIFFERENCE)]
+            )
 
         def step_limits(theta: Array) -> tuple[Array, Array]:
-            return (np.full((len(theta), q), 0.2),) * 2
+            return (np.full((len(theta), q), _LONGEST_STEP),) * 2
 
         found, k, _ = descend(
             expansion, move, step_limits, view.restricted(nulls.theta), 1e-11

@@ -1,4 +1,8 @@
-"""Conditional critical values for a user's own statistic."""
+r"""Conditional critical values for a user's statistic (Andrews and Mikusheva 2016, §3.1).
+
+The statistic sees B copies :math:`h(\theta) + A(\theta) \xi_b` of the process at M nodes,
+an array (B, M, k).
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,6 +16,9 @@ from weakiv._inference.whole_process import Redrawn, WholeProcess
 from weakiv._moments.process import Nulls
 from weakiv._numerics.linalg import squared
 from weakiv._typing import Array
+
+_RADII = FINE[:-3]  # a user's exponentials need not survive the furthest
+_STEPS = 8  # of false position: each is a call of the user's function
 
 
 @dataclass(frozen=True)
@@ -99,7 +106,7 @@ class UserStatistic(WholeProcess):
             def along(rho: Array) -> Array:
                 return evaluate((rho * ones)[..., None] * rays.directions)
 
-            return searched(along, nulls.process.k, FINE[:-3], 8)
+            return searched(along, nulls.process.k, _RADII, _STEPS)
 
         return Law(evaluate(nulls.rotated[:, None])[:, 0], on)
 

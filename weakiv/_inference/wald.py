@@ -1,4 +1,9 @@
-"""The Wald test, so that its sets can be drawn beside the robust ones."""
+r"""The Wald (1943) test, so that its sets can be drawn beside the robust ones.
+
+.. math:: (\hat\theta - \theta_0)' \hat V^{-1} (\hat\theta - \theta_0)
+
+at nulls (N, p), against :math:`\chi^2_p` or p times an F law.
+"""
 
 from dataclasses import dataclass
 

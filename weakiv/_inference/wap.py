@@ -1,4 +1,12 @@
-"""Weighted average power tests (Andrews, Moreira and Stock 2004, §4-6 and §8.2)."""
+r"""Weighted average power tests (Andrews, Moreira and Stock 2004, §4-6 and §8.2).
+
+.. math:: \frac{\sum_j w_j e^{-\lambda_j (c_j^2 + d_j^2) / 2} B(\lambda_j \xi_j)}
+               {\sum_j w_j e^{-\lambda_j d_j^2 / 2} B(\lambda_j d_j^2 Q_T)},
+          \qquad \xi_j = c_j^2 Q_S + 2 c_j d_j Q_{ST} + d_j^2 Q_T,
+
+over J alternatives :math:`(\beta_j, \lambda_j)`, with B the Bessel term. The terms are
+(N, rays, J).
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,15 +22,20 @@ from weakiv._distributions.rays import FINE, mass, passages
 from weakiv._distributions.roots import open_quantile
 from weakiv._inference.base import Outcome, Sided, Test, pivots
 from weakiv._inference.invariant import Invariant, bearings, finite_r
-from weakiv._moments.linear import LinearProcess
 from weakiv._moments.process import MomentProcess, Nulls
 from weakiv._typing import Array
 
+_BATCH = 50  # nulls times points of support, in one search for the unbiased line
+_STEPS = 12  # of false position along a ray, inside that search
+_TILT = (
+    25.0  # the line's slope is sought up to sinh(sinh(this)), beyond any float's need
+)
+
 
 def _bearings(nulls: Nulls, beta: Array) -> tuple[Array, Array]:
-    process = nulls.process
-    assert isinstance(process, LinearProcess)
-    u = (beta - process.center) / process.scale[0]
+    linear = nulls.process.linear
+    assert linear
+    u = (beta - linear.center) / linear.scale[0]
     c, d = bearings(nulls, np.column_stack([np.ones(len(u)), -u]))
     return c * (nulls.theta != beta), d
 
@@ -100,7 +113,7 @@ class _Unbiased(WAP):
     table_size = 10
 
     def pvalues(self, nulls: Nulls) -> Array:
-        size = 1 + 50 // len(self.support)
+        size = 1 + _BATCH // len(self.support)
         parts = [nulls[at : at + size] for at in range(0, len(nulls), size)]
         found = [self._unbiased(x, self.law(x).statistic, x.score)[0] for x in parts]
         return np.concatenate([np.empty(0), *found])
@@ -120,7 +133,7 @@ class _Unbiased(WAP):
                 )
                 return _above_line(ratio, run, tilt[:, None])
 
-            found = passages(excess, k, FINE, 12)
+            found = passages(excess, k, FINE, _STEPS)
             return mass(found, k) @ rays.weights, (
                 mass(found, k + 1) * cosines
             ) @ rays.weights
@@ -132,7 +145,7 @@ class _Unbiased(WAP):
         every = np.arange(len(nulls))
         found = elementwise.find_root(
             imbalance,
-            (-25.0, 25.0),
+            (-_TILT, _TILT),
             args=(every,),
             tolerances={"xatol": 1e-8, "fatol": 1e-7},
         )

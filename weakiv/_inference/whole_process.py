@@ -1,8 +1,9 @@
 r"""Redrawing the whole process given h (Andrews and Mikusheva 2016, §3.1).
 
-With standardised moments, the process at an alternative is ``h + A @ xi``, where
-``xi`` is g at the null and ``h`` is independent of it. Along a ray, S at each
-alternative is a quadratic in the radius.
+.. math:: g^*(\theta) = h(\theta) + A(\theta) \xi, \qquad A = \Sigma(\theta, \theta_0),
+
+for standardised moments, where xi, (k,), is g at the null and h is independent of it.
+Along a ray, S at each alternative is then a quadratic in the radius.
 """
 
 import copy
@@ -21,7 +22,7 @@ from weakiv._search.nodes import Alternatives
 from weakiv._typing import Array
 
 _RESOLVED = 50.0  # how far above its minimum S is resolved by the shared nodes
-_COARSER = 1.25
+_COARSER = 1.25  # the spacing of the nodes that gauge their own error
 
 
 class Redrawn:

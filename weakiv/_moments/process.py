@@ -101,6 +101,11 @@ class MomentProcess(ABC):
         return None
 
     @property
+    def is_line(self) -> bool:
+        """Whether the moments are linear in one parameter."""
+        return self.linear is not None and self.p == 1
+
+    @property
     def homoskedastic(self) -> Eigenproblem | None:
         """The shortcut for linear moments with a Kronecker covariance."""
         return None

@@ -1,4 +1,10 @@
-"""The moment process of quantile IV (Andrews and Mikusheva 2016, §5.1)."""
+r"""The moment process of quantile IV (Andrews and Mikusheva 2016, §5.1).
+
+.. math:: g(\theta) = \sum_i (\tau - 1\{y_i \le X_i\theta + W_i\hat\gamma(\theta)\}) \tilde Z_i,
+
+where gamma is a quantile regression, and :math:`\tilde Z`, (n, k), is Z less its fit on W,
+weighted by the residuals' density at zero. That allows for gamma's estimation.
+"""
 
 import numpy as np
 from scipy.spatial import KDTree

@@ -1,4 +1,10 @@
-"""The rank statistic r: how far D is from having a combination of zero columns."""
+r"""The rank statistic r: how far D is from having a combination of zero columns.
+
+.. math:: r = \min_c (Dc)' \operatorname{Var}(Dc)^{-1} Dc
+
+for D of shape (N, p, k) (Andrews 2013, §3.3; Cragg and Donald 1997). With one parameter
+there is nothing to minimise. With more, c is found by descent on the sphere.
+"""
 
 import numpy as np
 from scipy import special

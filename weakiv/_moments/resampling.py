@@ -2,7 +2,8 @@ r"""Linear moments in each sample of a wild bootstrap.
 
 Draw b has its own :math:`R_b`, (k, 1 + p), and its own covariance. At a null with
 :math:`a = (1, -\beta')'` its statistic is
-:math:`S_b = a'R_b' \operatorname{Var}_b(R_b a)^{-1} R_b a`, so no null needs the rows.
+:math:`S_b = a'R_b' \operatorname{Var}_b(R_b a)^{-1} R_b a`, so no null needs the rows
+(compare Roodman, Nielsen, MacKinnon and Webb 2019).
 The B draws run along the last axis, which lets one elimination serve them all.
 """
 

@@ -1,8 +1,12 @@
-"""Impulse responses identified by external instruments, as linear moments.
+r"""Impulse responses identified by external instruments, as linear moments.
 
-For variable j at horizon h the reduced form is row j of C_h Gamma, and the first stage
-is row 1 of Gamma = E[eta z']. Their covariance comes from the influence of each period
-on the lag coefficients and on Gamma (Montiel Olea, Stock and Watson 2021).
+The response of variable j at horizon h solves
+
+.. math:: e_j' C_h \Gamma = \beta \, e_1' \Gamma, \qquad \Gamma = E[\eta_t z_t'],
+
+with moving-average matrices C, (r, r), and Gamma, (r, k). The covariance of the two sides
+comes from the influence of each of T periods on the lag coefficients and on Gamma
+(Montiel Olea, Stock and Watson 2021).
 """
 
 from dataclasses import dataclass

@@ -4,7 +4,8 @@ S and K at a null use only :math:`\Sigma(\beta_0)`, the (k, k) variance of the m
 and its covariance with their derivatives. So they get the estimate as it is, repaired
 only at the nulls where :math:`\Sigma(\beta_0)` itself is indefinite. The variance of D,
 and the correlation between the moments at two points, need the whole matrix, and come
-from its repair. ``_covariance.variance`` has the rule.
+from its repair. ``_covariance.variance`` has the rule, for the estimate of Cameron,
+Gelbach and Miller (2011).
 """
 
 from typing import Any

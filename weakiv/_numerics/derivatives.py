@@ -3,6 +3,7 @@
 The complex step would be exact for smooth code, and silently wrong for ``abs`` or
 ``maximum``. So these are differences, each checked against one of lower order. A
 kink or a badly scaled step shows as a gap between the two, and another step is tried.
+The central one is ``(f(x-2h) - 8 f(x-h) + 8 f(x+h) - f(x+2h)) / 12h`` (Fornberg 1988).
 """
 
 from collections.abc import Callable
@@ -12,7 +13,8 @@ import numpy as np
 from weakiv._typing import Array
 
 _STEPS = 1e-5 * np.array([1, 1 / 30, 30, 1e-3, 3e-5, 1e-6])  # shares of the range
-# For a point with room on both sides, and one near a bound: offsets, then the weights
+_AGREED = 3e-8  # the gap at which no other step is tried
+# For a point with space on both sides, and one near a bound: offsets, then the weights
 # of the estimate and of its check.
 _STENCILS = np.array(
     [
@@ -46,6 +48,7 @@ def _along(
     rows, errors = np.arange(len(theta)), np.full(len(theta), np.inf)
     for share in _STEPS:
         x = theta[rows, j]
+        # A range that is narrow for its distance from zero would lose the step in rounding.
         step = share * np.clip(np.abs(x) / 30, high - low, 300 * (high - low))
         step = (x + np.where(x + 3 * step > high, -step, step)) - x
         near = (x - 2 * np.abs(step) < low) | (step < 0)
@@ -69,7 +72,7 @@ def _along(
             error[~size.any(axis=1)] = np.inf  # the step has vanished in rounding
         better = error < errors[rows]
         best[rows[better]], errors[rows[better]] = slope[better], error[better]
-        rows = rows[errors[rows] > 3e-8]
+        rows = rows[errors[rows] > _AGREED]
         if not rows.size:
             break
     return best

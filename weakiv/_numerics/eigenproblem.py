@@ -1,4 +1,8 @@
-"""The eigenproblem behind LIML and all homoskedastic tests."""
+r"""The eigenproblem behind LIML and all homoskedastic tests.
+
+The stationary values of :math:`\|A b\|^2 / \|B b\|^2`, for A (m, n) and B (l, n), are the
+squared generalised singular values of the pair (Golub and Van Loan 2013, §8.7.4).
+"""
 
 import numpy as np
 

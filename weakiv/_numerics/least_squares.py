@@ -1,7 +1,12 @@
 """Minimising many sums of squares at once.
 
-A *expansion* holds a vector g in row 0, and in the other rows a matrix D such that the
-gradient of g'g is exactly 2 D g.
+An *expansion*, (..., 1 + p, k), holds a vector g in row 0, and in the other rows a matrix
+D such that the gradient of g'g is exactly 2 D g. The Gauss-Newton step is
+
+.. math:: s = -(D D')^{-1} D g
+
+(Nocedal and Wright 2006, §10.3). With one parameter a third row may hold the
+second-order term.
 """
 
 from collections.abc import Callable
@@ -11,6 +16,11 @@ import numpy as np
 from weakiv._typing import Array
 
 _ITERATIONS = 100
+_CONVERGED = 1e-6  # the share of 1 + cost that a further step may still promise
+# After a step that helps, the damping falls by the first. After one that fails it rises by
+# the second, to at least the third. Past the last, no step is going to help.
+_EASE, _STIFFEN, _LEAST_DAMPING, _MOST_DAMPING = 8, 10, 1e-3, 1e9
+_LEAST_CURVATURE = 1 / 99  # of Gauss-Newton's: second-order terms may take off the rest
 
 
 def bounded_step(expansion: Array, down: Array, up: Array) -> Array:
@@ -22,7 +32,9 @@ def bounded_step(expansion: Array, down: Array, up: Array) -> Array:
     if down.shape[-1] == 1:
         curvature = np.einsum("...k,...k->...", d[..., 0, :], d[..., 0, :])[..., None]
         if d.shape[-2] == 2:  # the last row is the second-order term
-            curvature = np.maximum(curvature + 2 * gradient[..., 1:], curvature / 99)
+            curvature = np.maximum(
+                curvature + 2 * gradient[..., 1:], curvature * _LEAST_CURVATURE
+            )
         return np.clip(-gradient[..., :1] / (curvature + 1e-300), -down, up)
     return _box_newton(np.einsum("...pk,...qk->...pq", d, d), gradient, down, up)
 
@@ -111,7 +123,9 @@ def descend(
         hessian, (down, up) = plain + secant[rows], step_limits(x[rows])
         free = np.where(gradient > 0, down, up) > 0
         gain[rows] = np.sum(gradient * _solve(hessian, gradient, free), axis=1)
-        going = (gain[rows] > tolerance * (1 + cost[rows])) & (damping[rows] < 1e9)
+        going = (gain[rows] > tolerance * (1 + cost[rows])) & (
+            damping[rows] < _MOST_DAMPING
+        )
         if not going.any():
             break
         damped = hessian + damping[rows, None, None] * plain * np.eye(size)
@@ -121,13 +135,15 @@ def descend(
         found = evaluate(trial, rows)
         better = _cost(found) < cost[rows]
         damping[rows] = np.where(
-            better, damping[rows] / 8, np.maximum(10 * damping[rows], 1e-3)
+            better,
+            damping[rows] / _EASE,
+            np.maximum(_STIFFEN * damping[rows], _LEAST_DAMPING),
         )
         secant[rows[~better]] = 0
         at, found = rows[better], found[better]
         secant[at] = _secant(found, gradient[better], secant[at], step[better])
         x[at], expansion[at], cost[at] = trial[better], found, _cost(found)
-    return x, cost, gain < 1e-6 * (1 + cost)
+    return x, cost, gain < _CONVERGED * (1 + cost)
 
 
 def _cost(expansion: Array) -> Array:

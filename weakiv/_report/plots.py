@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from weakiv._checks import plural
 from weakiv._report.text import percent
 from weakiv._typing import Array
 
@@ -126,7 +127,7 @@ def plot_sets(
     ax.set_yticks(range(len(sets)), [literal(test) for test in sets])
     ax.tick_params(axis="y", length=0, pad=9)
     ax.spines[["top", "left", "right"]].set_visible(False)
-    title = f"{percent(alpha)} confidence set" + "s" * (len(sets) > 1)
+    title = f"{percent(alpha)} confidence {plural(len(sets), 'set')}"
     ax.set(xlim=(left, right), ylim=(len(sets) - 0.4, -0.6))
     ax.set(xlabel=literal(param), title=title)
     return figure

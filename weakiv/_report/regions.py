@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from weakiv._checks import plural
 from weakiv._report.plots import canvas, color, literal, panels
 from weakiv._report.text import percent
+from weakiv._sets.region import Region
 from weakiv._typing import Array
 
 if TYPE_CHECKING:
@@ -41,6 +43,17 @@ class Picture:
     state: str
     bounded: bool
 
+    @classmethod
+    def of(cls, region: Region, order: list[int], test: str, state: str) -> "Picture":
+        """Return the picture of a region, with its parameters in this order."""
+        points = np.stack(np.meshgrid(*region.axes, indexing="ij"), axis=-1)
+        whole = Mesh(points[..., order], region.lattice.margins)
+        patches = [
+            Mesh(x.points[..., order], x.lattice.margins) for x in region.patches or ()
+        ]
+        axes = [region.axes[j] for j in order]
+        return cls(test, axes, whole, patches or [whole], state, region.is_bounded)
+
 
 def plot_regions(
     pictures: Sequence[Picture],
@@ -53,7 +66,7 @@ def plot_regions(
 ) -> "Figure":
     """Draw one panel for each region, or all in one."""
     together = len(pictures) > 1 and (overlay or ax is not None)
-    title = f"{percent(alpha)} confidence region" + "s" * (len(pictures) > 1)
+    title = f"{percent(alpha)} confidence {plural(len(pictures), 'region')}"
     if together or len(pictures) == 1:
         figure, ax = canvas(ax, (6, 4.6))
         axes = [ax] * len(pictures)

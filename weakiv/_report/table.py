@@ -120,7 +120,8 @@ class Summary:
         width = max(map(len, [*lines, *(table.title for table in self._tables)]))
         out = []
         for table, body in zip(self._tables, bodies, strict=True):
-            out += [table.title] * bool(table.title)
+            if table.title:
+                out.append(table.title)
             for i, section in enumerate(body):
                 out += [("-" if i else "=") * width, *section]
             out.append("")

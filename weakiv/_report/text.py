@@ -93,9 +93,9 @@ def intervals(pieces: Sequence[tuple[float, float]], digits: int = 4) -> Rich:
             number(end, shown) == number(x, shown) for x in others
         ):
             shown += 1
-        written.append(number(end, shown + (shown > digits)))
+        written.append(number(end, shown + 1 if shown > digits else digits))
     parts = [
-        f"{'[('[math.isinf(low)]}{a}, {b}{'])'[math.isinf(high)]}"
+        f"{'(' if math.isinf(low) else '['}{a}, {b}{')' if math.isinf(high) else ']'}"
         for (low, high), a, b in zip(pieces, written[::2], written[1::2], strict=True)
     ]
     text = " U ".join(parts)

@@ -14,11 +14,11 @@ from weakiv._inference.catalog import MAIN, TESTS, kind_of, option_names
 from weakiv._inference.projection import Projection
 from weakiv._report import plots, regions, text
 from weakiv._report.table import Row, Summary, Table
+from weakiv._results.confidence_set import ConfidenceSet, set_columns
 from weakiv._results.hypothesis import null_in_words
 from weakiv._results.named_tests import Null
 from weakiv._results.robust import Params, Robust
 from weakiv._search.alternatives import line_grid
-from weakiv._sets.confidence_set import ConfidenceSet, set_columns
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,7 +9,7 @@ from scipy import special
 
 from weakiv import _checks
 from weakiv._report import bands, plots
-from weakiv._sets.confidence_set import ConfidenceSet, set_columns
+from weakiv._results.confidence_set import ConfidenceSet, set_columns
 from weakiv._typing import Array
 
 if TYPE_CHECKING:

@@ -17,20 +17,18 @@ from weakiv._inference.bootstrap import BootstrapAR, BootstrapOptions
 from weakiv._inference.catalog import TESTS, kind_of, make_test
 from weakiv._inference.subvector import subvector_test
 from weakiv._inference.wald import Wald
-from weakiv._moments.kronecker import KroneckerProcess
-from weakiv._moments.linear import LinearProcess
 from weakiv._moments.process import MomentProcess
 from weakiv._moments.resampling import SignFlips
+from weakiv._results.confidence_region import ConfidenceRegion
+from weakiv._results.confidence_set import ConfidenceSet
 from weakiv._results.conventional import Conventional
 from weakiv._results.hypothesis import HypothesisTest, null_in_words
 from weakiv._results.invariant_tests import InvariantTests
 from weakiv._results.named_tests import Null
 from weakiv._results.process_tests import ProcessTests
 from weakiv._search.concentrated import Concentrated
-from weakiv._sets.confidence_set import ConfidenceSet
-from weakiv._sets.line import confidence_set
-from weakiv._sets.quadric import region_type
-from weakiv._sets.region import ConfidenceRegion
+from weakiv._sets.line import invert
+from weakiv._sets.quadric import region_of
 from weakiv._typing import Array
 from weakiv._work import working
 
@@ -84,9 +82,9 @@ class Robust(Conventional, ProcessTests, InvariantTests):
         process = self._process
         if process.k == process.p:
             return "ar"
-        if isinstance(process, KroneckerProcess):
+        if process.homoskedastic:
             return "clr"
-        return "pi" if isinstance(process, LinearProcess) and process.p == 1 else "cqlr"
+        return "pi" if process.is_line else "cqlr"
 
     def test(
         self,
@@ -281,22 +279,20 @@ class Robust(Conventional, ProcessTests, InvariantTests):
         found: ConfidenceSet | ConfidenceRegion
         with working(n_jobs, progress):
             if len(names) == 1:
-                found = confidence_set(
-                    problem.test,
-                    problem.process,
+                intervals, bounds, undefined = invert(problem.test, problem.process)
+                found = ConfidenceSet(
+                    intervals,
                     names[0],
                     problem.label,
+                    problem.test.alpha,
                     problem.alternative,
+                    bounds,
+                    undefined,
                 )
             else:
-                found = region_type(problem.test, problem.process)(
-                    problem.test,
-                    problem.process,
-                    problem.names,
-                    names,
-                    problem.label,
-                    resolution,
-                )
+                region = region_of(problem.test, problem.process, resolution)
+                _ = region.volume  # the slow work, while the workers and the bar apply
+                found = ConfidenceRegion(region, problem.names, names, problem.label)
         _warn_of_undefined(found.n_undefined, "have no verdict, and are not in the set")
         notes = problem.cautions
         if not isinstance(found, ConfidenceSet):

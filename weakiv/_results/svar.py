@@ -17,6 +17,7 @@ from weakiv._report import text
 from weakiv._report.first_stage import strength_table
 from weakiv._report.table import Row, Summary, Table
 from weakiv._results.base import Tests, explain
+from weakiv._results.confidence_set import ConfidenceSet
 from weakiv._results.conventional import Conventional
 from weakiv._results.first_stage import FirstStage
 from weakiv._results.hypothesis import HypothesisTest
@@ -24,7 +25,6 @@ from weakiv._results.impulse import ImpulseResponses
 from weakiv._results.named_tests import Null
 from weakiv._results.reduced_form import ReducedFormResults
 from weakiv._search.minima import minima
-from weakiv._sets.confidence_set import ConfidenceSet
 from weakiv._sets.homoskedastic import fieller
 from weakiv._typing import Array
 from weakiv._work import run, working

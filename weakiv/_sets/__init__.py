@@ -1,1 +1,1 @@
-"""Confidence sets and the inversion of tests."""
+"""The inversion of tests, to intervals and regions as numbers."""

@@ -1,7 +1,8 @@
 """Closed forms for the homoskedastic AR, K and CLR sets (Mikusheva 2010).
 
 In the angle of the process, S = least + (greatest - least) sin^2(angle - best).
-K and the likelihood ratio are functions of S, so each set is one or two arcs.
+K and the likelihood ratio are functions of S, so each set is one or two arcs,
+returned as a rising array of their ends.
 """
 
 import numpy as np
@@ -12,7 +13,6 @@ from weakiv._inference.ar import AR
 from weakiv._inference.base import Test
 from weakiv._inference.clr import CLR, clr_tail
 from weakiv._inference.score import K
-from weakiv._moments.kronecker import KroneckerProcess
 from weakiv._moments.process import MomentProcess
 from weakiv._search.line import wrap
 from weakiv._typing import Array
@@ -22,9 +22,10 @@ _END = np.pi / 2
 
 def closed_form(test: Test, process: MomentProcess) -> Array | None:
     """Return the ends of the accepted intervals as angles, if there is a formula."""
-    if not isinstance(process, KroneckerProcess):
+    exact = process.homoskedastic
+    if exact is None:
         return None
-    least, greatest, best = process.spectrum
+    least, greatest, best = exact.spectrum
     span, k = greatest - least, process.k
     critical = chi2_quantile(test.alpha, 1)
     if type(test) is AR:
@@ -74,12 +75,12 @@ def fieller(
     far = b + np.copysign(np.sqrt(np.maximum(square, 0)), b)
     with np.errstate(divide="ignore", invalid="ignore"):
         ends = np.sort([far / a, c / far], axis=0).T.tolist()
-    whole = (-np.inf, np.inf)
-    return [
-        ((low, high),)
-        if opens_up
-        else ((whole[0], low), (high, whole[1]))
-        if real
-        else (whole,)
-        for (low, high), opens_up, real in zip(ends, a >= 0, square > 0, strict=True)
-    ]
+    sets: list[tuple[tuple[float, float], ...]] = []
+    for (low, high), opens_up, real in zip(ends, a >= 0, square > 0, strict=True):
+        if opens_up:
+            sets.append(((low, high),))
+        elif real:
+            sets.append(((-np.inf, low), (high, np.inf)))
+        else:
+            sets.append(((-np.inf, np.inf),))
+    return sets

@@ -1,4 +1,10 @@
-"""Inverting a test of several parameters, on a lattice that is filled in lazily."""
+r"""Inverting a test of several parameters, on a lattice that is filled in lazily.
+
+The lattice, with one axis of coordinates for each parameter, holds the *margin*
+:math:`\Phi^{-1}(p / 2) - \Phi^{-1}(\alpha / 2)`. That is nearly linear in the null, so
+the accepted share of a cell on the boundary is 1/2 plus the margin over its gradient
+(as in level-set methods; Osher and Fedkiw 2003, §1.5).
+"""
 
 import functools
 import itertools
@@ -10,7 +16,7 @@ from scipy import integrate, ndimage
 
 from weakiv import _checks
 from weakiv._distributions.chi_square import chi2_quantile
-from weakiv._distributions.roots import z_margin
+from weakiv._distributions.roots import REJECTED, z_margin
 from weakiv._inference.base import Test
 from weakiv._moments.process import MomentProcess
 from weakiv._numerics.least_squares import bounded_step, follow
@@ -21,7 +27,14 @@ from weakiv._typing import Array
 
 RESOLUTION = {2: 128, 3: 32, 4: 12}
 STRIDE = 4  # of the first pass
-REJECTED = -9.0  # a margin that is far from acceptance
+_FIRST_LOOK = (
+    64  # from this resolution on, a lattice a quarter as fine finds the region
+)
+_HULL_MARGIN = 0.15  # of the part where S is low, on each side
+_FURTHEST = 14.5  # the log of twice the last finite point, a million units out
+_LOG_SHARE = 7  # on an infinite axis, this many units of the log count as a radian
+# A cell is in doubt if its margin is nearer to 0 than this share of the change across it.
+_DOUBT = 0.7
 
 
 @dataclass(frozen=True)
@@ -124,16 +137,20 @@ def fill(test: Test, process: MomentProcess, resolution: int) -> Lattice:
     seeds, hull = _core(test, process)
     warp = _warp(process)
     hull = np.interp(hull, warp[1], warp[0])
-    hull = np.clip(hull + np.ptp(hull, axis=0) * np.array([[-0.15], [0.15]]), 0, 1)
+    hull = np.clip(
+        hull + np.ptp(hull, axis=0) * _HULL_MARGIN * np.array([[-1], [1]]), 0, 1
+    )
     boxes = [hull]
-    if resolution >= 64:  # a first look often shows that the region is much smaller
-        rough = refine(
+    if (
+        resolution >= _FIRST_LOOK
+    ):  # a first look often shows that the region is much smaller
+        first = refine(
             margin, seeds, _axes(boxes, resolution // 4, warp), test.simulated
         )
-        near = np.nonzero(ndimage.maximum_filter(rough.margins >= 0, 5))
+        near = np.nonzero(ndimage.maximum_filter(first.margins >= 0, 5))
         if near[0].size:
             ends = [
-                x[[at.min(), at.max()]] for x, at in zip(rough.axes, near, strict=True)
+                x[[at.min(), at.max()]] for x, at in zip(first.axes, near, strict=True)
             ]
             box = np.interp(np.transpose(ends), warp[1], warp[0])
             boxes = [
@@ -148,9 +165,9 @@ def _warp(process: MomentProcess) -> Array:
     if np.isfinite(process.bounds).all():
         return np.array([[0, 1], [-np.pi / 2, np.pi / 2]])
     # Even angles would leave nothing between a few units out and infinity.
-    logs = np.linspace(-14.5, 14.5, 2001)
+    logs = np.linspace(-_FURTHEST, _FURTHEST, 2001)
     angles = np.arctan(np.sinh(logs))
-    scale = angles + logs / 7
+    scale = angles + logs / _LOG_SHARE
     return np.array([(scale - scale[0]) / np.ptp(scale), angles])
 
 
@@ -236,7 +253,7 @@ def _unsettled(margins: Array, seeded: Array, stride: int, around: int) -> Array
     views = list(itertools.product([slice(-1), slice(1, None)], repeat=p))
     corners = np.array([margins[view] for view in views])
     low, high = corners.min(axis=0), corners.max(axis=0)
-    doubt = np.minimum(np.abs(low), np.abs(high)) < 0.7 * ndimage.maximum_filter(
+    doubt = np.minimum(np.abs(low), np.abs(high)) < _DOUBT * ndimage.maximum_filter(
         np.nan_to_num(high - low), around
     )
     doubt |= (low < 0) & np.any([seeded[view] for view in views], axis=0)

@@ -1,23 +1,37 @@
-"""Inverting a test of one parameter, over the whole line."""
+r"""Inverting a test of one parameter, over the whole line (Mikusheva 2010).
+
+The ends of :math:`\{\theta : p(\theta) \ge \alpha\}` are the roots of p - alpha between
+the points of a grid that resolves the process. They are a rising array of coordinates,
+two for each interval.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from weakiv._distributions.roots import crossings, scan, z_margin
+from weakiv._distributions.roots import REJECTED, crossings, scan, z_margin
 from weakiv._inference.base import Test
 from weakiv._moments.process import MomentProcess
 from weakiv._search.alternatives import line_grid
-from weakiv._sets.confidence_set import ConfidenceSet
 from weakiv._sets.homoskedastic import closed_form
 from weakiv._typing import Array
 
+# How often to halve the grid where a piece may hide, and the share of its usual step to
+# which an end is solved: for exact p-values, simulated ones, and step functions.
+_EXACT, _NOISY, _STEPPED = (40, 0.0), (3, 1e-4), (0, 0.02)
+_NO_NOISE = 1e-9  # a test whose tolerance is below this is exact
+_LAST_DIGIT = 2e-16
 
-def confidence_set(
-    test: Test,
-    process: MomentProcess,
-    param: str,
-    label: str,
-    alternative: str = "two-sided",
-) -> ConfidenceSet:
+
+class Accepted(NamedTuple):
+    """The values of one parameter that a test accepts."""
+
+    intervals: tuple[tuple[float, float], ...]
+    bounds: tuple[float, float]
+    undefined: int  # points at which the moments were not finite
+
+
+def invert(test: Test, process: MomentProcess) -> Accepted:
     """Return the parameter values that the test accepts."""
     ends, undefined = np.array([-np.inf, np.inf]), 0
     for part in test.parts(process):
@@ -30,9 +44,7 @@ def confidence_set(
         [ends <= -np.pi / 2, ends >= np.pi / 2], [low, high], process.values(ends)[:, 0]
     )
     intervals = tuple((a, b) for a, b in values.reshape(-1, 2).tolist())
-    return ConfidenceSet(
-        intervals, param, label, test.alpha, alternative, (low, high), undefined
-    )
+    return Accepted(intervals, (low, high), undefined)
 
 
 def _search(test: Test, process: MomentProcess) -> tuple[Array, int]:
@@ -42,20 +54,20 @@ def _search(test: Test, process: MomentProcess) -> tuple[Array, int]:
         return z_margin(test.over(process, process.values(x), screen=True), test.alpha)
 
     # Looking closer than the draws or a search can see would only find their noise.
-    exact = test.tolerance < 1e-9 and not process.stepped
-    grid, values = scan(
-        margin, line_grid(process).grid, 40 if exact else 3 * (not process.stepped)
-    )
+    if process.stepped:
+        rounds, share = _STEPPED
+    else:
+        rounds, share = _EXACT if test.tolerance < _NO_NOISE else _NOISY
+    grid, values = scan(margin, line_grid(process).grid, rounds)
     undefined = np.isnan(values)
-    values[undefined] = -9
+    values[undefined] = REJECTED
+    width = max(share * np.quantile(np.diff(grid), 0.25), _LAST_DIGIT)
     roots = crossings(
-        lambda x: np.nan_to_num(margin(x), nan=-9),
+        lambda x: np.nan_to_num(margin(x), nan=REJECTED),
         grid,
         values,
         test.tolerance,
-        2e-16
-        if exact
-        else (0.02 if process.stepped else 1e-4) * np.quantile(np.diff(grid), 0.25),
+        width,
     )
     ends = np.r_[grid[:1][values[:1] >= 0], roots, grid[-1:][values[-1:] >= 0]]
     return ends, int(undefined.sum())

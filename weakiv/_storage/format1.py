@@ -114,9 +114,12 @@ def record(kind: str, state: dict[str, Any]) -> Record:
     if kind == "FirstStage":
         return _first_stage(old)
     if kind == "ConfidenceRegion":
-        return write.region(old) | {
+        return take(old, "_names _params _label _resolution") | {
             "test": _test(old._test),
             "process": _process(old._process),
+            "lattice": take(old._lattice, write.LATTICE)
+            if "_lattice" in state
+            else None,
         }
     if kind == "IVResults":
         return take(old, "_model _method _kappa _params") | {

@@ -45,6 +45,8 @@ from weakiv._moments.two_way import linear_process
 from weakiv._report.table import Summary, Table
 from weakiv._report.text import Rich
 from weakiv._results.compare import Comparison
+from weakiv._results.confidence_region import ConfidenceRegion
+from weakiv._results.confidence_set import ConfidenceSet
 from weakiv._results.first_stage import FirstStage
 from weakiv._results.hypothesis import HypothesisTest
 from weakiv._results.impulse import ImpulseResponses
@@ -53,9 +55,8 @@ from weakiv._results.nonlinear import Fit, GMMResults, MinimumDistanceResults
 from weakiv._results.quantile import QuantileIVResults
 from weakiv._results.svar import ResponseResults
 from weakiv._search.concentrated import Concentrated
-from weakiv._sets.confidence_set import ConfidenceSet
 from weakiv._sets.lattice import Lattice
-from weakiv._sets.quadric import region_type
+from weakiv._sets.quadric import region_of
 from weakiv._storage.write import Record
 
 
@@ -285,10 +286,10 @@ def _test(record: Record, process: Any) -> Test:
 def _region(record: Record) -> Any:
     process = _process(record["process"])
     test = _test(record["test"], process)
-    own = {f"_{x}": record[x] for x in ("names", "params", "label", "resolution")}
+    region = region_of(test, process, record["resolution"])
     if record["lattice"]:
-        own["_lattice"] = Lattice(**record["lattice"])
-    return _built(region_type(test, process), _test=test, _process=process, **own)
+        vars(region)["lattice"] = Lattice(**record["lattice"])
+    return ConfidenceRegion(region, *_pick(record, "names params label"))
 
 
 def _summary(kind: type[Summary], record: Record) -> Summary:

@@ -24,6 +24,8 @@ from weakiv._moments.quantile import QuantileProcess
 from weakiv._moments.rows import SampleProcess
 from weakiv._report.table import Summary
 from weakiv._results.compare import Comparison
+from weakiv._results.confidence_region import ConfidenceRegion
+from weakiv._results.confidence_set import ConfidenceSet
 from weakiv._results.first_stage import FirstStage
 from weakiv._results.hypothesis import HypothesisTest
 from weakiv._results.impulse import ImpulseResponses
@@ -33,11 +35,10 @@ from weakiv._results.quantile import QuantileIVResults
 from weakiv._results.reduced_form import ReducedFormResults
 from weakiv._results.svar import ResponseResults, SVARIVResults
 from weakiv._search.concentrated import Concentrated
-from weakiv._sets.confidence_set import ConfidenceSet
-from weakiv._sets.region import ConfidenceRegion
 
 Record = dict[str, Any]
 
+LATTICE = "axes margins undefined"
 FIT = "params cov j converged at_bounds undefined scanned"
 
 
@@ -251,18 +252,14 @@ def _test(test: Test) -> Record:
     return {"label": test.label, "options": found, "projected": projected}
 
 
-def region(found: Any) -> Record:
-    """Write what a region has besides its test and its process."""
-    lattice = vars(found).get("_lattice")
-    return take(found, "_names _params _label _resolution") | {
-        "lattice": lattice and take(lattice, "axes margins undefined")
-    }
-
-
 def _region(found: ConfidenceRegion) -> Record:
-    return region(found) | {
-        "test": _test(found._test),
-        "process": process(found._process),
+    region = found._region
+    lattice = vars(region).get("lattice")  # a closed form has none
+    return take(found, "_names _params _label") | {
+        "test": _test(region.test),
+        "process": process(region.process),
+        "resolution": region.resolution,
+        "lattice": lattice and take(lattice, LATTICE),
     }
 
 

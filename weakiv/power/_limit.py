@@ -1,4 +1,8 @@
-"""Many replicates of the Gaussian limit problem, as one batch of nulls."""
+r"""Many replicates of the Gaussian limit problem, as one batch of nulls.
+
+Each replicate is :math:`(\beta \pi, \pi) + L \xi`, for the process's loading L, (2k, m), and
+standard normal xi (Andrews 2013, Appendix D.2). The *shocks*, (B, m), hold xi and the mean.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,7 +15,6 @@ from weakiv._inference.base import Test
 from weakiv._inference.clc import combination_pvalues
 from weakiv._inference.invariant import Invariant
 from weakiv._inference.pi import PI
-from weakiv._moments.kronecker import KroneckerProcess
 from weakiv._moments.linear import LinearProcess
 from weakiv._moments.process import Moments, Nulls
 from weakiv._typing import Array
@@ -19,7 +22,9 @@ from weakiv._work import run
 
 Rule = Callable[[Nulls], Array]  # says which replicates reject
 
-_BATCH = 1024
+_BATCH = 1024  # replicates at a time
+_PILOT = 256  # replicates at each alternative that show the range of r
+_PI_TABLE = 200  # values of r between which PI's weight is interpolated
 
 
 class Replicates(Nulls):
@@ -82,7 +87,7 @@ class Limit:
         """Return each test's power at each true value."""
         pilot = Replicates(
             self.process,
-            np.vstack([self.at(beta, slice(256)).shocks for beta in betas]),
+            np.vstack([self.at(beta, slice(_PILOT)).shocks for beta in betas]),
         )
         rules = [rule(test, pilot) for test in tests]
         return np.array(run(lambda beta: self.rates(rules, beta), betas.tolist()))
@@ -115,10 +120,8 @@ def rule(test: Test, pilot: Replicates) -> Rule:
         nodes = spaced_by_r(pilot, test.table_size)
         excess, edges = test.boundary(nodes), np.sqrt(nodes.r[1:] * nodes.r[:-1])
         return lambda x: excess(x.s, x.score, np.searchsorted(edges, x.r)) > 0
-    if isinstance(test, PI) and isinstance(
-        process, KroneckerProcess
-    ):  # Andrews's Lemma 1
-        nodes = spaced_by_r(pilot, 200)
+    if isinstance(test, PI) and process.homoskedastic:  # Andrews's Lemma 1
+        nodes = spaced_by_r(pilot, _PI_TABLE)
         r, weights = nodes.r, test.weights(nodes)
         return lambda x: combination_pvalues(x, np.interp(x.r, r, weights)) < test.alpha
     test.prepare(process)

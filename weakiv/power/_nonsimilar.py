@@ -1,4 +1,9 @@
-"""Point optimal nonsimilar tests (Andrews, Moreira and Stock 2004, §7)."""
+r"""Point optimal nonsimilar tests (Andrews, Moreira and Stock 2004, §7).
+
+Against a null with concentration :math:`\lambda_0`, the log likelihood ratio is the similar
+test's plus :math:`\log B(\lambda d^2 Q_T) - \log B(\lambda_0 Q_T)`. The test is optimal if
+its size is largest at that null. Tails are tabulated over the length of T.
+"""
 
 from collections.abc import Callable
 

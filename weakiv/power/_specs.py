@@ -31,7 +31,7 @@ def read_specs(
             raise TypeError(
                 f"A test must be a name or a pair (name, options), not {spec!r}."
             )
-        name = _checks.choice("test", parts[0], [*TESTS, *["wald"] * wald])
+        name = _checks.choice("test", parts[0], [*TESTS, "wald"] if wald else TESTS)
         label = label or ("Wald" if name == "wald" else kind_of(name, parts[1]).label)
         if label in found:
             raise ValueError(

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 def undefined_note(count: int) -> str:
     """Return the words that follow a set at whose points the moments failed."""
-    return f" (moments not finite at {count:,} points tried)" * bool(count)
+    return f" (moments not finite at {count:,} points tried)" if count else ""
 
 
 @dataclass(frozen=True, repr=False)
@@ -114,10 +114,9 @@ class ConfidenceSet:
 
     def _rich(self, digits: int = 4) -> text.Rich:
         ends = text.intervals(self.intervals, _checks.whole("digits", digits, 1))
-        return ends + (
-            " (cut off by bounds)" * self.touches_bounds
-            + undefined_note(self.n_undefined)
-        )
+        if self.touches_bounds:
+            ends += " (cut off by bounds)"
+        return ends + undefined_note(self.n_undefined)
 
     def __str__(self) -> str:
         return self.as_text()
@@ -133,7 +132,9 @@ class ConfidenceSet:
 
     @property
     def _label(self) -> str:
-        return self.test + f" ({self.alternative})" * (self.alternative != "two-sided")
+        if self.alternative == "two-sided":
+            return self.test
+        return f"{self.test} ({self.alternative})"
 
     def _heading(self) -> str:
         sided = "" if self.alternative == "two-sided" else "one-sided "
