@@ -1,43 +1,96 @@
 import ast
 import graphlib
+import inspect
+import re
 from pathlib import Path
+
+import pytest
 
 import weakiv
 
 ROOT = Path(weakiv.__file__).parent
+# Each package uses only those after it.
+ORDER = [
+    *("__main__", "__init__", "_storage", "_models", "_results", "power", "_report"),
+    *("_diagnostics", "_estimators", "_sets", "_inference", "_search", "_moments"),
+    *("_design", "_covariance", "_distributions", "_numerics"),
+    *("_work", "_checks", "_cache", "_exceptions", "_typing"),
+]
+TABLES = {"_storage", "_models", "_results", "power", "_report", "_design"}
+TREES = {
+    ".".join(path.relative_to(ROOT.parent).with_suffix("").parts): ast.parse(
+        path.read_text(encoding="utf-8")
+    )
+    for path in ROOT.rglob("*.py")
+}
 
 
-def imports():
-    """Map each module to what it imports when it is loaded."""
-    found = {}
-    for path in ROOT.rglob("*.py"):
-        name = ".".join(path.relative_to(ROOT.parent).with_suffix("").parts)
-        found[name] = set()
-        for node in ast.parse(path.read_text(encoding="utf-8")).body:
-            if isinstance(node, ast.Import):
-                found[name] |= {alias.name for alias in node.names}
-            elif isinstance(node, ast.ImportFrom):
-                found[name] |= {
-                    node.module,
-                    *(f"{node.module}.{x.name}" for x in node.names),
-                }
-    return found
+def imports(tree):
+    """Return every module that is imported, also inside functions and for typing."""
+    found = set()
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            found |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            for name in (f"{node.module}.{alias.name}" for alias in node.names):
+                own = name in TREES or f"{name}.__init__" in TREES
+                found.add(name if own else node.module)
+    return {f"{x}.__init__" if f"{x}.__init__" in TREES else x for x in found}
 
 
-def test_imports_form_no_cycle():
-    graph = imports()
+def package(name):
+    return name.split(".")[1]
+
+
+def test_no_modules_import_each_other():
+    graph = {name: imports(tree) for name, tree in TREES.items()}
     assert set(graphlib.TopologicalSorter(graph).static_order()) >= set(graph)
 
 
+def test_each_package_uses_only_those_below_it():
+    for name, tree in TREES.items():
+        for used in imports(tree) & TREES.keys():
+            assert ORDER.index(package(used)) >= ORDER.index(package(name)), (
+                name,
+                used,
+            )
+
+
+def test_the_manual_lists_the_packages_in_that_order(pytestconfig):
+    page = (pytestconfig.rootpath / "docs" / "architecture.rst").read_text("utf-8")
+    folders = [name for name in ORDER if (ROOT / name).is_dir()]
+    assert re.findall(r"\* - ``(\w+)``", page)[: len(folders)] == folders
+
+
 def test_the_numerical_core_knows_no_tables_formulas_or_plots():
-    outer = (
-        "pandas",
-        "patsy",
-        "matplotlib",
-        "weakiv._design",
-        "weakiv._report",
-        "weakiv._results",
+    for name, tree in TREES.items():
+        if package(name) not in TABLES:
+            used = {x.split(".")[0] for x in imports(tree)}
+            assert not used & {"pandas", "patsy", "matplotlib"}, name
+
+
+@pytest.mark.parametrize("name", [x for x in weakiv.__all__ if x.endswith("Results")])
+def test_results_have_few_bases(name):
+    bases = inspect.getmro(getattr(weakiv, name))[1:]
+    assert sum(x.__module__.startswith("weakiv") for x in bases) <= 4
+
+
+def test_tests_and_sets_seldom_name_the_class_of_a_process():
+    classes = (
+        r"(Linear|Kronecker|Response|TwoWay|Box|Bounded|Smooth|Row|Sample|Distance"
     )
-    for name, used in imports().items():
-        if name.split(".")[1] in ("_moments", "_distributions", "_inference"):
-            assert not [x for x in used if x.startswith(outer)], name
+    classes += r"|Quantile)(Process|Nulls)|Concentrated"
+    places = [
+        (name, node.lineno)
+        for name, tree in TREES.items()
+        if package(name) in ("_inference", "_sets")
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Name) and re.fullmatch(classes, node.id)
+    ]
+    assert len(places) <= 5, places
+
+
+def test_the_examples_of_extensions_are_short():
+    examples = list(Path(__file__).with_name("extending").glob("test_*.py"))
+    assert len(examples) == 3
+    assert max(len(path.read_text("utf-8").splitlines()) for path in examples) < 60

@@ -14,7 +14,7 @@ from tests.designs import (
     two_regressors,
 )
 from weakiv import DataWarning, QuantileIV
-from weakiv._moments import quantile_regression
+from weakiv._estimators import quantile_regression
 
 
 def linear_program(regressors, outcome, tau):

@@ -60,10 +60,8 @@ class Absorber:
             )
             self.unit = 1 / np.sqrt(gram.diagonal())
             scaling = sparse.diags_array(self.unit)
-            self.gram, self.cross = (
-                scaling @ gram @ scaling,
-                (self.cross @ scaling).tocsr(),
-            )
+            self.gram = scaling @ gram @ scaling
+            self.cross = (self.cross @ scaling).tocsr()
             self.means = sparse.diags_array(1 / self.sizes) @ self.cross
             self.rank += self._factorize()
 

@@ -1,7 +1,7 @@
 """Reading ``cov_type`` and ``cov_kwds``."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,29 +22,33 @@ from weakiv._design.frame import Frame, is_polars
 from weakiv._exceptions import CovarianceWarning, warn
 from weakiv._typing import Array
 
-FEW_CLUSTERS = 30
+FEW_CLUSTERS = 30  # below which clustered tests are seldom near their level
 ONE_WAY = ("HC0", "HC1", "cluster", "HAC")  # what nonlinear models offer
 
-_KEYS = {
-    **dict.fromkeys(["nonrobust", "HC0", "HC1", "HC2", "HC3"], ()),
-    "cluster": ("groups", "use_correction"),
-    "HAC": ("maxlags", "kernel", "use_correction"),
-    "driscoll-kraay": ("time", "maxlags", "kernel", "use_correction"),
-}
 _ELSEWHERE = {  # other packages' names
     **dict.fromkeys(["robust", "hetero", "heteroskedastic"], "HC1"),
     **dict.fromkeys(["unadjusted", "iid", "homoskedastic"], "nonrobust"),
     "kernel": "HAC",
 }
 
+Options = dict[str, Any]
+
+
+class Kind(NamedTuple):
+    """A ``cov_type``: the keys of its ``cov_kwds``, and the function that reads them."""
+
+    keys: tuple[str, ...]
+    read: Callable[[str, bool, Options, Frame], Covariance]
+
 
 def read_covariance(
     cov_type: str,
     cov_kwds: Mapping[str, Any] | None,
     frame: Frame,
-    offered: Sequence[str] = tuple(_KEYS),
+    offered: Sequence[str] | None = None,
 ) -> Covariance:
     """Check the user's choice, and line up its groups with the rows in use."""
+    offered = offered or tuple(KINDS)
     ours = _ELSEWHERE.get(str(cov_type).lower())
     if ours in offered:
         raise ValueError(f"There is no cov_type {cov_type!r}. Here it is {ours!r}.")
@@ -52,38 +56,48 @@ def read_covariance(
     if not isinstance(cov_kwds, Mapping | None):
         raise TypeError("cov_kwds must be a dict, such as {'groups': 'firm'}.")
     options = dict(cov_kwds or {})
-    for key in options.keys() - _KEYS[kind]:
+    for key in options.keys() - KINDS[kind].keys:
         raise ValueError(
             f"cov_kwds has the key {key!r}, but cov_type={kind!r} takes "
-            f"{_checks.listed(_KEYS[kind]) or 'none'}. Remove the key or change "
-            f"cov_type.{_checks.nearest(key, _KEYS[kind])}"
+            f"{_checks.listed(KINDS[kind].keys) or 'none'}. Remove the key or change "
+            f"cov_type.{_checks.nearest(key, KINDS[kind].keys)}"
         )
     corrected = _checks.flag(
         "use_correction", options.get("use_correction", kind in ("HC1", "cluster"))
     )
-    if kind == "cluster":
-        cov = _clustered(options, frame, corrected)
-        if len(cov.clusterings) > 1 and offered is ONE_WAY:
-            raise ValueError(
-                "groups must be one column for this model. Cluster on the coarser."
-            )
-        return cov
-    if kind == "HAC":
-        weights, lags, description = _kernel(options, len(frame))
-        _warn_of_gaps(frame)
-        return Autocorrelated(kind, f"HAC ({description})", corrected, weights, lags)
-    if kind == "driscoll-kraay":
-        periods = _periods(options.get("time"), frame)
-        weights, lags, description = _kernel(options, periods.max() + 1)
-        return DriscollKraay(
-            kind, f"Driscoll-Kraay ({description})", corrected, weights, lags, periods
+    cov = KINDS[kind].read(kind, corrected, options, frame)
+    if len(cov.clusterings) > 1 and offered is ONE_WAY:
+        raise ValueError(
+            "groups must be one column for this model. Cluster on the coarser."
         )
-    if kind == "nonrobust":
-        return Homoskedastic(kind, kind, corrected)
-    return Heteroskedastic(kind, kind, corrected)
+    return cov
 
 
-def _clustered(options: dict[str, Any], frame: Frame, corrected: bool) -> Covariance:
+def _independent(
+    kind: str, corrected: bool, options: Options, frame: Frame
+) -> Covariance:
+    return (Homoskedastic if kind == "nonrobust" else Heteroskedastic)(
+        kind, kind, corrected
+    )
+
+
+def _serial(kind: str, corrected: bool, options: Options, frame: Frame) -> Covariance:
+    weights, lags, description = _kernel(options, len(frame))
+    _warn_of_gaps(frame)
+    return Autocorrelated(kind, f"HAC ({description})", corrected, weights, lags)
+
+
+def _panel(kind: str, corrected: bool, options: Options, frame: Frame) -> Covariance:
+    periods = _periods(options.get("time"), frame)
+    weights, lags, description = _kernel(options, periods.max() + 1)
+    return DriscollKraay(
+        kind, f"Driscoll-Kraay ({description})", corrected, weights, lags, periods
+    )
+
+
+def _clustered(
+    kind: str, corrected: bool, options: Options, frame: Frame
+) -> Covariance:
     if options.get("groups") is None:
         raise ValueError(
             "cov_type='cluster' needs the groups: pass cov_kwds={'groups': 'firm'} "
@@ -99,10 +113,18 @@ def _clustered(options: dict[str, Any], frame: Frame, corrected: bool) -> Covari
             f"fewer than about {FEW_CLUSTERS}.",
             CovarianceWarning,
         )
-    head = "cluster", f"cluster ({told} groups)", corrected
+    head = kind, f"cluster ({told} groups)", corrected
     if finer:
         return TwoWayClustered(*head, groups, finer[0], cross(groups, finer[0]))
     return Clustered(*head, groups)
+
+
+KINDS = {
+    **dict.fromkeys(["nonrobust", "HC0", "HC1", "HC2", "HC3"], Kind((), _independent)),
+    "cluster": Kind(("groups", "use_correction"), _clustered),
+    "HAC": Kind(("maxlags", "kernel", "use_correction"), _serial),
+    "driscoll-kraay": Kind(("time", "maxlags", "kernel", "use_correction"), _panel),
+}
 
 
 def _ways(groups: Any) -> list[Any]:

@@ -116,11 +116,9 @@ class Factor:
         return {"code": self.code, "plain": plain, "modules": modules, "fit": learned}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.code, self.names, self.transforms = (
-            state["code"],
-            dict(state["plain"]),
-            None,
-        )
+        self.code = state["code"]
+        self.names = dict(state["plain"])
+        self.transforms = None
         for name, module in state["modules"].items():
             self.names[name] = importlib.import_module(module)
         if state["fit"] is not None:

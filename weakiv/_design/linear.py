@@ -120,10 +120,8 @@ class LinearDesign:
         order = [*rest, *moved, *range(self.q, last), *moved, last]
         other = copy.copy(self)
         vars(other).pop("basis", None)
-        other.kept, other.names = (
-            [self.kept[j] for j in order],
-            [self.names[j] for j in order],
-        )
+        other.kept = [self.kept[j] for j in order]
+        other.names = [self.names[j] for j in order]
         other.upper = np.vstack(
             [r_factor(self.upper[:, order]), np.zeros((len(moved), len(order)))]
         )
@@ -319,8 +317,5 @@ def _select(
     told = [f"{role} {listed(found, 40)}" for role, found in lost.items() if found]
     if told:
         cause = " with the effects or each other" if absorbed else ""
-        warn(
-            f"Dropped as collinear{cause}: {'; '.join(told)}.",
-            CollinearityWarning,
-        )
+        warn(f"Dropped as collinear{cause}: {'; '.join(told)}.", CollinearityWarning)
     return span.members + outputs, lost["controls"] + lost["instruments"]

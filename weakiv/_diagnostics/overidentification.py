@@ -41,7 +41,9 @@ def crowding(system: LinearSystem) -> list[str]:
     design = system.design
     others = design.q - len(design.dummies)
     rows = design.nobs - design.absorbed - len(design.dummies)
-    if system.cov.leverage_power or others <= max(FEW_LEVELS, _CROWDED * rows):
+    if design.k == design.p or system.cov.leverage_power:
+        return []
+    if others <= max(FEW_LEVELS, _CROWDED * rows):
         return []
     return [
         f"The J test makes no allowance for the {others} controls, which take "

@@ -11,9 +11,9 @@ Sanderson and Windmeijer (2016).
 """
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from weakiv._covariance.variance import Variance
 from weakiv._design.leverage import BLIND, DIM, Visibility, of_rows
@@ -144,10 +144,8 @@ class Strength:
         self._require_sight("effective F", averaged=True)
         bias = 1.0  # exact with one instrument, and a bound for any outcome
         if self.k > 1 and self._rows.errors.shape[1] > 1:
-            joint, errors = (
-                self.cov.repaired.reshape(2, self.k, 2, self.k),
-                self._rows.errors,
-            )
+            joint = self.cov.repaired.reshape(2, self.k, 2, self.k)
+            errors = self._rows.errors
             bias = effective_f.worst_bias(joint, errors.T @ errors, estimator)
         own = self._variance(np.ones(1)).repaired
         return effective_f.critical_value(own, bias / tau, alpha)
@@ -212,7 +210,7 @@ class Strength:
             )
 
 
-def of_shock(var: ExternalVAR, instruments: Array, periods: pd.Index) -> Strength:
+def of_shock(var: ExternalVAR, instruments: Array, periods: Any) -> Strength:
     """Return the regression of a VAR's first residual on a constant and the instruments.
 
     It runs on the periods that they cover, and is the first stage that papers print.

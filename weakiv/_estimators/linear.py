@@ -18,11 +18,15 @@ import numpy as np
 from weakiv._covariance.variance import Variance
 from weakiv._estimators.system import LinearSystem
 from weakiv._exceptions import UnavailableError
-from weakiv._moments.linear import SINGULAR
+from weakiv._moments.linear import SINGULAR, LinearProcess
 from weakiv._moments.process import require_clusters
 from weakiv._numerics.linalg import whitener
 from weakiv._search.minima import minima
 from weakiv._typing import Array
+
+# An eigenvalue of the information is rounding if it is below the first, with the columns
+# scaled to length 1, or below the second as a share of the largest.
+_NO_SIGNAL, _SINGULAR = 1e-26, 1e-15
 
 
 @dataclass(frozen=True)
@@ -50,6 +54,19 @@ def estimate(system: LinearSystem, method: str, constant: float | None) -> Estim
         return gmm(system, minima(system.process).theta[0], update=False)
     # Under homoskedasticity GMM is 2SLS and CUE is LIML.
     return k_class(system, liml_kappa(system) if method in ("liml", "cue") else 1.0)
+
+
+def from_coefficients(process: LinearProcess, mean: Array, cov: Array) -> Estimate:
+    """Return the CUE, given the reduced form and first stage, (k, 1 + p), behind a process."""
+    beta = minima(process).theta[0]
+    contrast = np.kron(np.r_[1, -beta], np.eye(process.k))
+    slope = whitener(contrast @ cov @ contrast.T) @ mean[:, 1:]
+    if np.linalg.matrix_rank(slope / (np.abs(slope).max(0) + 1e-300)) < len(beta):
+        raise ValueError(
+            "The first stage is exactly zero or collinear, so no estimate exists. Pass the "
+            "coefficients with more digits."
+        )
+    return Estimate(beta, Variance(np.linalg.inv(slope.T @ slope)))
 
 
 def liml_kappa(system: LinearSystem) -> float:
@@ -138,10 +155,8 @@ def _shift_of_effects(
     design, cov = system.design, system.cov
     if not design.absorber:
         return None
-    errors, deflator = (
-        design.values(system.residual(start)),
-        design.deflator(cov, design.basis),
-    )
+    errors = design.values(system.residual(start))
+    deflator = design.deflator(cov, design.basis)
     if deflator is not None:
         errors *= deflator
     scores = errors * design.values(design.basis[:, design.z] @ weights)
@@ -159,7 +174,7 @@ def _sandwich(
 
 def _inverse(information: Array, kappa: float = 1.0) -> Array:
     values = np.linalg.eigvalsh(information)
-    if values[0] > 1e-26 and values[0] > 1e-15 * values[-1]:
+    if values[0] > max(_NO_SIGNAL, _SINGULAR * values[-1]):
         return np.linalg.inv(information)
     raise ValueError(
         f"The estimate does not exist, because kappa = {kappa:g} is too large for "

@@ -137,10 +137,8 @@ class PointwiseQLR(Simulated, Conditional):
     def check(self, process: MomentProcess) -> None:
         """Refuse a process on which the test does not exist."""
         super().check(process)
-        against, (low, high) = (
-            _checks.point("against", self.against, process.p),
-            process.bounds.T,
-        )
+        against = _checks.point("against", self.against, process.p)
+        (low, high) = process.bounds.T
         if ((against < low) | (against > high)).any() or np.isnan(
             process.at(against[None]).s
         ).any():

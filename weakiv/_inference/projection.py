@@ -87,7 +87,7 @@ class Projection(Test):
         hopeless, enough = 0.0, np.inf
         if screen:
             hopeless, enough = HOPELESS * self.alpha, 2 * self.alpha + _SEARCH_ERROR
-        top = _heights(view, joint, best)
+        top = _heights(view.parent, joint, best)
         open_ = (
             (top < enough)
             & (top >= 0)
@@ -101,7 +101,9 @@ class Projection(Test):
         scan = view.scan(nulls.theta[open_], _SPIKY_DOUBLINGS if joint.spiky else 0)
         tries = np.hstack([restricted[open_], scan])
         count = _SPIKES if joint.spiky else min(len(view.modes), _PEAKS)
-        peaks = _peaks(view, tries, _heights(view, guide, tries), count)
+        peaks = _peaks(
+            view.others[0], tries, _heights(view.parent, guide, tries), count
+        )
         starts = np.hstack([best[open_, None], peaks])
         ends = _climb(
             view,
@@ -116,19 +118,17 @@ class Projection(Test):
             ends = _climb(
                 view,
                 joint,
-                _top(ends, _heights(view, joint, ends))[:, None],
+                _top(ends, _heights(view.parent, joint, ends))[:, None],
                 hopeless,
                 enough,
                 _COSTLY_ROUNDS,
             )
-        best[open_] = _top(ends, _heights(view, joint, ends))
+        best[open_] = _top(ends, _heights(view.parent, joint, ends))
         return best
 
 
-def _heights(view: Concentrated, test: Test, points: Array) -> Array:
-    found = view.parent.map(
-        where_defined(test.for_climbing), points.reshape(-1, view.parent.p)
-    )
+def _heights(parent: MomentProcess, test: Test, points: Array) -> Array:
+    found = parent.map(where_defined(test.for_climbing), points.reshape(-1, parent.p))
     return np.nan_to_num(found, nan=-1).reshape(points.shape[:-1])
 
 
@@ -136,10 +136,10 @@ def _top(points: Array, heights: Array) -> Array:
     return points[np.arange(len(points)), heights.argmax(axis=1)]
 
 
-def _peaks(view: Concentrated, points: Array, heights: Array, count: int) -> Array:
-    """Return the highest points that top their neighbours in the first nuisance."""
+def _peaks(nuisance: int, points: Array, heights: Array, count: int) -> Array:
+    """Return the highest points that top their neighbours in one nuisance parameter."""
     rows = np.arange(len(points))[:, None]
-    order = np.argsort(points[..., view.others[0]], axis=1)
+    order = np.argsort(points[..., nuisance], axis=1)
     points, heights = points[rows, order], heights[rows, order]
     tops = (heights >= np.roll(heights, 1, 1)) & (heights >= np.roll(heights, -1, 1))
     return points[rows, np.argsort(np.where(tops, -heights, 1), axis=1)[:, :count]]
@@ -159,7 +159,10 @@ def _climb(
     Steps go along the nuisance's principal axes, by up to a standard error at first.
     """
     parent, q = view.parent, view.q
-    points, height = starts.reshape(-1, parent.p).copy(), partial(_heights, view, test)
+    points, height = (
+        starts.reshape(-1, parent.p).copy(),
+        partial(_heights, parent, test),
+    )
     top, size = height(points), np.ones(len(points))
     for _ in range(rounds):
         rows = np.flatnonzero(
@@ -185,16 +188,12 @@ def _climb(
         bend = np.maximum(2 * np.log(top[rows, None]) - ahead - behind, 1e-12)
         reach = np.clip((ahead - behind) / (2 * bend), -2, 2)
         vertex = moved(reach[:, None] @ axes)
-        tries, heights = (
-            np.hstack([tries, vertex]),
-            np.hstack([heights, height(vertex)]),
-        )
+        tries = np.hstack([tries, vertex])
+        heights = np.hstack([heights, height(vertex)])
         pick = np.arange(len(rows)), heights.argmax(axis=1)
         better = heights[pick] > top[rows]
-        points[rows[better]], top[rows[better]] = (
-            tries[pick][better],
-            heights[pick][better],
-        )
+        points[rows[better]] = tries[pick][better]
+        top[rows[better]] = heights[pick][better]
         size[rows] *= np.where(
             better & (np.abs(reach).max(axis=1) > _FAR_VERTEX), _GROW, _SHRINK
         )

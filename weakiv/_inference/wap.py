@@ -127,10 +127,8 @@ class _Unbiased(WAP):
             along = self.along(nulls[rows], rays)
 
             def excess(rho: Array) -> Array:
-                ratio, run = (
-                    along(rho) - height[rows, None],
-                    rho * cosines - at[rows, None],
-                )
+                ratio = along(rho) - height[rows, None]
+                run = rho * cosines - at[rows, None]
                 return _above_line(ratio, run, tilt[:, None])
 
             found = passages(excess, k, FINE, _STEPS)

@@ -11,7 +11,8 @@ from weakiv import _checks
 from weakiv._design.bounds import read_space
 from weakiv._design.estimates import from_results, read_estimates
 from weakiv._design.expressions import Equation, as_list, check_all_used
-from weakiv._models import callbacks, nonlinear_fit
+from weakiv._estimators import nonlinear
+from weakiv._models import callbacks
 from weakiv._models.base import Model
 from weakiv._moments.distance import DistanceProcess
 from weakiv._results.nonlinear import METHODS, MinimumDistanceResults
@@ -67,15 +68,13 @@ class MinimumDistance(Model):
         jacobian: Callable[[Any, Any], Any] | None = None,
         start: Any = None,
     ) -> None:
-        self._space, self._estimates = (
-            read_space(bounds, start),
-            read_estimates(estimates, cov),
-        )
+        self._space = read_space(bounds, start)
+        self._estimates = read_estimates(estimates, cov)
         phi = self._estimates.values
         self._names = self._space.names
         callbacks.checked(distance, "distance", "distance(theta, phi)")
         first = callbacks.first_values(
-            distance, nonlinear_fit.probes(self._space), phi.copy()
+            distance, nonlinear.probes(self._space), phi.copy()
         )
         if first.squeeze().ndim > 1:
             raise ValueError(
@@ -177,7 +176,7 @@ class MinimumDistance(Model):
         ]
         trial = model._estimates.values * np.array([[1.0], [1.001]])
         for equation, places in parts:
-            equation.try_out(nonlinear_fit.probes(space)[:3], trial.T[places])
+            equation.try_out(nonlinear.probes(space)[:3], trial.T[places])
         model._distance, model._jacobian = Equations(parts), None
         model._labels = [repr(equation.text) for equation in equations]
         return model
@@ -213,10 +212,10 @@ class MinimumDistance(Model):
             phi.values.ravel(),
             phi.cov,
         )
-        nonlinear_fit.check(process, space, self._labels)
+        nonlinear.check(process, space, self._labels)
         with working(n_jobs, progress):
-            fit = nonlinear_fit.estimate(process, space, method, np.eye(process.k))
-        return MinimumDistanceResults(self, process, space.names, fit, method)
+            fit = nonlinear.estimate(process, space, method, np.eye(process.k))
+        return MinimumDistanceResults(self, process, fit, method)
 
 
 @dataclasses.dataclass

@@ -18,10 +18,12 @@ from weakiv._design.dependence import ONE_WAY, read_covariance
 from weakiv._design.expressions import MATH, Equation, as_list, check_all_used
 from weakiv._design.frame import Frame, is_polars
 from weakiv._design.triangle import r_factor
-from weakiv._models import callbacks, nonlinear_fit
+from weakiv._estimators import nonlinear
+from weakiv._models import callbacks
 from weakiv._models.base import Model
 from weakiv._moments.rows import SampleProcess
 from weakiv._results.nonlinear import METHODS, GMMResults
+from weakiv._results.rows import Rows
 from weakiv._typing import Array
 from weakiv._work import working
 
@@ -72,7 +74,7 @@ class GMM(Model):
         self._names = self._space.names
         callbacks.checked(moments, "moments", "moments(theta, data)")
         shape = callbacks.first_values(
-            moments, nonlinear_fit.probes(self._space), data
+            moments, nonlinear.probes(self._space), data
         ).shape
         shape = (*shape, 1) if len(shape) == 1 else shape
         table = isinstance(data, pd.DataFrame) or is_polars(data)
@@ -152,7 +154,8 @@ class GMM(Model):
         model._moments, model._jacobian = Equations(equations, rows, space), None
         model._frame, model._dropped = rows.frame, rows.dropped
         model._labels = [
-            f"the instrument {name!r}" + f" of equation {i + 1}" * (len(equations) > 1)
+            f"the instrument {name!r}"
+            + (f" of equation {i + 1}" if len(equations) > 1 else "")
             for i in range(len(equations))
             for name in rows.names(f"instruments {i}")
         ]
@@ -207,21 +210,21 @@ class GMM(Model):
             )
         process = SampleProcess(
             self._moments,
-            self._jacobian,
-            space.bounds,
-            space.start,
             (nobs, k),
+            space.bounds,
             cov,
-            _checks.flag("center", center),
+            jacobian=self._jacobian,
+            start=space.start,
+            center=_checks.flag("center", center),
         )
         _checks.memory(
             12 * process.point_size,
             "One evaluation of the moments",
             "Use fewer rows or moments.",
         )
-        nonlinear_fit.check(process, space, self._labels)
+        nonlinear.check(process, space, self._labels)
         with working(n_jobs, progress):
-            fit = nonlinear_fit.estimate(process, space, method, self._first)
+            fit = nonlinear.estimate(process, space, method, self._first)
         # As for linear IV, standard errors count parameters, and a fixed weight nothing.
         factor = cov.factor(nobs, k)
         fit = dataclasses.replace(
@@ -229,7 +232,7 @@ class GMM(Model):
             cov=fit.cov * cov.factor(nobs, process.p) / factor,
             j=fit.j * (1 if method == "cue" else factor),
         )
-        return GMMResults(self, process, space.names, fit, method, cov, self._dropped)
+        return GMMResults(self, process, fit, method, Rows(cov, self._dropped))
 
 
 @dataclasses.dataclass
@@ -269,7 +272,7 @@ class Equations:
             )
             if not len(instruments):
                 raise ValueError(f"{equation.text!r} has no instruments. {_EXAMPLE}")
-            equation.try_out(nonlinear_fit.probes(space)[:3], pieces)
+            equation.try_out(nonlinear.probes(space)[:3], pieces)
             self.parts.append((equation, pieces, instruments))
 
     def first_weight(self) -> Array:

@@ -150,10 +150,8 @@ class IV(Model):
         # Only the model holds the user's table, for fit to find groups in it.
         self._frame, self._design = frame, design
         names = self._design.names
-        self._outcome, self._names = (
-            names[-1],
-            names[self._design.w] + names[self._design.x],
-        )
+        self._outcome = names[-1]
+        self._names = names[self._design.w] + names[self._design.x]
 
     def fit(
         self,

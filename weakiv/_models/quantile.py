@@ -1,6 +1,5 @@
 """Quantile instrumental variables."""
 
-import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,28 +8,25 @@ import patsy
 
 from weakiv import _checks
 from weakiv._covariance.base import Covariance
-from weakiv._covariance.rows import HC0
 from weakiv._design import sample
 from weakiv._design.bounds import read_space
 from weakiv._design.dependence import ONE_WAY, read_covariance
 from weakiv._design.formula import parse_iv
 from weakiv._design.frame import Frame
 from weakiv._design.linear import ROLES, LinearDesign
-from weakiv._estimators.linear import k_class
-from weakiv._estimators.system import LinearSystem
-from weakiv._exceptions import DataWarning, UnavailableError, warn
+from weakiv._estimators import quantile
+from weakiv._exceptions import DataWarning, warn
 from weakiv._models.base import Model
-from weakiv._models.nonlinear_fit import report
-from weakiv._moments.linear import SINGULAR
-from weakiv._moments.quantile import QuantileProcess, spread
-from weakiv._numerics.linalg import whitener
 from weakiv._results.quantile import QuantileIVResults
-from weakiv._search.minima import minima
-from weakiv._search.steps import plausible_bounds
-from weakiv._typing import Array
 from weakiv._work import working
 
 Bounds = Mapping[str, tuple[float, float]] | None
+
+_TIED_SHARE, _TIED_ROWS = (
+    0.05,
+    5,
+)  # ties at the quantile beyond both are mass, not chance
+_LEAST_BEYOND = 10  # rows past the quantile, for a count to be near normal
 
 
 class QuantileIV(Model):
@@ -117,38 +113,16 @@ class QuantileIV(Model):
 
     def _adopt(self, frame: Frame, design: LinearDesign, bounds: Bounds) -> None:
         self._frame, self._design = frame, design
-        self._outcome, self._names = (
-            design.names[-1],
-            design.names[design.w] + design.names[design.x],
-        )
+        self._outcome = design.names[-1]
+        self._names = design.names[design.w] + design.names[design.x]
         if design.p > 2:
             raise ValueError(
                 f"Quantile IV takes one or two endogenous regressors, not {design.p}."
             )
-        # The controls' span is all that matters, so they may be taken out of every column.
-        basis = design.evaluate(design.basis) * np.sqrt(design.nobs)
-        rest = design.evaluate(design.residual(design.q))
-        self._columns = (
-            basis[:, design.w],
-            basis[:, design.z],
-            rest[:, :-1],
-            rest[:, -1],
-        )
-        start = k_class(LinearSystem(design, HC0, "null"), 1.0)
-        center, errors = (
-            start.params[design.q :],
-            design.evaluate(design.residual_of(start.params)),
-        )
-        ratio = np.maximum(
-            spread(errors) / spread(rest[:, :-1].T),
-            errors.std() / rest[:, :-1].std(axis=0),
-        )
-        half = 10 * np.sqrt(start.cov.diagonal[design.q :]) + 3 * ratio
+        self._columns = quantile.columns_of(design)
+        defaults = quantile.default_bounds(design, self._columns[2])
         names = design.names[design.x]
-        ranges = dict(
-            zip(names, zip(center - half, center + half, strict=True), strict=True)
-        )
-        defaults = np.array(list(ranges.values()))
+        ranges = dict(zip(names, map(tuple, defaults), strict=True))
         if bounds is not None:
             for name in set(read_space(bounds).names) - set(names):
                 raise ValueError(
@@ -157,8 +131,8 @@ class QuantileIV(Model):
                 )
             ranges |= bounds
         self._bounds = read_space(ranges).bounds
-        self._free = np.isclose(self._bounds, defaults, 1e-9, 0).all(axis=1)
-        self._start = np.clip(center, *self._bounds.T)
+        self._free = np.asarray(np.isclose(self._bounds, defaults, 1e-9, 0).all(axis=1))
+        self._start = np.clip(defaults.mean(axis=1), *self._bounds.T)
 
     def fit(
         self,
@@ -211,61 +185,21 @@ class QuantileIV(Model):
             raise ValueError(
                 f"q must lie strictly between 0 and 1, not {q!r}. The median is q=0.5."
             )
-        design = self._design
-        process = QuantileProcess(
+        process = quantile.process_of(
             self._columns, q, bandwidth, self._bounds, self._start, cov
         )
         process.require("Every test")
         self._warn_of_data(q)
-        if self._free.any():
-            bounds = plausible_bounds(process, minima(process).theta, self._free)
-            if (bounds != self._bounds).any():
-                start = minima(process).theta[0]
-                process = QuantileProcess(
-                    self._columns, q, bandwidth, bounds, start, cov
-                )
-        found = minima(process)
-        if np.isnan(found.values[0]):
-            raise UnavailableError(SINGULAR)
-        params, covariance, width = self._linearized(process, found.theta[:1])
-        fit = report(
-            process, design.names[design.x], found, covariance, float(found.values[0])
-        )
+        process = quantile.widened(process, self._columns, self._free)
         return QuantileIVResults(
-            self, process, dataclasses.replace(fit, params=params), cov, width
-        )
-
-    def _linearized(
-        self, process: QuantileProcess, theta: Array
-    ) -> tuple[Array, Array, float]:
-        """Return all coefficients, their covariance from influence functions, and the bandwidth."""
-        design, (controls, _, endogenous, outcome) = self._design, self._columns
-        residuals, scores, density = (x[0] for x in process.regressions(theta))
-        value, noise = (x[0] for x in process.raw(theta))
-        scale = whitener(noise[0] @ noise[0].T)
-        stretch = np.ptp(process.bounds, axis=1)[:, None] / np.pi
-        on_theta = -stretch * np.linalg.pinv(scale @ value[1:].T) @ scale @ noise[0]
-        weighted = controls.T * density
-        own = process.split(controls.T * scores)[1] - weighted @ endogenous @ on_theta
-        on_basis = np.linalg.solve(weighted @ controls, own) * np.sqrt(design.nobs)
-        shift = (
-            controls.T
-            @ (outcome - endogenous @ theta[0] - residuals)
-            / np.sqrt(design.nobs)
-        )
-        params, back = design.coefficients(theta[0], shift)
-        influence = back @ np.vstack([on_basis, on_theta])
-        return (
-            params,
-            influence @ influence.T,
-            float(process.widths(residuals[None])[0]),
+            self, process, *quantile.estimate(process, self._design)
         )
 
     def _warn_of_data(self, q: float) -> None:
         design = self._design
         value = np.quantile(design.outcome, q, method="inverted_cdf")
         ties = int((design.outcome == value).sum())
-        if ties > max(0.05 * design.nobs, 5):
+        if ties > max(_TIED_SHARE * design.nobs, _TIED_ROWS):
             warn(
                 f"{self._outcome!r} equals {value:g} in {ties / design.nobs:.0%} of the rows, at "
                 f"its {q:g} quantile. Quantile IV needs an outcome that is continuous there, so "
@@ -273,7 +207,7 @@ class QuantileIV(Model):
                 DataWarning,
             )
         beyond = min(q, 1 - q) * design.nobs
-        if beyond < max(10, design.q + design.k):
+        if beyond < max(_LEAST_BEYOND, design.q + design.k):
             warn(
                 f"Only about {beyond:.0f} rows lie beyond the {q:g} quantile, too few for the "
                 "tests to be reliable. Choose a more central one.",

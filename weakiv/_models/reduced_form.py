@@ -71,9 +71,9 @@ class ReducedFormIV(Model):
         given = getattr(
             first_stage, "columns", [getattr(first_stage, "name", None)] * p
         )
+        defaults = ["beta"] if p == 1 else [f"beta{j + 1}" for j in range(p)]
         self._names = [
-            x if isinstance(x, str) else "beta" + str(j) * (p > 1)
-            for j, x in enumerate(given, 1)
+            x if isinstance(x, str) else y for x, y in zip(given, defaults, strict=True)
         ]
         labelled = isinstance(first_stage, pd.Series | pd.DataFrame)
         labels = first_stage.index if labelled else [f"z{j + 1}" for j in range(k)]

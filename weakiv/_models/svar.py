@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy
-from scipy import linalg
 
 from weakiv import _checks
 from weakiv._covariance.base import Covariance
@@ -14,16 +13,15 @@ from weakiv._design import formula as formulas
 from weakiv._design import series
 from weakiv._design.dependence import read_covariance
 from weakiv._design.frame import Frame
-from weakiv._design.triangle import r_factor
 from weakiv._diagnostics.cautions import of_first_stage
 from weakiv._diagnostics.strength import of_shock
+from weakiv._estimators.var import fit_var
 from weakiv._exceptions import CovarianceWarning, DataWarning, warn
 from weakiv._models.base import Model
-from weakiv._moments.responses import ExternalVAR
 from weakiv._results.svar import SVARIVResults
-from weakiv._typing import Array
 
 _FILLED = 0.8  # an instrument that spans less of its periods than this may be padded
+_STRETCH = 10  # periods: a shorter span is a single episode
 
 
 class SVARIV(Model):
@@ -136,62 +134,11 @@ class SVARIV(Model):
         return res
 
     def _fit(self, cov: Covariance) -> SVARIVResults:
-        from statsmodels.tsa.vector_ar.var_model import VAR
-
-        data, lags = self._data, self._lags
-        # In standard units, so that the least squares solver sees no tiny column.
-        unit = data.variables.std(axis=0)
-        fitted = VAR((data.variables - data.variables.mean(axis=0)) / unit).fit(lags)
-        regressors, errors = fitted.endog_lagged, fitted.resid
-        instruments = data.instruments[lags:]
-        covered = ~np.isnan(instruments.sum(axis=1))
-        if covered.sum() < instruments.shape[1] + 3:
-            raise ValueError(
-                f"The instruments cover only {covered.sum()} of the VAR's {len(covered)} "
-                "periods. Use instruments that overlap it more."
-            )
-        size = np.linalg.norm(instruments[covered], axis=0)
-        instruments = np.where(
-            covered[:, None], instruments - instruments[covered].mean(axis=0), 0
+        var, instruments = fit_var(self._data, self._lags, cov)
+        first = of_shock(var, instruments, self._data.index[self._lags :])
+        return SVARIVResults(
+            self, var, self._data.names, self._data.instrument_names, first
         )
-        upper = self._factor(regressors, instruments, size, fitted.endog[lags:])
-        width = regressors.shape[1]
-        inverse = linalg.solve_triangular(upper[:width, :width], np.eye(width))
-        var = ExternalVAR(
-            fitted.coefs * unit[:, None] / unit,
-            errors * unit,
-            regressors @ (inverse @ inverse[1:].T) / np.tile(unit, lags),
-            instruments
-            - regressors @ (inverse @ upper[:width, width : width + len(size)]),
-            covered,
-            cov,
-        )
-        first = of_shock(var, instruments, data.index[lags:])
-        return SVARIVResults(self, var, data.names, data.instrument_names, first)
-
-    def _factor(
-        self, regressors: Array, instruments: Array, size: Array, current: Array
-    ) -> Array:
-        """Return the triangular factor of all columns, or name the one that is redundant."""
-        data, width = self._data, regressors.shape[1]
-        upper = r_factor(np.hstack([regressors, instruments, current]))
-        lengths = np.linalg.norm(upper, axis=0)
-        noise = 1e-8 * lengths
-        noise[width : width + len(size)] += 1e-13 * size
-        for j in np.flatnonzero(np.abs(np.diag(upper)) <= noise):
-            if width <= j < width + len(size):
-                raise ValueError(
-                    f"The instrument {data.instrument_names[j - width]!r} has no variation in the "
-                    "VAR's periods, beyond that of the lags and the other instruments. Drop it."
-                )
-            name = data.names[
-                (j - 1 if j < width else j - width - len(size)) % len(data.names)
-            ]
-            raise ValueError(
-                f"The variable {name!r} is an exact combination of the other variables, the "
-                "instruments and the lags. Drop it."
-            )
-        return upper
 
 
 def _warn_of_zeros(data: series.Series) -> None:
@@ -199,11 +146,7 @@ def _warn_of_zeros(data: series.Series) -> None:
     for name, column in zip(data.instrument_names, data.instruments.T, strict=True):
         column = column[~np.isnan(column)]
         inner = np.trim_zeros(column)
-        if (
-            len(inner) < _FILLED * len(column)
-            and np.mean(inner != 0) > 0.5
-            and len(inner) > 9
-        ):
+        if _STRETCH <= len(inner) < _FILLED * len(column) and np.mean(inner != 0) > 0.5:
             warn(
                 f"The instrument {name!r} is 0 in {len(column) - len(inner)} periods at the "
                 "ends of the sample, and seldom between. If it was not observed there, set "

@@ -37,10 +37,8 @@ class ExternalVAR:
     def moving_average(self, horizon: int) -> Array:
         """Return C_0 to C_horizon."""
         lags, size, _ = self.coefs.shape
-        padded, flat = (
-            np.zeros((lags + horizon, size, size)),
-            np.hstack(list(self.coefs[::-1])),
-        )
+        padded = np.zeros((lags + horizon, size, size))
+        flat = np.hstack(list(self.coefs[::-1]))
         padded[lags - 1] = np.eye(size)
         for h in range(horizon):
             padded[lags + h] = flat @ padded[h : lags + h].reshape(-1, size)

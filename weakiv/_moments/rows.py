@@ -6,8 +6,6 @@ r"""Moments that are sums over n rows: nonlinear GMM (Stock and Wright 2000).
 with the terms f of shape (n, k), and K and c from the covariance.
 """
 
-from typing import Any
-
 import numpy as np
 
 from weakiv._covariance.base import Covariance
@@ -49,10 +47,20 @@ class RowProcess(BoundedProcess):
 
 
 class SampleProcess(RowProcess, SmoothProcess):
-    """Nonlinear GMM. ``function`` returns each row's terms, (N, k, n)."""
+    """Nonlinear GMM. ``function`` returns each row's terms, (N, k, n), for ``shape`` (n, k)."""
 
-    def __init__(self, function: Terms, jacobian: Terms | None, *layout: Any) -> None:
-        super().__init__(*layout)
+    def __init__(
+        self,
+        function: Terms,
+        shape: tuple[int, ...],
+        bounds: Array,
+        cov: Covariance,
+        *,
+        jacobian: Terms | None = None,
+        start: Array | None = None,
+        center: bool = False,
+    ) -> None:
+        super().__init__(bounds, start, shape, cov, center)
         self.function, self.jacobian = function, jacobian
 
     def terms(self, theta: Array) -> Array:

@@ -44,10 +44,8 @@ class TwoWayProcess(LinearProcess):
         further = vectors / roots @ transpose(vectors)
         noise = Moments.standardize(value, noise).noise
         noise[:, 1:] = further @ noise[:, 1:]
-        value, slope = (
-            further @ scale @ value[..., None],
-            further @ cov[:, 1:] @ further,
-        )
+        value = further @ scale @ value[..., None]
+        slope = further @ cov[:, 1:] @ further
         value[:, 1:] -= slope @ value[:, :1]
         return Moments(value[..., 0], noise, slope)
 

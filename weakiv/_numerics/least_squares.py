@@ -114,10 +114,8 @@ def descend(
     rows = rows[np.isfinite(cost)]
     for _ in range(_ITERATIONS):
         d = expansion[rows, 1:]
-        gradient, plain = (
-            (d @ expansion[rows, 0, :, None])[..., 0],
-            d @ d.swapaxes(1, 2),
-        )
+        gradient = (d @ expansion[rows, 0, :, None])[..., 0]
+        plain = d @ d.swapaxes(1, 2)
         sound = np.linalg.eigvalsh(0.99 * plain + secant[rows])[:, 0] > 0
         secant[rows[~sound]] = 0
         hessian, (down, up) = plain + secant[rows], step_limits(x[rows])

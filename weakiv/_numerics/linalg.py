@@ -4,7 +4,6 @@ import numpy as np
 
 from weakiv._typing import Array
 
-TINY = 1e-300  # keeps a divisor or a logarithm finite, and changes no other number
 _SINGULAR = 1e-14  # a pivot below this share of its variance is rounding
 
 

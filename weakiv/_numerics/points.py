@@ -23,10 +23,8 @@ def even_directions(size: int, power: int) -> Array:
     if size == 2:
         return np.column_stack([np.cos(np.pi * steps), np.sin(np.pi * steps)])
     if size == 3:  # a Fibonacci lattice
-        turn, radius = (
-            np.pi * (1 + np.sqrt(5)) * np.arange(count),
-            np.sqrt(1 - steps**2),
-        )
+        turn = np.pi * (1 + np.sqrt(5)) * np.arange(count)
+        radius = np.sqrt(1 - steps**2)
         return np.column_stack([steps, radius * np.cos(turn), radius * np.sin(turn)])
     uniforms = qmc.Sobol(size, rng=0).random_base2(power)
     uniforms[:, 0] = (1 + uniforms[:, 0]) / 2

@@ -1,16 +1,50 @@
 """A curve of estimates with a band of confidence sets, whatever their shape."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from weakiv._report.plots import color, window
+from weakiv._report.plots import canvas, color, literal, panels, window
 from weakiv._report.text import percent
 from weakiv._typing import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def plot_responses(
+    curves: Mapping[str, tuple[Array, Array, Sequence[Any]]], ax: Any
+) -> "Figure":
+    """Draw a panel for each title, from its estimates, Wald band and sets by horizon."""
+    axes = panels(len(curves), share=False)[1] if ax is None else list(np.ravel(ax))
+    if len(axes) != len(curves):
+        raise ValueError(
+            f"ax has {len(axes)} axes, for {len(curves)} variables. Pass one for each."
+        )
+    for (title, curve), panel in zip(curves.items(), axes, strict=True):
+        draw(panel, np.arange(len(curve[0])), *curve)
+        panel.set(xlabel="horizon", title=literal(title))
+        panel.locator_params(axis="x", integer=True)
+    figure = canvas(axes[0], (0, 0))[0]
+    if ax is None:
+        handles = axes[0].get_legend_handles_labels()
+        figure.legend(*handles, loc="outside lower center", ncols=3, frameon=False)
+    else:
+        axes[0].legend(frameon=False, fontsize="small")
+    return figure
+
+
+def plot_quantiles(
+    name: str, quantiles: Array, *curve: Any, ax: "Axes | None"
+) -> "Figure":
+    """Draw an effect against the quantile, from its estimates, Wald band and sets."""
+    figure, ax = canvas(ax, (6.4, 4.2))
+    draw(ax, quantiles, *curve)
+    ax.set(xlabel="quantile", ylabel=literal(f"effect of {name}"))
+    ax.legend(frameon=False, fontsize="small")
+    return figure
 
 
 def draw(

@@ -1,37 +1,39 @@
-"""What all results share: several tests at once, as tables and plots."""
+"""What all results share: tests and sets, one or several at a time, as tables and plots."""
 
+import contextlib
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from weakiv import _checks
+from weakiv._cache import cached_property
+from weakiv._design.matrices import read_numbers
 from weakiv._diagnostics.cautions import WEAK
-from weakiv._exceptions import UnavailableError
-from weakiv._inference.catalog import MAIN, TESTS, kind_of, option_names
-from weakiv._inference.projection import Projection
+from weakiv._distributions.chi_square import chi2_quantile, chi2_tail
+from weakiv._exceptions import CovarianceWarning, UnavailableError, warn
+from weakiv._moments.process import MomentProcess
 from weakiv._report import plots, regions, text
-from weakiv._report.table import Row, Summary, Table
+from weakiv._report.summary import NUISANCE, explain, sets_table
+from weakiv._report.table import Summary, Table
+from weakiv._results import invariant_tests, named_tests, process_tests
 from weakiv._results.confidence_set import ConfidenceSet, set_columns
-from weakiv._results.hypothesis import null_in_words
+from weakiv._results.conventional import Conventional
+from weakiv._results.hypothesis import HypothesisTest, null_in_words
 from weakiv._results.named_tests import Null
-from weakiv._results.robust import Params, Robust
+from weakiv._results.problems import Chosen, Params, Problems, Tests
+from weakiv._results.rows import Rows
 from weakiv._search.alternatives import line_grid
+from weakiv._typing import Array
+from weakiv._work import working
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-Tests = str | Sequence[str] | None
-Chosen = dict[str, dict[str, Any]]  # each test's options
 
-_MANY = 40  # instruments
-_SHARED = ("nuisance", "resolution", "n_jobs", "progress")
-
-
-class Results(Robust):
+class Results(Conventional):
     """The methods that every fitted model has.
 
     ``params``, ``bse``, ``tvalues``, ``pvalues``, ``conf_int``, ``t_test`` and
@@ -41,32 +43,250 @@ class Results(Robust):
 
     _title: str
     _model: Any
+    _rows: Rows | None = None
+    _sign_flips: Any = None  # a method, in a model that has a bootstrap
+
+    ar_test = named_tests.ar_test
+    k_test = named_tests.k_test
+    jk_test = named_tests.jk_test
+    clr_test = named_tests.clr_test
+    clc_test = named_tests.clc_test
+    pi_test = process_tests.pi_test
+    cqlr_test = process_tests.cqlr_test
+    pqlr_test = process_tests.pqlr_test
+    ecs_test = process_tests.ecs_test
+    conditional_test = process_tests.conditional_test
+    wap_test = invariant_tests.wap_test
+    pois_test = invariant_tests.pois_test
+    pstar_test = invariant_tests.pstar_test
 
     @property
     def model(self) -> Any:
         """The model that was fitted."""
         return self._model
 
-    @abstractmethod
-    def _facts(self) -> list[tuple[str, str]]:
-        """Return the labelled facts at the head of the summary."""
+    @property
+    def cov_type(self) -> str | None:
+        """The kind of covariance, or None for a model that has no rows."""
+        return self._rows.cov.kind if self._rows else None
 
     @property
-    def _troubles(self) -> list[str]:
-        """What ``fit`` warned of about the covariance, for any table to repeat."""
-        return []
+    def maxlags(self) -> int | None:
+        """The HAC bandwidth, or None."""
+        return self._rows.cov.maxlags if self._rows else None
 
-    def _tables(self) -> list[Table]:
-        """Return the model's own tables for the summary."""
-        return []
+    @property
+    def n_clusters(self) -> int | None:
+        """The number of clusters, the smaller one if two-way, or None."""
+        return self._rows.clusters if self._rows else None
 
-    def _notes(self) -> list[str]:
-        """Return the model's own notes for the summary."""
-        return []
+    @property
+    def n_dropped(self) -> dict[str, int]:
+        """The number of rows left out, by cause."""
+        return dict(self._rows.dropped) if self._rows else {}
 
-    def _why_unbounded(self, alpha: float) -> str:
-        """Return the cause of an unbounded set."""
-        return WEAK
+    @property
+    def default_test(self) -> str:
+        """The test that ``test=None`` stands for.
+
+        It is AR when the model is just identified, CLR for homoskedastic IV, PI for
+        other linear models with one endogenous regressor, and otherwise CQLR.
+        """
+        return self._problems.test_name(None)
+
+    def test(
+        self,
+        name: str | None = None,
+        null: Null = 0,
+        *,
+        alpha: float = 0.05,
+        nuisance: str = "robust",
+        **options: Any,
+    ) -> HypothesisTest:
+        """Run a test by name.
+
+        Parameters
+        ----------
+        name : str, optional
+            The name in front of any ``*_test`` method, such as ``"clr"``. The
+            default is :attr:`default_test`.
+        null : float, sequence or dict, default 0
+            The null value: one number for all parameters, a sequence, or a dict by
+            name. A dict that leaves parameters out tests a subvector.
+        alpha : float, default 0.05
+            The level.
+        nuisance : {"robust", "strong"}, default "robust"
+            How a subvector test treats the other parameters. ``robust`` is valid
+            however weakly they are identified: it rejects only if the joint test does
+            at all their values, or for homoskedastic IV uses a sharper subvector form
+            of AR, K and CLR. ``strong`` assumes that they are well identified, and
+            concentrates them out, which gives smaller sets.
+        **options
+            The options of the test's own method.
+
+        Returns
+        -------
+        HypothesisTest
+
+        Raises
+        ------
+        UnavailableError
+            If the test does not exist for this fit, as with too few clusters.
+        """
+        values = self._problems.read_null(null)
+        return self._problems.pose(name, list(values), alpha, nuisance, options).at(
+            values
+        )
+
+    def pvalue_curve(
+        self,
+        test: str | None,
+        values: Any,
+        params: Params = None,
+        *,
+        alpha: float = 0.05,
+        nuisance: str = "robust",
+        n_jobs: int | None = None,
+        progress: bool = True,
+        **options: Any,
+    ) -> Array:
+        """Return a test's p-values at many null values.
+
+        Parameters
+        ----------
+        test : str or None
+            The test's name, as in :meth:`conf_set`.
+        values : array_like
+            The null values. For several parameters, the last axis runs over them.
+        params : str or sequence of str, optional
+            The parameters that the values are for, as in :meth:`conf_set`.
+        alpha : float, default 0.05
+            The level, on which the PI test's p-value depends.
+        nuisance, n_jobs, progress
+            As in :meth:`conf_set`.
+        **options
+            The options of the test's own method.
+
+        Returns
+        -------
+        ndarray
+            One p-value for each null value. It is NaN, with a warning, where the
+            moments are not finite.
+        """
+        names = self._problems.read_params(params)
+        theta = read_numbers(values, "values")
+        if len(names) > 1 and theta.shape[-1:] != (len(names),):
+            raise ValueError(
+                f"values has shape {theta.shape}, and needs one column for each of "
+                f"{_checks.listed(names)}. For one parameter, name it with params=."
+            )
+        problem = self._problems.pose(test, names, alpha, nuisance, options)
+        with working(n_jobs, progress):
+            pvalues = problem.pvalues(theta.reshape(-1, len(names)), names)
+        return pvalues.reshape(theta.shape[:-1] if len(names) > 1 else theta.shape)
+
+    def conf_set(
+        self,
+        test: str | None = None,
+        params: Params = None,
+        *,
+        alpha: float = 0.05,
+        nuisance: str = "robust",
+        resolution: int | None = None,
+        n_jobs: int | None = None,
+        progress: bool = True,
+        **options: Any,
+    ) -> Any:
+        r"""Return the parameter values that a test does not reject.
+
+        .. math:: \{\theta_0 : p(\theta_0) \ge \alpha\}
+
+        A linear model's set is found over the whole line, and a nonlinear model's
+        within ``bounds``. There is no grid to choose.
+
+        Parameters
+        ----------
+        test : str, optional
+            The test's name, or ``"wald"`` for the conventional set. The default is
+            :attr:`default_test`.
+        params : str or sequence of str, optional
+            The parameters. The default is all of them, or for IV those of the
+            endogenous regressors. A control may be named too.
+        alpha : float, default 0.05
+            One minus the confidence level.
+        nuisance : {"robust", "strong"}, default "robust"
+            How to treat the other parameters; see :meth:`test`.
+        resolution : int, optional
+            For a region, the steps per axis, both over the whole space and over the
+            part where S is low. The default is 128, 32 and 12 for 2, 3 and 4 parameters.
+        n_jobs : int, optional
+            The number of joblib workers, -1 for one per core. The default is one,
+            unless a ``joblib.parallel_config`` says otherwise. It changes no answer.
+        progress : bool, default True
+            Whether to show a bar on a terminal or in a notebook after two seconds.
+        **options
+            The options of the test's own method.
+
+        Returns
+        -------
+        ConfidenceSet or ConfidenceRegion
+            A set for one parameter, and a region for more.
+
+        Raises
+        ------
+        UnavailableError
+            If the test does not exist for this fit, as with too few clusters.
+        """
+        names, name = self._problems.read_params(params), self._problems.test_name(test)
+        if resolution is not None and len(names) == 1:
+            raise ValueError(
+                "resolution is for regions. A set's ends are solved for, so remove it."
+            )
+        if name == "wald" and len(names) == 1 and not options:
+            low, high = self.conf_int(alpha).loc[names[0]]
+            return ConfidenceSet(((low, high),), names[0], "Wald", alpha)
+        problem = self._problems.pose(name, names, alpha, nuisance, options)
+        with working(n_jobs, progress):
+            return (
+                problem.interval()
+                if len(names) == 1
+                else problem.region(names, resolution)
+            )
+
+    def j_test(self, *, alpha: float = 0.05) -> HypothesisTest:
+        r"""Test the overidentifying restrictions, against :math:`\chi^2_{k-p}`.
+
+        For linear IV this is Sargan's :math:`n R^2` under ``nonrobust``, at the
+        fit's estimate or, after ``kclass``, at 2SLS. Otherwise it is Hansen's J at the
+        two-step GMM estimate, or after CUE the minimum of S. It assumes strong
+        identification.
+
+        Effects with more than ten levels in all, absorbed or written as dummies, are
+        taken off n, so that a panel of two periods gives the J of its differences.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The level.
+
+        Returns
+        -------
+        HypothesisTest
+
+        Raises
+        ------
+        UnavailableError
+            If the model is just identified.
+
+        References
+        ----------
+        Hansen, L. P. (1982). Large sample properties of generalized method of
+        moments estimators. Econometrica 50, 1029-1054.
+        """
+        found = self._j_test(alpha)
+        for note in found.notes:
+            warn(note, CovarianceWarning)
+        return found
 
     def conf_sets(
         self,
@@ -100,8 +320,8 @@ class Results(Robust):
             several parameters it holds the :class:`ConfidenceRegion`. If any set is
             one-sided, ``alternative`` says which.
         """
-        names = self._read_params(params)
-        sets = self._sets(self._choose(tests, options, names)[0], names, alpha)
+        names = self._problems.read_params(params)
+        sets = self._sets(self._problems.choose(tests, options, names)[0], names, alpha)
         index = pd.Index([found.test for found in sets], name="test")
         if len(names) == 1:
             return pd.DataFrame(set_columns(sets), index)
@@ -150,10 +370,8 @@ class Results(Robust):
         -------
         matplotlib.figure.Figure
         """
-        names, limits = (
-            self._read_params(params),
-            (_range("xlim", xlim), _range("ylim", ylim)),
-        )
+        names = self._problems.read_params(params)
+        limits = (_range("xlim", xlim), _range("ylim", ylim))
         if len(names) > 2:
             raise ValueError(
                 f"A plot shows one or two parameters, not {len(names)}. Name them with params=."
@@ -162,7 +380,7 @@ class Results(Robust):
             raise ValueError(
                 "ylim and overlay are for regions in two parameters. Remove them."
             )
-        chosen = self._choose(tests, options, names)[0]
+        chosen = self._problems.choose(tests, options, names)[0]
         if len(names) == 2 and tests is None:
             chosen.pop("wald")  # six panels fill the grid
         sets, estimate = self._sets(chosen, names, alpha), self.params[names].to_numpy()
@@ -205,14 +423,14 @@ class Results(Robust):
         -------
         matplotlib.figure.Figure
         """
-        names = self._read_params(params)
+        names = self._problems.read_params(params)
         if len(names) > 1:
             raise ValueError(
                 f"A p-value curve is for one parameter. Pass params={names[0]!r}, say."
             )
-        chosen, name = self._choose(tests, options, names)[0], names[0]
+        chosen, name = self._problems.choose(tests, options, names)[0], names[0]
         sets = self._sets(chosen, names, alpha)
-        process = self._problem("wald", names, alpha, "robust", {}).process
+        process = self._problems.pose("wald", names, alpha, "robust", {}).process
         shown = [self.conf_set("wald", name).intervals, *(x.intervals for x in sets)]
         low, high = np.clip(
             _range("xlim", xlim) or plots.window(shown, None), *process.bounds[0]
@@ -259,12 +477,12 @@ class Results(Robust):
         Summary
             It prints as text, and has ``as_text``, ``as_html`` and ``as_latex``.
         """
-        values = {} if null is None else self._read_null(null)
-        names = list(dict.fromkeys([*self._read_params(params), *values]))
+        values = {} if null is None else self._problems.read_null(null)
+        names = list(dict.fromkeys([*self._problems.read_params(params), *values]))
         tables, notes = self._tables(), self._notes()
         remarks: list[str] = []
         for name in names:
-            chosen, left_out = self._choose(tests, options, [name], brief=True)
+            chosen, left_out = self._problems.choose(tests, options, [name], brief=True)
             table, sets = self._set_table(name, chosen, alpha, values.get(name))
             tables.append(table)
             remarks += explain(sets, self._why_unbounded) + left_out
@@ -281,6 +499,86 @@ class Results(Robust):
             f"<{type(self).__name__} for {_checks.listed(self._tested)}; see summary()>"
         )
 
+    # What a model's results provide.
+
+    @property
+    @abstractmethod
+    def _process(self) -> MomentProcess:
+        """The model's moment process."""
+
+    @property
+    def _tested(self) -> list[str]:
+        """The names of the process's parameters."""
+        return self._names
+
+    def _space(self, params: list[str]) -> tuple[MomentProcess, list[str]]:
+        """Return a process that has these parameters, and the names of all it has."""
+        return self._process, self._tested
+
+    @abstractmethod
+    def _j_statistic(self) -> tuple[str, float, int, list[str]]:
+        """Return the J statistic's name, value and degrees of freedom, and any cautions."""
+
+    @abstractmethod
+    def _facts(self) -> list[tuple[str, str]]:
+        """Return the labelled facts at the head of the summary."""
+
+    @property
+    def _troubles(self) -> list[str]:
+        """What ``fit`` warned of about the covariance, for any table to repeat."""
+        return []
+
+    def _tables(self) -> list[Table]:
+        """Return the model's own tables for the summary."""
+        return []
+
+    def _notes(self) -> list[str]:
+        """Return the model's own notes for the summary."""
+        return []
+
+    def _why_unbounded(self, alpha: float) -> str:
+        """Return the cause of an unbounded set."""
+        return WEAK
+
+    # What is built from those.
+
+    @cached_property
+    def _problems(self) -> Problems:
+        conventional = self._params, self._cov, self._df_t
+        return Problems(
+            self._names, self._tested, conventional, self._space, self._sign_flips
+        )
+
+    def _j_test(self, alpha: float) -> HypothesisTest:
+        name, statistic, df, notes = self._j_statistic()
+        if not df:
+            raise UnavailableError(
+                "The model is just identified, so it has no overidentifying "
+                "restrictions. The J test needs more instruments than parameters."
+            )
+        null = "the overidentifying restrictions hold"
+        pvalue = float(chi2_tail(statistic, df))
+        critical = chi2_quantile(_checks.level(alpha), df)
+        return HypothesisTest(
+            name,
+            null,
+            float(statistic),
+            pvalue,
+            critical,
+            alpha,
+            0.0,
+            {"df": df},
+            tuple(notes),
+        )
+
+    def _j_fact(self) -> list[tuple[str, str]]:
+        """Return the summary's line on the J test, if there is one."""
+        with contextlib.suppress(UnavailableError):
+            j = self._j_test(0.05)
+            told = f"df {j.details['df']}, p {text.pvalue(j.pvalue)}"
+            return [(j.name, f"{text.number(j.statistic)} ({told})")]
+        return []
+
     def _set_table(
         self, name: str, chosen: Chosen, alpha: float, null: float | None
     ) -> tuple[Table, list[ConfidenceSet]]:
@@ -289,25 +587,12 @@ class Results(Robust):
             x.bounds[0] <= 0 <= x.bounds[1] and not x.n_undefined for x in sets
         ):
             null = 0.0
-        rows: list[Row] = []
-        for (test, own), found in zip(chosen.items(), sets, strict=True):
-            label = "Wald (not robust)" if test == "wald" else found._label
-            pvalue = (
-                []
-                if null is None
-                else [text.pvalue(self._pvalue(test, name, null, alpha, own))]
-            )
-            rows.append([label, *pvalue, found._rich()])
-        title, header = (
-            f"Robust inference on {name}",
-            ["Test", f"{text.percent(alpha)} confidence set"],
-        )
         if null is None:
-            return Table(title, header, [rows], "ll"), sets
-        header.insert(1, "p-value")
-        return Table(
-            f"{title}. Null: {null_in_words({name: null})}", header, [rows], "lrl"
-        ), sets
+            return sets_table(sets), sets
+        pvalues = [
+            self._pvalue(test, name, null, alpha, own) for test, own in chosen.items()
+        ]
+        return sets_table(sets, null_in_words({name: null}), pvalues), sets
 
     def _pvalue(
         self, test: str, name: str, null: float, alpha: float, options: dict[str, Any]
@@ -316,67 +601,10 @@ class Results(Robust):
             return float(self._two_sided((null - self.params[name]) / self.bse[name]))
         return float(self.pvalue_curve(test, null, name, alpha=alpha, **options))
 
-    def _choose(
-        self,
-        tests: Tests,
-        options: dict[str, Any],
-        params: list[str],
-        *,
-        brief: bool = False,
-    ) -> tuple[Chosen, list[str]]:
-        """Return each test's options, and why any default test is left out."""
-        left_out: list[str] = []
-        if tests is None:
-            names, left_out = self._default_tests(
-                params, options.get("nuisance", "robust"), brief
-            )
-        else:
-            given = [tests] if isinstance(tests, str) else tests
-            names = [self._test_name(name) for name in given]
-        if not names:
-            raise ValueError("tests is empty. Name at least one test.")
-        takes = {
-            n: [*_SHARED, *(option_names(kind_of(n, options)) if n in TESTS else [])]
-            for n in names
-        }
-        for option in options.keys() - {o for own in takes.values() for o in own}:
-            raise TypeError(
-                f"None of the tests {_checks.listed(names)} takes {option!r}."
-            )
-        return {
-            n: {o: options[o] for o in takes[n] if o in options} for n in names
-        }, left_out
-
-    def _default_tests(
-        self, params: list[str], nuisance: str, brief: bool
-    ) -> tuple[list[str], list[str]]:
-        names, costly, left_out = ["wald"], list[str](), []
-        for name in MAIN:
-            try:
-                problem = self._problem(name, params, 0.05, nuisance, {})
-            except UnavailableError as error:
-                left_out.append(str(error))
-                continue
-            slow = problem.test.simulated and problem.process.k > _MANY
-            if brief and isinstance(problem.test, Projection) and name != "ar":
-                slow |= name != self.default_test or len(problem.others) > 1
-            (costly if slow else names).append(name)
-        if costly:
-            left_out.append(
-                f"Some sets take long for this model. Ask for them with tests={costly}."
-            )
-        return names, list(dict.fromkeys(left_out))
-
     def _sets(self, chosen: Chosen, params: list[str], alpha: float) -> list[Any]:
         return [
             self.conf_set(n, params, alpha=alpha, **own) for n, own in chosen.items()
         ]
-
-
-NUISANCE = {
-    "robust": "Each robust set holds however weakly the other parameters are identified.",
-    "strong": "Each robust set assumes that the other parameters are well identified.",
-}
 
 
 def _range(argument: str, limits: Any) -> tuple[float, float] | None:
@@ -387,28 +615,3 @@ def _range(argument: str, limits: Any) -> tuple[float, float] | None:
             f"{argument} must be a finite pair (low, high), not {limits!r}."
         )
     return float(limits[0]), float(limits[1])
-
-
-def explain(
-    sets: list[ConfidenceSet], why_unbounded: Callable[[float], str]
-) -> list[str]:
-    """Say in plain words what odd sets mean."""
-    robust = [x for x in sets if x.alternative == "two-sided" and x.test != "Wald"]
-    told = [note for found in sets for note in found.notes]
-    if any(not x.is_bounded for x in robust):
-        told.append(why_unbounded(robust[0].alpha))
-    notes = {
-        "An empty AR set means that the overidentifying restrictions are rejected.": any(
-            x.is_empty and x.test.endswith("AR")
-            for x in robust
-            if np.isinf(x.bounds).all()
-        ),
-        "An empty set means that bounds are too narrow, or that any overidentifying "
-        "restrictions are rejected.": any(
-            x.is_empty for x in robust if np.isfinite(x.bounds).any()
-        ),
-        "A set that is cut off by bounds may go on beyond them.": any(
-            x.touches_bounds for x in robust
-        ),
-    }
-    return told + [note for note, applies in notes.items() if applies]

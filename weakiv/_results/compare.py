@@ -2,21 +2,19 @@
 
 import contextlib
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from weakiv import _checks
-from weakiv._diagnostics.cautions import WEAK
 from weakiv._exceptions import UnavailableError
 from weakiv._report import text
-from weakiv._report.table import Row, Summary, Table
-from weakiv._results.base import NUISANCE, Results, Tests, explain
-from weakiv._results.robust import Params
-
-_FACTS = ("Outcome", "Instruments", "Absorbed", "Estimator", "Covariance")
+from weakiv._report.comparison import FACTS, LEGEND, ModelColumn, comparison_table
+from weakiv._report.summary import GENERAL, NUISANCE, explain
+from weakiv._report.table import Summary
+from weakiv._results.base import Results
+from weakiv._results.problems import Params, Tests
 
 
 class Comparison(Summary):
@@ -86,28 +84,23 @@ def compare(
         for res in fits:
             with contextlib.suppress(UnavailableError):
                 tests.append(res.default_test)
-    sections, notes = [], []
+    columns, notes = {label: _column(res, digits) for label, res in models.items()}, []
+    if str(options.get("nuisance")).lower() == "strong":
+        notes.append(NUISANCE["strong"])
     for name in focus:
-        rows, remarks = _set_rows(
-            fits, name, tests, params is None, alpha, digits, options
-        )
-        sections.append(_estimate_rows(fits, name, digits) + rows)
-        notes += remarks
-    rest = [name for name in every if name not in focus and params is None]
-    sections += [
-        [row for name in rest for row in _estimate_rows(fits, name, digits)],
-        _fact_rows(fits, digits),
-    ]
-    table = Table("", ["", *models], sections, "l" + "c" * len(fits))
-    legend = (
-        "Conventional standard errors in parentheses. The sets, other than Wald's, are "
-        "robust to weak identification."
-    )
+        for i, (res, column) in enumerate(
+            zip(fits, columns.values(), strict=True), start=1
+        ):
+            if name in (res._tested if params is None else res._names):
+                column.sets[name], told = _sets(
+                    res, name, tests, alpha, digits, options
+                )
+                notes += [x if x in GENERAL else f"Column {i}: {x}" for x in told]
     for i, res in enumerate(fits, start=1):
         notes += [f"Column {i}: {note}" for note in res._troubles]
-    if str(options.get("nuisance")).lower() == "strong":
-        notes.insert(0, NUISANCE["strong"])
-    return Comparison([table], [legend, *dict.fromkeys(notes)])
+    rest = [name for name in every if name not in focus and params is None]
+    table = comparison_table(columns, focus, rest, digits)
+    return Comparison([table], [LEGEND, *dict.fromkeys(notes)])
 
 
 def _labelled(results: Any) -> dict[str, Results]:
@@ -125,71 +118,41 @@ def _labelled(results: Any) -> dict[str, Results]:
     return {str(label): res for label, res in results.items()}
 
 
-def _estimate_rows(fits: list[Results], name: str, digits: int) -> list[Row]:
-    rows = [name], [""]
-    for res in fits:
-        if name in res._names:
-            value, error = res.params[name], res.bse[name]
-            rows[0].append(text.estimate(value, error, digits))
-            rows[1].append(f"({text.number(error, digits)})")
-        else:
-            rows[0].append("")
-            rows[1].append("")
-    return list(rows)
-
-
-def _set_rows(
-    fits: list[Results],
+def _sets(
+    res: Results,
     name: str,
     tests: Tests,
-    endogenous: bool,
     alpha: float,
     digits: int,
     options: dict[str, Any],
-) -> tuple[list[Row], list[str]]:
-    rows: dict[str, list[str | text.Rich]] = {}
-    notes = []
-    for i, res in enumerate(fits):
-        if name not in (res._tested if endogenous else res._names):
+) -> tuple[dict[str, text.Rich], list[str]]:
+    """Return one parameter's sets by their rows' labels, and the notes on them."""
+    cells, notes = {}, []
+    for test, own in res._problems.choose(tests, options, [name])[0].items():
+        try:
+            found = res.conf_set(test, name, alpha=alpha, **own)
+        except UnavailableError as error:
+            notes.append(str(error))
             continue
-        for test, own in res._choose(tests, options, [name])[0].items():
-            try:
-                found = res.conf_set(test, name, alpha=alpha, **own)
-            except UnavailableError as error:
-                notes.append(f"Column {i + 1}: {error}")
-                continue
-            label = f"{found._label} {text.percent(alpha)} set"
-            rows.setdefault(label, [""] * len(fits))[i] = found._rich(digits)
-            general = explain([replace(found, notes=())], lambda _: WEAK)
-            for note in explain([found], res._why_unbounded):
-                notes.append(note if note in general else f"Column {i + 1}: {note}")
-    return [[label, *cells] for label, cells in rows.items()], notes
+        cells[f"{found._label} {text.percent(alpha)} set"] = found._rich(digits)
+        notes += explain([found], res._why_unbounded)
+    return cells, notes
 
 
-def _fact_rows(fits: list[Results], digits: int) -> list[Row]:
-    columns = []
-    for res in fits:
-        facts = dict(res._facts())
-        column = {
-            label: facts[label].split(";")[0] for label in _FACTS if label in facts
-        }
-        with contextlib.suppress(AttributeError, UnavailableError):
-            first = res.first_stage  # type: ignore[attr-defined]
-            label, value = (
-                ("Effective F", first.effective_f)
-                if len(res._tested) == 1
-                else ("Kleibergen-Paap F", first.kleibergen_paap)
-            )
-            column[label] = text.number(value, digits)
-        columns.append(
-            column | ({} if res.nobs is None else {"Observations": f"{res.nobs:,}"})
-        )
-    labels = [*_FACTS, "Effective F", "Kleibergen-Paap F", "Observations"]
-    return [
-        [x, *(column.get(x, "") for column in columns)]
-        for x in labels
-        if any(x in c for c in columns)
-    ]
+def _column(res: Results, digits: int) -> ModelColumn:
+    facts = {
+        label: value.split(";")[0] for label, value in res._facts() if label in FACTS
+    }
+    first = getattr(res, "first_stage", None)
+    with contextlib.suppress(UnavailableError):
+        if first and len(res._tested) == 1:
+            facts["Effective F"] = text.number(first.effective_f, digits)
+        elif first:
+            facts["Kleibergen-Paap F"] = text.number(first.kleibergen_paap, digits)
+    if res.nobs is not None:
+        facts["Observations"] = f"{res.nobs:,}"
+    estimates = zip(res.params, res.bse, strict=True)
+    return ModelColumn(dict(zip(res._names, estimates, strict=True)), facts, {})
 
 
 def register_stargazer() -> None:

@@ -9,7 +9,7 @@ from scipy import stats
 
 from weakiv import _checks
 from weakiv._covariance.variance import Variance
-from weakiv._report import text
+from weakiv._report.summary import estimates_table
 from weakiv._report.table import Table
 from weakiv._typing import Array
 
@@ -172,9 +172,6 @@ class Conventional:
         return pd.Series(values, self._names, copy=True)
 
     def _estimates_table(self, alpha: float) -> Table:
-        letter = "t" if self.use_t else "z"
-        header = ["", "coef", "std err", letter, f"P>|{letter}|"]
-        header += [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
         figures = [
             self.params,
             self.bse,
@@ -182,14 +179,4 @@ class Conventional:
             self.pvalues,
             self.conf_int(alpha),
         ]
-        rows = [
-            [name, text.estimate(b, se), text.number(se), f"{t:.2f}", text.pvalue(p)]
-            + [text.estimate(end, se) for end in ends]
-            for name, (b, se, t, p, *ends) in zip(
-                self._names, np.column_stack(figures), strict=True
-            )
-        ]
-        title = (
-            "Estimates, with conventional errors (not robust to weak identification)"
-        )
-        return Table(title, header, [rows], "lrrrrrr")
+        return estimates_table(self._names, np.column_stack(figures), alpha, self.use_t)

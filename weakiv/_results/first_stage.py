@@ -9,7 +9,7 @@ from weakiv._diagnostics.cautions import of_first_stage
 from weakiv._diagnostics.strength import Strength
 from weakiv._exceptions import CovarianceWarning, warn
 from weakiv._report.first_stage import coefficient_tables, strength_table
-from weakiv._report.table import Summary
+from weakiv._report.table import Summary, Table
 from weakiv._typing import Array
 
 
@@ -131,14 +131,18 @@ class FirstStage:
         """
         strength = self._strength
         tables = coefficient_tables(strength, self._regressors, self._instruments)
-        tables.append(strength_table("Strength", strength, self._regressors))
-        return Summary(tables, of_first_stage(strength.seen))
+        return Summary(
+            [*tables, self._table("Strength")], of_first_stage(strength.seen)
+        )
 
     def __repr__(self) -> str:
         return self.summary().as_text()
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
+
+    def _table(self, title: str = "First stage") -> Table:
+        return strength_table(title, self._strength, self._regressors)
 
     def _robust(self, values: Array) -> Any:
         if self._strength.repaired:

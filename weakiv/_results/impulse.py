@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from weakiv import _checks
-from weakiv._report import bands, plots
+from weakiv._report import bands
 from weakiv._results.confidence_set import ConfidenceSet, set_columns
 from weakiv._typing import Array
 
@@ -77,49 +77,23 @@ class ImpulseResponses:
         -------
         matplotlib.figure.Figure
         """
-        given = (
-            self._variables
-            if variables is None
-            else [variables]
-            if isinstance(variables, str)
-            else variables
-        )
+        given = [variables] if isinstance(variables, str) else variables
         names = [
             x
             if x in self._variables
             else _checks.choice("variables", x, self._variables)
-            for x in given
+            for x in (self._variables if given is None else given)
         ]
-        axes = (
-            plots.panels(len(names), share=False)[1]
-            if ax is None
-            else list(np.ravel(ax))
-        )
-        if len(axes) != len(names):
-            raise ValueError(
-                f"ax has {len(axes)} axes, for {len(names)} variables. Pass one for each."
-            )
-        for name, panel in zip(names, axes, strict=True):
-            j, horizons = self._variables.index(name), np.arange(len(self._estimates))
-            bands.draw(
-                panel,
-                horizons,
+        curves = {}
+        for name in names:
+            j, title = self._variables.index(name), f"{name} (cumulative)"
+            sets = self._sets[j :: len(self._variables)]
+            curves[title if self._cumulative else name] = (
                 self._estimates[:, j],
                 self._wald[:, j],
-                self._sets[j :: len(self._variables)],
+                sets,
             )
-            panel.set(
-                xlabel="horizon",
-                title=plots.literal(name + " (cumulative)" * self._cumulative),
-            )
-            panel.locator_params(axis="x", integer=True)
-        figure = plots.canvas(axes[0], (0, 0))[0]
-        handles = axes[0].get_legend_handles_labels()
-        if ax is None:
-            figure.legend(*handles, loc="outside lower center", ncols=3, frameon=False)
-        else:
-            axes[0].legend(frameon=False, fontsize="small")
-        return figure
+        return bands.plot_responses(curves, ax)
 
     def __repr__(self) -> str:
         return repr(self.to_frame()[["response", "bse", "set"]])

@@ -10,9 +10,11 @@ from weakiv._estimators.linear import Estimate, two_stage
 from weakiv._estimators.system import LinearSystem
 from weakiv._moments.linear import LinearProcess
 from weakiv._moments.resampling import SignFlips
+from weakiv._report.table import Table
+from weakiv._results.columns import ColumnResults
 from weakiv._results.first_stage import FirstStage
-from weakiv._results.linear import LinearResults
-from weakiv._results.rows import DesignResults
+from weakiv._results.power_curves import power_curves
+from weakiv._results.rows import Rows
 
 METHODS = {
     "2sls": "2SLS",
@@ -24,10 +26,11 @@ METHODS = {
 }
 
 
-class IVResults(DesignResults, LinearResults):
+class IVResults(ColumnResults):
     """What :meth:`IV.fit` returns. It has all the methods of :class:`Results`."""
 
     _title = "Linear IV"
+    power_curves = power_curves
 
     def __init__(
         self,
@@ -48,12 +51,10 @@ class IVResults(DesignResults, LinearResults):
             df_t if use_t else None,
         )
         self._model, self._system, self._design = model, system, design
-        self._covariance, self._dropped = system.cov, design.sample.dropped
-        self._offset, self._kappa, self._method = (
-            estimate.offset,
-            estimate.kappa,
-            method,
-        )
+        self._rows = Rows(system.cov, design.sample.dropped)
+        self._offset = estimate.offset
+        self._kappa = estimate.kappa
+        self._method = method
 
     @property
     def method(self) -> str:
@@ -113,35 +114,46 @@ class IVResults(DesignResults, LinearResults):
     def _sign_flips(self, params: list[str], draws: int, seed: int) -> SignFlips:
         return sign_flips(self._system_for(params), draws, seed)
 
-    def _j_statistic(self) -> tuple[str, float, int]:
+    def _j_statistic(self) -> tuple[str, float, int, list[str]]:
         system, beta = self._system, self._params[self._design.q :]
-        df = self._design.k - self._design.p
+        df, notes = self._design.k - self._design.p, overidentification.crowding(system)
         if not system.cov.robust:
             if self._method == "kclass":  # which is inconsistent for a fixed kappa
                 beta = two_stage(system)
-            return "Sargan", overidentification.sargan(system, beta), df
+            return "Sargan", overidentification.sargan(system, beta), df, notes
         if self._method == "cue":
-            return "Hansen J", self._process.at(beta[None]).s.item(), df
-        return "Hansen J", overidentification.hansen(system), df
-
-    def _j_notes(self) -> list[str]:
-        return overidentification.crowding(self._system)
+            return "Hansen J", self._process.at(beta[None]).s.item(), df, notes
+        return "Hansen J", overidentification.hansen(system), df, notes
 
     def _facts(self) -> list[tuple[str, str]]:
-        design, system = self._design, self._system
-        effects = ", ".join(f"{name} ({n:,})" for name, n in self.absorbed.items())
+        system = self._system
+        facts = self._design_facts()
         estimator = METHODS[self._method]
+        if self.absorbed:
+            facts.append(
+                (
+                    "Absorbed",
+                    ", ".join(f"{x} ({n:,})" for x, n in self.absorbed.items()),
+                )
+            )
         if self._method in ("liml", "fuller", "kclass"):
             estimator += f" (kappa {self.kappa:.6g})"
+        if self._design.root_weights is not None:
+            estimator += ", weighted"
         residuals = f"; tests use {system.residuals.replace('_', '-')} residuals"
-        return [
-            *self._design_facts(),
-            *[("Absorbed", effects)] * bool(effects),
-            ("Estimator", estimator + ", weighted" * (design.root_weights is not None)),
-            *self._row_facts(residuals * system.cov.robust),
-            *self._j_fact(),
-        ]
+        rows = self._rows.facts(self.nobs, residuals if system.cov.robust else "")
+        return [*facts, ("Estimator", estimator), *rows, *self._j_fact()]
 
     def _notes(self) -> list[str]:
-        crowded = cautions.of_many_controls(self._system)
-        return [*self._row_notes(), *self._troubles, *crowded, *super()._notes()]
+        notes = [
+            *self._design_notes(),
+            *self._troubles,
+            *cautions.of_many_controls(self._system),
+        ]
+        return notes + overidentification.crowding(self._system)
+
+    def _tables(self) -> list[Table]:
+        return [self.first_stage._table()]
+
+    def _why_unbounded(self, alpha: float) -> str:
+        return cautions.why_unbounded(self._process, self.first_stage._strength, alpha)

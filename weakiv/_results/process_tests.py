@@ -5,292 +5,293 @@ from typing import Any
 
 from weakiv._inference.user import ProcessDraws
 from weakiv._results.hypothesis import HypothesisTest
-from weakiv._results.named_tests import NamedTests, Null
+from weakiv._results.named_tests import Null, Testable
 
 
-class ProcessTests(NamedTests):
-    """Each method passes its arguments on to ``test``."""
+def pi_test(
+    self: Testable,
+    null: Null = 0,
+    *,
+    alpha: float = 0.05,
+    plug_in: str | None = None,
+    draws: int | None = None,
+    rng: Any = None,
+    nuisance: str = "robust",
+) -> HypothesisTest:
+    r"""Run the plug-in minimax regret (PI) test.
 
-    def pi_test(
-        self,
-        null: Null = 0,
-        *,
-        alpha: float = 0.05,
-        plug_in: str | None = None,
-        draws: int | None = None,
-        rng: Any = None,
-        nuisance: str = "robust",
-    ) -> HypothesisTest:
-        r"""Run the plug-in minimax regret (PI) test.
+    It is the test on :math:`K + a J`, with
 
-        It is the test on :math:`K + a J`, with
+    .. math:: a = \arg\min_a \max_{\theta^*} \left[\max_{\tilde a}
+              \operatorname{power}(\tilde a, \theta^*)
+              - \operatorname{power}(a, \theta^*)\right]
 
-        .. math:: a = \arg\min_a \max_{\theta^*} \left[\max_{\tilde a}
-                  \operatorname{power}(\tilde a, \theta^*)
-                  - \operatorname{power}(a, \theta^*)\right]
+    solved for the data at hand, given an estimate of the mean of D. It keeps the
+    power that the robust CLR test can lose. ``details`` has the ``weight`` and its
+    ``max_regret``. The weight depends on ``alpha``, and so does the p-value.
 
-        solved for the data at hand, given an estimate of the mean of D. It keeps the
-        power that the robust CLR test can lose. ``details`` has the ``weight`` and its
-        ``max_regret``. The weight depends on ``alpha``, and so does the p-value.
+    Parameters
+    ----------
+    null : float, sequence or dict, default 0
+        The null value; see :meth:`test`.
+    alpha : float, default 0.05
+        The level.
+    plug_in : {"positive_part", "mle", "krs", "raw"}, optional
+        How to estimate the mean of D. The default is the positive part for linear
+        IV with one endogenous regressor. Other models take ``raw``, D itself.
+    draws : int, optional
+        The number of draws, rounded up to a power of 2; by default 512.
+    rng : int or numpy.random.Generator, optional
+        The source of the draws. By default they are the same on every call.
+    nuisance : {"robust", "strong"}, default "robust"
+        How a subvector test treats the other parameters; see :meth:`test`.
 
-        Parameters
-        ----------
-        null : float, sequence or dict, default 0
-            The null value; see :meth:`test`.
-        alpha : float, default 0.05
-            The level.
-        plug_in : {"positive_part", "mle", "krs", "raw"}, optional
-            How to estimate the mean of D. The default is the positive part for linear
-            IV with one endogenous regressor. Other models take ``raw``, D itself.
-        draws : int, optional
-            The number of draws, rounded up to a power of 2; by default 512.
-        rng : int or numpy.random.Generator, optional
-            The source of the draws. By default they are the same on every call.
-        nuisance : {"robust", "strong"}, default "robust"
-            How a subvector test treats the other parameters; see :meth:`test`.
+    Returns
+    -------
+    HypothesisTest
 
-        Returns
-        -------
-        HypothesisTest
+    References
+    ----------
+    Andrews, I. (2013). Conditional linear combination tests for weakly
+    identified models, §6 and Appendix D.
+    """
+    return self.test(
+        "pi",
+        null,
+        alpha=alpha,
+        nuisance=nuisance,
+        plug_in=plug_in,
+        draws=draws,
+        rng=rng,
+    )
 
-        References
-        ----------
-        Andrews, I. (2013). Conditional linear combination tests for weakly
-        identified models, §6 and Appendix D.
-        """
-        return self.test(
-            "pi",
-            null,
-            alpha=alpha,
-            nuisance=nuisance,
-            plug_in=plug_in,
-            draws=draws,
-            rng=rng,
-        )
 
-    def cqlr_test(
-        self,
-        null: Null = 0,
-        *,
-        alpha: float = 0.05,
-        alternative: str = "two-sided",
-        draws: int | None = None,
-        rng: Any = None,
-        nuisance: str = "robust",
-    ) -> HypothesisTest:
-        r"""Run the conditional quasi-likelihood ratio (CQLR) test.
+def cqlr_test(
+    self: Testable,
+    null: Null = 0,
+    *,
+    alpha: float = 0.05,
+    alternative: str = "two-sided",
+    draws: int | None = None,
+    rng: Any = None,
+    nuisance: str = "robust",
+) -> HypothesisTest:
+    r"""Run the conditional quasi-likelihood ratio (CQLR) test.
 
-        .. math:: QLR = S(\theta_0) - \inf_\theta S(\theta)
+    .. math:: QLR = S(\theta_0) - \inf_\theta S(\theta)
 
-        is compared with its law given the part of the whole moment process that is
-        independent of :math:`g(\theta_0)`. For homoskedastic IV it is the CLR test. A
-        one-sided test takes the infimum on the alternative's side only.
+    is compared with its law given the part of the whole moment process that is
+    independent of :math:`g(\theta_0)`. For homoskedastic IV it is the CLR test. A
+    one-sided test takes the infimum on the alternative's side only.
 
-        Parameters
-        ----------
-        null : float, sequence or dict, default 0
-            The null value; see :meth:`test`.
-        alpha : float, default 0.05
-            The level.
-        alternative : {"two-sided", "larger", "smaller"}, default "two-sided"
-            Whether the true value may lie on either side of the null, or on one.
-        draws : int, optional
-            The number of draws, rounded up to a power of 2. The default is 2048, or
-            512 for several parameters.
-        rng : int or numpy.random.Generator, optional
-            The source of the draws. By default they are the same on every call.
-        nuisance : {"robust", "strong"}, default "robust"
-            How a subvector test treats the other parameters; see :meth:`test`.
+    Parameters
+    ----------
+    null : float, sequence or dict, default 0
+        The null value; see :meth:`test`.
+    alpha : float, default 0.05
+        The level.
+    alternative : {"two-sided", "larger", "smaller"}, default "two-sided"
+        Whether the true value may lie on either side of the null, or on one.
+    draws : int, optional
+        The number of draws, rounded up to a power of 2. The default is 2048, or
+        512 for several parameters.
+    rng : int or numpy.random.Generator, optional
+        The source of the draws. By default they are the same on every call.
+    nuisance : {"robust", "strong"}, default "robust"
+        How a subvector test treats the other parameters; see :meth:`test`.
 
-        Returns
-        -------
-        HypothesisTest
+    Returns
+    -------
+    HypothesisTest
 
-        References
-        ----------
-        Andrews, I. and A. Mikusheva (2016). Conditional inference with a functional
-        nuisance parameter. Econometrica 84, 1571-1612, §3-4.
-        """
-        return self.test(
-            "cqlr",
-            null,
-            alpha=alpha,
-            nuisance=nuisance,
-            alternative=alternative,
-            draws=draws,
-            rng=rng,
-        )
+    References
+    ----------
+    Andrews, I. and A. Mikusheva (2016). Conditional inference with a functional
+    nuisance parameter. Econometrica 84, 1571-1612, §3-4.
+    """
+    return self.test(
+        "cqlr",
+        null,
+        alpha=alpha,
+        nuisance=nuisance,
+        alternative=alternative,
+        draws=draws,
+        rng=rng,
+    )
 
-    def pqlr_test(
-        self,
-        null: Null = 0,
-        *,
-        alpha: float = 0.05,
-        against: Any,
-        draws: int | None = None,
-        rng: Any = None,
-        nuisance: str = "robust",
-    ) -> HypothesisTest:
-        r"""Run the pointwise QLR test against one stated alternative.
 
-        :math:`S(\theta_0) - S(\theta^*)` is compared with its conditional law, as in
-        :meth:`cqlr_test`. It can have little power against other alternatives.
+def pqlr_test(
+    self: Testable,
+    null: Null = 0,
+    *,
+    alpha: float = 0.05,
+    against: Any,
+    draws: int | None = None,
+    rng: Any = None,
+    nuisance: str = "robust",
+) -> HypothesisTest:
+    r"""Run the pointwise QLR test against one stated alternative.
 
-        Parameters
-        ----------
-        null : float, sequence or dict, default 0
-            The null value; see :meth:`test`.
-        alpha : float, default 0.05
-            The level.
-        against : float or sequence
-            The alternative value at which to aim the power.
-        draws : int, optional
-            The number of draws, rounded up to a power of 2. The default is 2048, or
-            512 for several parameters.
-        rng : int or numpy.random.Generator, optional
-            The source of the draws. By default they are the same on every call.
-        nuisance : {"robust", "strong"}, default "robust"
-            How a subvector test treats the other parameters; see :meth:`test`.
+    :math:`S(\theta_0) - S(\theta^*)` is compared with its conditional law, as in
+    :meth:`cqlr_test`. It can have little power against other alternatives.
 
-        Returns
-        -------
-        HypothesisTest
+    Parameters
+    ----------
+    null : float, sequence or dict, default 0
+        The null value; see :meth:`test`.
+    alpha : float, default 0.05
+        The level.
+    against : float or sequence
+        The alternative value at which to aim the power.
+    draws : int, optional
+        The number of draws, rounded up to a power of 2. The default is 2048, or
+        512 for several parameters.
+    rng : int or numpy.random.Generator, optional
+        The source of the draws. By default they are the same on every call.
+    nuisance : {"robust", "strong"}, default "robust"
+        How a subvector test treats the other parameters; see :meth:`test`.
 
-        References
-        ----------
-        Andrews, I. and A. Mikusheva (2016). Conditional inference with a functional
-        nuisance parameter. Econometrica 84, 1571-1612, §3.4.
-        """
-        return self.test(
-            "pqlr",
-            null,
-            alpha=alpha,
-            nuisance=nuisance,
-            against=against,
-            draws=draws,
-            rng=rng,
-        )
+    Returns
+    -------
+    HypothesisTest
 
-    def ecs_test(
-        self,
-        null: Null = 0,
-        *,
-        alpha: float = 0.05,
-        prior_scale: float = 1.0,
-        prior: Any = None,
-        alternative: str = "two-sided",
-        tau: float | None = None,
-        draws: int | None = None,
-        rng: Any = None,
-        nuisance: str = "robust",
-    ) -> HypothesisTest:
-        r"""Run the efficient conditionally similar (ECS) test.
+    References
+    ----------
+    Andrews, I. and A. Mikusheva (2016). Conditional inference with a functional
+    nuisance parameter. Econometrica 84, 1571-1612, §3.4.
+    """
+    return self.test(
+        "pqlr",
+        null,
+        alpha=alpha,
+        nuisance=nuisance,
+        against=against,
+        draws=draws,
+        rng=rng,
+    )
 
-        .. math:: S(\theta_0) + \frac{2}{b^2} \log \int e^{-b^2 S(\theta) / 2}
-                  \, w(d\theta), \qquad b^2 = \frac{\lambda^2}{1 + \lambda^2}
 
-        is compared with its conditional law, as in :meth:`cqlr_test`. In linear models
-        it maximises weighted average power among similar tests. There w has by default
-        the density :math:`\sqrt{\operatorname{tr} \Sigma_D(\beta)}`, and the
-        homoskedastic test is exact. In nonlinear models w is by default uniform on
-        ``bounds``; the test is valid there, but only an analogue of the optimal one.
-        The one-sided statistic is a signed log of :math:`\tau f_1 - (1 - \tau) f_0`,
-        where each f averages the integrand over one side of the null.
+def ecs_test(
+    self: Testable,
+    null: Null = 0,
+    *,
+    alpha: float = 0.05,
+    prior_scale: float = 1.0,
+    prior: Any = None,
+    alternative: str = "two-sided",
+    tau: float | None = None,
+    draws: int | None = None,
+    rng: Any = None,
+    nuisance: str = "robust",
+) -> HypothesisTest:
+    r"""Run the efficient conditionally similar (ECS) test.
 
-        Parameters
-        ----------
-        null : float, sequence or dict, default 0
-            The null value; see :meth:`test`.
-        alpha : float, default 0.05
-            The level.
-        prior_scale : float, default 1
-            :math:`\lambda^2`, the prior's scale for the strength of identification.
-            Large values bring the test close to CQLR.
-        prior : callable or scipy.stats distribution, optional
-            The density of w, up to a constant. It gets a number, or for several
-            parameters an array of them.
-        alternative : {"two-sided", "larger", "smaller"}, default "two-sided"
-            Whether the true value may lie on either side of the null, or on one.
-        tau : float, optional
-            For a one-sided test, the weight on the alternative's side; by default 0.5.
-        draws : int, optional
-            The number of draws, rounded up to a power of 2. The default is 2048, or
-            512 for several parameters.
-        rng : int or numpy.random.Generator, optional
-            The source of the draws. By default they are the same on every call.
-        nuisance : {"robust", "strong"}, default "robust"
-            How a subvector test treats the other parameters; see :meth:`test`.
+    .. math:: S(\theta_0) + \frac{2}{b^2} \log \int e^{-b^2 S(\theta) / 2}
+              \, w(d\theta), \qquad b^2 = \frac{\lambda^2}{1 + \lambda^2}
 
-        Returns
-        -------
-        HypothesisTest
+    is compared with its conditional law, as in :meth:`cqlr_test`. In linear models
+    it maximises weighted average power among similar tests. There w has by default
+    the density :math:`\sqrt{\operatorname{tr} \Sigma_D(\beta)}`, and the
+    homoskedastic test is exact. In nonlinear models w is by default uniform on
+    ``bounds``; the test is valid there, but only an analogue of the optimal one.
+    The one-sided statistic is a signed log of :math:`\tau f_1 - (1 - \tau) f_0`,
+    where each f averages the integrand over one side of the null.
 
-        References
-        ----------
-        Montiel Olea, J. L. Efficient conditionally similar-on-the-boundary tests,
-        Results 2, 2* and 4.
-        """
-        return self.test(
-            "ecs",
-            null,
-            alpha=alpha,
-            nuisance=nuisance,
-            prior_scale=prior_scale,
-            prior=prior,
-            alternative=alternative,
-            tau=tau,
-            draws=draws,
-            rng=rng,
-        )
+    Parameters
+    ----------
+    null : float, sequence or dict, default 0
+        The null value; see :meth:`test`.
+    alpha : float, default 0.05
+        The level.
+    prior_scale : float, default 1
+        :math:`\lambda^2`, the prior's scale for the strength of identification.
+        Large values bring the test close to CQLR.
+    prior : callable or scipy.stats distribution, optional
+        The density of w, up to a constant. It gets a number, or for several
+        parameters an array of them.
+    alternative : {"two-sided", "larger", "smaller"}, default "two-sided"
+        Whether the true value may lie on either side of the null, or on one.
+    tau : float, optional
+        For a one-sided test, the weight on the alternative's side; by default 0.5.
+    draws : int, optional
+        The number of draws, rounded up to a power of 2. The default is 2048, or
+        512 for several parameters.
+    rng : int or numpy.random.Generator, optional
+        The source of the draws. By default they are the same on every call.
+    nuisance : {"robust", "strong"}, default "robust"
+        How a subvector test treats the other parameters; see :meth:`test`.
 
-    def conditional_test(
-        self,
-        null: Null = 0,
-        *,
-        alpha: float = 0.05,
-        statistic: Callable[[ProcessDraws], Any],
-        draws: int | None = None,
-        rng: Any = None,
-        nuisance: str = "robust",
-    ) -> HypothesisTest:
-        r"""Run a test on your own statistic of the moment process.
+    Returns
+    -------
+    HypothesisTest
 
-        The statistic :math:`R(g)` is compared with its law given :math:`h(\theta) =
-        g(\theta) - \Sigma(\theta, \theta_0) \Sigma(\theta_0, \theta_0)^{-1} g(\theta_0)`,
-        so the test is valid however weak the identification.
+    References
+    ----------
+    Montiel Olea, J. L. Efficient conditionally similar-on-the-boundary tests,
+    Results 2, 2* and 4.
+    """
+    return self.test(
+        "ecs",
+        null,
+        alpha=alpha,
+        nuisance=nuisance,
+        prior_scale=prior_scale,
+        prior=prior,
+        alternative=alternative,
+        tau=tau,
+        draws=draws,
+        rng=rng,
+    )
 
-        Parameters
-        ----------
-        null : float, sequence or dict, default 0
-            The null value; see :meth:`test`.
-        alpha : float, default 0.05
-            The level.
-        statistic : callable
-            Takes a :class:`ProcessDraws` of B copies of the process, and returns B numbers
-            that are large under the alternative. It must treat each copy alike.
-        draws : int, optional
-            The number of draws, rounded up to a power of 2. The default is 2048, or
-            512 for several parameters.
-        rng : int or numpy.random.Generator, optional
-            The source of the draws. By default they are the same on every call.
-        nuisance : {"robust", "strong"}, default "robust"
-            How a subvector test treats the other parameters; see :meth:`test`.
 
-        Returns
-        -------
-        HypothesisTest
+def conditional_test(
+    self: Testable,
+    null: Null = 0,
+    *,
+    alpha: float = 0.05,
+    statistic: Callable[[ProcessDraws], Any],
+    draws: int | None = None,
+    rng: Any = None,
+    nuisance: str = "robust",
+) -> HypothesisTest:
+    r"""Run a test on your own statistic of the moment process.
 
-        References
-        ----------
-        Andrews, I. and A. Mikusheva (2016). Conditional inference with a functional
-        nuisance parameter. Econometrica 84, 1571-1612, §3.1.
-        """
-        return self.test(
-            "conditional",
-            null,
-            alpha=alpha,
-            nuisance=nuisance,
-            statistic=statistic,
-            draws=draws,
-            rng=rng,
-        )
+    The statistic :math:`R(g)` is compared with its law given :math:`h(\theta) =
+    g(\theta) - \Sigma(\theta, \theta_0) \Sigma(\theta_0, \theta_0)^{-1} g(\theta_0)`,
+    so the test is valid however weak the identification.
+
+    Parameters
+    ----------
+    null : float, sequence or dict, default 0
+        The null value; see :meth:`test`.
+    alpha : float, default 0.05
+        The level.
+    statistic : callable
+        Takes a :class:`ProcessDraws` of B copies of the process, and returns B numbers
+        that are large under the alternative. It must treat each copy alike.
+    draws : int, optional
+        The number of draws, rounded up to a power of 2. The default is 2048, or
+        512 for several parameters.
+    rng : int or numpy.random.Generator, optional
+        The source of the draws. By default they are the same on every call.
+    nuisance : {"robust", "strong"}, default "robust"
+        How a subvector test treats the other parameters; see :meth:`test`.
+
+    Returns
+    -------
+    HypothesisTest
+
+    References
+    ----------
+    Andrews, I. and A. Mikusheva (2016). Conditional inference with a functional
+    nuisance parameter. Econometrica 84, 1571-1612, §3.1.
+    """
+    return self.test(
+        "conditional",
+        null,
+        alpha=alpha,
+        nuisance=nuisance,
+        statistic=statistic,
+        draws=draws,
+        rng=rng,
+    )

@@ -6,19 +6,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from weakiv import _checks
-from weakiv._covariance.base import Covariance
+from weakiv._estimators.nonlinear import Fit, troubles
 from weakiv._moments.process import MomentProcess
 from weakiv._moments.quantile import QuantileProcess
-from weakiv._report import bands, plots, text
-from weakiv._results.nonlinear import Fit, NonlinearResults, troubles
-from weakiv._results.rows import DesignResults
+from weakiv._report import bands, text
+from weakiv._results.columns import ColumnResults
+from weakiv._results.nonlinear import SearchResults
+from weakiv._results.rows import Rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-class QuantileIVResults(DesignResults, NonlinearResults):
+class QuantileIVResults(ColumnResults, SearchResults):
     """What :meth:`QuantileIV.fit` returns, with all methods of :class:`Results`.
 
     Robust tests and sets are for the endogenous regressors' coefficients.
@@ -27,21 +28,15 @@ class QuantileIVResults(DesignResults, NonlinearResults):
     _title = "Quantile IV"
 
     def __init__(
-        self,
-        model: Any,
-        process: QuantileProcess,
-        fit: Fit,
-        cov: Covariance,
-        bandwidth: float,
+        self, model: Any, process: QuantileProcess, fit: Fit, bandwidth: float
     ) -> None:
-        super().__init__(model, process, model.exog_names, fit, "cue", process.nobs)
-        self._design = design = model._design
-        self._covariance, self._dropped = cov, design.sample.dropped
-        self._q, self._bandwidth, self._given_bandwidth = (
-            process.tau,
-            bandwidth,
-            process.bandwidth,
+        self._design = model._design
+        super().__init__(
+            model, process, fit, "cue", Rows(process.cov, self._design.sample.dropped)
         )
+        self._q = process.tau
+        self._bandwidth = bandwidth
+        self._given_bandwidth = process.bandwidth
 
     @property
     def q(self) -> float:
@@ -84,21 +79,18 @@ class QuantileIVResults(DesignResults, NonlinearResults):
         -------
         matplotlib.figure.Figure
         """
-        name = self._read_params(params)[0]
+        name = self._problems.read_params(params)[0]
         if not np.size(quantiles):
             raise ValueError("quantiles is empty. Pass numbers between 0 and 1.")
         places = np.unique(quantiles)
         fits = [
-            self._model._fit(float(q), self._covariance, self._given_bandwidth)
+            self._model._fit(float(q), self._rows.cov, self._given_bandwidth)
             for q in places
         ]
         sets = [res.conf_set(test, name, alpha=alpha, **options) for res in fits]
-        figure, ax = plots.canvas(ax, (6.4, 4.2))
         wald = np.array([res.conf_int(alpha).loc[name] for res in fits])
-        bands.draw(ax, places, np.array([res.params[name] for res in fits]), wald, sets)
-        ax.set(xlabel="quantile", ylabel=plots.literal(f"effect of {name}"))
-        ax.legend(frameon=False, fontsize="small")
-        return figure
+        estimates = np.array([res.params[name] for res in fits])
+        return bands.plot_quantiles(name, places, estimates, wald, sets, ax=ax)
 
     def _space(self, params: list[str]) -> tuple[MomentProcess, list[str]]:
         if not set(params) <= set(self._tested):
@@ -110,7 +102,7 @@ class QuantileIVResults(DesignResults, NonlinearResults):
 
     def _facts(self) -> list[tuple[str, str]]:
         own = [("Quantile", f"{self.q:g}"), ("Bandwidth", text.number(self.bandwidth))]
-        return [*self._design_facts(), *own, *super()._facts()[1:], *self._row_facts()]
+        return [*self._design_facts(), *own, *super()._facts()[1:]]
 
     def _notes(self) -> list[str]:
-        return troubles(self._fit) + self._row_notes()
+        return troubles(self._fit) + self._design_notes()

@@ -2,22 +2,23 @@
 
 from typing import Any
 
-import numpy as np
-
-from weakiv._covariance.variance import Variance
+from weakiv._diagnostics import cautions
+from weakiv._estimators.linear import from_coefficients
 from weakiv._moments.linear import LinearProcess
-from weakiv._numerics.linalg import whitener
 from weakiv._report import text
+from weakiv._report.table import Table
+from weakiv._results.base import Results
 from weakiv._results.first_stage import FirstStage
-from weakiv._results.linear import LinearResults
+from weakiv._results.power_curves import power_curves
 from weakiv._search.minima import minima
 from weakiv._typing import Array
 
 
-class ReducedFormResults(LinearResults):
+class ReducedFormResults(Results):
     """What :meth:`ReducedFormIV.fit` returns, with all methods of :class:`Results`."""
 
     _title = "Linear IV from reduced-form coefficients"
+    power_curves = power_curves
 
     def __init__(
         self,
@@ -29,15 +30,8 @@ class ReducedFormResults(LinearResults):
         first_stage: FirstStage,
         nobs: int | None = None,
     ) -> None:
-        beta = minima(process).theta[0]
-        contrast = np.kron(np.r_[1, -beta], np.eye(process.k))
-        slope = whitener(contrast @ cov @ contrast.T) @ mean[:, 1:]
-        if np.linalg.matrix_rank(slope / (np.abs(slope).max(0) + 1e-300)) < len(beta):
-            raise ValueError(
-                "The first stage is exactly zero or collinear, so no estimate exists. Pass the "
-                "coefficients with more digits."
-            )
-        super().__init__(names, beta, Variance(np.linalg.inv(slope.T @ slope)), nobs)
+        estimate = from_coefficients(process, mean, cov)
+        super().__init__(names, estimate.params, estimate.cov, nobs)
         self._model, self._linear, self._first_stage = model, process, first_stage
 
     @property
@@ -49,14 +43,16 @@ class ReducedFormResults(LinearResults):
     def _process(self) -> LinearProcess:
         return self._linear
 
-    @property
-    def _tested(self) -> list[str]:
-        return self._names
-
-    def _j_statistic(self) -> tuple[str, float, int]:
+    def _j_statistic(self) -> tuple[str, float, int, list[str]]:
         process = self._linear
-        return "Hansen J", minima(process).values[0], process.k - process.p
+        return "Hansen J", minima(process).values[0], process.k - process.p, []
 
     def _facts(self) -> list[tuple[str, str]]:
         instruments = text.names(self._first_stage._instruments)
         return [("Instruments", instruments), ("Estimator", "CUE"), *self._j_fact()]
+
+    def _tables(self) -> list[Table]:
+        return [self.first_stage._table()]
+
+    def _why_unbounded(self, alpha: float) -> str:
+        return cautions.why_unbounded(self._process, self.first_stage._strength, alpha)

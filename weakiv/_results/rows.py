@@ -1,150 +1,35 @@
-"""What the results of all models that have rows share."""
+"""The sample and the covariance of a model that has rows."""
 
-from typing import Any
+from dataclasses import dataclass
 
-import numpy as np
-import pandas as pd
-import patsy
-
-from weakiv import _checks
 from weakiv._covariance.base import Covariance
 from weakiv._design.dependence import FEW_CLUSTERS
-from weakiv._design.linear import LinearDesign
-from weakiv._exceptions import UnavailableError
-from weakiv._report import text
-from weakiv._results.base import Results
-from weakiv._typing import Array
 
 
-class RowResults(Results):
-    """The sample and the covariance."""
+@dataclass(frozen=True)
+class Rows:
+    """How the rows depend on each other, and how many were left out, by cause."""
 
-    _covariance: Covariance
-    _dropped: dict[str, int]
+    cov: Covariance
+    dropped: dict[str, int]
 
     @property
-    def cov_type(self) -> str:
-        """The kind of covariance."""
-        return self._covariance.kind
-
-    @property
-    def maxlags(self) -> int | None:
-        """The HAC bandwidth, or None."""
-        return self._covariance.maxlags
-
-    @property
-    def n_clusters(self) -> int | None:
+    def clusters(self) -> int | None:
         """The number of clusters, the smaller one if two-way, or None."""
-        return self._covariance.clusters if self.cov_type == "cluster" else None
+        return self.cov.clusters if self.cov.clusterings else None
 
-    @property
-    def n_dropped(self) -> dict[str, int]:
-        """The number of rows left out, by cause."""
-        return dict(self._dropped)
-
-    def _row_facts(self, more: str = "") -> list[tuple[str, str]]:
-        lost = ", ".join(
-            f"{n:,} {cause.replace('_', ' ')}"
-            for cause, n in self._dropped.items()
-            if n
-        )
-        return [
-            ("Covariance", self._covariance.description + more),
-            ("Observations", f"{self.nobs:,}" + f" (dropped: {lost})" * bool(lost)),
+    def facts(self, nobs: int | None, more: str = "") -> list[tuple[str, str]]:
+        """Return the summary's lines. ``more`` follows the covariance."""
+        lost = [
+            f"{n:,} {cause.replace('_', ' ')}" for cause, n in self.dropped.items() if n
         ]
+        used = f"{nobs:,} (dropped: {', '.join(lost)})" if lost else f"{nobs:,}"
+        return [("Covariance", self.cov.description + more), ("Observations", used)]
 
-    def _row_notes(self) -> list[str]:
-        few = self.n_clusters is not None and self.n_clusters < FEW_CLUSTERS
+    def notes(self) -> list[str]:
+        """Return the summary's notes."""
+        if self.clusters is None or self.clusters >= FEW_CLUSTERS:
+            return []
         return [
-            f"Warning: with only {self.n_clusters} clusters, all tests are unreliable."
-        ] * few
-
-
-class DesignResults(RowResults):
-    """The columns of a model with an outcome, regressors and instruments."""
-
-    _design: LinearDesign
-    _offset: Array | None = None  # to add to the residuals; see ``Estimate``
-
-    @property
-    def n_instruments(self) -> int:
-        """The number of excluded instruments that were kept."""
-        return self._design.k
-
-    @property
-    def collinear(self) -> list[str]:
-        """The controls and instruments that were dropped as collinear."""
-        return list(self._design.dropped)
-
-    @property
-    def resid(self) -> pd.Series:
-        """The structural residuals, on the rows used."""
-        design = self._design
-        values = design.values(design.residual_of(self._params))
-        if self._offset is not None:
-            values += self._offset
-        return pd.Series(design.unweighted(values), design.sample.frame.labels)
-
-    @property
-    def fittedvalues(self) -> pd.Series:
-        """The outcome less the structural residuals."""
-        return self._design.outcome - self.resid
-
-    def predict(self, exog: Any = None) -> pd.Series:
-        r"""Return :math:`X\hat\beta + W\hat\gamma`.
-
-        Parameters
-        ----------
-        exog : DataFrame or ndarray, optional
-            New data with the regressors' columns by name; the instruments are not
-            needed. An array must have the columns of ``params`` in order, with or
-            without the intercept. The default is the sample.
-
-        Returns
-        -------
-        Series
-            NaN in rows with a missing value.
-        """
-        if exog is None:
-            return self.fittedvalues
-        sample = self._design.sample
-        if sample.effects:
-            raise UnavailableError(
-                "predict cannot use new data, because absorbed effects are not estimated. "
-                "Use fittedvalues, or fit with C() dummies."
-            )
-        if isinstance(exog, np.ndarray):
-            matrix = np.asarray(exog, dtype=float).reshape(len(exog), -1)
-            if sample.has_intercept and matrix.shape[1] == len(self._names) - 1:
-                matrix = np.column_stack([np.ones(len(matrix)), matrix])
-            if matrix.shape[1] != len(self._names):
-                raise ValueError(
-                    f"exog has shape {exog.shape}. Pass one column for each of "
-                    f"{_checks.listed(self._names)}, or a DataFrame."
-                )
-            return pd.Series(matrix @ self._params)
-        known = {
-            c.name: c
-            for role in ("controls", "endogenous")
-            for c in sample.columns[role]
-        }
-        env = patsy.EvalEnvironment.capture(1)
-        return (
-            sample.recipe.build([known[n] for n in self._names], exog, env)
-            @ self._params
-        )
-
-    @property
-    def _tested(self) -> list[str]:
-        return self._design.names[self._design.x]
-
-    def _design_facts(self) -> list[tuple[str, str]]:
-        names = self._design.names
-        return [
-            ("Outcome", names[-1]),
-            ("Instruments", text.names(names[self._design.z])),
+            f"Warning: with only {self.clusters} clusters, all tests are unreliable."
         ]
-
-    def _row_notes(self) -> list[str]:
-        dropped = [f"Dropped as collinear: {_checks.listed(self.collinear)}."]
-        return super()._row_notes() + dropped * bool(self.collinear)

@@ -10,23 +10,21 @@ from weakiv import _checks
 from weakiv._covariance.variance import Variance
 from weakiv._diagnostics.cautions import of_first_stage
 from weakiv._diagnostics.strength import Strength
+from weakiv._estimators.var import Responses, impacts
 from weakiv._inference.catalog import TESTS
-from weakiv._moments.linear import LinearProcess
 from weakiv._moments.responses import ExternalVAR, ResponseProcess
 from weakiv._report import text
-from weakiv._report.first_stage import strength_table
-from weakiv._report.table import Row, Summary, Table
-from weakiv._results.base import Tests, explain
+from weakiv._report.summary import explain, responses_table
+from weakiv._report.table import Summary, Table
 from weakiv._results.confidence_set import ConfidenceSet
 from weakiv._results.conventional import Conventional
 from weakiv._results.first_stage import FirstStage
 from weakiv._results.hypothesis import HypothesisTest
 from weakiv._results.impulse import ImpulseResponses
 from weakiv._results.named_tests import Null
+from weakiv._results.problems import Tests
 from weakiv._results.reduced_form import ReducedFormResults
-from weakiv._search.minima import minima
 from weakiv._sets.homoskedastic import fieller
-from weakiv._typing import Array
 from weakiv._work import run, working
 
 
@@ -98,27 +96,10 @@ class SVARIVResults(Conventional):
     ) -> None:
         self._model, self._var = model, var
         self._variables, self._instruments = variables, instruments
-        mean, influence = var.reduced_forms(0, False)
-        cov = var.covariances(influence)
         self._first_stage = FirstStage(variables[:1], instruments, first)
-        params = self._estimates(mean, cov)[0][0, 1:]
-        # Each estimate weighs the moments as is efficient for itself.
-        gamma, rows = mean[0, 0], []
-        for j, beta in enumerate(params, start=1):
-            contrast = np.kron([1, -beta], np.eye(len(gamma)))
-            weights = np.linalg.solve(contrast @ cov[0, j] @ contrast.T, gamma)
-            rows.append(
-                (influence[:, 0, j] - beta * influence[:, 0, 0])
-                @ weights
-                / (gamma @ weights)
-            )
-        noise, nobs = var.cov.loadings(np.array(rows)), len(var.errors)
+        (params, cov), nobs = impacts(var), len(var.errors)
         super().__init__(
-            variables[1:],
-            params,
-            Variance(noise @ noise.T * var.factor),
-            nobs,
-            nobs - 1 - var.levers.shape[1],
+            variables[1:], params, Variance(cov), nobs, nobs - 1 - var.levers.shape[1]
         )
 
     @property
@@ -179,15 +160,13 @@ class SVARIVResults(Conventional):
                 f"There is no variable {variable!r}.{_checks.nearest(variable, self._variables)} "
                 f"The variables are {_checks.listed(self._variables)}."
             )
-        j, (mean, cov, rows) = (
-            self._variables.index(variable),
-            self._system(horizon, cumulative),
-        )
+        j = self._variables.index(variable)
+        responses = self._responses(horizon, cumulative)
         if j == horizon == 0:
             raise ValueError(
                 f"{variable!r} responds by exactly 1 on impact, so there is nothing to test."
             )
-        return self._response(mean, cov, rows, int(horizon), j, cumulative)
+        return self._response(responses, (int(horizon), j), cumulative)
 
     def irf(
         self,
@@ -222,40 +201,32 @@ class SVARIVResults(Conventional):
         -------
         ImpulseResponses
         """
-        (mean, cov, rows), alpha = (
-            self._system(horizon, cumulative),
-            _checks.level(alpha),
-        )
+        responses, alpha = self._responses(horizon, cumulative), _checks.level(alpha)
         one = len(self._instruments) == 1
-        name = _checks.choice(
-            "test", ("ar" if one else "pi") if test is None else test, [*TESTS, "wald"]
-        )
-        places = list(np.ndindex(mean.shape[:2]))[1:]
+        if test is None:
+            test = "ar" if one else "pi"
+        name = _checks.choice("test", test, [*TESTS, "wald"])
 
         def solve(place: tuple[int, ...]) -> ConfidenceSet:
-            return self._response(
-                mean, cov, rows, place[0], place[1], cumulative
-            ).conf_set(name, alpha=alpha, progress=False, **options)
+            res = self._response(responses, place, cumulative)
+            return res.conf_set(name, alpha=alpha, progress=False, **options)
 
         with working(n_jobs, progress):
             if one and name == "ar" and not options:
+                first, *reduced = responses.mean.ravel()
                 pieces = fieller(
-                    mean.ravel()[1:], mean[0, 0, 0], cov.reshape(-1, 2, 2)[1:], alpha
+                    np.array(reduced), first, responses.cov.reshape(-1, 2, 2)[1:], alpha
                 )
                 sets = [
-                    ConfidenceSet(x, self._label(h, j, cumulative), "AR", alpha)
-                    for x, (h, j) in zip(pieces, places, strict=True)
+                    ConfidenceSet(x, self._label(place, cumulative), "AR", alpha)
+                    for x, place in zip(pieces, responses.places, strict=True)
                 ]
             else:
-                sets = run(solve, places)
-        sets.insert(
-            0,
-            dataclasses.replace(
-                sets[0], intervals=((1.0, 1.0),), param=self._label(0, 0, cumulative)
-            ),
-        )
+                sets = run(solve, responses.places)
+        label = self._label((0, 0), cumulative)
+        unit = dataclasses.replace(sets[0], intervals=((1.0, 1.0),), param=label)
         return ImpulseResponses(
-            self._variables, *self._estimates(mean, cov), sets, cumulative
+            self._variables, *responses.estimates(), [unit, *sets], cumulative
         )
 
     def summary(
@@ -280,26 +251,22 @@ class SVARIVResults(Conventional):
             x: list(self.response(x, 0).conf_sets(tests, alpha=alpha, **options).set)
             for x in self._names
         }
-        rows: list[Row] = [
-            [name, cs.test, cs._rich()] for name, sets in found.items() for cs in sets
-        ]
-        header = ["Variable", "Test", f"{text.percent(alpha)} confidence set"]
-        covered = f" (instruments cover {self.n_covered:,})" * (
-            self.n_covered != self.nobs
-        )
+        used = f"{self.nobs:,}"
+        if self.n_covered != self.nobs:
+            used += f" (instruments cover {self.n_covered:,})"
         facts = [
             ("Shock", f"raises {self._variables[0]} by 1 on impact"),
             ("Instruments", text.names(self._instruments)),
             ("Lags", str(self.lags)),
             ("Covariance", self._var.cov.description),
-            ("Observations", f"{self.nobs:,}{covered}"),
+            ("Observations", used),
         ]
         strength = self._first_stage._strength
         tables = [
             Table("SVAR-IV: impact responses", None, [facts], "ll"),
             self._estimates_table(alpha),
-            strength_table("First stage", strength, self._variables[:1]),
-            Table("Robust inference", header, [rows], "lll"),
+            self._first_stage._table(),
+            responses_table(found, alpha),
         ]
         every = [cs for sets in found.values() for cs in sets]
         notes = explain(every, self.response(self._names[0], 0)._why_unbounded)
@@ -308,55 +275,22 @@ class SVARIVResults(Conventional):
     def __repr__(self) -> str:
         return f"<SVARIVResults for {_checks.listed(self._variables)}; see summary() and irf()>"
 
-    def _system(self, horizon: int, cumulative: bool) -> tuple[Array, Array, Array]:
-        """Return all reduced forms, their covariances, and the rows of C_h."""
-        horizon, var = _checks.whole("horizon", horizon), self._var
-        _checks.memory(
-            8 * horizon * var.errors.size * len(self._instruments),
-            f"horizon={horizon:,}",
-            "Lower it.",
-        )
-        mean, influence = var.reduced_forms(
-            horizon, _checks.flag("cumulative", cumulative)
-        )
-        rows = var.moving_average(horizon)
-        return (
-            mean,
-            var.covariances(influence),
-            rows.cumsum(axis=0) if cumulative else rows,
-        )
+    def _responses(self, horizon: int, cumulative: bool) -> Responses:
+        horizon = _checks.whole("horizon", horizon)
+        return Responses.of(self._var, horizon, _checks.flag("cumulative", cumulative))
 
-    def _label(self, h: int, j: int, cumulative: bool) -> str:
-        return f"{self._variables[j]} {'up to' if cumulative else 'at'} horizon {h}"
+    def _label(self, place: tuple[int, ...], cumulative: bool) -> str:
+        horizon, j = place
+        return (
+            f"{self._variables[j]} {'up to' if cumulative else 'at'} horizon {horizon}"
+        )
 
     def _response(
-        self, mean: Array, cov: Array, rows: Array, h: int, j: int, cumulative: bool
+        self, responses: Responses, place: tuple[int, ...], cumulative: bool
     ) -> ResponseResults:
-        both = np.column_stack([mean[h, j], mean[0, 0]])
-        process = ResponseProcess.of(both, cov[h, j], self._var, rows[h, j])
-        first = self._first_stage
-        names = [self._label(h, j, cumulative)]
+        mean, cov = responses.coefficients(place)
+        process = ResponseProcess.of(mean, cov, self._var, responses.rows[place])
+        names = [self._label(place, cumulative)]
         return ResponseResults(
-            self._model, names, process, both, cov[h, j], first, len(self._var.errors)
+            self._model, names, process, mean, cov, self._first_stage, self.nobs
         )
-
-    def _estimates(self, mean: Array, cov: Array) -> tuple[Array, Array]:
-        """Return each response's CUE, which is a ratio if k = 1, and its standard error."""
-        first, k = mean[0, 0], mean.shape[2]
-        if k == 1:
-            estimates = mean[..., 0] / first
-        else:
-            estimates = np.ones(mean.shape[:2])
-            for place in list(np.ndindex(estimates.shape))[1:]:
-                process = LinearProcess(
-                    np.column_stack([mean[place], first]), cov[place]
-                )
-                estimates[place] = minima(process).theta[0, 0]
-        b = np.stack([np.ones(estimates.shape), -estimates], axis=-1)
-        variance = np.einsum(
-            "hja,hjaibm,hjb->hjim", b, cov.reshape(*b.shape, k, 2, k), b
-        )
-        variance[0, 0] = np.eye(k)  # the first is 1 by definition
-        errors = 1 / np.sqrt(np.linalg.inv(variance) @ first @ first)
-        errors[0, 0] = 0
-        return estimates, errors

@@ -76,10 +76,8 @@ class Concentrated(BoxProcess):
         parent, found, power = self.parent, minima(self.parent), self._power + doublings
         full = self.joined(theta, found.theta[0])
         if isinstance(parent, LinearProcess):  # half of them where S is low
-            rows, even = (
-                parent.slice_rows(full, self.order, self.q),
-                even_directions(1 + self.q, power - 1),
-            )
+            rows = parent.slice_rows(full, self.order, self.q)
+            even = even_directions(1 + self.q, power - 1)
             crowded = even @ transpose(squeeze(parent.mean @ transpose(rows)))
             return parent.within(
                 full, self.order[: self.q], np.hstack([even @ rows, crowded @ rows])

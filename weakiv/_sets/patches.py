@@ -85,10 +85,8 @@ def _around(
 ) -> Patch | None:
     center, frame = seed, _wald_frame(test, process, seed)
     plan = _PLANS[process.p]
-    steps, enough = (
-        plan.rough,
-        plan.fitted * max(resolution // RESOLUTION[process.p], 1),
-    )
+    steps = plan.rough
+    enough = plan.fitted * max(resolution // RESOLUTION[process.p], 1)
     finest = resolution if test.simulated else max(resolution, plan.finest)
     for _ in range(_ROUNDS):
         patch = _evaluated(test, process, center, frame, steps, seed)

@@ -22,6 +22,8 @@ from weakiv._design.sample import Recipe, Sample
 from weakiv._design.series import Series
 from weakiv._diagnostics.strength import Regression, Strength
 from weakiv._estimators import linear
+from weakiv._estimators.nonlinear import Fit
+from weakiv._estimators.quantile import process_of
 from weakiv._estimators.system import LinearSystem
 from weakiv._inference.base import Test
 from weakiv._inference.bootstrap import BootstrapAR
@@ -37,7 +39,6 @@ from weakiv._models.svar import SVARIV
 from weakiv._moments.distance import DistanceProcess
 from weakiv._moments.kronecker import KroneckerProcess
 from weakiv._moments.linear import LinearProcess
-from weakiv._moments.quantile import QuantileProcess
 from weakiv._moments.resampling import SignFlips
 from weakiv._moments.responses import ResponseProcess
 from weakiv._moments.rows import SampleProcess
@@ -51,8 +52,9 @@ from weakiv._results.first_stage import FirstStage
 from weakiv._results.hypothesis import HypothesisTest
 from weakiv._results.impulse import ImpulseResponses
 from weakiv._results.iv import IVResults
-from weakiv._results.nonlinear import Fit, GMMResults, MinimumDistanceResults
+from weakiv._results.nonlinear import GMMResults, MinimumDistanceResults
 from weakiv._results.quantile import QuantileIVResults
+from weakiv._results.rows import Rows
 from weakiv._results.svar import ResponseResults
 from weakiv._search.concentrated import Concentrated
 from weakiv._sets.lattice import Lattice
@@ -187,31 +189,20 @@ def _iv_results(record: Record) -> IVResults:
 
 
 def _gmm_results(record: Record) -> GMMResults:
-    model, process, fit = (
-        record["model"],
-        _process(record["process"]),
-        Fit(**record["fit"]),
-    )
-    return GMMResults(
-        model, process, model._names, fit, record["method"], process.cov, model._dropped
-    )
+    model, process = record["model"], _process(record["process"])
+    rows = Rows(process.cov, model._dropped)
+    return GMMResults(model, process, Fit(**record["fit"]), record["method"], rows)
 
 
 def _distance_results(record: Record) -> MinimumDistanceResults:
-    model, process, fit = (
-        record["model"],
-        _process(record["process"]),
-        Fit(**record["fit"]),
-    )
-    return MinimumDistanceResults(model, process, model._names, fit, record["method"])
+    process, fit = _process(record["process"]), Fit(**record["fit"])
+    return MinimumDistanceResults(record["model"], process, fit, record["method"])
 
 
 def _quantile_results(record: Record) -> QuantileIVResults:
     model = record["model"]
     process = _process(record["process"] | {"columns": model._columns})
-    return QuantileIVResults(
-        model, process, Fit(**record["fit"]), process.cov, record["bandwidth"]
-    )
+    return QuantileIVResults(model, process, Fit(**record["fit"]), record["bandwidth"])
 
 
 def _response(record: Record) -> ResponseResults:
@@ -249,10 +240,12 @@ def _process(record: Record) -> Any:
     cov = _covariance(record["covariance"])
     if kind == "quantile":
         columns, tau, bandwidth = _pick(record, "columns tau bandwidth")
-        return QuantileProcess(columns, tau, bandwidth, bounds, start, cov)
-    functions = [_function(record[x], gmm) for x in ("moments", "jacobian")]
-    shape = record["nobs"], record["k"]
-    return SampleProcess(*functions, bounds, start, shape, cov, record["center"])
+        return process_of(columns, tau, bandwidth, bounds, start, cov)
+    moments, jacobian = (_function(record[x], gmm) for x in ("moments", "jacobian"))
+    shape, center = (record["nobs"], record["k"]), record["center"]
+    return SampleProcess(
+        moments, shape, bounds, cov, jacobian=jacobian, start=start, center=center
+    )
 
 
 def _linear(record: Record) -> LinearProcess:

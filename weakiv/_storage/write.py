@@ -38,6 +38,16 @@ from weakiv._search.concentrated import Concentrated
 
 Record = dict[str, Any]
 
+_COVARIANCES = [
+    "nonrobust",
+    "HC0",
+    "HC1",
+    "HC2",
+    "HC3",
+    "cluster",
+    "HAC",
+    "driscoll-kraay",
+]
 LATTICE = "axes margins undefined"
 FIT = "params cov j converged at_bounds undefined scanned"
 
@@ -74,6 +84,10 @@ def design(columns: LinearDesign) -> Record:
 
 def covariance(cov: Covariance) -> Record:
     """Write a fit's cov_type, with its groups and lag weights."""
+    if cov.kind not in _COVARIANCES:  # it would be read back as another kind
+        raise TypeError(
+            f"cov_type={cov.kind!r} cannot be pickled, as it has no record yet."
+        )
     return take(cov, "kind description corrected groupings maxlags") | {
         "weights": getattr(cov, "weights", None)
     }
@@ -142,7 +156,7 @@ def _without_table(model: Any) -> Any:
 def _iv_results(res: IVResults) -> Record:
     return take(res, "method kappa use_t _params") | {
         "model": _without_table(res.model),
-        "covariance": covariance(res._covariance),
+        "covariance": covariance(res._rows.cov),
         "residuals": res._system.residuals,
     }
 

@@ -81,10 +81,8 @@ def iv_power(
     Andrews, D. W. K., M. J. Moreira and J. H. Stock (2004). Optimal invariant similar
     tests for instrumental variables regression. NBER TWP 299, §8.
     """
-    limit, scaled = (
-        _homoskedastic(k, rho, concentration, reps, rng),
-        _grid(alternatives, 1.0),
-    )
+    limit = _homoskedastic(k, rho, concentration, reps, rng)
+    scaled = _grid(alternatives, 1.0)
     with working(n_jobs, progress):
         return _curves(
             tests,
@@ -195,10 +193,8 @@ def envelope(
     tests for instrumental variables regression. NBER TWP 299, §5-7.
     """
     kind, alpha = _checks.choice("kind", kind, _ENVELOPES), _checks.level(alpha)
-    limit, scaled = (
-        _homoskedastic(k, rho, concentration, reps, rng),
-        _grid(alternatives, 1.0),
-    )
+    limit = _homoskedastic(k, rho, concentration, reps, rng)
+    scaled = _grid(alternatives, 1.0)
 
     def power(beta: float) -> float:
         if beta == 0:
@@ -237,10 +233,8 @@ def _optimal(
 def _homoskedastic(
     k: int, rho: float, concentration: float, reps: int, rng: Any
 ) -> Limit:
-    mean, rho = (
-        np.zeros((_checks.whole("k", k, 1), 2)),
-        _checks.number("rho", rho, -0.9999, 0.9999),
-    )
+    mean = np.zeros((_checks.whole("k", k, 1), 2))
+    rho = _checks.number("rho", rho, -0.9999, 0.9999)
     mean[0, 1] = np.sqrt(_checks.positive("concentration", concentration))
     return _limit(KroneckerProcess(mean, np.array([[1, rho], [rho, 1]])), reps, rng)
 

@@ -1,15 +1,65 @@
-"""Exact quantile regressions of many outcomes on the same regressors.
+r"""Exact quantile regressions of N outcomes, (N, n), on the same regressors W, (n, q).
 
-This is the simplex method of Barrodale and Roberts (1973), run on all outcomes at
-once. A general linear programming solver would take a hundred times as long.
+.. math:: \min_\gamma \sum_i (\tau - 1\{u_i < 0\}) u_i, \qquad u = y - W\gamma
+
+A solution passes through q rows, its *basis*. This is the simplex method of Barrodale and
+Roberts (1973), run on all outcomes at once. A general linear programming solver would
+take a hundred times as long.
 """
 
 import numpy as np
 from scipy import linalg
+from scipy.spatial import KDTree
 
+from weakiv._numerics.points import scatter
 from weakiv._typing import Array
 
 _NEAREST = 24  # residuals that a step usually passes at most
+_REMEMBERED = 20_000  # fits: most points are visited more than once
+_JITTER = 1e-11  # of the outcome's size
+_OPTIMAL = 1e-9  # a gain in the loss per unit step that is rounding
+
+
+class Regressions:
+    """The regressions of y - X theta on the controls, each started from a fit nearby."""
+
+    def __init__(
+        self,
+        controls: Array,
+        endogenous: Array,
+        outcome: Array,
+        tau: float,
+        bounds: Array,
+    ) -> None:
+        self.controls, self.endogenous, self.outcome = controls, endogenous, outcome
+        self.tau = tau
+        self.center = bounds.mean(axis=1)
+        self.width = np.ptp(bounds, axis=1)
+        self._solved: dict[bytes, Array] = {}
+        # Fixed starting fits keep every answer independent of the order of calls.
+        self.known = scatter(len(bounds), 4 + len(bounds)) / np.pi
+        theta = self.center + self.width * self.known
+        basis = first_basis(controls) if controls.size else np.zeros(0, int)
+        first = self._solve(theta[:1], basis[None])[2]
+        self.bases = self._solve(theta, np.repeat(first, len(theta), axis=0))[2]
+
+    def __call__(self, theta: Array) -> tuple[Array, Array]:
+        """Return the residuals and the scores, each (N, n)."""
+        nearest = KDTree(self.known).query((theta - self.center) / self.width)[1]
+        keys = [point.tobytes() for point in theta]
+        starts = [
+            self._solved.get(key, self.bases[i])
+            for key, i in zip(keys, nearest, strict=True)
+        ]
+        residuals, scores, bases = self._solve(theta, np.array(starts))
+        if len(self._solved) < _REMEMBERED:
+            self._solved.update(zip(keys, bases, strict=True))
+        return residuals, scores
+
+    def _solve(self, theta: Array, bases: Array) -> tuple[Array, Array, Array]:
+        return solve(
+            self.controls, self.outcome - theta @ self.endogenous.T, self.tau, bases
+        )
 
 
 def first_basis(regressors: Array) -> Array:
@@ -30,7 +80,7 @@ def solve(
         return outcomes, tau - (outcomes < 0), bases
     # Ties could make the method cycle, so they are broken far below the data's digits.
     jitter = np.random.default_rng(0).uniform(-1, 1, nobs)
-    shaken = outcomes + 1e-11 * np.abs(outcomes).mean(axis=1, keepdims=True) * jitter
+    shaken = outcomes + _JITTER * np.abs(outcomes).mean(axis=1, keepdims=True) * jitter
     bases, scores, rows = bases.copy(), np.empty(outcomes.shape), np.arange(count)
     residuals = shaken - _fit(regressors, shaken, bases)
     for _ in range(200 + 100 * regressors.shape[1]):
@@ -41,7 +91,7 @@ def solve(
         inverse = np.linalg.inv(regressors[basis])
         dual = -((own @ regressors)[:, None] @ inverse)[:, 0]
         gain = np.maximum(dual - tau, tau - 1 - dual)
-        done = gain.max(axis=1) < 1e-9
+        done = gain.max(axis=1) < _OPTIMAL
         own[each, basis] = dual
         scores[rows[done]] = own[done]
         if done.all():

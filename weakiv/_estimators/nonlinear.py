@@ -1,26 +1,81 @@
-"""Checking and estimating a nonlinear model."""
+r"""Checking and estimating a nonlinear model (Hansen 1982; Hansen, Heaton and Yaron 1996).
 
-from dataclasses import replace
+.. math:: \hat\theta = \arg\min_\theta \|A g(\theta)\|^2,
+
+for a (k, k) root A of the weight, which for CUE is :math:`\Sigma(\theta)^{-1/2}`. With G
+the Jacobian, (k, p), the estimate's influence is :math:`(A G)^+ A` times that of g.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from weakiv import _checks
 from weakiv._design.bounds import Space
 from weakiv._exceptions import SearchWarning, warn
 from weakiv._moments.box import BoundedProcess
 from weakiv._moments.smooth import SmoothProcess
 from weakiv._numerics.linalg import squared, whitener
 from weakiv._numerics.points import scatter
-from weakiv._results.nonlinear import Fit, troubles
 from weakiv._search.local import Minima, local_minima
 from weakiv._search.minima import minima
 from weakiv._search.scales import Magnitudes
 from weakiv._search.scan import global_minima
 from weakiv._typing import Array
 
+_OFF_CENTER = (
+    0.013  # of the range: the centre itself is often a special value, such as 0
+)
+_REDUNDANT = 1e-12  # a moment with less of its variance than this to itself
+_JACOBIAN_ERROR = 1e-4  # the relative gap to numerical derivatives that is an error
+_COLLINEAR = 1e-8  # a singular value of the unit derivatives
+_AT_BOUND = 1e-12  # in coordinates
+_STEPS, _SETTLED = (
+    200,
+    1e-10,
+)  # of iterated GMM: the most, and the move at which it ends
+_POLISHED = 4  # minima that are descended again when the weight changes
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The estimates, and how the search went."""
+
+    params: Array
+    cov: Array
+    j: float
+    converged: bool
+    at_bounds: list[str]
+    undefined: int
+    scanned: int
+
+
+def troubles(fit: Fit) -> list[str]:
+    """Say what the user should know about the search."""
+    told = []
+    if not fit.converged:
+        told.append("The search did not converge. Narrow bounds, or pass a start.")
+    if fit.at_bounds:
+        told.append(
+            f"The estimate of {_checks.listed(fit.at_bounds)} lies on its bound, so the "
+            "conventional standard errors do not hold."
+        )
+    if fit.undefined:
+        told.append(
+            "The moments are not finite, or their covariance is singular, at "
+            f"{fit.undefined:,} of {fit.scanned:,} points scanned. Narrow bounds to avoid them."
+        )
+    if not np.isfinite(fit.cov).all():
+        told.append(
+            "The moments' derivatives are collinear or undefined at the estimate, so "
+            "the standard errors are infinite."
+        )
+    return told
+
 
 def probes(space: Space) -> Array:
     """Return parameter values at which to try a model out, the likeliest first."""
-    middle = [space.bounds.mean(axis=1) + 0.013 * np.ptp(space.bounds, axis=1)]
+    middle = [space.bounds.mean(axis=1) + _OFF_CENTER * np.ptp(space.bounds, axis=1)]
     spread = space.bounds.mean(axis=1) + scatter(len(space.names), 5) / np.pi * np.ptp(
         space.bounds, axis=1
     )
@@ -44,7 +99,9 @@ def check(process: SmoothProcess, space: Space, labels: list[str]) -> None:
             cov = noise @ noise.T
         if np.isfinite(value).all() and np.isfinite(cov).all():
             sizes = np.arange(1, process.k + 1)
-            singular = [np.isnan(whitener(cov[:n, :n], 1e-12)).any() for n in sizes]
+            singular = [
+                np.isnan(whitener(cov[:n, :n], _REDUNDANT)).any() for n in sizes
+            ]
             if not any(singular):
                 return _check_jacobian(process, theta, space.names)
             redundant = redundant or labels[np.argmax(singular)]
@@ -64,10 +121,8 @@ def _check_jacobian(process: SmoothProcess, theta: Array, names: list[str]) -> N
     given = process.supplied(theta)
     if given is None:
         return
-    given, found = (
-        given[0, ..., process.judged],
-        process.numerical(theta)[0, ..., process.judged],
-    )
+    given = given[0, ..., process.judged]
+    found = process.numerical(theta)[0, ..., process.judged]
     size = np.maximum(np.abs(given), np.abs(found)).max(axis=2)
     floor = (
         1e-9
@@ -75,7 +130,7 @@ def _check_jacobian(process: SmoothProcess, theta: Array, names: list[str]) -> N
         / np.ptp(process.bounds, axis=1)[:, None]
     )
     for j, i in np.argwhere(
-        ~(np.abs(given - found).max(axis=2) <= 1e-4 * size + floor)
+        ~(np.abs(given - found).max(axis=2) <= _JACOBIAN_ERROR * size + floor)
     ):
         raise ValueError(
             f"jacobian disagrees with numerical derivatives at theta = {theta[0]}, for "
@@ -102,9 +157,9 @@ def estimate(process: SmoothProcess, space: Space, method: str, first: Array) ->
     slopes = value[1:] @ weight.T
     unit = np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300
     cov = np.diag(np.full(process.p, np.inf))
-    if np.linalg.svd(slopes / unit, compute_uv=False)[-1] > 1e-8:
-        stretch = np.ptp(process.bounds, axis=1)[:, None] / np.pi / unit
-        influence = stretch * np.linalg.pinv((slopes / unit).T) @ weight @ noise[0]
+    if np.linalg.svd(slopes / unit, compute_uv=False)[-1] > _COLLINEAR:
+        to_theta = np.ptp(process.bounds, axis=1)[:, None] / np.pi / unit
+        influence = to_theta * np.linalg.pinv((slopes / unit).T) @ weight @ noise[0]
         cov = influence @ influence.T
     return report(process, space.names, found, cov, float(j))
 
@@ -113,7 +168,7 @@ def report(
     process: BoundedProcess, names: list[str], found: Minima, cov: Array, j: float
 ) -> Fit:
     """Return the fit, with a warning for each thing that went wrong."""
-    edge = np.abs(process.coordinates(found.theta[:1])[0]) > np.pi / 2 - 1e-12
+    edge = np.abs(process.coordinates(found.theta[:1])[0]) > np.pi / 2 - _AT_BOUND
     at_bounds = [name for name, there in zip(names, edge, strict=True) if there]
     fit = Fit(
         found.theta[0],
@@ -176,7 +231,7 @@ def _weighted(
 def _polished(process: SmoothProcess, weight: Array, found: Minima) -> Minima:
     order, expansion = tuple(range(process.p)), _Weighted(process, weight).expansion
     theta, values, converged = local_minima(
-        process, found.theta[:4], order, process.p, expansion
+        process, found.theta[:_POLISHED], order, process.p, expansion
     )
     best = np.argsort(values)[:1]
     return Minima(
@@ -190,14 +245,14 @@ def _polished(process: SmoothProcess, weight: Array, found: Minima) -> Minima:
 
 def _iterate(process: SmoothProcess, found: Minima) -> tuple[Minima, Array]:
     found = replace(found, theta=found.theta[:1])
-    for _ in range(200):
+    for _ in range(_STEPS):
         weight = _whitener(process, found.theta[0])
         found, before = _polished(process, weight, found), found
         if (
             np.abs(
                 process.coordinates(found.theta) - process.coordinates(before.theta)
             ).max()
-            < 1e-10
+            < _SETTLED
         ):
             return found, weight
     return replace(found, converged=False), weight

@@ -1,0 +1,309 @@
+"""From what a user asks, by name, to a test and the process that it runs on."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from weakiv import _checks
+from weakiv._covariance.variance import Variance
+from weakiv._exceptions import SearchWarning, UnavailableError, WeakIVWarning, warn
+from weakiv._inference.base import SIDES, Test
+from weakiv._inference.bootstrap import BootstrapAR, BootstrapOptions
+from weakiv._inference.catalog import MAIN, TESTS, kind_of, make_test, option_names
+from weakiv._inference.projection import Projection
+from weakiv._inference.subvector import subvector_test
+from weakiv._inference.wald import Wald
+from weakiv._moments.process import MomentProcess
+from weakiv._moments.resampling import SignFlips
+from weakiv._results.confidence_region import ConfidenceRegion
+from weakiv._results.confidence_set import ConfidenceSet
+from weakiv._results.hypothesis import HypothesisTest, null_in_words
+from weakiv._search.concentrated import Concentrated
+from weakiv._sets.line import invert
+from weakiv._sets.quadric import region_of
+from weakiv._typing import Array
+
+Params = str | Sequence[str] | None
+Tests = str | Sequence[str] | None
+Chosen = dict[str, dict[str, Any]]  # each test's options
+
+_MANY = 40  # instruments, beyond which a simulated set takes many seconds
+_SHARED = ("nuisance", "resolution", "n_jobs", "progress")  # options of every set
+_NOTEWORTHY = 0.1  # a p-value that a reader may take for evidence
+_POINT_NULL = (
+    "As in the papers, a one-sided test is of a single null value, and also rejects "
+    "values far on the other side of the estimate."
+)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A test, and a process in just the parameters that it is about."""
+
+    test: Test
+    process: MomentProcess
+    names: list[str]  # in the process's order
+    others: list[str]
+    label: str
+    alternative: str
+    estimates: Array  # of ``names``
+
+    @property
+    def cautions(self) -> tuple[str, ...]:
+        """Why the test can never reject, if that is so."""
+        message = self.test.powerless(self.process)
+        return (message,) if message else ()
+
+    def at(self, null: dict[str, float]) -> HypothesisTest:
+        """Run the test at one null."""
+        theta = np.array([[null[name] for name in self.names]])
+        _checks.within("null", theta, self.process.bounds, self.names)
+        at = self.process.at(theta)
+        if np.isnan(at.s).any():
+            raise ValueError(
+                f"The moments are not finite at the null {null_in_words(null)}, or "
+                "their covariance is singular there. Test another value."
+            )
+        found, alpha, notes = self.test.outcome(at), self.test.alpha, self.cautions
+        details = dict(found.details)
+        if "nuisance" in details:
+            details["nuisance"] = dict(
+                zip(self.others, details["nuisance"].tolist(), strict=True)
+            )
+        _warn_of_undefined(details.get("n_undefined", 0), "are left out of the search")
+        behind = SIDES[self.alternative] * (self.estimates[0] - theta[0, 0]) < 0
+        if behind and found.pvalue < max(alpha, _NOTEWORTHY):
+            notes += (
+                f"The estimate is not {self.alternative} than the null, so this "
+                f"p-value is no evidence for {self.alternative} values. {_POINT_NULL}",
+            )
+            if found.pvalue < alpha:
+                warn(notes[-1], WeakIVWarning)
+        return HypothesisTest(
+            self.label,
+            null_in_words(null, self.alternative),
+            float(found.statistic),
+            float(found.pvalue),
+            float(found.critical_value),
+            alpha,
+            float(found.mc_error),
+            details,
+            notes,
+        )
+
+    def pvalues(self, theta: Array, params: list[str]) -> Array:
+        """Return the p-values at nulls, (N, p), whose columns are ``params``."""
+        rows = theta[:, [params.index(name) for name in self.names]]
+        _checks.within("values", rows, self.process.bounds, self.names)
+        pvalues = self.test.over(self.process, rows)
+        _warn_of_undefined(np.isnan(pvalues).sum(), "get the p-value NaN")
+        return pvalues
+
+    def interval(self) -> ConfidenceSet:
+        """Invert the test of one parameter."""
+        intervals, bounds, undefined = invert(self.test, self.process)
+        _warn_of_undefined(undefined, "have no verdict, and are not in the set")
+        notes, side = self.cautions, SIDES[self.alternative]
+        far, end = (bounds[1], "lowest") if side > 0 else (bounds[0], "highest")
+        if side and (len(intervals) != 1 or far not in intervals[0]):
+            notes += (
+                f"Read only the {end} end of this one-sided set, as a bound. {_POINT_NULL}",
+            )
+        head = self.names[0], self.label, self.test.alpha, self.alternative
+        return ConfidenceSet(intervals, *head, bounds, undefined, notes)
+
+    def region(self, params: list[str], resolution: int | None) -> ConfidenceRegion:
+        """Invert the test of several parameters."""
+        region = region_of(self.test, self.process, resolution)
+        _ = region.volume  # the slow work, while the caller's workers and bar apply
+        _warn_of_undefined(
+            region.n_undefined, "have no verdict, and are not in the set"
+        )
+        return ConfidenceRegion(region, self.names, params, self.label)
+
+
+@dataclass
+class Problems:
+    """All that can be asked of one fit."""
+
+    names: list[str]  # of all parameters
+    tested: list[str]  # of those that a test is about by default
+    conventional: tuple[Array, Variance, int | None]  # estimates, covariance and t's df
+    # Given some parameters: a process that has them, with the names of all that it has;
+    # and its bootstrap, for a number of draws and a seed.
+    space: Callable[[list[str]], tuple[MomentProcess, list[str]]]
+    sign_flips: Callable[[list[str], int, int], SignFlips] | None
+    _views: dict[Any, Concentrated] = field(default_factory=dict)
+
+    def test_name(self, name: str | None) -> str:
+        """Return a test's name as the catalogue spells it, or the default test's."""
+        if name is not None:
+            return _checks.choice("test", name, [*TESTS, "wald"])
+        process = self.space(self.tested)[0]
+        if process.k == process.p:
+            return "ar"
+        if process.homoskedastic:
+            return "clr"
+        return "pi" if process.is_line else "cqlr"
+
+    def pose(
+        self,
+        name: str | None,
+        params: list[str],
+        alpha: float,
+        nuisance: str,
+        options: Mapping[str, Any],
+    ) -> Problem:
+        """Return the problem of testing these parameters."""
+        name = self.test_name(name)
+        strong = _checks.choice("nuisance", nuisance, ["robust", "strong"]) == "strong"
+        side = _checks.choice(
+            "alternative", options.get("alternative", "two-sided"), SIDES
+        )
+        parent, every = self.space(params)
+        names = [x for x in every if x in params]
+        others = [x for x in every if x not in params]
+        view = None
+        if others:
+            view = Concentrated(parent, tuple(map(every.index, names)))
+            view = self._views.setdefault((*names, None, *others), view)
+        process, (estimates, cov, df) = view or parent, self.conventional
+        at = [self.names.index(x) for x in names]
+        if name == "wald":
+            if options:
+                raise TypeError(
+                    f"The Wald test has no option {_checks.listed(options)}."
+                )
+            own = cov.block(at).repaired
+            test: Any = Wald(
+                alpha=_checks.level(alpha), estimates=estimates[at], cov=own, df=df
+            )
+            return Problem(
+                test, process, names, others, test.label, side, estimates[at]
+            )
+        test = make_test(kind_of(name, options), alpha, options)
+        label = test.label
+        if isinstance(test, BootstrapOptions):
+            test = self._bootstrap(test, params, bool(others) and strong)
+        test = test.on(process if strong else parent)
+        if view and not strong:
+            test = subvector_test(test, view)
+        return Problem(test, process, names, others, label, side, estimates[at])
+
+    def _bootstrap(
+        self, options: BootstrapOptions, params: list[str], concentrated: bool
+    ) -> Test:
+        if concentrated:
+            raise ValueError(
+                "bootstrap=True tests a subvector by projection. Use nuisance='robust'."
+            )
+        if self.sign_flips is None:
+            raise ValueError(
+                "bootstrap=True is for IV models that have their rows. Leave it out."
+            )
+        flips = self.sign_flips(
+            params, int(options.draws or options.default_draws), options.seed
+        )
+        return BootstrapAR(alpha=options.alpha, flips=flips)
+
+    def choose(
+        self,
+        tests: Tests,
+        options: dict[str, Any],
+        params: list[str],
+        *,
+        brief: bool = False,
+    ) -> tuple[Chosen, list[str]]:
+        """Return each test's options, and why any default test is left out."""
+        left_out: list[str] = []
+        if tests is None:
+            names, left_out = self._default_tests(
+                params, options.get("nuisance", "robust"), brief
+            )
+        else:
+            given = [tests] if isinstance(tests, str) else tests
+            names = [self.test_name(name) for name in given]
+        if not names:
+            raise ValueError("tests is empty. Name at least one test.")
+        takes = {
+            n: [*_SHARED, *(option_names(kind_of(n, options)) if n in TESTS else [])]
+            for n in names
+        }
+        for option in options.keys() - {o for own in takes.values() for o in own}:
+            raise TypeError(
+                f"None of the tests {_checks.listed(names)} takes {option!r}."
+            )
+        return {
+            n: {o: options[o] for o in takes[n] if o in options} for n in names
+        }, left_out
+
+    def _default_tests(
+        self, params: list[str], nuisance: str, brief: bool
+    ) -> tuple[list[str], list[str]]:
+        names, costly, left_out = ["wald"], list[str](), []
+        for name in MAIN:
+            try:
+                problem = self.pose(name, params, 0.05, nuisance, {})
+            except UnavailableError as error:
+                left_out.append(str(error))
+                continue
+            slow = problem.test.simulated and problem.process.k > _MANY
+            if brief and isinstance(problem.test, Projection) and name != "ar":
+                slow |= name != self.test_name(None) or len(problem.others) > 1
+            (costly if slow else names).append(name)
+        if costly:
+            left_out.append(
+                f"Some sets take long for this model. Ask for them with tests={costly}."
+            )
+        return names, list(dict.fromkeys(left_out))
+
+    def read_params(self, params: Params) -> list[str]:
+        """Return the names in ``params``, which must be parameters."""
+        if params is None:
+            return self.tested
+        if not isinstance(params, Iterable):
+            raise TypeError(
+                f"params must be a name or a list of names, not {params!r}. Pass a level "
+                "by keyword, as in alpha=0.1."
+            )
+        names = [params] if isinstance(params, str) else list(params)
+        for name in names:
+            if name not in self.names:
+                raise ValueError(
+                    f"There is no parameter {name!r}.{_checks.nearest(name, self.names)} "
+                    f"The parameters are {_checks.listed(self.names)}."
+                )
+        if not names or len(set(names)) < len(names):
+            raise ValueError(f"Name one or more parameters, each once, not {names}.")
+        return names
+
+    def read_null(self, null: Any) -> dict[str, float]:
+        """Return the null values by name."""
+        if isinstance(null, pd.Series) and all(isinstance(x, str) for x in null.index):
+            null = null.to_dict()
+        if isinstance(null, Mapping):
+            names, values = self.read_params(list(null)), list(null.values())
+        else:
+            names = self.tested
+            values = np.ravel(np.array(null, dtype=object)).tolist()
+            if np.ndim(null) == 0:
+                values *= len(names)
+        if len(values) != len(names):
+            raise ValueError(
+                f"null has {len(values)} values, for {_checks.listed(names)}. Pass one "
+                "for each, or a dict by name. For many nulls, use pvalue_curve."
+            )
+        return {
+            n: _checks.number("null", x) for n, x in zip(names, values, strict=True)
+        }
+
+
+def _warn_of_undefined(count: int, fate: str) -> None:
+    if count:
+        warn(
+            f"The moments are not finite at {count:,} of the points tried. Those {fate}.",
+            SearchWarning,
+        )
