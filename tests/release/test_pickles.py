@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 
 import weakiv
-from tests.designs import quietly
+from tests.designs import panel, quietly
 from tests.release import cases
 from tests.release.test_interface import RELEASES, assert_same_answers, recorded
 
@@ -122,6 +122,18 @@ def test_every_covariance_and_joblib_and_copies(tmp_path):
             assert (other.k_test(1), other.label) == (res.k_test(1), "mine")
             pd.testing.assert_frame_equal(other.cov_params(), res.cov_params())
             pd.testing.assert_series_equal(other.resid, res.resid)
+
+
+@pytest.mark.parametrize("options", [{}, {"bootstrap": True, "draws": 99}])
+def test_a_robust_region_keeps_its_place_and_volume(options):
+    res = weakiv.IV.from_formula("y ~ w1 + [x ~ z1 + z2 + z3]", panel()).fit(
+        "2sls", "cluster", {"groups": "a"}
+    )
+    region = res.conf_set("ar", params=["x", "w1"], resolution=16, **options)
+    other = again(region)
+    for ours, theirs in zip(other._region.axes, region._region.axes, strict=True):
+        np.testing.assert_allclose(ours[1:-1], theirs[1:-1], rtol=1e-7)
+    assert other.volume == pytest.approx(region.volume)
 
 
 def test_a_later_format_asks_for_an_upgrade():

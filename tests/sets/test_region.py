@@ -1,12 +1,13 @@
 import io
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
 from tests.designs import fit, fit_growth, growth_data, panel, quietly
-from weakiv import MinimumDistance, _work
+from weakiv import GMM, MinimumDistance, _work
 
 BOUNDS = {"a": (-2, 2), "b": (-2, 2)}
 
@@ -140,3 +141,20 @@ def test_a_thin_wald_ellipse():
 def test_an_empty_set_blames_the_bounds_too():
     res = distance(["b1 = a"], [9.0], [[1.0]], {"a": (-2, 2)})
     assert "bounds are too narrow" in str(res.summary(tests="ar"))
+
+
+def test_a_slanted_region_has_one_volume_in_every_box():
+    data = pd.DataFrame(
+        np.random.default_rng(5).normal(size=(230, 5)),
+        columns=["z1", "z2", "z3", "u", "v"],
+    )
+    data["x"] = data.z1 + data.v
+    data = data.assign(y=data.x + 2 * data.u, near=data.x + 0.03 * data.z2)
+    volumes = [
+        GMM.from_formula("y - p * x - q * near ~ z1 + z2 + z3", data, box)
+        .fit()
+        .conf_set("ar")
+        .volume
+        for box in ({"p": (-x, x), "q": (-x, x)} for x in (50, 100, 200, 500, 1000))
+    ]
+    assert_allclose(volumes, volumes[0], rtol=0.02)

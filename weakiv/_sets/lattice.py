@@ -68,19 +68,22 @@ class Lattice:
     def thickness(self, axes: list[Array]) -> float:
         """Return the least, over the axes, of the mean run of accepted points.
 
-        Each point counts by the volume of its cell on ``axes``.
+        Runs count by their volume on ``axes``. They are measured in the longest step
+        next to an accepted point, since one such step may hide much of the region.
         """
-        accepted = self.margins >= 0
-        sizes = functools.reduce(np.multiply.outer, map(np.gradient, axes))
-        ends = []
-        for j in range(accepted.ndim):
-            inner = np.expand_dims(
-                np.ones(3), tuple(np.delete(range(accepted.ndim), j))
-            )
-            inner = inner.astype(int)
-            neighbours = ndimage.convolve(accepted.astype(int), inner, mode="constant")
-            ends.append(np.sum(sizes * accepted * (3 - neighbours)) / 2)
-        return float(np.sum(sizes * accepted) / max(*ends, 1e-300))
+        accepted, p = self.margins >= 0, len(axes)
+        if not accepted.any():
+            return 0.0
+        sizes = functools.reduce(np.multiply.outer, map(np.gradient, axes)) * accepted
+        runs = []
+        for j, axis in enumerate(axes):
+            others = tuple(np.delete(range(p), j))
+            inside = ndimage.convolve1d(accepted * 1, [1, 1, 1], j, mode="constant")
+            ends = np.sum(sizes * (3 - inside), axis=others) / np.gradient(axis)
+            used = np.asarray(accepted.any(axis=others))
+            longest = np.diff(axis)[used[1:] | used[:-1]].max()
+            runs.append(2 * sizes.sum() / ends.sum() / longest)
+        return float(min(runs))
 
     def pieces(self) -> tuple[Array, Array]:
         """Return each accepted point's piece, from 1, and the pieces that reach a face."""

@@ -4,6 +4,8 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from weakiv._covariance.base import Covariance
 from weakiv._covariance.clusters import Clustered, TwoWayClustered
 from weakiv._covariance.kernels import Autocorrelated, DriscollKraay
@@ -60,6 +62,7 @@ from weakiv._search.concentrated import Concentrated
 from weakiv._sets.lattice import Lattice
 from weakiv._sets.quadric import region_of
 from weakiv._storage.write import Record
+from weakiv._typing import Array
 
 
 def _pick(record: Record, names: str) -> list[Any]:
@@ -276,12 +279,27 @@ def _test(record: Record, process: Any) -> Test:
     return test.on(process)
 
 
+def _moved(axes: list[Array], stored: Record, process: Any) -> list[Array]:
+    """Return axes in the coordinates of a linear process, which settles anew when read."""
+    kept = stored.get("kept", range(len(axes)))
+    stored, process = stored.get("parent", stored), getattr(process, "parent", process)
+    if "scale" not in stored:
+        return axes
+    old, new = (np.linalg.norm(x, axis=1) for x in (stored["scale"], process.scale))
+    shift = stored["center"] - process.center
+    return [
+        np.arctan((shift[j] + old[j] * np.tan(axis)) / new[j])
+        for j, axis in zip(kept, axes, strict=True)
+    ]
+
+
 def _region(record: Record) -> Any:
     process = _process(record["process"])
     test = _test(record["test"], process)
     region = region_of(test, process, record["resolution"])
     if record["lattice"]:
-        vars(region)["lattice"] = Lattice(**record["lattice"])
+        axes = _moved(record["lattice"]["axes"], record["process"], process)
+        vars(region)["lattice"] = Lattice(**record["lattice"] | {"axes": axes})
     return ConfidenceRegion(region, *_pick(record, "names params label"))
 
 
