@@ -121,3 +121,19 @@ def test_with_one_instrument_all_tests_are_still_ar():
         res.test(name, 0.5).pvalue for name in ("ar", "k", "clr", "pi", "cqlr", "ecs")
     ]
     assert_allclose(found, found[0])
+
+
+@pytest.mark.parametrize("seed", [119, 121, 149])
+def test_cue_is_not_drawn_to_where_the_repair_sets_in(seed):
+    data = coarse(seed)
+    res, grid = fitted(data, method="cue"), np.linspace(-12, 12, 2401)
+    z, x, y = columns(data)
+    scores = np.hstack([z * y[:, None], z * x[:, None]])
+    whole = variance(data, scores)[1]
+
+    def s(beta):
+        contrast, g = np.kron([1, -beta], np.eye(3)), z.T @ (y - beta * x)
+        return g @ np.linalg.solve(contrast @ whole @ contrast.T, g)
+
+    assert_allclose(res.params["x"], min(grid, key=s), atol=0.01)
+    assert_allclose(res.j_test().statistic, s(res.params["x"]))

@@ -20,6 +20,7 @@ from weakiv._estimators.system import LinearSystem
 from weakiv._exceptions import UnavailableError
 from weakiv._moments.linear import SINGULAR, LinearProcess
 from weakiv._moments.process import require_clusters
+from weakiv._moments.two_way import TwoWayProcess
 from weakiv._numerics.linalg import whitener
 from weakiv._search.minima import minima
 from weakiv._typing import Array
@@ -51,9 +52,23 @@ def estimate(system: LinearSystem, method: str, constant: float | None) -> Estim
     if system.cov.robust and method == "gmm":
         return gmm(system, two_stage(system), update=True)
     if system.cov.robust and method == "cue":
-        return gmm(system, minima(system.process).theta[0], update=False)
+        return gmm(system, minima(cue_process(system)).theta[0], update=False)
     # Under homoskedasticity GMM is 2SLS and CUE is LIML.
     return k_class(system, liml_kappa(system) if method in ("liml", "cue") else 1.0)
+
+
+def cue_process(system: LinearSystem) -> LinearProcess:
+    """Return the process whose S the CUE minimises.
+
+    Under two-way clusters S jumps down where the repair sets in. A minimum beyond the
+    jump is an artefact of it, so then the covariance is repaired at every point.
+    """
+    process = system.process
+    if isinstance(process, TwoWayProcess) and process.needs_repair(
+        minima(process).theta[0]
+    ):
+        return process.whole
+    return process
 
 
 def from_coefficients(process: LinearProcess, mean: Array, cov: Array) -> Estimate:

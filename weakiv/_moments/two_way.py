@@ -19,6 +19,7 @@ from weakiv._moments.process import Moments, Order
 from weakiv._numerics.linalg import transpose, whitener
 from weakiv._typing import Array
 
+_NEARLY = 1e-3  # of the cells: a variance this small is as good as negative
 _FLOOR = 1e-12  # on a variance that passes through zero, in units of the repaired one
 
 
@@ -30,6 +31,14 @@ class TwoWayProcess(LinearProcess):
 
     repaired = True
     variance: Variance
+    whole: LinearProcess  # on the repaired covariance throughout
+
+    def needs_repair(self, theta: Array) -> bool:
+        """Tell whether the moments' variance is indefinite at one point, or nearly."""
+        contrast = np.kron(self.directions(theta[None])[0, 0], np.eye(self.k))
+        own = self.variance.of(contrast)
+        spare = _NEARLY * np.asarray(own.cells)
+        return Variance(own.estimate - spare, own.cells + spare).indefinite
 
     def moments(self, theta: Array, order: Order | None = None) -> Moments:
         """Return the standardised moments at parameter values of shape (N, p)."""
@@ -86,5 +95,7 @@ def linear_process(mean: Array, cov: Variance, *layout: Any) -> LinearProcess:
     if not cov.indefinite:
         return process
     both = TwoWayProcess.__new__(TwoWayProcess)
-    vars(both).update(vars(process), variance=cov.of(np.kron(*process.change)))
+    vars(both).update(
+        vars(process), variance=cov.of(np.kron(*process.change)), whole=process
+    )
     return both

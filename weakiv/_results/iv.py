@@ -6,7 +6,7 @@ from weakiv._cache import cached_property
 from weakiv._diagnostics import cautions, overidentification
 from weakiv._diagnostics.strength import Strength
 from weakiv._estimators.bootstrap import sign_flips
-from weakiv._estimators.linear import Estimate, two_stage
+from weakiv._estimators.linear import Estimate, cue_process, two_stage
 from weakiv._estimators.system import LinearSystem
 from weakiv._moments.linear import LinearProcess
 from weakiv._moments.resampling import SignFlips
@@ -122,7 +122,7 @@ class IVResults(ColumnResults):
                 beta = two_stage(system)
             return "Sargan", overidentification.sargan(system, beta), df, notes
         if self._method == "cue":
-            return "Hansen J", self._process.at(beta[None]).s.item(), df, notes
+            return "Hansen J", cue_process(system).at(beta[None]).s.item(), df, notes
         return "Hansen J", overidentification.hansen(system), df, notes
 
     def _facts(self) -> list[tuple[str, str]]:
