@@ -7,7 +7,15 @@ from numpy.testing import assert_allclose
 
 from tests import literal
 from tests.designs import quietly
-from weakiv import GMM, IV, CovarianceWarning, UnavailableError, WeakIVWarning, compare
+from weakiv import (
+    GMM,
+    IV,
+    CovarianceWarning,
+    QuantileIV,
+    UnavailableError,
+    WeakIVWarning,
+    compare,
+)
 
 
 def words(shown):
@@ -101,6 +109,48 @@ def test_the_visible_share_is_the_mean_of_the_estimate():
     assert_allclose([seen.least, seen.mean], [shares[0], shares.mean()])
 
 
+@pytest.mark.parametrize("cov_type", ["HAC", "driscoll-kraay"])
+def test_an_instrument_that_is_a_spell_shorter_than_the_kernel(cov_type):
+    rows = 1 if cov_type == "HAC" else 3
+    data = judges(120).assign(t=np.arange(120) // rows)
+    data["spell"] = data.t.isin([20, 21]) * 1.0
+    options = {"maxlags": 8} | ({} if rows == 1 else {"time": "t"})
+    with pytest.warns(CovarianceWarning) as told:
+        res = IV.from_formula("y ~ w + [x ~ spell]", data).fit(
+            "2sls", cov_type, options
+        )
+    assert "spells no longer than maxlags" in str(told[0].message)
+    with pytest.raises(UnavailableError, match="maxlags"):
+        _ = res.first_stage.effective_f
+    basis = np.linalg.qr(data.assign(one=1)[["one", "w", "spell"]])[0]
+    kernel = np.maximum(1 - np.abs(np.subtract.outer(*[data.t.to_numpy()] * 2)) / 9, 0)
+    share = basis[:, 2] @ (kernel * (np.eye(120) - basis @ basis.T)) @ basis[:, 2]
+    assert_allclose(res._system.visibility.least, share)
+
+
+def test_nonlinear_models_with_an_instrument_inside_one_cluster():
+    data = judges(400, 30).assign(first=lambda d: 1.0 * (d.judge == 0))
+    clusters = {"cov_type": "cluster", "cov_kwds": {"groups": "judge"}}
+    bounds = {"a": (-9, 9), "b": (-9, 9)}
+
+    def models(z):
+        yield GMM.from_formula(f"y - a - b * x ~ {z}", data, bounds)
+        yield QuantileIV.from_formula(f"y ~ [x ~ {z}]", data, {"x": (-9, 9)})
+
+    for model in models("first + z"):
+        with pytest.warns(CovarianceWarning, match="within single clusters"):
+            res = model.fit(**clusters)
+        assert "single clusters" in words(res.summary(tests="wald"))
+    for model in models("w + z"):
+        assert not quietly(model.fit, **clusters)._troubles
+
+
+def test_centring_many_moments_on_few_clusters():
+    model = GMM.from_formula("y - b * x ~ C(day % 12)", judges(400, 30), {"b": (-9, 9)})
+    with pytest.warns(CovarianceWarning, match="12 moments on 30 independent units"):
+        model.fit("cue", "cluster", {"groups": "judge"}, center=True)
+
+
 def strong(groups, k, seed=0):
     rng, labels = np.random.default_rng(seed), np.arange(10 * groups) // 10
     z, (v, e) = rng.normal(size=(groups, k))[labels], rng.normal(size=(2, len(labels)))
@@ -130,6 +180,7 @@ def test_a_test_that_can_never_reject_says_so():
     ):
         assert "can never reject" in words(shown)
     assert not res.ar_test(alpha=0.3).notes and not res.k_test().notes
+    assert "can never reject" in words(strong(5, 3).test("jk"))
     assert "least p-value is 0.0625" in words(strong(5, 1).ar_test(bootstrap=True))
     model = GMM.from_formula("y - b * x ~ z + w", judges()[:60], {"b": (-9, 9)})
     hac = quietly(model.fit, cov_type="HAC", cov_kwds={"maxlags": 15})

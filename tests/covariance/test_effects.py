@@ -171,3 +171,22 @@ def test_many_other_controls_are_pointed_out():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         assert not model.fit(cov_type="HC2").j_test().notes
+
+
+@pytest.mark.parametrize(
+    "cov_type, options",
+    [("cluster", {"groups": "h"}), ("driscoll-kraay", {"time": "h", "maxlags": 1})],
+)
+def test_j_allows_for_effects_without_a_correction_too(cov_type, options):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(400, 4)), columns=["y", "x", "z1", "z2"])
+    data = data.assign(unit=np.arange(400) // 2, h=rng.integers(40, size=400))
+    options = options | {"use_correction": False}
+    res = IV.from_formula("y ~ [x ~ z1 + z2] | unit", data).fit(
+        "2sls", cov_type, options
+    )
+    within = data - data.groupby("unit").transform("mean")
+    plain = IV.from_formula("y ~ 0 + [x ~ z1 + z2]", within.assign(h=data.h))
+    unaware = plain.fit("2sls", cov_type, options).j_test().statistic
+    assert res.j_test().statistic == pytest.approx(unaware / 2)
+    assert "take 50% of the rows" in " ".join(str(res.summary(tests="ar")).split())

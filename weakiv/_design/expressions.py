@@ -175,7 +175,8 @@ class Equation:
         }
         for node in nodes:
             if isinstance(node, ast.Call):
-                plain = not node.keywords and _is_elementwise(self._value(node.func))
+                named = {keyword.arg for keyword in node.keywords} - {"loc", "scale"}
+                plain = not named and _is_elementwise(self._value(node.func))
             elif id(node) in callees or not isinstance(node, ast.expr):
                 plain = not isinstance(node, ast.MatMult | ast.Not | ast.In | ast.NotIn)
             elif isinstance(node, ast.Attribute):  # np.pi, but not x.T or x.size
@@ -205,7 +206,8 @@ class Equation:
 def _is_elementwise(function: Any) -> bool:
     if isinstance(function, np.ufunc):
         return function.signature is None
-    if isinstance(getattr(function, "__self__", None), stats.rv_continuous):
+    law = getattr(function, "__self__", None)
+    if isinstance(getattr(law, "dist", law), stats.rv_continuous):  # frozen, or not
         return function.__name__ in ("cdf", "sf", "pdf", "ppf", "logcdf", "logpdf")
     return any(function is known for known in (np.where, np.clip, np.asarray))
 

@@ -5,12 +5,14 @@ row, its scores are zero there whatever the noise, and so is its estimated varia
 For orthonormal instruments Z (n, k), errors of variance 1 and the hat matrix H, the
 true variance is the identity and the estimate has the mean
 
-.. math:: \sum_g Z_g' (I - H_{gg}) Z_g
+.. math:: I - Z' (K \circ H) Z,
 
-over clusters or rows g (Bell and McCaffrey 2002, §2). Its eigenvalues are the *visible
-shares*. They depend on the design alone, not on the outcome.
+where the covariance's K says which rows may be correlated (Bell and McCaffrey 2002,
+§2, for clusters). Its eigenvalues are the *visible shares*. They depend on the design
+alone, not on the outcome.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -50,19 +52,43 @@ def visibility(
 ) -> Visibility:
     """Return the visible shares of orthonormal maps, in the regression on ``hat``."""
     leverage = design.leverage(hat)
-    if not cov.groupings:
-        return _of_rows(design, cov, instruments, leverage)
     found = [
-        _of_groups(design, groups, instruments, hat, leverage)
+        _seen(_of_groups(design, groups, instruments, hat, leverage), cov)
         for groups in cov.groupings
-    ]
-    unit = "cluster" if cov.clusterings else "period"
-    cause = (
-        f"Some instruments vary almost only within single {unit}s, where the fit leaves "
-        f"their scores no room to vary. Use instruments that each span many {unit}s, or "
-        "finer clusters, or cov_type='HC1'."
+    ] or [_of_rows(design, cov, instruments, leverage)]
+    # A kernel hides more than its periods do one by one.
+    if cov.maxlags and cov.smoothed(leverage[:, None]).max() > _HEAVY:
+        columns = (design.values(column) for column in hat.T)
+        found.append(of_columns(cov, design.values(instruments), columns))
+    least = min(found, key=lambda x: x.least if x.least >= BLIND else 0)
+    return Visibility(
+        min(x.least for x in found), min(x.mean for x in found), least.cause
     )
-    return Visibility(min(x[0] for x in found), min(x.mean() for x in found), cause)
+
+
+def of_columns(cov: Covariance, z: Array, hat: Iterable[Array]) -> Visibility:
+    """Return the visible shares, given all rows of Z and each column of H's root."""
+    hidden = np.zeros((z.shape[1],) * 2)
+    for column in hat:
+        scores = z * column[:, None]
+        hidden += scores.T @ cov.smoothed(scores)
+    return _seen(1 - np.linalg.eigvalsh(hidden), cov)
+
+
+def _seen(shares: Array, cov: Covariance) -> Visibility:
+    where, mend = "single rows", "Drop the instruments that single out rows"
+    if cov.clusterings:
+        where = "single clusters"
+        mend = "Use instruments that each span many clusters, or finer clusters, or "
+        mend += "cov_type='HC1'"
+    elif cov.maxlags is not None:
+        where = "single periods, or spells no longer than maxlags"
+        mend = "Use instruments that each span many periods, or cov_type='HC1'"
+    cause = (
+        f"Some instruments vary almost only within {where}, where the fit leaves "
+        f"their scores no room to vary. {mend}."
+    )
+    return Visibility(float(shares.min()), float(shares.mean()), cause)
 
 
 def _of_rows(

@@ -1,12 +1,14 @@
-"""What users must be told about a linear fit, in words."""
+"""What users must be told about a fit, in words."""
 
 import contextlib
 
 import numpy as np
+from scipy import special
 
 from weakiv._checks import listed
 from weakiv._covariance.variance import Variance
-from weakiv._design.leverage import BLIND, DIM, Visibility, visibility
+from weakiv._design.leverage import BLIND, DIM, Visibility, of_columns, visibility
+from weakiv._diagnostics.overidentification import ignored_effects
 from weakiv._diagnostics.strength import Strength
 from weakiv._distributions.chi_square import chi2_quantile
 from weakiv._estimators.linear import second_stage
@@ -14,9 +16,12 @@ from weakiv._estimators.system import LinearSystem
 from weakiv._exceptions import UnavailableError
 from weakiv._moments.linear import LinearProcess
 from weakiv._moments.rank import rank_statistic
+from weakiv._moments.rows import RowProcess
+from weakiv._typing import Array
 
 WEAK = "An unbounded set means that the instruments cannot pin the effect down."
 _STRONG_F = 10  # the usual rule of thumb
+_OVERSIZED = 0.1  # the size of a 5% test that gets a warning
 _CROWDED = 0.1  # controls that take this share of the rows raise 5% HC0 tests to 7%
 
 
@@ -58,15 +63,46 @@ def of_first_stage(seen: Visibility) -> list[str]:
     ]
 
 
+def of_moments(process: RowProcess, columns: Array, controls: int = 0) -> list[str]:
+    """Say where a nonlinear fit's covariance is degenerate.
+
+    ``columns`` (n, controls + k) are its controls and instruments. The rows' moments at
+    the estimate serve as instruments, since they lie where those do.
+    """
+    told, basis = [], np.linalg.qr(columns)[0]
+    seen = of_columns(process.cov, basis[:, controls:], basis.T)
+    if seen.least < DIM:
+        figures = "The conventional standard errors and J"
+        if process.center:
+            figures = "With center=True the standard errors and all tests"
+        told.append(f"{figures} do not hold, because {seen.why(seen.least)}")
+    if process.center:
+        # Were the units' moments normal and alike, S would follow Hotelling's law.
+        units, k = process.clusters or process.nobs, process.k
+        critical = chi2_quantile(0.05, k) * process.cov.factor(process.nobs, k)
+        size = special.fdtrc(k, max(units - k, 1), critical * (units - k) / (units * k))
+        if size > _OVERSIZED:
+            told.append(
+                f"With center=True, {k} moments on {units} independent units make a 5% "
+                f"AR test reject about {size:.0%} of the time. Use center=False."
+            )
+    return told
+
+
 def of_many_controls(system: LinearSystem) -> list[str]:
-    """Say so if HC0 ignores controls that take many of the rows."""
-    design = system.design
-    share = (design.absorbed + design.q) / design.nobs
-    if system.cov.kind != "HC0" or share <= _CROWDED:
+    """Say so if a covariance with no correction ignores controls that take many rows."""
+    design, cov = system.design, system.cov
+    if cov.corrected or cov.leverage_power or not cov.robust:
         return []
+    share = (ignored_effects(system) + design.q - len(design.dummies)) / design.nobs
+    if share <= _CROWDED:
+        return []
+    mend = "Set use_correction in cov_kwds."
+    if cov.kind == "HC0":
+        mend = "Use HC1, HC2 or clusters."
     return [
-        f"Warning: controls and effects take {share:.0%} of the rows. HC0 makes no "
-        "allowance for that, so all tests reject too often. Use HC1, HC2 or clusters."
+        f"Warning: controls and effects take {share:.0%} of the rows. This covariance "
+        f"makes no allowance for that, so all tests reject too often. {mend}"
     ]
 
 

@@ -52,14 +52,15 @@ def crowding(system: LinearSystem) -> list[str]:
     ]
 
 
+def ignored_effects(system: LinearSystem) -> int:
+    """Return the degrees of freedom in effects that lie within no cluster or period."""
+    design, sample = system.design, system.design.sample
+    nested = nested_rank(sample.effects | sample.categories, system.cov.groupings)
+    return design.absorbed + len(design.dummies) - nested
+
+
 def _rows_left(system: LinearSystem) -> int:
-    design, cov = system.design, system.cov
-    if cov.leverage_power or (cov.clusterings and not cov.corrected):
-        return design.nobs
-    used = design.absorbed + len(design.dummies)
-    if cov.clusterings:
-        sample = design.sample
-        used -= nested_rank(sample.effects | sample.categories, cov.clusterings)
-    elif cov.maxlags and not cov.corrected:
-        return design.nobs
-    return design.nobs - used if used > FEW_LEVELS else design.nobs
+    if system.cov.leverage_power:
+        return system.design.nobs
+    used = ignored_effects(system)
+    return system.design.nobs - (used if used > FEW_LEVELS else 0)

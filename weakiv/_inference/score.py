@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from weakiv._distributions.chi_square import chi2_quantile, chi2_tail
-from weakiv._inference.base import Outcome, Sided, Test, pivots
+from weakiv._inference.base import Outcome, Sided, Test, below_ceiling, pivots
 from weakiv._moments.process import MomentProcess, Nulls
 from weakiv._typing import Array
 
@@ -86,6 +86,13 @@ class JK(Test):
         if process.k == process.p:
             return [K(alpha=self.alpha)]
         return [K(alpha=_K_SHARE * self.alpha), _J(alpha=_J_SHARE * self.alpha)]
+
+    def powerless(self, process: MomentProcess) -> str:
+        """Say so if S, which is K + J, cannot reach either critical value."""
+        dfs = process.p, process.k - process.p
+        pairs = zip(self.parts(process), dfs, strict=False)
+        least = min(chi2_quantile(part.alpha, df) for part, df in pairs)
+        return below_ceiling(self.label, least, process)
 
     def pvalues(self, nulls: Nulls) -> Array:
         """Return the p-value at each null."""

@@ -19,6 +19,7 @@ from weakiv._design.expressions import MATH, Equation, as_list, check_all_used
 from weakiv._design.frame import Frame, is_polars
 from weakiv._design.triangle import r_factor
 from weakiv._estimators import nonlinear
+from weakiv._exceptions import CovarianceWarning, warn
 from weakiv._models import callbacks
 from weakiv._models.base import Model
 from weakiv._moments.rows import SampleProcess
@@ -200,6 +201,9 @@ class GMM(Model):
         SearchWarning
             If the search did not converge, ended on a bound, or met moments that are
             not finite.
+        CovarianceWarning
+            If some moments rest on one cluster, row or short spell, or are too many
+            for ``center=True``.
         """
         method = _checks.choice("method", method, METHODS)
         cov = read_covariance(cov_type, cov_kwds, self._frame, ONE_WAY)
@@ -232,7 +236,10 @@ class GMM(Model):
             cov=fit.cov * cov.factor(nobs, process.p) / factor,
             j=fit.j * (1 if method == "cue" else factor),
         )
-        return GMMResults(self, process, fit, method, Rows(cov, self._dropped))
+        res = GMMResults(self, process, fit, method, Rows(cov, self._dropped))
+        for message in res._troubles:
+            warn(message, CovarianceWarning)
+        return res
 
 
 @dataclasses.dataclass

@@ -15,7 +15,7 @@ from weakiv._design.formula import parse_iv
 from weakiv._design.frame import Frame
 from weakiv._design.linear import ROLES, LinearDesign
 from weakiv._estimators import quantile
-from weakiv._exceptions import DataWarning, warn
+from weakiv._exceptions import CovarianceWarning, DataWarning, warn
 from weakiv._models.base import Model
 from weakiv._results.quantile import QuantileIVResults
 from weakiv._work import working
@@ -172,11 +172,16 @@ class QuantileIV(Model):
         -----
         DataWarning
             If the outcome has mass at the quantile, or few rows lie beyond it.
+        CovarianceWarning
+            If some instruments rest on one cluster, row or short spell.
         """
         cov = read_covariance(cov_type, cov_kwds, self._frame, ONE_WAY)
         width = None if bandwidth is None else _checks.positive("bandwidth", bandwidth)
         with working(n_jobs, progress):
-            return self._fit(q, cov, width)
+            res = self._fit(q, cov, width)
+        for message in res._troubles:
+            warn(message, CovarianceWarning)
+        return res
 
     def _fit(
         self, q: float, cov: Covariance, bandwidth: float | None

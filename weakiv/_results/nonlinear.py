@@ -2,9 +2,12 @@
 
 from typing import Any
 
+from weakiv._cache import cached_property
 from weakiv._covariance.variance import Variance
+from weakiv._diagnostics.cautions import of_moments
 from weakiv._estimators.nonlinear import Fit, troubles
 from weakiv._moments.process import MomentProcess
+from weakiv._moments.rows import SampleProcess
 from weakiv._report import text
 from weakiv._results.base import Results
 from weakiv._results.rows import Rows
@@ -96,6 +99,14 @@ class GMMResults(SearchResults):
     """What :meth:`GMM.fit` returns, with all methods of :class:`Results`."""
 
     _title = "GMM"
+    _bounded: SampleProcess
+
+    @cached_property
+    def _troubles(self) -> list[str]:
+        return of_moments(self._bounded, self._bounded.terms(self._params[None])[0].T)
+
+    def _notes(self) -> list[str]:
+        return super()._notes() + self._troubles
 
 
 class MinimumDistanceResults(SearchResults):

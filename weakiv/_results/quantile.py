@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from weakiv import _checks
+from weakiv._cache import cached_property
+from weakiv._diagnostics.cautions import of_moments
 from weakiv._estimators.nonlinear import Fit, troubles
 from weakiv._moments.process import MomentProcess
 from weakiv._moments.quantile import QuantileProcess
@@ -26,6 +28,7 @@ class QuantileIVResults(ColumnResults, SearchResults):
     """
 
     _title = "Quantile IV"
+    _bounded: QuantileProcess
 
     def __init__(
         self, model: Any, process: QuantileProcess, fit: Fit, bandwidth: float
@@ -104,5 +107,11 @@ class QuantileIVResults(ColumnResults, SearchResults):
         own = [("Quantile", f"{self.q:g}"), ("Bandwidth", text.number(self.bandwidth))]
         return [*self._design_facts(), *own, *super()._facts()[1:]]
 
+    @cached_property
+    def _troubles(self) -> list[str]:
+        process = self._bounded
+        columns = np.hstack([process.controls, process.instruments])
+        return of_moments(process, columns, self._design.q)
+
     def _notes(self) -> list[str]:
-        return troubles(self._fit) + self._design_notes()
+        return troubles(self._fit) + self._design_notes() + self._troubles
