@@ -109,6 +109,15 @@ def test_the_visible_share_is_the_mean_of_the_estimate():
     assert_allclose([seen.least, seen.mean], [shares[0], shares.mean()])
 
 
+@pytest.mark.parametrize("cov_type, power", [("HC0", 1), ("HC2", 0), ("HC3", -1)])
+def test_the_visible_share_of_rows_counts_effects_and_deflation(cov_type, power):
+    data = judges(60).assign(unit=np.arange(60) // 3, z=lambda d: d.z**3)
+    res = quietly(IV.from_formula("y ~ [x ~ z] | unit", data).fit, "2sls", cov_type)
+    basis = np.linalg.qr(np.c_[np.eye(20)[data.unit], data.z])[0]
+    share = basis[:, -1] ** 2 @ (1 - np.sum(basis**2, axis=1)) ** power
+    assert_allclose(res._system.visibility.least, share)
+
+
 @pytest.mark.parametrize("cov_type", ["HAC", "driscoll-kraay"])
 def test_an_instrument_that_is_a_spell_shorter_than_the_kernel(cov_type):
     rows = 1 if cov_type == "HAC" else 3

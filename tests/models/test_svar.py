@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 from statsmodels.tsa.vector_ar.var_model import ma_rep
 
+from tests.designs import quietly
 from weakiv import SVARIV, CovarianceWarning, DataWarning
 from weakiv._inference.ecs import ECS
 from weakiv._inference.ecs_sphere import log_sphere_mean
@@ -71,7 +72,7 @@ def test_the_quick_ar_bands_are_the_inverted_test(strength):
 
 
 def test_several_instruments_and_any_test():
-    res = fit(economy(0), "z1 + z2", "HAC")
+    res = fit(economy(0), "z1 + z2", "HAC", {"use_correction": True})
     for name in None, "clr", "cqlr", "ecs", "ecs_sphere", "wald":
         frame = res.irf(1, name).to_frame()
         assert frame["set"]["c", 1] == res.response("c", 1).conf_set(name)
@@ -137,6 +138,21 @@ def test_an_instrument_of_one_event_has_no_robust_f():
     with pytest.warns(CovarianceWarning, match="'40' have leverage 1"):
         res = fit(economy(0).assign(z1=lambda x: 1.0 * (x.index == 40)))
     assert "Robust F" not in str(res.summary())
+
+
+def test_the_share_that_an_instrument_of_few_events_shows():
+    data = economy(0, periods=60)
+    data["z1"] = np.where(data.index < 30, np.nan, data.z1**4)
+    hat = np.linalg.qr(sm.add_constant(data.z1[30:]))[0]
+    share = hat[:, 1] ** 2 @ (1 - np.sum(hat**2, axis=1))
+    assert_allclose(quietly(fit, data).first_stage._strength.seen.least, share)
+
+
+@pytest.mark.parametrize("cumulative", [False, True])
+def test_result_6_is_about_the_response_that_is_estimated(cumulative):
+    one = fit(economy(0)).response("c", 3, cumulative)
+    response, first = one._process.contrasts @ one._process.impacts[0]
+    assert_allclose(response / first, one.params.iloc[0])
 
 
 def test_the_integral_over_the_sphere():

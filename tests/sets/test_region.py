@@ -158,3 +158,13 @@ def test_a_slanted_region_has_one_volume_in_every_box():
         for box in ({"p": (-x, x), "q": (-x, x)} for x in (50, 100, 200, 500, 1000))
     ]
     assert_allclose(volumes, volumes[0], rtol=0.02)
+
+
+@pytest.mark.parametrize("top, share", [(2, 1), (1, 0.75)])
+def test_two_thin_pieces_count_once_each_and_bounds_cut_them(top, share):
+    cov = 1e-6 * np.array([[1, 0.999], [0.999, 1]])
+    bounds = {"a": (-2, top), "b": (-2, 2)}
+    region = distance(["b1 = abs(a)", "b2 = b"], [1, 0.3], cov, bounds).conf_set("ar")
+    ellipse = np.pi * stats.chi2.isf(0.05, 2) * np.sqrt(np.linalg.det(cov))
+    assert_allclose(region.volume, 2 * share * ellipse, rtol=0.02)
+    assert (region.n_pieces, region.touches_bounds) == (2, share < 1)
