@@ -92,5 +92,5 @@ def test_tests_and_sets_seldom_name_the_class_of_a_process():
 
 def test_the_examples_of_extensions_are_short():
     examples = list(Path(__file__).with_name("extending").glob("test_*.py"))
-    assert len(examples) == 3
+    assert len(examples) == 4
     assert max(len(path.read_text("utf-8").splitlines()) for path in examples) < 60

@@ -35,6 +35,7 @@ TESTS: dict[str, type[Test]] = {
     "pstar": PStar,
     "conditional": UserStatistic,
 }
+# The tests that summaries and plots show by default, where they exist.
 MAIN = ("ar", "k", "clr", "pi", "cqlr", "ecs")
 
 

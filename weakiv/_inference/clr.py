@@ -75,7 +75,6 @@ class _CLR1(Invariant, Sided):
     """The one-sided likelihood ratio (Andrews, Moreira and Stock 2004, eq. 3.7)."""
 
     label = "one-sided CLR"
-    signed = True
 
     def statistic(self, s: Array, score: Array, r: Array, nulls: Nulls) -> Array:
         # At an angle x from the null, S is s cos^2 x - 2 cross sin x cos x + r sin^2 x.

@@ -163,6 +163,7 @@ def _log_sum_near_zero(exponents: Array) -> Array:
 class _Homoskedastic(Invariant):
     """Result 2, halved so that it equals the integrated statistic."""
 
+    signed = False
     label = "ECS"
     rate: float
 

@@ -26,6 +26,7 @@ from weakiv._typing import Array
 # An r that stands for infinity and whose square is finite; and one by which the tests have
 # reached their limits, while Bessel functions of it still have digits.
 _INFINITE_R, _STRONG_R = 1e100, 1e14
+_RARE = 1 / 50  # of alpha: a radius this rare lies beyond any critical value
 
 
 def likelihood_ratio(k: Array, j: Array, r: Array) -> Array:
@@ -57,7 +58,7 @@ def finite_r(nulls: Nulls) -> Array:
 class Invariant(Conditional):
     """A function of Q, against its law given r. Quadrature replaces simulation."""
 
-    signed: ClassVar[bool] = False  # whether the score's sign matters
+    signed: ClassVar[bool] = True  # False halves the work, if the score's sign is idle
     # The values of r at which a power study solves for the test.
     table_size: ClassVar[int] = 48
 
@@ -108,7 +109,7 @@ class Invariant(Conditional):
     def heights(self, nulls: Nulls, size: Callable[[Array, Array], Array]) -> Array:
         """Return the thresholds at which ``size(thresholds, rows)`` is alpha."""
         k, rays = nulls.process.k, self.rays(nulls.process)
-        radii = np.sqrt([0, k / 2, k, chi2_quantile(self.alpha / 50, k)])
+        radii = np.sqrt([0, k / 2, k, chi2_quantile(self.alpha * _RARE, k)])
         reached = np.hstack([self.along(nulls, rays)(rho) for rho in radii])
         return elementwise.find_root(
             lambda x, rows: z_margin(size(x, rows.astype(int)), self.alpha),

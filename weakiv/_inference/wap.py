@@ -27,9 +27,8 @@ from weakiv._typing import Array
 
 _BATCH = 50  # nulls times points of support, in one search for the unbiased line
 _STEPS = 12  # of false position along a ray, inside that search
-_TILT = (
-    25.0  # the line's slope is sought up to sinh(sinh(this)), beyond any float's need
-)
+# The line's slope is sought up to sinh(sinh(this)), beyond any float's need.
+_TILT = 25.0
 
 
 def _bearings(nulls: Nulls, beta: Array) -> tuple[Array, Array]:
@@ -45,7 +44,6 @@ class WAP(Invariant):
     """The log of the likelihood ratio in their Corollary 1, or in eq. 6.5."""
 
     label = "WAP"
-    signed = True
     weights: Any = None
     kind: str = "plain"
 
@@ -196,7 +194,6 @@ class POIS(Invariant, Sided):
     """The point optimal test: their eq. 5.15 if one-sided, and eq. 6.5 if not."""
 
     label = "POIS"
-    signed = True
     against: Any = None
     concentration: float | None = None
 
