@@ -2,6 +2,7 @@ r"""Clustered rows: K is 1 for two rows that share a group, and otherwise 0.
 
 With :math:`t_g` the sum of the scores in group g, one grouping gives
 :math:`\hat V = c \sum_g t_g t_g'` (Liang and Zeger 1986). For two, see ``variance``.
+The scores are (n, m), and their sums (G, m).
 """
 
 from dataclasses import dataclass

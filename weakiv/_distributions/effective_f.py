@@ -12,6 +12,8 @@ from scipy import optimize, stats
 
 from weakiv._typing import Array
 
+_DEGREE = 0.018  # just over: angles are tried a degree apart, and then searched between
+
 
 def worst_bias(cov: Array, omega: Array, estimator: str) -> float:
     """Return the largest ratio of Nagar bias to its benchmark, over beta and pi.
@@ -32,14 +34,10 @@ def worst_bias(cov: Array, omega: Array, estimator: str) -> float:
         ends = np.linalg.eigvalsh(cross + cross.T - tilt * own)[[0, -1]]
         return float(np.abs(np.trace(cross - tilt * own) - ends).max())
 
-    angles = np.linspace(
-        -np.pi / 2, np.pi / 2, 181
-    )  # a degree apart, and then a search between
-    best = max(angles, key=ratio)
+    best = max(np.radians(np.arange(-90, 91)), key=ratio)
+    around = best - _DEGREE, best + _DEGREE
     found = optimize.minimize_scalar(
-        lambda x: -ratio(x),
-        bounds=(best - 0.018, best + 0.018),
-        options={"xatol": 1e-9},
+        lambda x: -ratio(x), bounds=around, options={"xatol": 1e-9}
     )
     return float(-found.fun)
 

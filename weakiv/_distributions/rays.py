@@ -22,9 +22,8 @@ from weakiv._distributions.chi_square import chi2_tail, gauss_legendre
 from weakiv._typing import Array
 
 REPLICATES = 8  # independent scrambles, whose spread is the simulation error
-_MANY_SPARE = (
-    4  # moments beyond p, from which large shares along D are drawn more often
-)
+# Moments beyond p, from which large shares along D are drawn more often.
+_MANY_SPARE = 4
 # By p, the nodes for each split of a length. Their product over p - 1 splits stays small.
 _SPLITS = {2: 12, 3: 5, 4: 3, 5: 2}
 

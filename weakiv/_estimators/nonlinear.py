@@ -23,17 +23,12 @@ from weakiv._search.scales import Magnitudes
 from weakiv._search.scan import global_minima
 from weakiv._typing import Array
 
-_OFF_CENTER = (
-    0.013  # of the range: the centre itself is often a special value, such as 0
-)
+_OFF_CENTER = 0.013  # of the range: the centre is often a special value, such as 0
 _REDUNDANT = 1e-12  # a moment with less of its variance than this to itself
 _JACOBIAN_ERROR = 1e-4  # the relative gap to numerical derivatives that is an error
 _COLLINEAR = 1e-8  # a singular value of the unit derivatives
 _AT_BOUND = 1e-12  # in coordinates
-_STEPS, _SETTLED = (
-    200,
-    1e-10,
-)  # of iterated GMM: the most, and the move at which it ends
+_STEPS, _SETTLED = 200, 1e-10  # of iterated GMM: the most, and the move that ends it
 _POLISHED = 4  # minima that are descended again when the weight changes
 
 

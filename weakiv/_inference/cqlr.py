@@ -24,9 +24,8 @@ from weakiv._numerics.least_squares import bounded_step, follow
 from weakiv._numerics.linalg import squared
 from weakiv._typing import Array
 
-_NEWTON_STEPS = (
-    3  # each moves the radius and then the alternative; a fourth changes little
-)
+# Each moves the radius and then the alternative; a fourth changes little.
+_NEWTON_STEPS = 3
 _NEVER = 1e6  # the radius of a ray along which the statistic never passes
 
 

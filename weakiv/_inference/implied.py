@@ -18,6 +18,10 @@ _STEPS = 96  # along the curve: about a tenth of a standard error each
 _SHELLS = 32  # of lengths, from each of which two means are kept
 _NUDGE, _RIDGE = 1e-10, 1e-14
 _LINEAR = 4  # the squared change in a mean over which a cell's expansion is trusted
+# First guesses: lengths, as shares of the longest that matters, and angles across a pole.
+_LENGTHS = np.r_[0.02, np.arange(1, 9) / 8, 1.3, 2, 9]
+_FAN = np.tan(np.pi * np.linspace(-0.49, 0.49, 9))
+_BELOW_ONE = 0.999  # so that a share, added to its shell's number, stays in that shell
 
 
 def along_curve(slope: Array, mean_d: Array, longest: float) -> Array:
@@ -39,12 +43,11 @@ def along_curve(slope: Array, mean_d: Array, longest: float) -> Array:
         return means * (longest / np.maximum(lengths, longest))
 
     # First guesses of u: where each pole alone gives these lengths, and across its width.
-    reciprocal = 1 / (longest * np.r_[0.02, np.arange(1, 9) / 8, 1.3, 2, 9])
+    reciprocal = 1 / (longest * _LENGTHS)
     both = np.r_[reciprocal, -reciprocal]
-    fan = np.tan(np.pi * np.linspace(-0.49, 0.49, 9))
     guesses = [
         poles.real[..., None] + np.abs(sizes)[..., None] * both,
-        poles.real[..., None] + np.abs(poles.imag)[..., None] * fan,
+        poles.real[..., None] + np.abs(poles.imag)[..., None] * _FAN,
         poles.real.mean(1)[:, None] + np.sqrt(squared(mean_d))[:, None] * both,
     ]
     u = np.sort(np.hstack([guess.reshape(count, -1) for guess in guesses]), axis=1)
@@ -82,7 +85,7 @@ def over_cells(h: Array, a: Array, half_widths: Array, longest: float) -> Array:
     shifts *= (squared(shifts) < _LINEAR)[..., None]
     means = (transpose(means) + shifts).reshape(count, -1, k)
     lengths = squared(means)
-    aligned = squared(means[..., :p]) / (lengths + 1e-300) * 0.999
+    aligned = squared(means[..., :p]) / (lengths + 1e-300) * _BELOW_ONE
     shell = np.minimum(np.sqrt(lengths) / longest * _SHELLS, _SHELLS).astype(int)
     ranked = np.argsort(shell + aligned, axis=1)
     cells = (shell + (_SHELLS + 1) * np.arange(count)[:, None]).ravel()

@@ -29,10 +29,12 @@ from weakiv._typing import Array
 PLUG_INS = ("positive_part", "mle", "krs", "raw")
 _HALVINGS = 36  # of the bracket of width 2 around the MLE: 10 digits
 _TRACE = 1e-8  # the least share of r that a plug-in keeps
+_OVERFLOW = 1000  # with r this far above k, the KRS correction is zero to all digits
+_BESSEL_RANGE = 1e-3, 1e8  # where their ratio is finite; the first is times k
+_R_RANGE = 1e-12, 1e12  # outside it, no plug-in changes the weight
 _FLOATS = 48  # that one draw takes at one null
-_DOUBT = (
-    0.05  # a statistic this near to a tabulated critical value needs its own weight
-)
+# A statistic this near to a tabulated critical value needs its own weight.
+_DOUBT = 0.05
 
 
 def noncentrality(r: Array, k: int, plug_in: str) -> Array:
@@ -41,12 +43,14 @@ def noncentrality(r: Array, k: int, plug_in: str) -> Array:
         return r
     excess = np.maximum(r - k, 0)
     if plug_in == "krs":  # the printed series alternates, and cancels all its digits
-        return r - k + k / special.hyp1f1(1, k / 2 + 1, np.minimum(r, 1000 + k) / 2)
+        return (
+            r - k + k / special.hyp1f1(1, k / 2 + 1, np.minimum(r, _OVERFLOW + k) / 2)
+        )
     if plug_in == "mle":
         low, high = excess, np.where(r > k, excess + 2, 0)
         for _ in range(_HALVINGS):
             middle = (low + high) / 2
-            x = np.clip(np.sqrt(middle * r), 1e-3 * k, 1e8)
+            x = np.clip(np.sqrt(middle * r), _BESSEL_RANGE[0] * k, _BESSEL_RANGE[1])
             short = (
                 middle < r * (special.ive(k / 2, x) / special.ive(k / 2 - 1, x)) ** 2
             )
@@ -93,7 +97,7 @@ class PI(Simulated):
         k, p = process.k, process.p
         longest, mean_d = self._table(process).longest, nulls.d
         if self._plug_in(process) != "raw":
-            r = np.clip(nulls.r, 1e-12, 1e12)
+            r = np.clip(nulls.r, *_R_RANGE)
             # With no signal left, a trace of it still says in which direction to look.
             kept = np.maximum(noncentrality(r, k, self._plug_in(process)) / r, _TRACE)
             mean_d = np.sqrt(kept)[:, None, None] * mean_d

@@ -26,9 +26,8 @@ from weakiv._search.concentrated import Concentrated
 from weakiv._typing import Array
 
 _NODES = 96  # of the quadrature for the conditional AR law
-_SPENT = (
-    150  # this far past twice its df, a chi-square density is under 1e-30 of its peak
-)
+# This far past twice its df, a chi-square density is under 1e-30 of its peak.
+_SPENT = 150
 _DIFFERENCE = 1e-7  # radians, for the derivative of K
 _LONGEST_STEP = 0.2  # radians: K has several minima, and the nearest is meant
 

@@ -22,10 +22,8 @@ from weakiv._work import working
 
 Bounds = Mapping[str, tuple[float, float]] | None
 
-_TIED_SHARE, _TIED_ROWS = (
-    0.05,
-    5,
-)  # ties at the quantile beyond both are mass, not chance
+# Ties at the quantile beyond both are mass, not chance.
+_TIED_SHARE, _TIED_ROWS = 0.05, 5
 _LEAST_BEYOND = 10  # rows past the quantile, for a count to be near normal
 
 

@@ -12,9 +12,8 @@ from weakiv._cache import cached_property
 from weakiv._moments.process import MomentProcess, Moments, Nulls, Order
 from weakiv._typing import Array
 
-_AT_BOUND = (
-    1e-14  # a step that ends this near to a bound has reached it, but for rounding
-)
+# A step that ends this near to a bound has reached it, but for rounding.
+_AT_BOUND = 1e-14
 
 
 class BoxProcess(MomentProcess):

@@ -14,9 +14,8 @@ from weakiv._numerics.points import scatter
 from weakiv._typing import Array
 
 _STEP = 3e-4  # standard errors: it balances the differences' curvature and rounding
-_RANK = (
-    1e-14  # a root of V with less than this share of the largest variance is dropped
-)
+# A root of V with less than this share of the largest variance is dropped.
+_RANK = 1e-14
 # Slopes that differ by this share of their size, or of the distance, are the same.
 _SAME_SLOPE, _ROUNDING = 1e-8, 1e-11
 

@@ -26,9 +26,7 @@ _FAR = 1e13  # this many units from the centre stands for infinity
 _RANK = 1e-14  # a root of the covariance below this share of the largest is rounding
 _NO_ERROR = 1e-20  # a column of R with this share of the variance, or less, has none
 _COLLINEAR = 1e-12  # the same for a combination of its columns
-_ANY_POINT = (
-    0.37  # in u: off the centre and the axes, where a variance may vanish alone
-)
+_ANY_POINT = 0.37  # in u: off the centre and axes, where a variance may vanish alone
 _NARROWEST = 1e-5  # of a pole: grids crowd no closer, to keep their size
 
 

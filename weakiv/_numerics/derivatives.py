@@ -4,6 +4,7 @@ The complex step would be exact for smooth code, and silently wrong for ``abs`` 
 ``maximum``. So these are differences, each checked against one of lower order. A
 kink or a badly scaled step shows as a gap between the two, and another step is tried.
 The central one is ``(f(x-2h) - 8 f(x-h) + 8 f(x+h) - f(x+2h)) / 12h`` (Fornberg 1988).
+At points (N, p), a function with values (N, k, m) has derivatives (N, p, k, m).
 """
 
 from collections.abc import Callable

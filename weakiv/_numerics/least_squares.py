@@ -102,7 +102,7 @@ def descend(
 ) -> tuple[Array, Array, Array]:
     """Return the local minima from each start, their values, and which converged.
 
-    ``evaluate(x, rows)`` gives the moments of those rows' problems, ``move(x, step)``
+    ``evaluate(x, rows)`` gives the expansions of those rows' problems, ``move(x, step)``
     takes a step, and ``step_limits(x)`` bounds it. The method is Levenberg-Marquardt, with
     the secant term of Dennis, Gay and Welsch (1981), since S does not reach zero.
     """

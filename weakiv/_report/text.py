@@ -51,7 +51,7 @@ def number(value: float, digits: int = 4) -> str:
     """Write a number with this many significant digits, or all its whole ones."""
     if 10 ** (digits - 1) <= abs(value) < 1e7:
         return f"{value:.0f}"
-    return f"{value + 0.0:#.{digits}g}".rstrip(".") if value else "0"
+    return f"{value + 0.0:#.{digits}g}".rstrip(".").replace(".e", "e") if value else "0"
 
 
 def estimate(value: float, error: float, digits: int = 4) -> str:

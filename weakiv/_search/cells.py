@@ -2,7 +2,8 @@ r"""Nodes for a process on a box: cells that are halved where S is low and steep
 
 A cell's side w is short enough when :math:`w \|D_j\|`, its length in standard errors, is
 below a span that grows as the least S within the cell rises. The M centres, (M, p), are
-the nodes, and integrals use the midpoint rule.
+the nodes, and integrals use the midpoint rule, as in adaptive cubature (Genz and
+Malik 1980).
 """
 
 from collections.abc import Callable
@@ -30,6 +31,8 @@ _PRIOR_ERROR = 1 / 5000  # the share of a prior's mass that one cell may get wro
 # directions that hold the second share.
 _OUTSIDE, _KEPT = 1e-8, 1e-10
 _LONG = 150  # noise loadings longer than this are compressed
+_LOADINGS_AT_ONCE = 200  # that join the basis in one step, which keeps its SVD small
+_LOPSIDED = 16  # times its inner quarter: the most that a cell next to infinity counts
 
 # By the number of parameters: the first cells per side, the most cells, and how many
 # standard errors a cell may span where S is lowest.
@@ -151,7 +154,7 @@ def _follow(
         density = density.reshape(len(centers), -1)
         low, high = (process.values(centers + x * widths) for x in (-0.5, 0.5))
         middle = np.abs(process.values(centers) - process.values(centers - widths / 4))
-        volume = np.minimum(high - low, 16 * middle).prod(axis=1, keepdims=True)
+        volume = np.minimum(high - low, _LOPSIDED * middle).prod(axis=1, keepdims=True)
         gaps = np.abs(density[:, 1:] - density[:, :1]).reshape(-1, 2, p).sum(axis=1)
         return np.hstack([density[:, :1], gaps]) * volume
 
@@ -211,7 +214,7 @@ def _compressed(process: MomentProcess, theta: Array) -> tuple[Moments, Array | 
     if length <= _LONG or process.stepped:
         return process.moments(theta), None
     basis, parts = np.zeros((length, 0)), []
-    step = max(1, 200 * len(theta) // loadings)
+    step = max(1, _LOADINGS_AT_ONCE * len(theta) // loadings)
     for at in range(0, len(theta), step):
         moments = process.moments(theta[at : at + step])
         flat = moments.noise.reshape(-1, length)

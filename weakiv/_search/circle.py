@@ -4,6 +4,7 @@ In an angle x the integrand is periodic and smooth, so the trapezoid rule conver
 geometrically (Trefethen and Weideman 2014, §3). It is applied in
 :math:`t(x) = \int^x \rho`, for a density rho that crowds the M nodes around the
 covariance's poles, around the low minima of S, and where a user's prior has its mass.
+The nodes are (M, 1), and their weights (M,).
 """
 
 import numpy as np
@@ -20,6 +21,8 @@ _EVEN_NODES, _PEAK_NODES, _PRIOR_NODES = 32, 24, 48
 _PEAK_WIDTH = 6.0  # standard errors
 _LOW = 60.0  # a stationary point whose S is this near to the least gets nodes
 _NARROW_POLE = 0.3  # radians: a wider one needs no points of its own to integrate rho
+# Points that integrate rho: evenly or at a peak; at a pole.
+_FINE, _PER_POLE = 2048, 256
 
 
 def on_circle(
@@ -39,9 +42,9 @@ def on_circle(
     sharp = rates > _PEAK_WIDTH
     peaked = peaks[sharp], _PEAK_WIDTH / rates[sharp]
     ends = np.array([-np.pi / 2, np.pi / 2])
-    even = np.linspace(ends[0], ends[1], 2049)
+    even = np.linspace(ends[0], ends[1], _FINE + 1)
     narrow = poles[0][poles[1] < _NARROW_POLE], poles[1][poles[1] < _NARROW_POLE]
-    fine = np.unique(np.r_[even, spread(*narrow, 256), spread(*peaked, 2048)])
+    fine = np.unique(np.r_[even, spread(*narrow, _PER_POLE), spread(*peaked, _FINE)])
 
     def cumulative(density: Array) -> Array:
         return np.r_[0, np.cumsum(np.diff(fine) * (density[1:] + density[:-1]) / 2)]

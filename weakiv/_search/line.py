@@ -3,7 +3,7 @@ r"""A grid for one parameter on which no feature of a statistic is missed.
 Statistics change fast in three kinds of place: near a *pole*, where the covariance is
 nearly singular; where D is nearly zero, so that its direction swings; and at the
 stationary points of S, the roots of :math:`g'D`, where K is zero (Kleibergen 2005, §3).
-Grids are rising arrays of coordinates. Points crowd around a pole of width w with the
+Grids are rising coordinates, (M,). Points crowd around a pole of width w with the
 wrapped Cauchy density :math:`w / (\sin^2 x + w^2 \cos^2 x)`.
 """
 
@@ -24,6 +24,9 @@ _NEARBY = 0.1  # radians: beyond this the even grid is fine enough
 _TURN = 0.1  # the squared change in D's direction between neighbours: about 18 degrees
 _PER_WIDTH = 10  # points of an even grid in each radian, or each width of a pole
 _NARROW_POLE = 0.2  # a wider one is resolved by even angles
+_EVEN, _PER_POLE = 257, 64  # points that integrate the density: evenly, and at a pole
+_DEPTH = 45  # halvings of an interval, after which its ends differ by rounding
+_NUDGE = 1e-4  # of an interval: the step that gives the score's slope
 
 
 def wrap(angles: Array) -> Array:
@@ -62,7 +65,7 @@ def linear_grid(process: LinearProcess) -> LineGrid:
     return survey_line(process, _even_grid(*process.poles))
 
 
-def survey_line(process: MomentProcess, grid: Array, depth: int = 45) -> LineGrid:
+def survey_line(process: MomentProcess, grid: Array, depth: int = _DEPTH) -> LineGrid:
     """Survey a process with one parameter, from a grid on which it is smooth.
 
     ``depth`` is how often an interval may be halved.
@@ -91,7 +94,7 @@ def survey_line(process: MomentProcess, grid: Array, depth: int = 45) -> LineGri
     stationary = crossings(slope, grid, slope(grid), 0.0, 2.0 ** -min(3 * depth, 52))
     around = np.empty(0)
     if stationary.size:
-        near = 1e-4 * np.diff(grid)[np.searchsorted(grid, stationary).clip(1) - 1]
+        near = _NUDGE * np.diff(grid)[np.searchsorted(grid, stationary).clip(1) - 1]
         rate = np.abs(score(stationary + near) - score(stationary - near)) / (2 * near)
         steps = np.outer(1 / np.fmax(rate, 1), np.r_[-_STEPS, _STEPS])
         around = (stationary[:, None] + steps)[np.abs(steps) < _NEARBY].clip(
@@ -104,11 +107,13 @@ def survey_line(process: MomentProcess, grid: Array, depth: int = 45) -> LineGri
 
 def _even_grid(centers: Array, widths: Array) -> Array:
     """Return angles that are evenly spaced in the distance to the nearest pole."""
-    ends = np.linspace(-np.pi / 2, np.pi / 2, 257)
+    ends = np.linspace(-np.pi / 2, np.pi / 2, _EVEN)
     fine = np.unique(
         np.r_[
             ends,
-            spread(centers[widths < _NARROW_POLE], widths[widths < _NARROW_POLE], 64),
+            spread(
+                centers[widths < _NARROW_POLE], widths[widths < _NARROW_POLE], _PER_POLE
+            ),
         ]
     )
     density = np.maximum(crowding(fine, centers, widths).max(axis=1), 1)

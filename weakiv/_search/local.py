@@ -17,9 +17,8 @@ from weakiv._typing import Array
 # Added to D D', it caps a standard error at about a twentieth of the whole range.
 FLAT = 30.0
 RIVAL = 50.0  # S further above its minimum than this is rejected by every test
-_PULLS = (
-    3  # steps of iterated GMM: enough to leave a plateau, and descent does the rest
-)
+# Steps of iterated GMM: enough to leave a plateau, and descent does the rest.
+_PULLS = 3
 
 
 @dataclass(frozen=True)

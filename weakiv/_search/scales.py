@@ -6,7 +6,8 @@ steps over all the values that matter. So boxes are also scanned evenly in
 .. math:: u = \operatorname{asinh}((\theta - o) / \epsilon),
 
 where o is the point of the box nearest to zero and :math:`\epsilon` a millionth of its
-width. Like the even coordinates, u is scaled to run from -pi/2 to pi/2.
+width. Like the even coordinates, u is scaled to run from -pi/2 to pi/2. Points are
+(N, p). The map is the inverse hyperbolic sine of Burbidge, Magee and Robb (1988).
 """
 
 from dataclasses import dataclass

@@ -24,6 +24,10 @@ _NEAR_INFINITY = 1e-3  # of b's first entry: a prior's Jacobian is held finite f
 # A cloud is fitted to a prior once it has this many effective points, and until then
 # to its best few.
 _RESOLVED, _BEST = 40, 25
+_FIT_POWER = 9  # a map is fitted on two clouds of 2 to this power
+_LEAST_ROUNDS, _MOST_ROUNDS = 3, 20  # of that fit
+_MEMORY = 1e-3  # the share of the last map that is kept, so that none is singular
+_AREA = 6  # about that of half the sphere, over which a cloud spreads
 
 
 def on_sphere(
@@ -67,7 +71,7 @@ def on_sphere(
     kept = np.isfinite(moments.value).all(axis=(1, 2))
     weights = np.r_[np.nan_to_num(areas * density), np.zeros(len(marks))][kept]
     # About the distance between neighbours in the even cloud.
-    reach = np.full((kept.sum(), p), (6 / 2**power) ** (1 / p))
+    reach = np.full((kept.sum(), p), (_AREA / 2**power) ** (1 / p))
     cells, mass = np.stack([process.coordinates(theta[kept])] * 3), float(weights.sum())
     return Alternatives(
         theta[kept], moments[kept], weights / mass, reach, reach, cells, mass=mass
@@ -84,16 +88,16 @@ def squeeze(mean: Array) -> Array:
 def fitted_map(density: Callable[[Array], Array], size: int) -> Array:
     """Return the map that crowds even directions where a density has its mass."""
     found = np.eye(size)
-    for step in range(20):
-        points, areas = cloud([np.eye(size), found], [9, 9])
+    for step in range(_MOST_ROUNDS):
+        points, areas = cloud([np.eye(size), found], [_FIT_POWER] * 2)
         mass = areas * density(points)
         mass /= mass.max()
         resolved = mass.sum() ** 2 / np.sum(mass**2) > _RESOLVED
         if not resolved:  # close in on the best points
             mass = 1.0 * (mass > np.sort(mass)[-_BEST]) + mass
         moments = (points.T * mass) @ points / mass.sum()
-        found = np.linalg.cholesky(moments + 1e-3 * found @ found.T)
-        if resolved and step > 2:
+        found = np.linalg.cholesky(moments + _MEMORY * found @ found.T)
+        if resolved and step >= _LEAST_ROUNDS:
             break
     return found
 

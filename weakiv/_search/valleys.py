@@ -31,9 +31,8 @@ _STEPS = {1: 1.0, 2: 1.5, 3: 1.8, 4: 2.2, 5: 2.4}
 # The draws that decide a p-value near the level have their minima within the first.
 _INNER, _OUTER = 7.0, 10.0
 _LOW = 25.0  # S within this of its minimum adds to the integral
-_BENT = (
-    1.5  # a valley that steepens by more than this along the lattice keeps its nodes
-)
+# A valley that steepens by more than this along the lattice keeps its nodes.
+_BENT = 1.5
 _ELSEWHERE = 0.002  # of the integral at the default prior_scale
 _MODES = 4  # each gets a lattice
 

@@ -27,14 +27,16 @@ from weakiv._typing import Array
 
 RESOLUTION = {2: 128, 3: 32, 4: 12}
 STRIDE = 4  # of the first pass
-_FIRST_LOOK = (
-    64  # from this resolution on, a lattice a quarter as fine finds the region
-)
+_FIRST_LOOK = 64  # from this resolution on, a coarser lattice first finds the region
 _HULL_MARGIN = 0.15  # of the part where S is low, on each side
 _FURTHEST = 14.5  # the log of twice the last finite point, a million units out
 _LOG_SHARE = 7  # on an infinite axis, this many units of the log count as a radian
 # A cell is in doubt if its margin is nearer to 0 than this share of the change across it.
 _DOUBT = 0.7
+_INFINITY = 1e6  # units from the centre, at which a test is asked about infinity
+_CLOSING = 0.3 ** np.arange(
+    1, 14
+)  # radii of directions, down to a tenth of a millionth
 
 
 @dataclass(frozen=True)
@@ -218,9 +220,9 @@ def accepts_infinity(test: Test, process: MomentProcess) -> bool:
     The lattice's edges hold only a few directions, and a thin cone may pass between them.
     """
     p, middle = process.p, process.values(np.zeros((1, process.p)))
-    width = 1e6 * (process.values(np.full((1, p), np.pi / 4)) - middle)
+    width = _INFINITY * (process.values(np.full((1, p), np.pi / 4)) - middle)
     tried = [even_directions(p, 4 + p)]
-    for shrink in 0.3 ** np.arange(1, 14):  # close in on the direction of least S
+    for shrink in _CLOSING:  # close in on the direction of least S
         known = np.vstack(tried)
         best = known[np.nanargmin(process.map(lambda x: x.s, middle + width * known))]
         tried.append(

@@ -4,6 +4,8 @@ A patch is an even lattice in u, with :math:`\theta = c + A u` for u in the cube
 :math:`[-1, 1]^p`. It starts as the Wald ellipsoid's box at an accepted point. Then it is
 fitted to the principal axes of the accepted points, and grown, until it holds their
 whole piece. Its volume is :math:`|\det A|` times the accepted part of the cube.
+The fit is by principal components, as for an oriented bounding box (Gottschalk, Lin
+and Manocha 1996). The centre c is (p,), and the frame A is (p, p).
 """
 
 from dataclasses import dataclass
@@ -24,10 +26,13 @@ _MOST = 8  # patches
 _NUDGE = 1e-3  # standard errors, to turn tangents into parameters
 _SPARE = 1.5  # a first patch is this much wider than the ellipsoid
 _ROUNDS = 16  # of fitting one patch; each may double its size
+_SETTLED = 0.3  # a patch that keeps this share of its volume in a round is fitted
+_HALF_CELLS = 2.5  # beyond the accepted points, which keep the boundary inside
+_GROWN, _SNUG = 2, 1.1  # factors on a patch that its piece leaves, and on any other
 
 
 class _Plan(NamedTuple):
-    rough: int  # steps per axis while a patch is being fitted
+    coarse: int  # steps per axis while a patch is being fitted
     fitted: int  # and once it is
     finest: int  # for a bent piece, if the test is cheap
     thick: float  # points across, on average, that give a volume to a few percent
@@ -85,7 +90,7 @@ def _around(
 ) -> Patch | None:
     center, frame = seed, _wald_frame(test, process, seed)
     plan = _PLANS[process.p]
-    steps = plan.rough
+    steps = plan.coarse
     enough = plan.fitted * max(resolution // RESOLUTION[process.p], 1)
     finest = resolution if test.simulated else max(resolution, plan.finest)
     for _ in range(_ROUNDS):
@@ -105,7 +110,7 @@ def _around(
                 return None
             steps *= 2
         old, (center, frame) = frame, _fitted(patch.points[own], frame / steps, spilled)
-        if not spilled and abs(np.linalg.det(frame) / np.linalg.det(old)) > 0.3:
+        if not spilled and abs(np.linalg.det(frame) / np.linalg.det(old)) > _SETTLED:
             steps = max(steps, enough)
     return None
 
@@ -127,8 +132,7 @@ def _fitted(points: Array, half_cell: Array, spilled: bool) -> tuple[Array, Arra
     local = np.linalg.solve(half_cell, (points - mean).T).T
     vectors = np.linalg.eigh(local.T @ local)[1]
     along = local @ vectors
-    # Two half cells keep the boundary inside.
-    reach = (np.ptp(along, axis=0) / 2 + 2.5) * (2 if spilled else 1.1)
+    reach = (np.ptp(along, axis=0) / 2 + _HALF_CELLS) * (_GROWN if spilled else _SNUG)
     middle = (along.min(axis=0) + along.max(axis=0)) / 2
     return mean + half_cell @ vectors @ middle, half_cell @ vectors * reach
 

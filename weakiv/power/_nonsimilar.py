@@ -2,7 +2,8 @@ r"""Point optimal nonsimilar tests (Andrews, Moreira and Stock 2004, §7).
 
 Against a null with concentration :math:`\lambda_0`, the log likelihood ratio is the similar
 test's plus :math:`\log B(\lambda d^2 Q_T) - \log B(\lambda_0 Q_T)`. The test is optimal if
-its size is largest at that null. Tails are tabulated over the length of T.
+its size is largest at that null. Tails are tabulated over the length of T, as an
+array (lengths, levels).
 """
 
 from collections.abc import Callable
@@ -17,6 +18,11 @@ from weakiv._typing import Array
 from weakiv.power._limit import Limit, Replicates, Rule
 
 _SLACK = 0.02  # the share of alpha by which the size may pass it
+# Null means of T reach this far past the alternative's, and T's lengths 5 further.
+_MEANS, _PAST = 60, 9
+_STEP = 0.3  # between T's lengths, whose standard deviation is near 1
+_RADII, _FAR = 9, 4  # radii of S, up to this far past their mean, that give the levels
+_LEVELS, _FINE = 30, 600  # at which the tail is computed, and then interpolated
 
 
 def least_favourable(test: WAP, limit: Limit, strength: float) -> Rule | None:
@@ -26,10 +32,10 @@ def least_favourable(test: WAP, limit: Limit, strength: float) -> Rule | None:
     the length of T's mean under the alternative.
     """
     k, alpha = limit.process.k, test.alpha
-    lengths = np.arange(0.15, strength + np.sqrt(k) + 14, 0.3)
+    lengths = np.arange(_STEP / 2, strength + np.sqrt(k) + _PAST + 5, _STEP)
     nodes = _with_lengths(limit, lengths)
     tails = _tabulate(test, nodes)
-    means = np.linspace(0, strength + 9, 60)
+    means = np.linspace(0, strength + _PAST, _MEANS)
 
     def weights(mean: Array | float) -> Array:
         density = lengths * stats.ncx2.pdf(lengths**2, k, np.square(mean)[..., None])
@@ -67,10 +73,10 @@ def _tabulate(test: WAP, nodes: Nulls) -> Callable[[Array], Array]:
     reached = np.hstack(
         [
             along(np.array(rho))
-            for rho in np.linspace(0, np.sqrt(nodes.process.k) + 4, 9)
+            for rho in np.linspace(0, np.sqrt(nodes.process.k) + _FAR, _RADII)
         ]
     )
-    levels = np.quantile(reached, np.linspace(0, 1, 30), axis=1)
+    levels = np.quantile(reached, np.linspace(0, 1, _LEVELS), axis=1)
     scores = np.array(
         [
             special.ndtri(np.clip(tails(x) @ rays.weights, 1e-9, 1 - 1e-9))
@@ -78,14 +84,16 @@ def _tabulate(test: WAP, nodes: Nulls) -> Callable[[Array], Array]:
         ]
     )
     curves = [
-        interpolate.PchipInterpolator(x + 1e-12 * np.arange(30), y)
+        interpolate.PchipInterpolator(x + 1e-12 * np.arange(_LEVELS), y)
         for x, y in zip(levels.T, scores.T, strict=True)
     ]
-    fine = np.linspace(levels[0], levels[-1], 600).T
+    fine = np.linspace(levels[0], levels[-1], _FINE).T
     table = special.ndtr([curve(x) for curve, x in zip(curves, fine, strict=True)])
 
     def tail(x: Array) -> Array:
-        place = np.clip((x - fine[:, 0]) / np.ptp(fine, axis=1), 0, 1 - 1e-12) * 599
+        place = np.clip((x - fine[:, 0]) / np.ptp(fine, axis=1), 0, 1 - 1e-12) * (
+            _FINE - 1
+        )
         low, high = (table[np.arange(len(x)), place.astype(int) + i] for i in (0, 1))
         return low + (high - low) * (place % 1)
 
