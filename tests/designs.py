@@ -189,3 +189,19 @@ def quantile_design(rng, symmetric, rho, pi, effect=1.0, n=1000, k=10):
     else:
         x, z = np.exp(2 * x), z[0][:, None] ** np.arange(1, k + 1)
     return 1 + effect * x + (1 + x) * u, x, z
+
+
+def gappy_panel(seed=0, units=40, periods=9):
+    """A shuffled, unbalanced panel with gaps, of firms and years from 2001."""
+    data, rng = simulate(seed, units * periods, f=40), np.random.default_rng(seed)
+    firm, t = np.divmod(np.arange(len(data)), periods)
+    data = data.assign(firm=firm, year=2001 + t, y=data.y + np.sin(firm) * (1 + t / 4))
+    data["copies"] = rng.integers(0, 4, len(data))
+    data["weight"] = rng.uniform(0.5, 2, len(data))
+    return data.sample(frac=0.85, random_state=seed)
+
+
+def merged_lag(data, column, n=1):
+    """A lag within firms, by a merge on the year."""
+    earlier = data[["firm", "year", column]].assign(year=data.year + n)
+    return data[["firm", "year"]].merge(earlier, how="left")[column].to_numpy()

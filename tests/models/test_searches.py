@@ -178,7 +178,7 @@ def test_code_that_mixes_rows_is_never_taken_for_elementwise():
     x = 1 + np.random.default_rng(0).exponential(size=(2, 100))
     data = {"x": x[0], "y": np.exp(-x[0]) - np.exp(-x[0]).mean() + 0.01 * (x[1] - 2)}
     formula = "y = exp(-c * x) - np.mean(exp(-c * x)) ~ x + I(x**2)"
-    res = GMM.from_formula(formula, data, {"c": (0, 1e5)}).fit()
+    res = quietly(GMM.from_formula(formula, data, {"c": (0, 1e5)}).fit)
     nulls = [0.9, 1.0, 1.1]
     assert_allclose(
         res.pvalue_curve("ar", nulls), [res.ar_test(c).pvalue for c in nulls]

@@ -101,6 +101,7 @@ def test_use_adds_nothing_to_a_pickle_and_storing_changes_nothing(name):
         ).fit(),
     ],
 )
+@pytest.mark.filterwarnings("ignore:A VAR takes each row")
 def test_unused_columns_are_not_stored(make):
     data = cases.table().assign(secret="not to be shared")
     assert b"not to be shared" not in pickle.dumps(make(data))

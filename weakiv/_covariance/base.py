@@ -84,6 +84,15 @@ class Covariance(ABC):
         """The fewest rows to pass at a time, so that a block's overhead is small."""
         return max([1, *(int(groups.max()) // 4 for groups in self.groupings)])
 
+    def repeated(self, counts: Array) -> "Covariance":
+        """Return the kind for rows that each stand for several, and hold their total score."""
+        if self.groupings:  # the copies of a row lie in one group
+            return self
+        raise ValueError(
+            f"freq_weights cannot be used with cov_type={self.kind!r}, because the copies of "
+            "a row have no place of their own. Use weights=, or another cov_type."
+        )
+
     def independent_units(self, nobs: int) -> Array:
         """Return the code of the unit whose sign the wild bootstrap flips, by row."""
         raise ValueError(

@@ -3,7 +3,8 @@ r"""Serial correlation: K falls with the distance in time.
 .. math:: \hat V = c \sum_{t, u} w_{|t - u|} s_t s_u'
 
 for kernel weights w (Newey and West 1987; Andrews 1991). Driscoll and Kraay (1998) take
-for :math:`s_t` the sum over a panel's rows in period t.
+for :math:`s_t` the sum over a panel's rows in period t. A period without a row has a
+score of zero, and HAC in a panel adds up the units' own sums.
 """
 
 import contextlib
@@ -109,16 +110,92 @@ class Autocorrelated(Covariance):
         _checks.memory(
             5 * nobs**2, f"This kernel over {nobs:,} rows", "Use kernel='parzen'."
         )
-        values, vectors = np.linalg.eigh(linalg.toeplitz(self.weights))
-        kept = values > 1e-13 * values[-1]
-        return (vectors[:, kept] * np.sqrt(values[kept])).T
+        return _dense_root(linalg.toeplitz(self.weights))
+
+
+@dataclass(frozen=True)
+class Dated(Autocorrelated):
+    """HAC for rows in any order, with gaps, and in several units.
+
+    ``places`` puts them on one line of time, on which no weight reaches from one unit to
+    the next; see ``lined_up``.
+    """
+
+    places: Array
+
+    meat = Covariance.meat
+
+    def smoothed(self, scores: Array) -> Array:
+        """Return the weighted sum of each row's neighbours."""
+        size = int(self.places.max()) + 1
+        _checks.memory(
+            6 * size * scores.shape[1],
+            f"This kernel over {size:,} periods",
+            "Lower maxlags, or use kernel='parzen'.",
+        )
+        line = np.zeros((size, scores.shape[1]))
+        line[self.places] = scores
+        return super().smoothed(line)[self.places]
+
+    def loadings(self, scores: Array) -> Array:
+        """Return the loadings of the rows in the order of time."""
+        return super().loadings(scores[:, self._order])
+
+    @cached_property
+    def _order(self) -> Array:
+        return np.argsort(self.places)
+
+    def _weight(self, distances: Array) -> Array:
+        return np.append(self.weights, 0)[np.minimum(distances, len(self.weights))]
+
+    def _bands(self, nobs: int) -> Array:
+        places, bands = self.places[self._order], np.zeros((len(self.weights), nobs))
+        for lag in range(min(len(self.weights), nobs)):
+            bands[-1 - lag, lag:] = self._weight(places[lag:] - places[: nobs - lag])
+        return bands
+
+    def _root(self, nobs: int) -> Any:
+        if len(self.weights) < nobs:
+            # The quadratic spectral kernel is singular to rounding.
+            with contextlib.suppress(linalg.LinAlgError):
+                return super()._root(nobs)
+        places = self.places[self._order]
+        spells = np.split(
+            places, 1 + np.flatnonzero(np.diff(places) >= len(self.weights))
+        )
+        _checks.memory(
+            5 * sum(len(x) ** 2 for x in spells),
+            f"This kernel over {nobs:,} rows",
+            "Use kernel='parzen'.",
+        )
+        roots = [_dense_root(self._weight(np.abs(x - x[:, None]))) for x in spells]
+        return sparse.block_diag(roots, "csr")
+
+
+def lined_up(units: Array, periods: Array, reach: int) -> Array:
+    """Return each row's place on one line of time.
+
+    Units lie ``reach`` periods apart, and no gap within a unit is longer than that.
+    """
+    order = np.lexsort((periods, units))
+    gaps = np.minimum(np.diff(periods[order]), reach)
+    gaps[np.diff(units[order]) > 0] = reach
+    places = np.zeros(len(order), dtype=np.int64)
+    places[order[1:]] = np.cumsum(gaps)
+    return places
+
+
+def _dense_root(matrix: Array) -> Array:
+    values, vectors = np.linalg.eigh(matrix)
+    kept = values > 1e-13 * values[-1]
+    return (vectors[:, kept] * np.sqrt(values[kept])).T
 
 
 @dataclass(frozen=True)
 class DriscollKraay(Autocorrelated):
     """HAC on the sums of each period's rows."""
 
-    periods: Array
+    periods: Array  # each row's place in time, which may skip some
 
     def smoothed(self, scores: Array) -> Array:
         """Return the weighted sum of the periods near each row's."""
@@ -143,3 +220,8 @@ class DriscollKraay(Autocorrelated):
     def groupings(self) -> list[Array]:
         """The periods."""
         return [self.periods]
+
+    @property
+    def clusters(self) -> int:
+        """The number of periods that have rows."""
+        return int(np.count_nonzero(np.bincount(self.periods)))

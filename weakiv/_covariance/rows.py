@@ -39,9 +39,35 @@ class Heteroskedastic(Covariance):
         """The power of 1 - leverage that divides each score."""
         return {"HC2": 0.5, "HC3": 1.0}.get(self.kind, 0.0)
 
+    def repeated(self, counts: Array) -> Covariance:
+        """Return the kind in which the copies of a row are independent too."""
+        if not self.robust:
+            return self
+        return Repeated(self.kind, self.description, self.corrected, counts)
+
     def independent_units(self, nobs: int) -> Array:
         """Return a code for each row."""
         return np.arange(nobs)
+
+
+@dataclass(frozen=True)
+class Repeated(Heteroskedastic):
+    """A row is f independent copies. Each has the score s / f, so K is diag(1 / f)."""
+
+    counts: Array
+
+    def smoothed(self, scores: Array) -> Array:
+        """Return K s."""
+        return scores / self.counts[:, None]
+
+    def meat(self, blocks: Blocks) -> Variance:
+        """Return s'K s."""
+        roots = np.sqrt(self.counts)[:, None]
+        return super().meat((rows, scores / roots[rows]) for rows, scores in blocks)
+
+    def loadings(self, scores: Array) -> Array:
+        """Return the scores over the roots of the counts."""
+        return scores / np.sqrt(self.counts)
 
 
 @dataclass(frozen=True)

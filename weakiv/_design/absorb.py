@@ -4,10 +4,14 @@ The effect with the most levels is swept out exactly by group means. What is lef
 for the others is a system with one unknown per level, built from a sparse table of
 counts, so that no iteration ever touches the rows. With dummies D1 and D2 that
 system is ``(D2' M1 D2) a = D2' M1 y`` (Gaure 2013).
+
+An effect with slopes has a further set of columns for each slope: its dummies times
+that variable. Made orthogonal within each level, they are swept out as dummies are.
 """
 
-import itertools
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -21,16 +25,82 @@ from weakiv._typing import Array
 
 _DIRECT = 1200  # up to this many levels besides the largest effect's are solved exactly
 _ITERATIONS = 20_000
+_FLAT = 1e-12  # a slope's variable with less of its length left in a level is rounding
 
 
-def without_singletons(effects: Sequence[Array], rows: Array) -> Array:
-    """Unmark rows that are alone in a level, until none is."""
+class Slopes(NamedTuple):
+    """The variables, (n, r), whose slopes vary by level, and whether the intercept does."""
+
+    values: Array
+    intercept: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Dummies:
+    """A column for each level, which holds ``values`` in its rows, or else 1.
+
+    ``sizes`` are the columns' weighted squared lengths, and 1 for a column of zeros.
+    """
+
+    effect: str
+    codes: Array
+    values: Array | None
+    sizes: Array
+    rank: int
+
+    def times(self, column: Array, rows: slice = slice(None)) -> Array:
+        """Multiply each row by its value."""
+        if self.values is None:
+            return column
+        return (column.T * self.values[rows]).T
+
+    def sums(self, weighted: Array) -> Array:
+        """Return the columns' products with a weighted column."""
+        return np.bincount(self.codes, self.times(weighted))
+
+    def remove(self, column: Array, weights: Array | None) -> None:
+        """Take the column's weighted least squares fit out of it."""
+        sums = self.sums(column if weights is None else column * weights)
+        column -= self.times((sums / self.sizes)[self.codes])
+
+    def unit_values(self, weights: Array | None) -> Array:
+        """Return each row's entry once the columns are weighted and of length 1."""
+        shares = (1 if weights is None else weights) / self.sizes[self.codes]
+        return self.times(np.sqrt(shares))
+
+
+def dummies_of(
+    name: str, codes: Array, slopes: Slopes | None, weights: Array | None
+) -> list[Dummies]:
+    """Return an effect's sets of columns, all orthogonal to each other."""
+    found = []
+    if slopes is None or slopes.intercept:
+        sizes = np.bincount(codes, weights).astype(float)
+        found.append(Dummies(name, codes, None, sizes, len(sizes)))
+    for variable in () if slopes is None else slopes.values.T:
+        values, scale = variable.copy(), 1 if weights is None else weights
+        before = np.bincount(codes, scale * values**2)
+        for earlier in 2 * found:  # the second pass removes the rounding of the first
+            earlier.remove(values, weights)
+        sizes = np.bincount(codes, scale * values**2)
+        varies = sizes > _FLAT**2 * before
+        values *= varies[codes]
+        sizes[~varies] = 1
+        found.append(Dummies(name, codes, values, sizes, int(varies.sum())))
+    return found
+
+
+def without_singletons(
+    effects: Sequence[Array], rows: Array, counts: Array | None
+) -> Array:
+    """Unmark rows that are alone in a level, until none is. ``counts`` repeats them."""
     rows = rows.copy()
     while rows.any():
         alone = np.zeros(rows.sum(), dtype=bool)
+        repeats = None if counts is None else counts[rows]
         for codes in effects:
             used = codes[rows]
-            alone |= (np.bincount(used) == 1)[used]
+            alone |= (np.bincount(used, repeats) == 1)[used]
         if not alone.any():
             break
         rows[rows] = ~alone
@@ -40,39 +110,47 @@ def without_singletons(effects: Sequence[Array], rows: Array) -> Array:
 class Absorber:
     """The projection off some effects, each given as codes without gaps."""
 
-    def __init__(self, effects: Mapping[str, Array], weights: Array | None) -> None:
-        self.effects, self.weights = dict(effects), weights
+    def __init__(
+        self,
+        effects: Mapping[str, Array],
+        weights: Array | None,
+        slopes: Mapping[str, Slopes],
+    ) -> None:
+        self.effects, self.weights, self.slopes = dict(effects), weights, slopes
         self.levels = {name: int(codes.max()) + 1 for name, codes in effects.items()}
-        first, *others = sorted(effects, key=lambda name: -self.levels[name])
-        self.order = first, *others
-        self.first, self.others = effects[first], [effects[name] for name in others]
-        self.sizes = np.bincount(self.first, weights).astype(float)
-        self.offsets = np.cumsum([0, *(self.levels[name] for name in others)])
-        self.exact = self.offsets[-1] <= _DIRECT
-        self.rank = len(self.sizes)
+        self.dummies = {
+            name: dummies_of(name, codes, slopes.get(name), weights)
+            for name, codes in effects.items()
+        }
+        self.first, *others = sorted(
+            self.dummies.values(), key=lambda sets: -len(sets) * len(sets[0].sizes)
+        )
+        self.others = [x for sets in others for x in sets]
+        self.has_constant = any(x.values is None for x in self.first + self.others)
+        self.sizes = np.concatenate([x.sizes for x in self.first])
+        self.exact = sum(len(x.sizes) for x in self.others) <= _DIRECT
+        self.rank = sum(x.rank for x in self.first)
         if others:
-            self.cross = sparse.hstack(
-                [self._table(self.first, x) for x in self.others], "csr"
-            )
-            gram = sparse.block_array(
-                [[self._table(a, b) for b in self.others] for a in self.others],
-                format="csr",
-            )
-            self.unit = 1 / np.sqrt(gram.diagonal())
+            self.unit = 1 / np.sqrt(np.concatenate([x.sizes for x in self.others]))
             scaling = sparse.diags_array(self.unit)
-            self.gram = scaling @ gram @ scaling
-            self.cross = (self.cross @ scaling).tocsr()
+            self.gram = scaling @ self._tables(self.others, self.others) @ scaling
+            self.cross = (self._tables(self.first, self.others) @ scaling).tocsr()
             self.means = sparse.diags_array(1 / self.sizes) @ self.cross
             self.rank += self._factorize()
 
-    def _table(self, rows: Array, columns: Array) -> sparse.csr_array:
-        """Return the weight in each pair of levels."""
-        if rows is columns:
-            return sparse.diags_array(
-                np.bincount(rows, self.weights).astype(float), format="csr"
-            )
-        weights = np.ones(len(rows)) if self.weights is None else self.weights
-        return sparse.csr_array((weights, (rows, columns)))
+    def _tables(self, rows: list[Dummies], columns: list[Dummies]) -> sparse.csr_array:
+        """Return the weighted products of the columns in two lists of sets."""
+        weights = np.ones(len(rows[0].codes)) if self.weights is None else self.weights
+
+        def table(a: Dummies, b: Dummies) -> sparse.csr_array:
+            products = a.times(b.times(weights))
+            if a.effect == b.effect:
+                return sparse.diags_array(np.bincount(a.codes, products), format="csr")
+            return sparse.csr_array((products, (a.codes, b.codes)))
+
+        return sparse.block_array(
+            [[table(a, b) for b in columns] for a in rows], format="csr"
+        )
 
     def _factorize(self) -> int:
         """Return the rank that the other effects add: exact, or for huge ones a bound."""
@@ -83,57 +161,63 @@ class Absorber:
             kept = values > 1e-12
             self.root = vectors[:, kept] / np.sqrt(values[kept])
             return int(kept.sum())
-        rank, seen = 0, [self.first]
-        for codes in self.others:
-            rank += int(codes.max()) + 1 - max(self._components(x, codes) for x in seen)
-            seen.append(codes)
+        rank, seen = 0, [x for x in self.first if x.values is None]
+        for own in self.others:
+            rank += own.rank
+            if own.values is None:
+                rank -= max((self._components(x, own) for x in seen), default=0)
+                seen.append(own)
         return rank
 
-    def _components(self, first: Array, second: Array) -> int:
-        table = self._table(first, second)
+    def _components(self, first: Dummies, second: Dummies) -> int:
+        table = self._tables([first], [second])
         graph = sparse.block_array([[None, table], [table.T, None]], format="csr")
         return int(csgraph.connected_components(graph, directed=False)[0])
 
     def sweep(self, column: Array, name: str) -> None:
         """Replace a column by its weighted least squares residuals."""
-        self._demean(column)
+        # If it iterates, rounding from a single pass would leave it without a solution.
+        for own in self.first if self.exact else 2 * self.first:
+            own.remove(column, self.weights)
         if not self.others:
             return
-        if not self.exact:
-            self._demean(
-                column
-            )  # or rounding would leave the system without a solution
         weighted = column if self.weights is None else column * self.weights
-        sums = self.unit * np.concatenate(
-            [np.bincount(x, weighted) for x in self.others]
-        )
+        sums = self.unit * np.concatenate([x.sums(weighted) for x in self.others])
         if self.exact:
             coefs = self.root @ (self.root.T @ sums)
         else:
             coefs = self._iterate(sums, 1e-13 * np.sqrt(weighted @ column), name)
-        column += (self.means @ coefs)[self.first]
-        for codes, (start, stop) in zip(
-            self.others, itertools.pairwise(self.offsets), strict=True
-        ):
-            column -= (self.unit * coefs)[start:stop][codes]
+        for own, part in self._split(-(self.means @ coefs), self.unit * coefs).items():
+            column -= own.times(part[own.codes])
 
-    def solve(self, sums: Mapping[str, Array]) -> dict[str, Array]:
-        """Return the effects' coefficients, given weighted sums of shape (levels, m).
+    def _split(self, first: Array, others: Array) -> dict[Dummies, Array]:
+        """Return each set's part of the coefficients."""
+        found: dict[Dummies, Array] = {}
+        for sets, coefs in (self.first, first), (self.others, others):
+            edges = np.cumsum([len(x.sizes) for x in sets])[:-1]
+            found |= dict(zip(sets, np.split(coefs, edges), strict=False))
+        return found
 
-        An effect that is left out has sums of zero, and is not returned.
+    def solve(self, sums: Mapping[Dummies, Array]) -> dict[Dummies, Array]:
+        """Return the sets' coefficients, given weighted sums of shape (levels, m).
+
+        A set that is left out has sums of zero.
         """
-        first, *others = self.order
         width = next(iter(sums.values())).shape[1]
-        found = {first: sums[first] / self.sizes[:, None]} if first in sums else {}
-        if not others:
-            return found
-        right = self.unit[:, None] * np.vstack(
-            [sums.get(name, np.zeros((self.levels[name], width))) for name in others]
-        )
-        sizes = np.linalg.norm(right, axis=0)
-        if first in sums:
-            right -= self.means.T @ sums[first]
-            sizes += np.linalg.norm(found[first] * np.sqrt(self.sizes)[:, None], axis=0)
+        if not self.others:
+            return {x: own / x.sizes[:, None] for x, own in sums.items()}
+
+        def stacked(sets: list[Dummies]) -> Array:
+            return np.vstack(
+                [sums.get(x, np.zeros((len(x.sizes), width))) for x in sets]
+            )
+
+        right = self.unit[:, None] * stacked(self.others)
+        sizes, has_first = np.linalg.norm(right, axis=0), self.first[0] in sums
+        first = stacked(self.first) if has_first else np.zeros((0, width))
+        if has_first:
+            right -= self.means.T @ first
+            sizes += np.linalg.norm(first / np.sqrt(self.sizes)[:, None], axis=0)
         if self.exact:
             coefs = self.root @ (self.root.T @ right)
         else:
@@ -144,14 +228,10 @@ class Absorber:
                     for x in zip(right.T, tolerances, strict=True)
                 ]
             )
-        if first in sums:
-            found[first] -= self.means @ coefs
-        parts = np.split(self.unit[:, None] * coefs, self.offsets[1:-1])
-        return found | {n: x for n, x in zip(others, parts, strict=True) if n in sums}
-
-    def _demean(self, column: Array) -> None:
-        weighted = column if self.weights is None else column * self.weights
-        column -= (np.bincount(self.first, weighted) / self.sizes)[self.first]
+        if has_first:
+            first = first / self.sizes[:, None] - self.means @ coefs
+        found = self._split(first, self.unit[:, None] * coefs)
+        return {x: found[x] for x in sums}
 
     def _iterate(self, sums: Array, tolerance: float, name: str) -> Array:
         back = self.cross.T.tocsr()
@@ -172,13 +252,16 @@ class Absorber:
         return coefs
 
     def nested(self, clusterings: Sequence[Array]) -> int:
-        """Return ``nested_rank`` for these effects."""
-        if all(
+        """Return ``nested_rank`` for these effects' intercepts. Slopes always count."""
+        if not self.slopes and all(
             any(is_within(codes, groups) for groups in clusterings)
             for codes in self.effects.values()
         ):
             return self.rank - 1
-        return nested_rank(self.effects, clusterings)
+        plain = {
+            x.effect: x.codes for x in self.first + self.others if x.values is None
+        }
+        return nested_rank(plain, {}, clusterings)
 
     def leverage(self) -> Array:
         """Return each row's leverage in the regression on the effects."""
@@ -187,19 +270,27 @@ class Absorber:
                 f"HC2 and HC3 need leverages, which take too long with more than {_DIRECT:,} "
                 "levels besides those of the largest effect. Use HC1 or cluster."
             )
-        total = 1 / self.sizes[self.first]
+        total = np.sum([x.unit_values(None) ** 2 for x in self.first], axis=0)
         if self.others:
+            places = self._split(np.arange(len(self.sizes)), np.arange(len(self.unit)))
             own = self.unit[:, None] * self.root
             for rows in row_blocks(len(total), self.root.shape[1]):
-                parts = zip(self.others, self.offsets, strict=False)
-                rest = sum(own[start + codes[rows]] for codes, start in parts)
-                total[rows] += np.sum(
-                    (rest - self.means[self.first[rows]] @ self.root) ** 2, axis=1
+                rest = sum(
+                    x.times(own[places[x][x.codes[rows]]], rows) for x in self.others
                 )
+                for x in self.first:
+                    rest -= x.times(
+                        self.means[places[x][x.codes[rows]]] @ self.root, rows
+                    )
+                total[rows] += np.sum(rest**2, axis=1)
         return total if self.weights is None else total * self.weights
 
 
-def nested_rank(effects: Mapping[str, Array], clusterings: Sequence[Array]) -> int:
+def nested_rank(
+    effects: Mapping[str, Array],
+    slopes: Mapping[str, Slopes],
+    clusterings: Sequence[Array],
+) -> int:
     """Return the degrees of freedom in effects that lie within clusters.
 
     Clustering already allows for those. The constant is not among them.
@@ -209,7 +300,10 @@ def nested_rank(effects: Mapping[str, Array], clusterings: Sequence[Array]) -> i
         for name, codes in effects.items()
         if any(is_within(codes, groups) for groups in clusterings)
     }
-    return Absorber(inside, None).rank - 1 if inside else 0
+    if not inside:
+        return 0
+    absorber = Absorber(inside, None, slopes)
+    return absorber.rank - int(absorber.has_constant)
 
 
 def is_within(codes: Array, groups: Array) -> bool:

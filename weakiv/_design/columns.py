@@ -1,22 +1,16 @@
 """One column, as people have it, turned into numbers or categories."""
 
 import datetime
-import numbers
 import re
-import unicodedata
-from collections.abc import Iterator
-from decimal import Decimal
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from weakiv._checks import listed
-from weakiv._exceptions import DataWarning, warn
+from weakiv._design import suspects
 from weakiv._typing import Array
 
-_MOST_LABELS = 5000  # more are identifiers, which nobody typed
-_PLAIN_NUMBER = re.compile(r"[-+]?((0|[1-9]\d*)(\.\d*)?|\.\d+)([eE][-+]?\d+)?")
 # Digits with any grouping, sign, currency or percent mark around them.
 _NUMBER_LIKE = re.compile(
     r"[-+\u2212(<>'$\u20ac\u00a3\u00a5\s]*[.,]?\d[\d.,'\u2019\s]*([eE][-+]?\d+)?"
@@ -38,14 +32,14 @@ def as_numbers(column: pd.Series, name: str) -> Array | None:
         return column.to_numpy(dtype=float, na_value=np.nan)
     if dtype.kind == "c":
         raise ValueError(f"Column {name!r} is complex. Pass its real part.")
-    codes, uniques = pd.factorize(column)
+    codes, uniques = _factorized(column, f"Column {name!r}", sort=False)
     values = list(uniques)
     if values and isinstance(values[0], datetime.date | datetime.timedelta | pd.Period):
         raise ValueError(
             f"Column {name!r} holds dates or durations. Convert it to a number, "
             f"or write C({name}) for one dummy per value."
         )
-    parsed = [_parse(value) for value in values]
+    parsed = [suspects.number(value) for value in values]
     odd = [value for value, x in zip(values, parsed, strict=True) if x is None]
     if not odd:
         return np.array([*parsed, np.nan], dtype=float)[codes]
@@ -65,19 +59,11 @@ def as_numbers(column: pd.Series, name: str) -> Array | None:
     return None
 
 
-def _parse(value: Any) -> float | None:
-    if isinstance(value, numbers.Real | Decimal | np.bool_):
-        return float(value)
-    if isinstance(value, str) and _PLAIN_NUMBER.fullmatch(value.strip()):
-        return float(value)
-    return None
-
-
 def as_codes(
     column: pd.Series, name: str, *, sort: bool = True
 ) -> tuple[Array, list[Any]]:
     """Return each row's level number, -1 where missing, and the levels."""
-    codes, uniques = pd.factorize(column, sort=sort)
+    codes, uniques = _factorized(column, name, sort=sort)
     levels = uniques.tolist()
     if uniques.dtype.kind not in "biufmM":
         # Stata and spreadsheets write a missing label as blank text.
@@ -85,36 +71,19 @@ def as_codes(
             i for i, x in enumerate(levels) if isinstance(x, str) and not x.strip()
         ]
         codes = np.where(np.isin(codes, blank), -1, codes)
-        _warn_of_twins(levels, name)
+    suspects.check_labels(levels, uniques.dtype, name)
     return codes, levels
 
 
-def _warn_of_twins(levels: list[Any], name: str) -> None:
-    """Warn of labels that look like one label typed in two ways."""
-    for first, second in _twins(levels):
-        warn(
-            f"{name} has the labels {first!a} and {second!a}, which count as two "
-            "categories. If they are one, spell them alike.",
-            DataWarning,
-        )
-        return
-
-
-def _twins(levels: list[Any]) -> Iterator[tuple[Any, Any]]:
-    texts = [x for x in levels if isinstance(x, str) and x.strip()]
-    others = {x: x for x in levels if not isinstance(x, str)}
-    if others:  # as after stacking files that were read in different ways
-        yield from (
-            (others[n], x)
-            for x in texts
-            if (n := _parse(x)) is not None and n in others
-        )
-    seen: dict[str, str] = {}
-    for label in texts[:_MOST_LABELS]:
-        plain = " ".join(unicodedata.normalize("NFKC", label).casefold().split())
-        twin = seen.setdefault(plain.rstrip("."), label)
-        if twin != label:
-            yield twin, label
+def _factorized(column: pd.Series, name: str, *, sort: bool) -> tuple[Array, Any]:
+    try:
+        return pd.factorize(column, sort=sort)
+    except TypeError:
+        kinds = sorted({type(x).__name__ for x in column.dropna()})
+        mend = "Give it one number or label in each row."
+        if "StataMissingValue" in kinds:
+            mend = "Read the file without convert_missing, so that those are NaN."
+        raise ValueError(f"{name} holds {listed(kinds)} objects. {mend}") from None
 
 
 def compact(codes: Array) -> tuple[Array, Array]:

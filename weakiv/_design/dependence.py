@@ -12,13 +12,17 @@ from weakiv._covariance.clusters import Clustered, TwoWayClustered
 from weakiv._covariance.kernels import (
     KERNELS,
     Autocorrelated,
+    Dated,
     DriscollKraay,
     default_lags,
     lag_weights,
+    lined_up,
 )
 from weakiv._covariance.rows import Heteroskedastic, Homoskedastic
+from weakiv._design.calendar import is_dated, read_times
 from weakiv._design.columns import as_codes, as_numbers, compact, cross
 from weakiv._design.frame import Frame, is_polars
+from weakiv._design.order import disorder
 from weakiv._exceptions import CovarianceWarning, warn
 from weakiv._typing import Array
 
@@ -46,8 +50,9 @@ def read_covariance(
     cov_kwds: Mapping[str, Any] | None,
     frame: Frame,
     offered: Sequence[str] | None = None,
+    counts: Array | None = None,
 ) -> Covariance:
-    """Check the user's choice, and line up its groups with the rows in use."""
+    """Check the user's choice, and line it up with the rows in use and their ``counts``."""
     offered = offered or tuple(KINDS)
     ours = _ELSEWHERE.get(str(cov_type).lower())
     if ours in offered:
@@ -70,7 +75,7 @@ def read_covariance(
         raise ValueError(
             "groups must be one column for this model. Cluster on the coarser."
         )
-    return cov
+    return cov if counts is None else cov.repeated(counts)
 
 
 def _independent(
@@ -82,16 +87,29 @@ def _independent(
 
 
 def _serial(kind: str, corrected: bool, options: Options, frame: Frame) -> Covariance:
-    weights, lags, description = _kernel(options, len(frame))
-    _warn_of_gaps(frame)
-    return Autocorrelated(kind, f"HAC ({description})", corrected, weights, lags)
+    if frame.panel is None:
+        weights, lags, told = _kernel(options, len(frame), len(frame))
+        _warn_of_order(frame)
+        return Autocorrelated(kind, f"HAC ({told})", corrected, weights, lags)
+    units, periods = frame.panel.placed(frame.rows)
+    longest = int(np.bincount(units).max())
+    weights, lags, told = _kernel(options, longest, int(periods.max()) + 1)
+    within = " within units" if units.max() else ""
+    places = lined_up(units, periods, len(weights))
+    return Dated(kind, f"HAC{within} ({told})", corrected, weights, lags, places)
 
 
 def _panel(kind: str, corrected: bool, options: Options, frame: Frame) -> Covariance:
-    periods = _periods(options.get("time"), frame)
-    weights, lags, description = _kernel(options, periods.max() + 1)
+    time, panel = options.get("time"), frame.panel
+    if panel and (time is None or (isinstance(time, str) and time == panel.time)):
+        periods = panel.periods(frame.rows)
+        _codes(periods, Frame(None, pd.RangeIndex(len(periods)), False), "time")
+    else:
+        periods = _periods(time, frame)
+    weights, lags, told = _kernel(options, len(np.unique(periods)), periods.max() + 1)
+    periods = lined_up(np.zeros_like(periods), periods, len(weights))
     return DriscollKraay(
-        kind, f"Driscoll-Kraay ({description})", corrected, weights, lags, periods
+        kind, f"Driscoll-Kraay ({told})", corrected, weights, lags, periods
     )
 
 
@@ -99,11 +117,14 @@ def _clustered(
     kind: str, corrected: bool, options: Options, frame: Frame
 ) -> Covariance:
     if options.get("groups") is None:
+        example = (frame.panel and frame.panel.unit) or "firm"
         raise ValueError(
-            "cov_type='cluster' needs the groups: pass cov_kwds={'groups': 'firm'} "
+            f"cov_type='cluster' needs the groups: pass cov_kwds={{'groups': {example!r}}} "
             "with a column name, or with one label per row."
         )
-    ways = [_codes(labels, frame, "groups") for labels in _ways(options["groups"])]
+    ways = [
+        _codes(labels, frame, "groups") for labels in _ways(options["groups"], frame)
+    ]
     told = " and ".join(f"{way.max() + 1:,}" for way in ways)
     groups, *finer = sorted(ways, key=np.max)
     count = groups.max() + 1
@@ -127,7 +148,7 @@ KINDS = {
 }
 
 
-def _ways(groups: Any) -> list[Any]:
+def _ways(groups: Any, frame: Frame) -> list[Any]:
     """Split ``groups`` into one or two clusterings."""
     if isinstance(groups, pd.DataFrame) or (
         is_polars(groups) and hasattr(groups, "columns")
@@ -137,6 +158,8 @@ def _ways(groups: Any) -> list[Any]:
         ways = list(groups.T)
     elif isinstance(groups, list | tuple) and len(groups) <= 3:
         ways = list(groups)
+    elif isinstance(groups, str) and groups not in frame.names:
+        ways = [name.strip() for name in groups.split("+")]
     else:
         ways = [groups]
     if len(ways) not in (1, 2):
@@ -148,31 +171,29 @@ def _periods(time: Any, frame: Frame) -> Array:
     """Return each row's place in time."""
     if time is None:
         raise ValueError(
-            "cov_type='driscoll-kraay' needs the period of each row: pass "
-            "cov_kwds={'time': 'year'}."
+            "cov_type='driscoll-kraay' needs the period of each row: build the "
+            "model with unit= and time=, or pass cov_kwds={'time': 'year'}."
         )
     _codes(time, frame, "time")
     column = frame.vector(time, "time")
-    dated = column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype)
-    if not (dated or getattr(column.dtype, "ordered", False)):
-        numbers = as_numbers(column, "time")
-        if numbers is None:
-            raise ValueError(
-                "time is text, which has no order. Convert it to numbers or dates."
-            )
-        column, steps = pd.Series(numbers), np.diff(np.unique(numbers).astype(float))
-        if steps.max() > 1.5 * steps.min():
-            warn(
-                "time is unevenly spaced, and Driscoll-Kraay treats each period and the next "
-                "as neighbours. Check that no period is missing.",
-                CovarianceWarning,
-            )
-    return compact(as_codes(column, "time")[0])[0]
+    plain = column.dtype.kind != "m" and not is_dated(column)
+    numbers = as_numbers(column, "time") if plain else None
+    if numbers is None:  # numbers need only be in order, whatever they spell
+        numbers = read_times(column, "time").ticks
+    distinct, periods = np.unique(numbers, return_inverse=True)
+    steps = np.diff(distinct.astype(float))
+    if steps.max() > 1.5 * steps.min():
+        warn(
+            "time is unevenly spaced, and Driscoll-Kraay treats each period and the next as "
+            "neighbours. To respect the gaps, build the model with unit= and time=.",
+            CovarianceWarning,
+        )
+    return periods
 
 
 def _codes(labels: Any, frame: Frame, argument: str) -> Array:
-    codes = as_codes(frame.vector(labels, argument), argument, sort=False)[0]
     name = f"{argument} ({labels!r})" if isinstance(labels, str) else argument
+    codes = as_codes(frame.grouping(labels, argument), name, sort=False)[0]
     if codes.min() < 0:
         raise ValueError(
             f"{name} is missing in {(codes < 0).sum()} of the rows in use. Fill in "
@@ -187,35 +208,34 @@ def _codes(labels: Any, frame: Frame, argument: str) -> Array:
     return codes
 
 
-def _kernel(options: dict[str, Any], periods: int) -> tuple[Array, int, str]:
+def _kernel(options: Options, count: int, periods: int) -> tuple[Array, int, str]:
+    """Return the weights for a span of ``periods``, of which ``count`` have rows."""
     kernel = _checks.choice("kernel", options.get("kernel", "bartlett"), KERNELS)
     given = options.get("maxlags")
-    lags = default_lags(periods) if given is None else _checks.whole("maxlags", given)
+    lags = default_lags(count) if given is None else _checks.whole("maxlags", given)
     if lags >= periods:
         raise ValueError(
             f"maxlags is {lags}, but there are only {periods} periods. Lower it."
+        )
+    if kernel == "qs":
+        _checks.memory(
+            5 * periods, f"A kernel over {periods:,} periods", "Use 'parzen'."
         )
     name = "quadratic spectral" if kernel == "qs" else kernel.title()
     return lag_weights(kernel, lags, periods), lags, f"{name}, maxlags={lags}"
 
 
-def _warn_of_gaps(frame: Frame) -> None:
-    dates = frame.labels
-    if isinstance(dates, pd.DatetimeIndex | pd.PeriodIndex) and not (
-        dates.is_unique
-        and (dates.is_monotonic_increasing or dates.is_monotonic_decreasing)
-    ):
-        warn(
-            "The dates in the index are out of order or repeated, and HAC treats each "
-            "row and the next as neighbours. Sort the rows, or for a panel use "
-            "cov_type='cluster' or 'driscoll-kraay'.",
-            CovarianceWarning,
-        )
+def _warn_of_order(frame: Frame) -> None:
+    found = disorder(frame)
     gaps = 0 if frame.rows is None else int((np.diff(frame.rows) > 1).sum())
-    if gaps:
-        warn(
-            f"Dropped rows leave {gaps} {_checks.plural(gaps, 'gap')} in the series, and HAC "
-            "treats the rows on either side as neighbours. Fill the missing values "
-            "or use an unbroken stretch.",
-            CovarianceWarning,
-        )
+    if found and not found.backwards:
+        cause = found.cause
+    elif gaps:
+        cause = f"dropped rows leave {gaps} {_checks.plural(gaps, 'gap')} in the series"
+    else:
+        return
+    warn(
+        f"HAC treats each row and the next as neighbours, but {cause}. Build the model "
+        "with time=, and for a panel unit=, so that it follows the calendar.",
+        CovarianceWarning,
+    )

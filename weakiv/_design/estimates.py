@@ -28,6 +28,8 @@ def from_results(results: Any) -> tuple[Any, Any]:
     """Return the estimates and covariance of a fitted result, or of a pair."""
     if isinstance(results, tuple | list) and len(results) == 2:
         return results[0], results[1]
+    if type(results).__module__.startswith("pyfixest") and hasattr(results, "_vcov"):
+        return results.coef(), results._vcov  # it has no public name for the matrix
     cov = getattr(results, "cov_params", None)
     cov = getattr(results, "cov", None) if cov is None else cov  # linearmodels
     if cov is None or not hasattr(results, "params"):
@@ -75,7 +77,8 @@ def _aligned(cov: pd.DataFrame, labels: list[Any]) -> pd.DataFrame:
             if set(cov.columns) != set(labels) or cov.index.has_duplicates
             else cov[labels]
         )
-    for wanted in labels, [x[::-1] if isinstance(x, tuple) else x for x in labels]:
+    turned = [x[::-1] if isinstance(x, tuple) else x for x in labels]
+    for wanted in labels, turned, _by_outcome(labels, cov.index):
         if (
             set(wanted) <= set(cov.index) & set(cov.columns)
             and not cov.index.has_duplicates
@@ -85,3 +88,11 @@ def _aligned(cov: pd.DataFrame, labels: list[Any]) -> pd.DataFrame:
         "The labels of cov differ from those of the estimates. Label them alike, or "
         "pass cov.to_numpy() to match them by position."
     )
+
+
+def _by_outcome(labels: list[Any], index: pd.Index) -> list[Any]:
+    """Return the labels as MNLogit's covariance has them. Its params only number outcomes."""
+    if index.nlevels != 2 or not all(isinstance(x, tuple) for x in labels):
+        return labels
+    outcomes = dict(enumerate(index.unique(0)))
+    return [(outcomes.get(column), row) for row, column in labels]

@@ -2,6 +2,7 @@
 
 import ast
 import builtins
+import copy
 import importlib
 import keyword
 import re
@@ -15,8 +16,9 @@ from scipy import stats
 
 from weakiv import _checks
 from weakiv._cache import cached_property
-from weakiv._design.factors import column_name
+from weakiv._design import spellings, syntax
 from weakiv._design.formula import split
+from weakiv._design.syntax import column_name
 from weakiv._typing import Array
 
 _FUNCTIONS = "exp log log1p expm1 sqrt abs maximum minimum where sign sin cos tanh"
@@ -27,7 +29,8 @@ class Equation:
     """An expression, or ``left = right``, with its data cut out as ``pieces``.
 
     With ``whole``, a piece is a largest part that has no parameter, so that it is
-    computed only once. Otherwise it is a single name.
+    computed only once. Otherwise it is a single name. ``dated`` says that the rows have
+    times, for ``lag``, ``lead`` and ``diff``.
     """
 
     def __init__(
@@ -39,18 +42,27 @@ class Equation:
         env: patsy.EvalEnvironment,
         *,
         whole: bool,
+        dated: bool = False,
     ) -> None:
         self.text, self.params, self.pieces = text.strip(), list(params), list[str]()
-        self._known, self._whole = known, whole
+        self._known, self._whole, self._moved_parameters = known, whole, False
         # A parameter may be called lambda.
         self._spelled = {f"{n}_" if keyword.iskeyword(n) else n: n for n in params}
         tree = self._parse()
         self.used: set[str] = set()
         self.names: dict[str, Any] = {}
+        if dated:
+            tree = self._lagged_inside(tree)
+        self._variables = {id(node) for node in syntax.variables(tree)}
         for node in ast.walk(tree):
-            self._resolve(node, kind, env)
+            self._resolve(node, kind, env, syntax.misplaced(tree), dated)
         self.code = ast.unparse(self._cut(tree))
-        del self._known
+        if self._moved_parameters and not self._elementwise:
+            raise ValueError(
+                f"{self.text!r} lags a parameter, and calls a function that may mix rows. "
+                "Apply lag() to each column instead."
+            )
+        del self._known, self._variables
 
     def _parse(self) -> ast.expr:
         text = self.text
@@ -73,35 +85,120 @@ class Equation:
             raise ValueError(f"{self.text!r} uses '^'. For a power, write '**'.")
         return tree
 
-    def _resolve(self, node: ast.AST, kind: str, env: patsy.EvalEnvironment) -> None:
-        name = column_name(node)
+    def _lagged_inside(self, node: Any) -> Any:
+        """Turn the lag of a residual into the residual of the lagged data."""
+        for field, child in ast.iter_fields(node):
+            if isinstance(child, list):
+                setattr(node, field, [self._lagged_inside(x) for x in child])
+            elif isinstance(child, ast.AST):
+                setattr(node, field, self._lagged_inside(child))
+        name = syntax.function_name(node)
+        if name not in syntax.BY_CALENDAR or not self._has_parameter(node):
+            return node
+        if not node.args or not self._has_parameter(node.args[0]):
+            raise ValueError(
+                f"In {self.text!r}, a number of periods is a parameter. Fix it."
+            )
+        self._moved_parameters = True
+        move = ast.Name("lead" if name == "lead" else "lag", ast.Load())
+
+        def moved(part: Any) -> Any:
+            names = syntax.mentioned(part) if isinstance(part, ast.expr) else set()
+            if names & set(self._known) and not self._has_parameter(part):
+                return ast.Call(move, [part, *node.args[1:]], node.keywords)
+            for field, child in ast.iter_fields(part):
+                if isinstance(child, list):
+                    setattr(part, field, list(map(moved, child)))
+                elif isinstance(child, ast.AST) and field != "func":
+                    setattr(part, field, moved(child))
+            return part
+
+        earlier = moved(copy.deepcopy(node.args[0]))
+        return (
+            ast.BinOp(node.args[0], ast.Sub(), earlier) if name == "diff" else earlier
+        )
+
+    def _has_parameter(self, node: ast.AST) -> bool:
+        return not syntax.mentioned(node).isdisjoint(self._spelled)
+
+    def _resolve(
+        self,
+        node: ast.AST,
+        kind: str,
+        env: patsy.EvalEnvironment,
+        data: set[Any],
+        dated: bool,
+    ) -> None:
+        """Note what a name stands for. One in ``data`` cannot be a function."""
+        name, function = column_name(node), syntax.function_name(node)
+        if function is not None and name is None:
+            self._resolve_call(node, function, env, dated)
+        if id(node) not in self._variables:
+            return
         if name in self._spelled:
             if self._spelled[name] in self._known:
                 raise ValueError(
                     f"{name!r} is both a parameter and {kind}. Rename the parameter."
                 )
             self.used.add(self._spelled[name])
-        elif name is None or name in self._known or name in ("Q", "I"):
             return
-        elif name in env.namespace or name in MATH:
-            self.names[name] = env.namespace.get(name, MATH.get(name))
-        elif not hasattr(builtins, name):
-            raise ValueError(
-                f"{name!r} in {self.text!r} is neither {kind} nor a parameter in bounds."
-                + (
-                    _checks.nearest(name, [*self._known, *self.params])
-                    or f" There are {_checks.listed(self._known)}."
-                )
-            )
+        if name in self._known:
+            return
+        for known in env.namespace, MATH, vars(builtins):
+            if name in known and not (name in data and callable(known[name])):
+                self.names[name] = known[name]
+                return
+        others = [*self._known, *self.params]
+        mend = spellings.of_code(self.text, others) or (
+            _checks.nearest(name, others).strip()
+            or f"There are {_checks.listed(self._known)}."
+        )
+        raise ValueError(
+            f"{name!r} in {self.text!r} is neither {kind} nor a parameter in bounds. {mend}"
+        )
+
+    def _resolve_call(
+        self, node: Any, name: str, env: patsy.EvalEnvironment, dated: bool
+    ) -> None:
+        if (
+            self._whole
+            and not self._has_parameter(node)
+            and syntax.mentioned(node) & set(self._known)
+        ):
+            return  # it is part of a piece
+        own = env.namespace.get(name)
+        if name in MATH and getattr(own, "__module__", None) == "math" and self._whole:
+            own = None  # which takes one number
+        for function in (
+            own,
+            (MATH | {"I": np.asarray}).get(name),
+            getattr(builtins, name, None),
+        ):
+            if callable(function):
+                # A parameter may have the same name.
+                node.func.id = f"_{name}" if name in self._spelled else name
+                self.names[node.func.id] = function
+                return
+        mend = spellings.of_code(self.text, list(self._known))
+        if name in syntax.BY_CALENDAR and self._whole and not dated:
+            mend = "For lags, pass time= and for a panel unit=."
+        raise ValueError(
+            f"There is no function {name!r}, which {self.text!r} calls. "
+            + (mend or f"Define or import it, or for one of NumPy's write np.{name}.")
+        )
 
     def _cut(self, node: Any, *, callee: bool = False) -> Any:
         if isinstance(node, ast.expr) and not callee:
-            inside = {column_name(x) for x in ast.walk(node)}
+            inside = {
+                column_name(x) for x in ast.walk(node) if id(x) in self._variables
+            }
             plain = not inside & self._spelled.keys() and not isinstance(
                 node, ast.Tuple | ast.List | ast.Slice
             )
             has_data = any(name in self._known for name in inside)
-            if column_name(node) in self._known or (self._whole and plain and has_data):
+            if (id(node) in self._variables and column_name(node) in self._known) or (
+                self._whole and plain and has_data
+            ):
                 self.pieces.append(
                     ast.unparse(node) if self._whole else column_name(node)
                 )
@@ -135,9 +232,9 @@ class Equation:
 
     def _evaluate(self, theta: Any, pieces: Any) -> Any:
         names = (
-            self.names
+            {"I": np.asarray}
+            | self.names
             | dict(zip(self._spelled, theta, strict=True))
-            | {"I": np.asarray}
         )
         names |= {f"_piece{i}": piece for i, piece in enumerate(pieces)}
         with np.errstate(all="ignore"):
@@ -152,7 +249,10 @@ class Equation:
                 else:
                     row[:] = [self._evaluate(point, column) for column in pieces.T]
         except (TypeError, ValueError, AttributeError) as error:
-            raise ValueError(f"Cannot evaluate {self.text!r}: {error}") from error
+            cause = str(error)
+            if syntax.words(ast.parse(self.code)) & syntax.BY_POSITION:
+                cause = "to lag a residual, write lag(...), and pass time= and for a panel unit=."
+            raise ValueError(f"Cannot evaluate {self.text!r}: {cause}") from error
         return out
 
     def _together(self, theta: Array, pieces: Array) -> Array:

@@ -6,8 +6,12 @@ from dataclasses import dataclass
 
 import patsy
 
+from weakiv._design import spellings
+
 _TOKEN = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|\S""")
 _EXAMPLE = "Write it as 'y ~ controls + [endogenous ~ instruments]'."
+
+ROLES = ("controls", "instruments", "endogenous", "outcome")
 
 Term = tuple[str, ...]  # the code of each factor; the intercept has none
 
@@ -21,6 +25,7 @@ class IVFormula:
     endogenous: list[Term]
     instruments: list[Term]
     effects: list[Term]
+    parts: dict[str, str]  # the text of each
 
 
 def parse_iv(formula: str) -> IVFormula:
@@ -38,7 +43,8 @@ def parse_iv(formula: str) -> IVFormula:
         else:
             effects.append(part)
     if not blocks:
-        raise ValueError(f"The formula {formula!r} has no instruments. {_EXAMPLE}")
+        mend = _from_two_parts(outcome, controls, effects) or _EXAMPLE
+        raise ValueError(f"The formula {formula!r} has no instruments. {mend}")
     if len(blocks) > 1 or len(effects) > 1:
         raise ValueError(
             f"The formula {formula!r} has too many parts. Put all endogenous "
@@ -49,17 +55,73 @@ def parse_iv(formula: str) -> IVFormula:
     absorbed = ":".join(split(effects[0], "^")) if effects else ""
     return IVFormula(
         variables(outcome, "outcome"),
-        terms(controls),
-        variables(endogenous, "endogenous regressors"),
-        variables(instruments, "instruments"),
+        *_exogenous_moved(
+            terms(controls),
+            variables(endogenous, "endogenous regressors"),
+            variables(instruments, "instruments"),
+        ),
         [] if absorbed.strip() in ("", "0") else variables(absorbed, "effects"),
+        {
+            "outcome": outcome,
+            "controls": controls,
+            "endogenous regressors": endogenous,
+            "instruments": instruments,
+            "effects": effects[0] if effects else "",
+        },
     )
+
+
+def is_marginal(term: Term, others: list[Term]) -> bool:
+    """Tell whether a term is part of an interaction among the others."""
+    return bool(term) and any(set(term) < set(other) for other in others)
+
+
+def _exogenous_moved(
+    controls: list[Term], endogenous: list[Term], instruments: list[Term]
+) -> tuple[list[Term], list[Term], list[Term]]:
+    """Make a control of each regressor that is its own instrument, as w in ``x*w ~ z*w``."""
+
+    def within(term: Term, block: list[Term]) -> bool:
+        return set(term) in map(set, block)
+
+    def repeats(term: Term, block: list[Term]) -> bool:
+        return within(term, controls) and is_marginal(term, block)
+
+    own = [x for x in endogenous if within(x, instruments) or repeats(x, endogenous)]
+    if len(own) == len(endogenous):
+        return controls, endogenous, instruments
+    return (
+        controls + [x for x in own if not within(x, controls)],
+        [x for x in endogenous if x not in own],
+        [x for x in instruments if not within(x, own) and not repeats(x, instruments)],
+    )
+
+
+def _from_two_parts(outcome: str, regressors: str, later: list[str]) -> str | None:
+    """Return our spelling of R's ``y ~ x + w | z + w``, or of Stata's ``(x = z)``."""
+    if found := re.search(r"[(\[]\s*([\w +]+?)\s*=\s*([\w +]+?)\s*[)\]]", regressors):
+        inside = " ~ ".join(" + ".join(re.findall(r"\w+", x)) for x in found.groups())
+        return f"For {found.group()!r}, write '[{inside}]'."
+    if len(later) not in (1, 2):
+        return None
+    left, *right = ([x.strip() for x in split(p, "+")] for p in (regressors, *later))
+    both = [x for x in left if x in right[0]]
+    block = [x for x in left if x not in both], [x for x in right[0] if x not in both]
+    if len(right) == 2:  # ivreg's controls | endogenous | instruments
+        both, block = left, (right[0], right[1])
+    if not all(block):
+        return None
+    inside = " ~ ".join(" + ".join(side) for side in block)
+    ours = f"{outcome.strip()} ~ {' + '.join([*both, f'[{inside}]'])}"
+    return f"If the instruments follow the bar, as in R's ivreg, write {ours!r}. {_EXAMPLE}"
 
 
 def sides(formula: str, example: str) -> tuple[str, str]:
     """Return the text on each side of the first ``~``."""
     if not isinstance(formula, str):
         raise TypeError(f"formula must be text, not {type(formula).__name__}.")
+    if any(char == "#" for _, char, _ in _scan(formula)):
+        raise ValueError(spellings.of_hash(formula))
     left, *right = split(formula, "~")
     if not right or not left.strip():
         raise ValueError(
@@ -74,7 +136,12 @@ def terms(part: str) -> list[Term]:
     try:
         parsed = patsy.ModelDesc.from_formula(part.strip() or "1")
     except patsy.PatsyError as error:
-        raise ValueError(f"Cannot read {part.strip()!r}: {error.message}.") from None
+        mend = ""
+        if "numbers besides" in error.message or "intercept term" in error.message:
+            mend = " For arithmetic, put the term inside I()."
+        raise ValueError(
+            f"Cannot read {part.strip()!r}: {error.message}.{mend}"
+        ) from None
     if parsed.lhs_termlist:
         raise ValueError(f"{part.strip()!r} has a '~' out of place. {_EXAMPLE}")
     for summand in split(part, "+"):

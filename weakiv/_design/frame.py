@@ -1,12 +1,20 @@
 """Read-only access to the user's table, and to vectors that go with its rows."""
 
-from collections.abc import Mapping
+import dataclasses
+import functools
+import re
+from collections import Counter
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from weakiv._checks import listed, nearest
+from weakiv._cache import cached_property
+from weakiv._design import spellings
+from weakiv._design.calendar import is_dated
+from weakiv._design.columns import as_codes, cross
+from weakiv._design.panel import Panel
 from weakiv._typing import Array
 
 
@@ -15,13 +23,22 @@ class Frame:
 
     ``index`` labels all the original rows, and ``rows`` holds the positions of
     those in use, or None for all. ``labelled`` says that the index is the
-    user's own, so that any Series passed later must agree with it.
+    user's own, so that any Series passed later must agree with it. ``panel``
+    holds the units and times of all the original rows, if the user gave them.
     """
 
+    panel: Panel | None = None
+
     def __init__(
-        self, table: Any, index: pd.Index, labelled: bool, rows: Array | None = None
+        self,
+        table: Any,
+        index: pd.Index,
+        labelled: bool,
+        rows: Array | None = None,
+        panel: Panel | None = None,
     ) -> None:
         self.table, self.index, self.labelled, self.rows = table, index, labelled, rows
+        self.panel = panel
 
     @classmethod
     def of(cls, data: Any) -> "Frame":
@@ -41,39 +58,109 @@ class Frame:
     def __len__(self) -> int:
         return len(self.index if self.rows is None else self.rows)
 
-    @property
-    def names(self) -> list[Any]:
+    @cached_property
+    def columns(self) -> list[Any]:
         """The table's column names."""
-        return [] if self.table is None else list(self.table.columns)
+        return (
+            []
+            if self.table is None
+            else list(np.asarray(self.table.columns, dtype=object))
+        )
+
+    @cached_property
+    def names(self) -> list[Any]:
+        """The names of the columns, and of the index's levels."""
+        columns = self.columns
+        levels = [x for x in self.index.names if x is not None and x not in columns]
+        return columns + levels
 
     @property
     def labels(self) -> pd.Index:
         """The index of the rows in use."""
         return self.index if self.rows is None else self.index[self.rows]
 
+    @property
+    def positions(self) -> Array:
+        """The places of the rows in use among all."""
+        return np.arange(len(self.index)) if self.rows is None else self.rows
+
     def keep(self, mask: Array) -> "Frame":
         """Return the frame of the rows in use that ``mask`` marks."""
-        if mask.all():
-            return self
-        rows = np.flatnonzero(mask) if self.rows is None else self.rows[mask]
-        return Frame(self.table, self.index, self.labelled, rows)
+        return self if mask.all() else self.take(np.flatnonzero(mask))
+
+    def take(self, places: Array) -> "Frame":
+        """Return the frame of these of the rows in use, in this order."""
+        rows = places if self.rows is None else self.rows[places]
+        return Frame(self.table, self.index, self.labelled, rows, self.panel)
 
     def whole(self) -> "Frame":
         """Return the frame of all the original rows."""
-        return Frame(self.table, self.index, self.labelled)
+        return Frame(self.table, self.index, self.labelled, None, self.panel)
 
     def bare(self) -> "Frame":
         """Return the same rows without the table."""
-        return Frame(None, self.index, self.labelled, self.rows)
+        return Frame(None, self.index, self.labelled, self.rows, self.panel)
+
+    def timed(self, unit: Any, time: Any) -> "Frame":
+        """Return the frame with the user's ``unit`` and ``time``, if there are any."""
+        if time is None:
+            if unit is not None:
+                raise ValueError(
+                    "unit has no effect without time. Pass time= too. For unit effects "
+                    "write '| firm' in the formula, and to cluster use cov_kwds."
+                )
+            return self
+        if isinstance(unit, list | tuple) and 0 < len(unit) < min(len(self.index), 5):
+            unit = "^".join(map(str, unit))
+        whole = self.whole()
+        units = None if unit is None else whole.grouping(unit, "unit")
+        names = (x if isinstance(x, str) else None for x in (unit, time))
+        panel = Panel.of(units, whole.vector(time, "time"), *names)
+        return Frame(self.table, self.index, self.labelled, self.rows, panel)
+
+    def timed_as(self, panel: Panel) -> "Frame":
+        """Return the frame with the columns and the period that another had."""
+        if panel.time is None or (panel.unit is None and panel.units.max() > 0):
+            raise ValueError(
+                "Lags in new data need the names of unit and time, and the model was given "
+                "their values. Build it with names."
+            )
+        own = self.timed(panel.unit, panel.time).panel
+        assert own
+        if own.tick == panel.tick:
+            own = dataclasses.replace(own, step=panel.step)
+        return Frame(self.table, self.index, self.labelled, self.rows, own)
 
     def column(self, name: Any) -> pd.Series:
-        """Return a column's rows in use."""
-        if name not in self.names:
-            raise self.unknown(name)
+        """Return the rows in use of a column, or of a level of the index."""
+        if name not in self.columns:
+            if name is None or name not in self.index.names:
+                raise self.unknown(name)
+            level = self.index.get_level_values(name)
+            return self._used(pd.Series(level.array, self.index, name=name))
         column = self.table[name]
         if isinstance(column, pd.DataFrame):
             raise ValueError(f"data has several columns named {name!r}. Keep one.")
         return self._used(as_series(column, name))
+
+    def times(self, words: Collection[str]) -> list[Any]:
+        """Return the names of the columns that hold dates, or are called one of these."""
+        columns = self.columns
+        head = self.whole().take(np.arange(min(1, len(self.index))))
+        numeric = set()
+        if isinstance(self.table, pd.DataFrame):
+            numeric = {n for n, x in self.table.dtypes.items() if x.kind in "biuf"}
+        elif self.table is not None:
+            numeric = {n for n, x in self.table.schema.items() if x.is_numeric()}
+        return [
+            name
+            for name, count in Counter(columns).items()
+            if count == 1
+            and (
+                str(name).lower() in words
+                or (name not in numeric and is_dated(head.column(name)))
+            )
+        ]
 
     def unknown(self, name: Any) -> ValueError:
         """Return the error for a name that is no column."""
@@ -81,16 +168,12 @@ class Frame:
             return ValueError(
                 f"There is no table in which to find {name!r}. Pass the values."
             )
-        mend = nearest(name, self.names) or f" It has {listed(self.names, 6)}."
-        if name in self.index.names:
-            mend = " It is in the index: call data.reset_index() first."
+        mend = spellings.of_name(name, self.names)
         return ValueError(f"There is no column {name!r} in data.{mend}")
 
     def vector(self, value: Any, argument: str) -> pd.Series:
         """Return the rows in use of a named column, or of one value per row."""
         if isinstance(value, str):
-            if value not in self.names and value in self.index.names:
-                return self._used(pd.Series(self.index.get_level_values(value)))
             return self.column(value)
         column = as_series(value, argument)
         if len(column) not in (len(self), len(self.index)):
@@ -103,17 +186,52 @@ class Frame:
             _same_index(value.index, self.index if whole else self.labels, argument)
         return self._used(column) if whole else column
 
-    def subset(self, subset: Any) -> "Frame":
-        """Return the frame of the rows that a boolean mask marks."""
+    def grouping(self, value: Any, argument: str) -> pd.Series:
+        """Return ``vector``, or for ``"a^b"`` a label for each pair of a and b."""
+        if not isinstance(value, str) or value in self.names or "^" not in value:
+            return self.vector(value, argument)
+        names = [name.strip() for name in value.split("^")]
+        parts = [as_codes(self.column(x), repr(x), sort=False)[0] for x in names]
+        codes = functools.reduce(cross, parts)
+        return pd.Series(pd.arrays.IntegerArray(codes.astype(np.int64), codes < 0))
+
+    def subset(self, subset: Any, names: Mapping[str, Any]) -> "Frame":
+        """Return the frame of the rows that a mask marks, or that a query selects.
+
+        ``names`` holds the caller's objects, which a query calls ``@name``.
+        """
         if subset is None:
             return self
+        if isinstance(subset, str) and subset not in self.names:
+            subset = self._query(subset, names)
         mask = self.vector(subset, "subset")
         if mask.dtype.kind != "b":
             raise ValueError(
-                "subset must be a boolean mask with one value per row, such as "
-                "data['age'] > 30."
+                "subset must be a boolean mask with one value per row, or a query such as "
+                "'age > 30'. For a column of 0 and 1, write 'keep == 1'."
             )
         return self.keep(mask.to_numpy(dtype=bool, na_value=False))
+
+    def _query(self, text: str, names: Mapping[str, Any]) -> Any:
+        mentioned = [x for x in self.names if isinstance(x, str) and x in text]
+        table = pd.DataFrame({x: self.column(x).array for x in mentioned}, self.labels)
+        own = {x: names[x] for x in re.findall(r"@(\w+)", text) if x in names}
+        try:
+            found = table.eval(text, engine="python", local_dict=own, global_dict={})
+        except NameError as error:
+            if "local variable" not in str(error):
+                raise self.unknown(str(error).split("'")[1]) from None
+            raise ValueError(f"Cannot evaluate subset={text!r}: {error}.") from None
+        except Exception as error:
+            raise ValueError(
+                f"Cannot evaluate subset={text!r}: {error}. Write it as for "
+                "DataFrame.query, such as 'age > 30 and state == \"TX\"'."
+            ) from None
+        if np.ndim(found) != 1:
+            raise ValueError(
+                f"subset={text!r} gives no answer for each row. To compare, write '=='."
+            )
+        return found
 
     def _used(self, column: pd.Series) -> pd.Series:
         return column if self.rows is None else column.iloc[self.rows]
@@ -134,6 +252,10 @@ def as_series(value: Any, name: str) -> pd.Series:
         if hasattr(value.dtype, "categories") and type(value.dtype).__name__ == "Enum":
             levels = value.dtype.categories.to_list()
             return pd.Series(pd.Categorical(value.to_list(), levels))
+        if value.dtype.is_integer() and value.null_count():
+            # Floats, in which NumPy would hold the nulls, merge long identifiers.
+            whole, nulls = value.fill_null(0).to_numpy(), value.is_null().to_numpy()
+            return pd.Series(pd.arrays.IntegerArray(whole, nulls))
         column = pd.Series(value.to_numpy())
         return column.astype("category") if "Categ" in str(value.dtype) else column
     if isinstance(value, pd.Index | pd.api.extensions.ExtensionArray):

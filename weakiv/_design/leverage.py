@@ -95,8 +95,10 @@ def _of_rows(
     design: LinearDesign, cov: Covariance, instruments: Array, leverage: Array
 ) -> Visibility:
     # The largest single effect's leverage is a bound, and exact if there is one.
-    effects = [design.level_shares(codes) for codes in design.sample.effects.values()]
-    leverage = leverage + np.max([0 * leverage, *effects], axis=0)
+    effects = [
+        np.sum([x**2 for _, x in sets], axis=0) for sets in design.effect_bases()
+    ]
+    leverage = design.per_copy(leverage + np.max([0 * leverage, *effects], axis=0))
     heavy = np.flatnonzero(leverage > _HEAVY)
     return of_rows(
         design.values(instruments, heavy),
@@ -132,17 +134,15 @@ def _of_groups(
     hidden = np.zeros((1 + len(design.sample.effects), *[instruments.shape[1]] * 2))
     heavy = np.flatnonzero((np.bincount(groups, leverage) > _HEAVY)[groups])
     heavy = heavy[np.argsort(groups[heavy], kind="stable")]
-    effects = [
-        (codes, np.sqrt(design.level_shares(codes)))
-        for codes in design.sample.effects.values()
-    ]
+    effects = design.effect_bases()
     for rows in np.split(heavy, 1 + np.flatnonzero(np.diff(groups[heavy]))):
         z = design.values(instruments, rows)
         overlap = design.values(hat, rows).T @ z
         hidden += overlap.T @ overlap
-        for i, (codes, root_shares) in enumerate(effects, start=1):
-            levels, local = np.unique(codes[rows], return_inverse=True)
-            overlap = indicator(local, len(levels)) @ (z * root_shares[rows, None])
-            hidden[i] += overlap.T @ overlap
+        for i, sets in enumerate(effects, start=1):
+            levels, local = np.unique(sets[0][0][rows], return_inverse=True)
+            for _, entries in sets:
+                overlap = indicator(local, len(levels)) @ (z * entries[rows, None])
+                hidden[i] += overlap.T @ overlap
     shares = np.sort(1 - np.linalg.eigvalsh(hidden), axis=1)
     return shares[np.argmin(shares.mean(axis=1))]

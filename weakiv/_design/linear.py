@@ -13,25 +13,24 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from weakiv._cache import cached_property
-from weakiv._checks import listed, plural
 from weakiv._covariance.base import Covariance
 from weakiv._covariance.variance import Variance
 from weakiv._design.absorb import Absorber
+from weakiv._design.collinearity import independent
+from weakiv._design.formula import ROLES
 from weakiv._design.sample import Sample
 from weakiv._design.triangle import (
-    Span,
     r_factor,
     rounding,
     row_blocks,
     single_precision,
     triangle,
 )
-from weakiv._exceptions import CollinearityWarning, UnavailableError, warn
+from weakiv._exceptions import UnavailableError
 from weakiv._typing import Array
 
 EXACT_FIT = 1e-9  # a row whose leverage is this near to 1 is fitted exactly
 _ITERATED = 1e-7  # the share of a column that iterating on effects may leave behind
-ROLES = ("controls", "instruments", "endogenous", "outcome")
 
 
 class LinearDesign:
@@ -42,6 +41,8 @@ class LinearDesign:
     upper : ndarray
         The triangular factor of the kept columns. ``w``, ``z``, ``x`` and ``xy``
         are slices of it, and ``q``, ``k`` and ``p`` count the first three.
+    nobs, rows : int
+        The number of rows with and without the repeats of frequency weights.
     names : list of str
         The names of the kept columns.
     """
@@ -49,7 +50,7 @@ class LinearDesign:
     def __init__(self, sample: Sample) -> None:
         self._take(sample, sample.matrix[:, -1].copy())
         full, noise = self._factorize()
-        self._keep(full, *_select(sample, full, noise, self.absorbed))
+        self._keep(full, *independent(sample, full, noise, self.absorbed))
 
     @classmethod
     def restored(
@@ -67,20 +68,23 @@ class LinearDesign:
         return cls(dataclasses.replace(sample, frame=sample.frame.bare()))
 
     def _take(self, sample: Sample, outcome: Array) -> None:
-        self.sample, self.nobs, self.outcome = sample, len(sample.matrix), outcome
+        self.sample, self.outcome = sample, outcome
+        self.nobs, self.rows = sample.nobs, len(sample.matrix)
         self.root_weights = None if sample.weights is None else np.sqrt(sample.weights)
         self.absorber = (
-            Absorber(sample.effects, sample.weights) if sample.effects else None
+            Absorber(sample.effects, sample.weights, sample.slopes)
+            if sample.effects
+            else None
         )
         self.absorbed = self.absorber.rank if self.absorber else 0
         self.names = [name for role in ROLES for name in sample.names(role)]
 
     def _keep(self, full: Array, kept: list[int], dropped: list[str]) -> None:
-        self.p = len(self.sample.columns["endogenous"])
+        self.p = sum(j >= self.sample.block("endogenous").start for j in kept) - 1
         self.q = sum(j < self.sample.block("controls").stop for j in kept)
         self.kept, self.dropped = kept, dropped
         self.names = [self.names[j] for j in kept]
-        self.upper = r_factor(full[:, kept]) if dropped else full
+        self.upper = r_factor(full[:, kept]) if len(kept) < len(full) else full
         self._lay_out()
 
     def _factorize(self) -> tuple[Array, Array]:
@@ -88,10 +92,11 @@ class LinearDesign:
         sample, matrix, names = self.sample, self.sample.matrix, self.names
         single, before = single_precision(matrix), np.zeros((2, len(names)))
         if self.absorber:
-            weights = np.ones(self.nobs) if sample.weights is None else sample.weights
+            weights = np.ones(self.rows) if sample.weights is None else sample.weights
             for j, column in enumerate(matrix.T):
                 before[0, j] = np.sqrt(weights @ column**2)
-                column -= weights @ column / weights.sum()
+                if self.absorber.has_constant:
+                    column -= weights @ column / weights.sum()
                 before[1, j] = np.sqrt(weights @ column**2)
                 self.absorber.sweep(column, names[j])
         if self.root_weights is not None:
@@ -127,6 +132,17 @@ class LinearDesign:
         )
         other.q, other.p = len(rest), self.p + len(moved)
         other._lay_out()
+        return other
+
+    def repeated(self, purpose: str, mend: str) -> "LinearDesign":
+        """Return the design with a copy of each row for each time that it counts."""
+        sample, counts = self.sample.repeated(purpose, mend), self.sample.counts
+        if counts is None:
+            return self
+        sample.matrix /= np.sqrt(np.repeat(counts, counts))[:, None]
+        other = copy.copy(self)
+        other._take(sample, np.repeat(self.outcome, counts))
+        other.names = self.names
         return other
 
     @property
@@ -180,7 +196,7 @@ class LinearDesign:
 
     def unweighted(self, values: Array) -> Array:
         """Return a column's values in the user's units."""
-        return values if self.root_weights is None else values / self.root_weights
+        return values if self.root_weights is None else (values.T / self.root_weights).T
 
     def evaluate(self, maps: Array) -> Array:
         """Return the values of a map in the user's units, without the weights."""
@@ -195,15 +211,20 @@ class LinearDesign:
             rest if self.root_weights is None else rest * self.root_weights
         )
 
-    def level_shares(self, codes: Array) -> Array:
-        """Return each row's share of the weight in its level of an effect."""
+    def effect_bases(self) -> list[list[tuple[Array, Array]]]:
+        """Return each effect's orthonormal columns, in sets: the codes and the entries."""
+        every = self.absorber.dummies.values() if self.absorber else ()
         weights = self.sample.weights
-        return (1 if weights is None else weights) / np.bincount(codes, weights)[codes]
+        return [[(x.codes, x.unit_values(weights)) for x in sets] for sets in every]
+
+    def per_copy(self, leverage: Array) -> Array:
+        """Return the leverage of one of the copies that a row stands for."""
+        return leverage if self.sample.counts is None else leverage / self.sample.counts
 
     def leverage(self, hat: Array) -> Array:
         """Return each row's leverage on orthonormal maps, without the effects'."""
-        wide, out = self._widen(hat).T, np.empty(self.nobs)
-        for rows in row_blocks(self.nobs, wide.shape[1]):
+        wide, out = self._widen(hat).T, np.empty(self.rows)
+        for rows in row_blocks(self.rows, wide.shape[1]):
             values = wide @ self.sample.matrix[rows].T
             out[rows] = np.einsum("ji,ji->i", values, values)
         return out
@@ -212,9 +233,8 @@ class LinearDesign:
         """Return HC2's or HC3's factor on each score, 0 for a row fitted exactly."""
         if not cov.leverage_power:
             return None
-        room = 1 - self.leverage(hat)
-        if self.absorber:
-            room -= self.absorber.leverage()
+        effects = self.absorber.leverage() if self.absorber else 0
+        room = 1 - self.per_copy(self.leverage(hat) + effects)
         return np.where(room < EXACT_FIT, np.inf, room) ** -cov.leverage_power
 
     def meat(
@@ -242,7 +262,7 @@ class LinearDesign:
         """Yield the terms of that sum, ``least`` rows or more at a time."""
         left, right = self._widen(errors).T, self._widen(regressors).T
         width = max(len(left) * len(right), left.shape[1])
-        for rows in row_blocks(self.nobs, width, least):
+        for rows in row_blocks(self.rows, width, least):
             block = self.sample.matrix[rows].T
             first = left @ block if offset is None else left @ block + offset[rows]
             yield rows, (first[:, None] * (right @ block)).reshape(-1, block.shape[1]).T
@@ -262,60 +282,3 @@ def _deflate(scores: Array, deflator: Array, cov: Covariance) -> Array:
             "gets leverage 1. Drop that instrument or row, or use cov_type='HC1'."
         )
     return scores * deflator[:, None]
-
-
-def _select(
-    sample: Sample, full: Array, noise: Array, absorbed: int
-) -> tuple[list[int], list[str]]:
-    """Return the columns to keep and the names dropped, or say what is wrong."""
-    nobs, width = sample.matrix.shape
-    places = {role: range(width)[sample.block(role)] for role in ROLES}
-    if len(places["outcome"]) != 1:
-        raise ValueError(
-            f"The outcome must be one column, not {len(places['outcome'])}. Fit one "
-            "model for each outcome."
-        )
-    if not places["endogenous"]:
-        raise ValueError("There is no endogenous regressor that varies. Pass one.")
-    span = Span(full, noise)
-    outputs = [*places["endogenous"], *places["outcome"]]
-    names = [name for role in ROLES for name in sample.names(role)]
-
-    lost = {"controls": [names[j] for j in places["controls"] if not span.add(j)]}
-    q = len(span.members)
-    by_controls = [j for j in outputs if span.holds(j)]
-    structural = span.copy()
-    lost["instruments"] = [names[j] for j in places["instruments"] if not span.add(j)]
-    k, p = len(span.members) - q, len(outputs) - 1
-    if nobs - absorbed <= q + k + p:
-        raise ValueError(
-            f"Too few rows: {nobs} are complete, and {absorbed + width - p - 1} controls and "
-            f"instruments need at least {absorbed + width}. Use more rows or fewer columns."
-        )
-    by_both = [j for j in outputs if span.holds(j)]
-    controls = "controls and absorbed effects" if absorbed else "controls"
-    for j in by_controls or by_both:
-        role = "outcome" if j == width - 1 else "endogenous regressor"
-        raise ValueError(
-            f"The {'' if by_controls else 'instruments and '}{controls} predict "
-            f"the {role} {names[j]!r} perfectly, so nothing is left to estimate. "
-            "Check that it varies, and remove the columns that reproduce it."
-        )
-    for j in outputs:
-        if not structural.add(j):
-            raise ValueError(
-                f"{names[j]!r} is an exact combination of the controls and the "
-                "endogenous regressors before it. Remove one of those columns."
-            )
-    if k < p:
-        note = f" after dropping the collinear {listed(lost['instruments'])}"
-        raise ValueError(
-            f"Too few instruments: {k}{note if lost['instruments'] else ''}, for {p} "
-            f"endogenous {plural(p, 'regressor')}. Add instruments that are not among "
-            f"the {controls}."
-        )
-    told = [f"{role} {listed(found, 40)}" for role, found in lost.items() if found]
-    if told:
-        cause = " with the effects or each other" if absorbed else ""
-        warn(f"Dropped as collinear{cause}: {'; '.join(told)}.", CollinearityWarning)
-    return span.members + outputs, lost["controls"] + lost["instruments"]

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,12 +10,17 @@ import pandas as pd
 import patsy
 
 from weakiv import _checks
-from weakiv._design.absorb import without_singletons
+from weakiv._design.absorb import Slopes
 from weakiv._design.coding import INTERCEPT, Column, code
-from weakiv._design.columns import as_numbers, compact, cross
-from weakiv._design.factors import Factor, Values, recode, same_row_columns
+from weakiv._design.columns import compact, cross
+from weakiv._design.effects import Effect, read_effects
+from weakiv._design.expansion import expanded
+from weakiv._design.factors import Factor, same_row_columns
 from weakiv._design.formula import Term
 from weakiv._design.frame import Frame, as_series, common_index, is_polars
+from weakiv._design.panel import Panel
+from weakiv._design.selection import Options, Selection, complete_rows, select
+from weakiv._design.values import Values, recode
 from weakiv._exceptions import DataWarning, warn
 from weakiv._typing import Array
 
@@ -36,12 +41,18 @@ class Recipe:
     levels: dict[str, list[Any]]
 
     def build(
-        self, columns: list[Column], data: Any, env: patsy.EvalEnvironment
+        self,
+        columns: list[Column],
+        data: Any,
+        env: patsy.EvalEnvironment,
+        panel: Panel | None,
     ) -> pd.DataFrame:
         """Return the columns on new data, with NaN in incomplete rows."""
         frame, values = Frame.of(data), {}
         for name in {factor for column in columns for factor, _ in column.parts}:
             known = self.factors[name]
+            if panel and not frame.panel and known.has_lags:
+                frame = frame.timed_as(panel)
             names = Factor.capture(known.code, env).names | known.names
             factor = Factor(known.code, names, known.transforms)
             value = values[name] = factor.evaluate(
@@ -53,7 +64,7 @@ class Recipe:
                 )
             elif value.levels is not None:
                 raise ValueError(f"{name!r} was numeric in the fit, but is not here.")
-        complete = _complete({n: v.missing for n, v in values.items()}, frame, "drop")
+        complete = complete_rows(_gaps(values), frame, "drop")
         matrix = np.full((len(frame), len(columns)), np.nan)
         matrix[complete] = _fill(columns, values, complete)
         return pd.DataFrame(matrix, frame.labels, [column.name for column in columns])
@@ -74,6 +85,34 @@ class Sample:
     effects: dict[str, Array]
     recipe: Recipe
     categories: dict[str, Array]  # the codes of effects that are written as dummies
+    slopes: dict[str, Slopes]  # of the effects that have any
+    counts: Array | None  # the frequency weights, which ``weights`` includes
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows, each as often as it counts."""
+        return len(self.matrix) if self.counts is None else int(self.counts.sum())
+
+    def repeated(self, purpose: str, mend: str) -> "Sample":
+        """Return the sample with a copy of each row for each time that it counts."""
+        if self.counts is None or self.weights is None:
+            return self
+        what = f"{purpose} repeats the rows as freq_weights says. {self.nobs:,} rows"
+        _checks.memory(4 * self.nobs * (self.matrix.shape[1] + 2), what, mend)
+        rows = np.repeat(np.arange(len(self.counts)), self.counts)
+        weights = self.weights / self.counts
+        return replace(
+            self,
+            matrix=self.matrix[rows],
+            frame=self.frame.take(rows),
+            weights=None if (weights == 1).all() else weights[rows],
+            effects={name: codes[rows] for name, codes in self.effects.items()},
+            categories={name: codes[rows] for name, codes in self.categories.items()},
+            slopes={
+                n: Slopes(x.values[rows], x.intercept) for n, x in self.slopes.items()
+            },
+            counts=None,
+        )
 
     @property
     def has_intercept(self) -> bool:
@@ -91,50 +130,39 @@ class Sample:
         return slice(start, start + len(self.columns[role]))
 
 
-@dataclass(frozen=True)
-class Rows:
-    """The user's options that decide which rows are used."""
-
-    missing: str = "drop"
-    weights: Any = None
-    drop_singletons: bool = True
-
-
 def from_terms(
     blocks: Mapping[str, list[Term]],
     frame: Frame,
     env: patsy.EvalEnvironment,
-    options: Rows,
-    effects: Sequence[Term] = (),
+    options: Options,
+    absorbed: Sequence[Term] = (),
 ) -> Sample:
     """Evaluate a formula's terms."""
+    blocks = {role: expanded(terms, frame, env) for role, terms in blocks.items()}
     codes = dict.fromkeys(f for terms in blocks.values() for t in terms for f in t)
     factors = {name: Factor.capture(name, env) for name in codes}
     _warn_of_endogenous_controls(blocks, frame)
     late = [name for name, factor in factors.items() if factor.learns()]
     values = {n: f.evaluate(frame) for n, f in factors.items() if n not in late}
-    labels = {
-        ":".join(term): functools.reduce(
-            cross,
-            [
-                Factor.capture(f, env).evaluate(frame, categorical=True).codes(f)
-                for f in term
-            ],
-        )
-        for term in effects
-    }
-    gaps = {name: value.missing for name, value in values.items()}
-    gaps |= {name: factors[name].inputs_missing(frame) for name in late}
-    chosen = _choose(gaps, labels, frame, options)
-    # center(x) and its like must learn from the rows that are used.
+    effects = read_effects(absorbed, frame, env)
+    # center(x) and its like must learn from the rows that are used. A first try shows
+    # in which rows they are missing themselves.
+    tried = complete_rows(_gaps(values), frame, options.missing)
     for name in late:
-        values[name] = _spread(
-            factors[name].evaluate(frame.keep(chosen.used)), chosen.used, gaps[name]
-        )
-        gaps[name] = values[name].missing
-    if late:
-        chosen = _choose(gaps, labels, frame, options)
-    return _assemble(blocks, values, frame, chosen, factors)
+        values[name] = factors[name].evaluate(frame.keep(tried)).spread(tried)
+    chosen = select(_gaps(values), effects, frame, options)
+    if chosen.counts is not None or (chosen.used != tried).any():
+        for name in late:
+            factors[name].transforms = None
+            found = factors[name].evaluate(
+                frame.keep(chosen.used), counts=chosen.counts
+            )
+            values[name] = found.spread(chosen.used)
+    return _assemble(blocks, values, effects, frame, chosen, factors)
+
+
+def _gaps(values: Mapping[str, Values]) -> dict[str, Array | None]:
+    return {name: value.missing for name, value in values.items()}
 
 
 def _warn_of_endogenous_controls(
@@ -156,7 +184,12 @@ def _warn_of_endogenous_controls(
 
 
 def from_arrays(
-    arrays: Mapping[str, Any], intercept: bool, options: Rows, absorb: Any = None
+    arrays: Mapping[str, Any],
+    intercept: bool,
+    options: Options,
+    unit: Any,
+    time: Any,
+    absorb: Any = None,
 ) -> Sample:
     """Read blocks of columns: arrays, Series or frames, by role."""
     listed = isinstance(absorb, list | tuple) and len(absorb) and np.ndim(absorb[0])
@@ -177,84 +210,24 @@ def from_arrays(
     nobs = next(iter(lengths.values()))
     frame = Frame(
         None, pd.RangeIndex(nobs) if index is None else index, index is not None
-    )
+    ).timed(unit, time)
     blocks: dict[str, list[Term]] = {role: [] for role in arrays}
     if intercept:
         blocks["controls"].append(())
     values: dict[str, Values] = {}
-    labels: dict[str, Array] = {}
+    labels: dict[str, Effect] = {}
     for role, table in tables.items():
         for name, column in table:
             while name in values or name in labels or (intercept and name == INTERCEPT):
                 name += "_"
             if role in effects:
-                labels[name] = Values.of(column, name, categorical=True).data
+                labels[name] = Effect(Values.of(column, name, categorical=True).data)
             else:
                 values[name] = Values.of(column, name)
                 blocks[role].append((name,))
-    gaps = {name: value.missing for name, value in values.items()}
     factors = {name: Factor(f"Q({name!r})", {}) for name in values}
-    return _assemble(
-        blocks, values, frame, _choose(gaps, labels, frame, options), factors
-    )
-
-
-@dataclass(frozen=True)
-class _Chosen:
-    used: Array
-    dropped: dict[str, int]
-    weights: Array | None
-    effects: dict[str, Array]
-
-
-def _choose(
-    gaps: Mapping[str, Array | None],
-    labels: dict[str, Array],
-    frame: Frame,
-    options: Rows,
-) -> _Chosen:
-    """Decide on the one row mask that everything shares."""
-    lost = {f"the effect {name}": codes < 0 for name, codes in labels.items()}
-    used = _complete({**gaps, **lost}, frame, options.missing)
-    dropped = {"missing": int((~used).sum())}
-    weights = _weights(options.weights, frame, used)
-    if weights is not None:
-        dropped["zero_weight"] = int((weights[used] == 0).sum())
-        used = used & (weights > 0)
-    if _checks.flag("drop_singletons", options.drop_singletons) and labels:
-        before, used = used.sum(), without_singletons(list(labels.values()), used)
-        dropped["singleton"] = int(before - used.sum())
-        if not used.any():
-            raise ValueError(
-                f"Every row is alone in a level of {_checks.listed(labels)}, so the effects "
-                "explain everything. Absorb coarser effects."
-            )
-    effects = {name: compact(codes[used])[0] for name, codes in labels.items()}
-    return _Chosen(used, dropped, None if weights is None else weights[used], effects)
-
-
-def _weights(weights: Any, frame: Frame, complete: Array) -> Array | None:
-    if weights is None:
-        return None
-    name = f"weights ({weights!r})" if isinstance(weights, str) else "weights"
-    found = as_numbers(frame.vector(weights, "weights"), name)
-    if found is None:
-        raise ValueError(f"{name} must be numbers, but holds text or categories.")
-    used = found[complete].astype(float)
-    faults = {
-        "missing": np.isnan(used),
-        "negative": used < 0,
-        "infinite": np.isinf(used),
-    }
-    for fault, rows in faults.items():
-        if rows.any():
-            raise ValueError(
-                f"{name} is {fault} in {rows.sum()} of the complete rows. Correct "
-                "those weights, or set them to 0 to leave the rows out."
-            )
-    if not used.any():
-        raise ValueError(f"{name} is 0 in every complete row. Pass positive weights.")
-    return found.astype(float)
+    chosen = select(_gaps(values), labels, frame, options)
+    return _assemble(blocks, values, labels, frame, chosen, factors)
 
 
 def named_columns(block: Any, role: str) -> list[tuple[str, pd.Series]]:
@@ -284,48 +257,17 @@ def named_columns(block: Any, role: str) -> list[tuple[str, pd.Series]]:
     ]
 
 
-def _complete(gaps: Mapping[str, Array | None], frame: Frame, missing: str) -> Array:
-    complete = np.ones(len(frame), dtype=bool)
-    strict = _checks.choice("missing", missing, ["drop", "raise"]) == "raise"
-    counts = {}
-    for name, gap in gaps.items():
-        if gap is not None and gap.any():
-            complete &= ~gap
-            counts[name] = int(gap.sum())
-    told = ", ".join(f"{name!r} in {count}" for name, count in counts.items())
-    if strict and counts:
-        raise ValueError(
-            f"Values are missing: {told} of the rows. Fill them, or pass "
-            "missing='drop'."
-        )
-    if not complete.any():
-        cause = f"values are missing: {told} of {len(frame)} rows"
-        raise ValueError(
-            f"No rows are left, because {cause if counts else 'the data are empty'}. "
-            "Check the data, any subset, and the columns that you use."
-        )
-    return complete
-
-
-def _spread(values: Values, rows: Array, gap: Array | None) -> Values:
-    """Put values computed on some rows back among all the rows."""
-    data = np.zeros((len(rows), *values.data.shape[1:]), values.data.dtype)
-    data[rows] = values.data
-    gap = np.zeros(len(rows), dtype=bool) if gap is None else gap.copy()
-    if values.missing is not None:
-        gap[rows] = values.missing
-    return Values(data, gap, values.levels, values.contrast)
-
-
 def _assemble(
     blocks: Mapping[str, list[Term]],
     values: dict[str, Values],
+    effects: Mapping[str, Effect],
     frame: Frame,
-    chosen: _Chosen,
+    chosen: Selection,
     factors: dict[str, Factor],
 ) -> Sample:
     complete = chosen.used
-    if chosen.effects and () not in blocks["controls"]:
+    has_constant = any(effect.intercept for effect in effects.values())
+    if has_constant and () not in blocks["controls"]:
         blocks = {**blocks, "controls": [(), *blocks["controls"]]}
     levels = {}
     for name, value in values.items():
@@ -341,7 +283,7 @@ def _assemble(
             value.levels = levels[name] = [value.levels[i] for i in used]
     nobs = int(complete.sum())
     columns = code(blocks, values, nobs)
-    if chosen.effects:  # they hold the constant, given which all else was coded
+    if has_constant:  # the effects hold it, and all else was coded given it
         columns["controls"] = [column for column in columns["controls"] if column.parts]
     matrix = _fill([c for block in columns.values() for c in block], values, complete)
     recipe = Recipe(factors, levels)
@@ -351,9 +293,11 @@ def _assemble(
         frame.keep(complete),
         chosen.dropped,
         chosen.weights,
-        chosen.effects,
+        {name: compact(x.codes[complete])[0] for name, x in effects.items()},
         recipe,
         _categories(blocks["controls"], values, complete),
+        {name: x.slopes(complete) for name, x in effects.items() if x.variables},
+        chosen.counts,
     )
 
 

@@ -55,7 +55,9 @@ def crowding(system: LinearSystem) -> list[str]:
 def ignored_effects(system: LinearSystem) -> int:
     """Return the degrees of freedom in effects that lie within no cluster or period."""
     design, sample = system.design, system.design.sample
-    nested = nested_rank(sample.effects | sample.categories, system.cov.groupings)
+    nested = nested_rank(
+        sample.effects | sample.categories, sample.slopes, system.cov.groupings
+    )
     return design.absorbed + len(design.dummies) - nested
 
 

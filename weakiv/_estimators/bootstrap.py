@@ -18,7 +18,7 @@ from scipy import sparse
 
 from weakiv import _checks
 from weakiv._covariance.clusters import indicator
-from weakiv._design.absorb import is_within
+from weakiv._design.absorb import Dummies, is_within
 from weakiv._design.linear import LinearDesign
 from weakiv._estimators.system import LinearSystem
 from weakiv._moments.resampling import SignFlips
@@ -32,7 +32,9 @@ _SOLVED = 2**24  # floats that may be spent to solve for the effects once, unit 
 def sign_flips(system: LinearSystem, draws: int, seed: int) -> SignFlips:
     """Return R and its covariance in each draw, with the null imposed."""
     design, (k, width) = system.design, system.fitted.shape
-    units = system.cov.independent_units(design.nobs)
+    if not system.cov.groupings:  # each copy of a row has its own sign
+        design = design.repeated("The bootstrap", "Cluster, or leave it out.")
+    units = system.cov.independent_units(design.rows)
     count, size = int(units.max()) + 1, k * width
     complete = count - 1 <= np.log2(draws + 1)  # a pattern and its negative give one S
     total = 2 ** (count - 1) if complete else draws + 1
@@ -41,7 +43,7 @@ def sign_flips(system: LinearSystem, draws: int, seed: int) -> SignFlips:
     z = design.values(design.basis[:, design.z])
     summing = indicator(units, count)
     plain = np.stack([summing @ (z * column[:, None]) for column in y.T], axis=1)
-    if count == design.nobs:  # a row's score is its instruments times its residual
+    if count == design.rows:  # a row's score is its instruments times its residual
         deflator = design.deflator(system.cov, design.basis)
         outer = summing @ (z if deflator is None else z * deflator[:, None])
         refit = _Refit(design, units, y, np.ones((count, 1)), total)
@@ -100,23 +102,19 @@ class _Refit:
         )
         roots = 1.0 if design.root_weights is None else design.root_weights
         # Signs that are constant within each level leave an effect's sums at zero.
-        crossed = {
-            name: codes
-            for name, codes in design.sample.effects.items()
-            if not is_within(codes, units)
-        }
+        every = self.absorber.dummies.values() if self.absorber else ()
+        crossed = [
+            d for sets in every if not is_within(sets[0].codes, units) for d in sets
+        ]
         self.effects_y, self.effects_z = (
             [
-                {
-                    name: _table(roots * x, codes, units)
-                    for name, codes in crossed.items()
-                }
+                {d: _table(d.times(roots * x), d.codes, units) for d in crossed}
                 for x in block.T
             ]
             for block in (y, z)
         )
         self.solved = None
-        levels = sum(int(codes.max()) + 1 for codes in crossed.values())
+        levels = sum(len(d.sizes) for d in crossed)
         if crossed and count < draws and (levels + count) * count < _SOLVED:
             self.solved = self._effects(np.eye(count))
 
@@ -127,11 +125,11 @@ class _Refit:
         out -= np.tensordot(coefs, self.on_z, axes=(2, 1))
         for a, effects in enumerate(self._effects(signs)):
             for i, tables in enumerate(self.effects_z):
-                for name, table in tables.items():
-                    out[:, a, i] -= (table.T @ effects[name]).T
+                for dummies, table in tables.items():
+                    out[:, a, i] -= (table.T @ effects[dummies]).T
         return out
 
-    def _effects(self, signs: Array) -> list[dict[str, Array]]:
+    def _effects(self, signs: Array) -> list[dict[Dummies, Array]]:
         """Return the effects' coefficients, (levels, draws), for each column of y."""
         if not (self.absorber and self.effects_y[0]):
             return []

@@ -18,13 +18,11 @@ from weakiv._estimators.quantile_regression import Regressions
 from weakiv._estimators.system import LinearSystem
 from weakiv._exceptions import UnavailableError
 from weakiv._moments.linear import SINGULAR
-from weakiv._moments.quantile import QuantileProcess, spread
+from weakiv._moments.quantile import Columns, QuantileProcess, spread
 from weakiv._numerics.linalg import whitener
 from weakiv._search.minima import minima
 from weakiv._search.steps import plausible_bounds
 from weakiv._typing import Array
-
-Columns = tuple[Array, Array, Array, Array]  # W, Z, X and y
 
 # Default bounds reach this many standard errors from 2SLS, and further by this many times
 # the effect that would move the outcome by its own spread, since effects vary by quantile.
@@ -36,7 +34,13 @@ def columns_of(design: LinearDesign) -> Columns:
     # The controls' span is all that matters, so they may be taken out of every column.
     basis = design.evaluate(design.basis) * np.sqrt(design.nobs)
     rest = design.evaluate(design.residual(design.q))
-    return basis[:, design.w], basis[:, design.z], rest[:, :-1], rest[:, -1]
+    return Columns(
+        basis[:, design.w],
+        basis[:, design.z],
+        rest[:, :-1],
+        rest[:, -1],
+        design.sample.weights,
+    )
 
 
 def default_bounds(design: LinearDesign, endogenous: Array) -> Array:
@@ -59,8 +63,8 @@ def process_of(
     cov: Covariance,
 ) -> QuantileProcess:
     """Return the moment process at one quantile."""
-    controls, _, endogenous, outcome = columns
-    regress = Regressions(controls, endogenous, outcome, tau, bounds)
+    controls, _, endogenous, outcome, weights = columns
+    regress = Regressions(controls, endogenous, outcome, tau, bounds, weights)
     return QuantileProcess(columns, tau, bandwidth, bounds, start, cov, regress)
 
 
@@ -94,6 +98,8 @@ def estimate(process: QuantileProcess, design: LinearDesign) -> tuple[Fit, float
     )
     on_basis = np.linalg.solve(weighted @ controls, own) * root
     fitted = process.outcome - process.endogenous @ theta[0] - residuals
+    if process.weights is not None:
+        fitted *= process.weights
     params, back = design.coefficients(theta[0], controls.T @ fitted / root)
     influence = back @ np.vstack([on_basis, on_theta])
     names, cov = design.names[design.x], influence @ influence.T

@@ -30,7 +30,14 @@ class Regressions:
         outcome: Array,
         tau: float,
         bounds: Array,
+        weights: Array | None = None,
     ) -> None:
+        self.weights = weights
+        if weights is not None:  # a weight on a row's loss is a factor on the row
+            controls, endogenous = (
+                x * weights[:, None] for x in (controls, endogenous)
+            )
+            outcome = outcome * weights
         self.controls, self.endogenous, self.outcome = controls, endogenous, outcome
         self.tau = tau
         self.center = bounds.mean(axis=1)
@@ -54,7 +61,7 @@ class Regressions:
         residuals, scores, bases = self._solve(theta, np.array(starts))
         if len(self._solved) < _REMEMBERED:
             self._solved.update(zip(keys, bases, strict=True))
-        return residuals, scores
+        return residuals if self.weights is None else residuals / self.weights, scores
 
     def _solve(self, theta: Array, bases: Array) -> tuple[Array, Array, Array]:
         return solve(

@@ -43,12 +43,12 @@ def call(
     return values.astype(float, copy=False).reshape(shape)
 
 
-def first_values(function: Callable[..., Any], points: Array, other: Any) -> Array:
-    """Return the function's values at the first point where it has any."""
+def first_values(function: Callable[..., Any], points: Array, other: Any) -> Any:
+    """Return the function's result at the first point where it has one."""
     for theta in points[:-1]:
         with (
             np.errstate(all="ignore"),
             contextlib.suppress(ArithmeticError, np.linalg.LinAlgError),
         ):
-            return np.asarray(function(theta.copy(), other))
-    return np.asarray(function(points[-1].copy(), other))
+            return function(theta.copy(), other)
+    return function(points[-1].copy(), other)

@@ -73,8 +73,8 @@ class MinimumDistance(Model):
         phi = self._estimates.values
         self._names = self._space.names
         callbacks.checked(distance, "distance", "distance(theta, phi)")
-        first = callbacks.first_values(
-            distance, nonlinear.probes(self._space), phi.copy()
+        first = np.asarray(
+            callbacks.first_values(distance, nonlinear.probes(self._space), phi.copy())
         )
         if first.squeeze().ndim > 1:
             raise ValueError(
@@ -106,7 +106,7 @@ class MinimumDistance(Model):
         distance, bounds, jacobian, start
             As in :class:`MinimumDistance`.
         reduced_form : fitted result
-            From statsmodels, linearmodels or weakiv. ``phi`` is its ``params``.
+            From statsmodels, linearmodels, pyfixest or weakiv. ``phi`` is its ``params``.
 
         Returns
         -------
@@ -141,7 +141,7 @@ class MinimumDistance(Model):
             of ``L1.x`` in the equation of ``y`` is ``y_L1_x``. Estimates without
             names are ``b1``, ``b2`` and so on.
         reduced_form : fitted result or pair
-            Anything with ``params`` and ``cov_params()``, a linearmodels result, or
+            Anything with ``params`` and ``cov_params()``, a linearmodels or pyfixest result, or
             ``(estimates, cov)``.
         bounds, start
             As in :class:`MinimumDistance`.

@@ -11,15 +11,16 @@ import patsy
 from scipy import linalg
 
 from weakiv import _checks
+from weakiv._design import algebra, sample, tracing
 from weakiv._design import formula as formulas
-from weakiv._design import sample
 from weakiv._design.bounds import Space, read_space
 from weakiv._design.dependence import ONE_WAY, read_covariance
 from weakiv._design.expressions import MATH, Equation, as_list, check_all_used
 from weakiv._design.frame import Frame, is_polars
+from weakiv._design.selection import Options, select
 from weakiv._design.triangle import r_factor
 from weakiv._estimators import nonlinear
-from weakiv._exceptions import CovarianceWarning, warn
+from weakiv._exceptions import CovarianceWarning, DataWarning, warn
 from weakiv._models import callbacks
 from weakiv._models.base import Model
 from weakiv._moments.rows import SampleProcess
@@ -29,6 +30,7 @@ from weakiv._typing import Array
 from weakiv._work import working
 
 _EXAMPLE = "Write it as 'residual ~ instruments'."
+_NO_EFFECTS = "GMM absorbs no effects: difference them out with diff(), or use IV."
 
 
 class GMM(Model):
@@ -49,6 +51,11 @@ class GMM(Model):
         It only saves time, and is checked once against numerical derivatives.
     start : sequence or dict, optional
         One more starting point for the global search.
+    weights : str or array_like, optional
+        Sampling weights, which multiply each row's moments. Rows with weight 0 are left out.
+    freq_weights, unit, time
+        As in :meth:`IV.from_formula`. Like ``weights`` and clusters, they follow the index
+        of a frame that ``moments`` returns, and otherwise the order of ``data``.
 
     See Also
     --------
@@ -61,6 +68,7 @@ class GMM(Model):
     """
 
     _outcome = "GMM"
+    _moved = False  # whether the moments come with the labels of reordered rows
 
     def __init__(
         self,
@@ -70,13 +78,16 @@ class GMM(Model):
         *,
         jacobian: Callable[[Any, Any], Any] | None = None,
         start: Any = None,
+        weights: Any = None,
+        freq_weights: Any = None,
+        unit: Any = None,
+        time: Any = None,
     ) -> None:
         self._space, data = read_space(bounds, start), copy.deepcopy(data)
         self._names = self._space.names
         callbacks.checked(moments, "moments", "moments(theta, data)")
-        shape = callbacks.first_values(
-            moments, nonlinear.probes(self._space), data
-        ).shape
+        first = callbacks.first_values(moments, nonlinear.probes(self._space), data)
+        shape = np.shape(first)
         shape = (*shape, 1) if len(shape) == 1 else shape
         table = isinstance(data, pd.DataFrame) or is_polars(data)
         if (
@@ -88,19 +99,47 @@ class GMM(Model):
                 f"moments returned shape {shape}, and must return (n, k): one row per "
                 "observation and one column per moment, not transposed or averaged."
             )
-        self._moments: Any = Function(moments, "moments", shape, data)
+        frame, self._moved = tracing.rows_of(first, data, shape[0])
+        frame = frame.timed(unit, time)
+        chosen = select({}, {}, frame, Options("drop", weights, freq_weights))
+        rows = None if chosen.used.all() else np.flatnonzero(chosen.used)
+        given = data, rows, chosen.weights
+        self._moments: Any = Function(moments, "moments", shape, *given)
         self._jacobian = jacobian and Function(
             callbacks.checked(jacobian, "jacobian", "jacobian(theta, data)"),
             "jacobian",
             (*shape, len(bounds)),
-            data,
+            *given,
         )
-        whole = table and len(data) == shape[0]
-        self._frame = (
-            Frame.of(data) if whole else Frame(None, pd.RangeIndex(shape[0]), False)
-        )
+        self._frame, self._counts = frame.keep(chosen.used), chosen.counts
         self._labels = [f"moment {j + 1}" for j in range(shape[1])]
-        self._first, self._dropped = np.eye(shape[1]), {"missing": 0}
+        self._first, self._dropped = np.eye(shape[1]), chosen.dropped
+        self._check_order([weights, freq_weights, unit, time])
+
+    def _check_order(self, vectors: list[Any]) -> None:
+        """Warn if values that go with the rows may not match those of the moments."""
+        given = [x for x in vectors if x is not None]
+        if not given or not isinstance(self._moments, Function):
+            return
+        theta, frame = nonlinear.probes(self._space)[:1], self._frame.whole()
+
+        def values(data: Any) -> Array:
+            return Function(
+                self._moments.function, "moments", self._moments.shape, data
+            )(theta)[0]
+
+        if self._moved:
+            doubt = not all(
+                isinstance(x, str | pd.Series | pd.DataFrame) for x in given
+            )
+        else:
+            doubt = tracing.is_shuffled(values, frame)
+        if doubt:
+            warn(
+                "moments returns its rows in another order than data has, so groups, weights "
+                "and times may go with the wrong rows. Sort data before you pass it.",
+                DataWarning,
+            )
 
     @classmethod
     def from_formula(
@@ -113,6 +152,10 @@ class GMM(Model):
         subset: Any = None,
         missing: str = "drop",
         eval_env: int | patsy.EvalEnvironment = 0,
+        weights: Any = None,
+        freq_weights: Any = None,
+        unit: Any = None,
+        time: Any = None,
     ) -> "GMM":
         """Build the model from one or several equations.
 
@@ -126,7 +169,7 @@ class GMM(Model):
             A pandas or polars frame, or a dict of columns.
         bounds, start
             As in :class:`GMM`.
-        subset, missing, eval_env
+        subset, missing, eval_env, weights, freq_weights, unit, time
             As in :meth:`IV.from_formula`.
 
         Returns
@@ -139,28 +182,44 @@ class GMM(Model):
         env = patsy.EvalEnvironment.capture(eval_env, reference=1).with_outer_namespace(
             MATH
         )
-        frame = Frame.of(data).subset(subset)
+        frame = Frame.of(data).timed(unit, time).subset(subset, env.namespace)
+        # A parameter may have the name of a level of the index.
+        known = [x for x in frame.names if x in frame.columns or x not in space.names]
         blocks: dict[str, list[formulas.Term]] = {"controls": []}
         equations = []
-        for i, text in enumerate(model.formula):
-            left, right = formulas.sides(text, _EXAMPLE)
-            equation = Equation(
-                left, space.names, frame.names, "a column", env, whole=True
-            )
-            blocks[f"pieces {i}"] = [(piece,) for piece in equation.pieces]
-            blocks[f"instruments {i}"] = formulas.terms(right)
-            equations.append(equation)
-        check_all_used(equations, space.names)
-        rows = sample.from_terms(blocks, frame, env, sample.Rows(missing))
+        with algebra.odd_names(" ".join(model.formula), frame):
+            for i, text in enumerate(model.formula):
+                left, right = formulas.sides(text, _EXAMPLE)
+                equation = Equation(
+                    left,
+                    space.names,
+                    known,
+                    "a column",
+                    env,
+                    whole=True,
+                    dated=bool(frame.panel),
+                )
+                algebra.check_bar(right, frame, _NO_EFFECTS)
+                blocks[f"pieces {i}"] = [(piece,) for piece in equation.pieces]
+                blocks[f"instruments {i}"] = formulas.terms(right)
+                algebra.check({"instruments": right}, frame)
+                equations.append(equation)
+            check_all_used(equations, space.names)
+            options = Options(missing, weights, freq_weights)
+            rows = sample.from_terms(blocks, frame, env, options)
         model._moments, model._jacobian = Equations(equations, rows, space), None
-        model._frame, model._dropped = rows.frame, rows.dropped
+        model._frame, model._dropped, model._counts = (
+            rows.frame,
+            rows.dropped,
+            rows.counts,
+        )
         model._labels = [
             f"the instrument {name!r}"
             + (f" of equation {i + 1}" if len(equations) > 1 else "")
             for i in range(len(equations))
             for name in rows.names(f"instruments {i}")
         ]
-        model._first = model._moments.first_weight()
+        model._first = model._moments.first_weight(rows.weights)
         return model
 
     def fit(
@@ -206,20 +265,23 @@ class GMM(Model):
             for ``center=True``.
         """
         method = _checks.choice("method", method, METHODS)
-        cov = read_covariance(cov_type, cov_kwds, self._frame, ONE_WAY)
-        nobs, k, space = len(self._frame), len(self._labels), self._space
+        cov = read_covariance(cov_type, cov_kwds, self._frame, ONE_WAY, self._counts)
+        self._check_order([(cov_kwds or {}).get("groups")])
+        rows, k, space = len(self._frame), len(self._labels), self._space
+        nobs = rows if self._counts is None else int(self._counts.sum())
         if nobs <= k:
             raise ValueError(
                 f"Too few rows: {nobs}, for {k} moments. Use more rows or fewer moments."
             )
         process = SampleProcess(
             self._moments,
-            (nobs, k),
+            (rows, k),
             space.bounds,
             cov,
             jacobian=self._jacobian,
             start=space.start,
             center=_checks.flag("center", center),
+            counts=self._counts,
         )
         _checks.memory(
             12 * process.point_size,
@@ -236,7 +298,9 @@ class GMM(Model):
             cov=fit.cov * cov.factor(nobs, process.p) / factor,
             j=fit.j * (1 if method == "cue" else factor),
         )
-        res = GMMResults(self, process, fit, method, Rows(cov, self._dropped))
+        res = GMMResults(
+            self, process, fit, method, Rows.of(cov, self._dropped, self._frame)
+        )
         for message in res._troubles:
             warn(message, CovarianceWarning)
         return res
@@ -244,12 +308,14 @@ class GMM(Model):
 
 @dataclasses.dataclass
 class Function:
-    """A user's function of the parameters and the data."""
+    """A user's function of the parameters and the data, on some ``rows`` and times ``weights``."""
 
     function: Callable[[Any, Any], Any]
     argument: str
     shape: tuple[int, ...]
     data: Any
+    rows: Array | None = None
+    weights: Array | None = None
 
     def __call__(self, theta: Array) -> Array:
         out = np.empty((len(theta), *self.shape[::-1]))
@@ -258,7 +324,9 @@ class Function:
                 row[:] = callbacks.call(
                     self.function, self.argument, self.shape, point, self.data
                 ).T
-        return out
+            if self.rows is not None:
+                out = out[..., self.rows]
+            return out if self.weights is None else out * self.weights
 
 
 class Equations:
@@ -277,14 +345,21 @@ class Equations:
                 rows.matrix[:, rows.block(f"{x} {i}")].T
                 for x in ("pieces", "instruments")
             )
+            if len(pieces) != len(equation.pieces):
+                raise ValueError(
+                    f"A term of {equation.text!r} has several columns. Write each on its own."
+                )
+            if rows.weights is not None:
+                instruments = instruments * rows.weights
             if not len(instruments):
                 raise ValueError(f"{equation.text!r} has no instruments. {_EXAMPLE}")
             equation.try_out(nonlinear.probes(space)[:3], pieces)
             self.parts.append((equation, pieces, instruments))
 
-    def first_weight(self) -> Array:
+    def first_weight(self, weights: Array | None) -> Array:
+        roots = 1 if weights is None else np.sqrt(weights)
         return linalg.block_diag(
-            *(np.linalg.pinv(r_factor(z.T)).T for *_, z in self.parts)
+            *(np.linalg.pinv(r_factor((z / roots).T)).T for *_, z in self.parts)
         )
 
     def __call__(self, theta: Array) -> Array:

@@ -6,11 +6,12 @@ from typing import Any
 import patsy
 
 from weakiv import _checks
-from weakiv._design import sample
+from weakiv._design import algebra, sample
 from weakiv._design.dependence import read_covariance
-from weakiv._design.formula import parse_iv
+from weakiv._design.formula import ROLES, parse_iv
 from weakiv._design.frame import Frame
-from weakiv._design.linear import ROLES, LinearDesign
+from weakiv._design.linear import LinearDesign
+from weakiv._design.selection import Options
 from weakiv._estimators.linear import estimate
 from weakiv._estimators.system import LinearSystem
 from weakiv._exceptions import CovarianceWarning, warn
@@ -45,6 +46,11 @@ class IV(Model):
         What to do with rows that have a missing value.
     drop_singletons : bool, default True
         Whether to leave out rows that are alone in a level of an absorbed effect.
+    freq_weights : array_like of int, optional
+        How many times each row counts. Every figure is that of the repeated rows.
+    unit, time : array_like or str, optional
+        Each row's unit and period, or names of levels of the index. HAC then runs within
+        units, and by the calendar.
 
     Raises
     ------
@@ -85,13 +91,16 @@ class IV(Model):
         absorb: Any = None,
         missing: str = "drop",
         drop_singletons: bool = True,
+        freq_weights: Any = None,
+        unit: Any = None,
+        time: Any = None,
     ) -> None:
         arrays = dict(
             zip(ROLES, (controls, instruments, endogenous, outcome), strict=True)
         )
         intercept = _checks.flag("intercept", intercept)
-        rows = sample.Rows(missing, weights, drop_singletons)
-        data = sample.from_arrays(arrays, intercept, rows, absorb)
+        options = Options(missing, weights, freq_weights, drop_singletons)
+        data = sample.from_arrays(arrays, intercept, options, unit, time, absorb)
         self._adopt(data.frame, LinearDesign.of(data))
 
     @classmethod
@@ -105,6 +114,9 @@ class IV(Model):
         missing: str = "drop",
         eval_env: int | patsy.EvalEnvironment = 0,
         drop_singletons: bool = True,
+        freq_weights: Any = None,
+        unit: Any = None,
+        time: Any = None,
     ) -> "IV":
         """Build the model from a formula.
 
@@ -114,15 +126,17 @@ class IV(Model):
             ``"y ~ controls + [endogenous ~ instruments]"``, or in the fixest
             spelling ``"y ~ controls | endogenous ~ instruments"``. Effects to
             absorb follow a bar, as in ``"y ~ w + [x ~ z] | firm + state^year"`` or
-            ``"y ~ w | firm | x ~ z"``. Each part is
-            patsy. ``- 1`` among the controls removes the intercept. A formula is
+            ``"y ~ w | firm | x ~ z"``, where ``firm[t]`` adds slopes. Each part is
+            patsy, with ``log``, ``exp``, ``sqrt``, ``i``, ``lag``, ``lead`` and ``diff``; see
+            :doc:`/data`. ``- 1`` among the controls removes the intercept. A formula is
             Python code, so it must come from someone you trust.
         data : DataFrame or dict
             A pandas or polars frame, or a dict of columns.
         weights : str or array_like, optional
             Regression weights, or the name of their column.
-        subset : array_like of bool, optional
-            The rows to use.
+        subset : array_like of bool or str, optional
+            The rows to use: a mask, or a query as for ``DataFrame.query``. Lags are taken
+            first.
         missing : {"drop", "raise"}, default "drop"
             What to do with rows that have a missing value.
         eval_env : int or patsy.EvalEnvironment, default 0
@@ -130,19 +144,27 @@ class IV(Model):
             caller's, and so on.
         drop_singletons : bool, default True
             As in :class:`IV`.
+        freq_weights : str or array_like of int, optional
+            How many times each row counts, or the name of that column.
+        unit, time : str or array_like, optional
+            The columns or index levels that hold each row's unit and period. ``lag``,
+            ``lead``, ``diff`` and HAC then work within units and by the calendar, whatever
+            the order of the rows. A single series needs only ``time``.
 
         Returns
         -------
         IV
         """
-        parts = parse_iv(formula)
         env = patsy.EvalEnvironment.capture(eval_env, reference=1)
-        blocks = {role: getattr(parts, role) for role in ROLES}
-        frame = Frame.of(data).subset(subset)
+        frame = Frame.of(data).timed(unit, time).subset(subset, env.namespace)
+        options = Options(missing, weights, freq_weights, drop_singletons)
+        with algebra.odd_names(formula, frame):
+            parts = parse_iv(formula)
+            algebra.check(parts.parts, frame)
+            blocks = {role: getattr(parts, role) for role in ROLES}
+            used = sample.from_terms(blocks, frame, env, options, parts.effects)
         model = cls.__new__(cls)
         model.formula = formula
-        rows = sample.Rows(missing, weights, drop_singletons)
-        used = sample.from_terms(blocks, frame, env, rows, parts.effects)
         model._adopt(used.frame, LinearDesign.of(used))
         return model
 
@@ -178,10 +200,11 @@ class IV(Model):
             It applies to the standard errors, the first stage and every test.
         cov_kwds : dict, optional
             For ``cluster``: ``groups``, a column name or one label per row, or two
-            of those. For
+            of those; ``"a^b"`` stands for the cells of a and b. For
             ``HAC``: ``kernel`` (``bartlett``, the default, ``parzen`` or ``qs``) and
             ``maxlags`` (by default :math:`\lfloor 4 (n/100)^{2/9} \rfloor`). For
-            ``driscoll-kraay``: those two, counted in periods, and ``time``. For
+            ``driscoll-kraay``: those two, counted in periods, and ``time`` unless the model
+            has it. For
             all three: ``use_correction``, the small-sample factor, which is on by default
             for clusters only.
         residuals : {"null", "reduced_form"}, default "null"
@@ -226,7 +249,8 @@ class IV(Model):
             constant = _checks.number("kappa", kappa, 0)
         if method == "fuller":
             constant = _checks.number("fuller", 1 if fuller is None else fuller, 0)
-        cov = read_covariance(cov_type, cov_kwds, self._frame)
+        counts = self._design.sample.counts
+        cov = read_covariance(cov_type, cov_kwds, self._frame, counts=counts)
         system = LinearSystem(self._design, cov, residuals)
         use_t = not cov.robust if use_t is None else _checks.flag("use_t", use_t)
         res = IVResults(self, system, estimate(system, method, constant), method, use_t)

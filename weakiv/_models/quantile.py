@@ -1,5 +1,6 @@
 """Quantile instrumental variables."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,16 +9,20 @@ import patsy
 
 from weakiv import _checks
 from weakiv._covariance.base import Covariance
-from weakiv._design import sample
+from weakiv._covariance.clusters import Clustered
+from weakiv._covariance.rows import Heteroskedastic
+from weakiv._design import algebra, sample
 from weakiv._design.bounds import read_space
 from weakiv._design.dependence import ONE_WAY, read_covariance
-from weakiv._design.formula import parse_iv
+from weakiv._design.formula import ROLES, parse_iv
 from weakiv._design.frame import Frame
-from weakiv._design.linear import ROLES, LinearDesign
+from weakiv._design.linear import LinearDesign
+from weakiv._design.selection import Options
 from weakiv._estimators import quantile
 from weakiv._exceptions import CovarianceWarning, DataWarning, warn
 from weakiv._models.base import Model
 from weakiv._results.quantile import QuantileIVResults
+from weakiv._typing import Array
 from weakiv._work import working
 
 Bounds = Mapping[str, tuple[float, float]] | None
@@ -41,6 +46,10 @@ class QuantileIV(Model):
         The default is the 2SLS estimate plus or minus 10 robust standard errors and
         3 times the ratio of the residuals' spread to the regressor's. ``fit`` widens it
         if the data at its quantile point beyond.
+    weights : array_like, optional
+        Sampling weights, which multiply each row's moments.
+    freq_weights, unit, time
+        As in :class:`IV`. Frequency weights repeat the rows, and take as long.
 
     See Also
     --------
@@ -62,13 +71,17 @@ class QuantileIV(Model):
         intercept: bool = True,
         bounds: Bounds = None,
         missing: str = "drop",
+        weights: Any = None,
+        freq_weights: Any = None,
+        unit: Any = None,
+        time: Any = None,
     ) -> None:
         arrays = dict(
             zip(ROLES, (controls, instruments, endogenous, outcome), strict=True)
         )
         intercept = _checks.flag("intercept", intercept)
-        data = sample.from_arrays(arrays, intercept, sample.Rows(missing))
-        self._adopt(data.frame, LinearDesign.of(data), bounds)
+        options = Options(missing, weights, freq_weights)
+        self._read(sample.from_arrays(arrays, intercept, options, unit, time), bounds)
 
     @classmethod
     def from_formula(
@@ -80,12 +93,16 @@ class QuantileIV(Model):
         subset: Any = None,
         missing: str = "drop",
         eval_env: int | patsy.EvalEnvironment = 0,
+        weights: Any = None,
+        freq_weights: Any = None,
+        unit: Any = None,
+        time: Any = None,
     ) -> "QuantileIV":
         """Build the model from a formula.
 
         Parameters
         ----------
-        formula, data, subset, missing, eval_env
+        formula, data, subset, missing, eval_env, weights, freq_weights, unit, time
             As in :meth:`IV.from_formula`, without absorbed effects.
         bounds : dict, optional
             As in :class:`QuantileIV`.
@@ -94,23 +111,36 @@ class QuantileIV(Model):
         -------
         QuantileIV
         """
-        parts = parse_iv(formula)
-        if parts.effects:
-            raise ValueError(
-                "Effects cannot be absorbed from a quantile. Write them as C() controls."
-            )
         env = patsy.EvalEnvironment.capture(eval_env, reference=1)
-        blocks = {role: getattr(parts, role) for role in ROLES}
+        frame = Frame.of(data).timed(unit, time).subset(subset, env.namespace)
+        with algebra.odd_names(formula, frame):
+            parts = parse_iv(formula)
+            if parts.effects:
+                raise ValueError(
+                    "Effects cannot be absorbed from a quantile. Write them as C() controls."
+                )
+            algebra.check(parts.parts, frame)
+            blocks = {role: getattr(parts, role) for role in ROLES}
+            rows = sample.from_terms(
+                blocks, frame, env, Options(missing, weights, freq_weights)
+            )
         model = cls.__new__(cls)
         model.formula = formula
-        rows = sample.from_terms(
-            blocks, Frame.of(data).subset(subset), env, sample.Rows(missing)
-        )
-        model._adopt(rows.frame, LinearDesign.of(rows), bounds)
+        model._read(rows, bounds)
         return model
 
-    def _adopt(self, frame: Frame, design: LinearDesign, bounds: Bounds) -> None:
-        self._frame, self._design = frame, design
+    def _read(self, rows: sample.Sample, bounds: Bounds) -> None:
+        # A fit passes through single copies of rows, so their total weight will not do.
+        frame, counts = rows.frame, rows.counts
+        rows = rows.repeated("Quantile IV", "Pass them as weights= instead.")
+        if rows.weights is not None:
+            rows = dataclasses.replace(rows, weights=rows.weights / rows.weights.mean())
+        self._adopt(frame, LinearDesign.of(rows), bounds, counts)
+
+    def _adopt(
+        self, frame: Frame, design: LinearDesign, bounds: Bounds, counts: Array | None
+    ) -> None:
+        self._frame, self._design, self._counts = frame, design, counts
         self._outcome = design.names[-1]
         self._names = design.names[design.w] + design.names[design.x]
         if design.p > 2:
@@ -118,7 +148,7 @@ class QuantileIV(Model):
                 f"Quantile IV takes one or two endogenous regressors, not {design.p}."
             )
         self._columns = quantile.columns_of(design)
-        defaults = quantile.default_bounds(design, self._columns[2])
+        defaults = quantile.default_bounds(design, self._columns.endogenous)
         names = design.names[design.x]
         ranges = dict(zip(names, map(tuple, defaults), strict=True))
         if bounds is not None:
@@ -173,7 +203,9 @@ class QuantileIV(Model):
         CovarianceWarning
             If some instruments rest on one cluster, row or short spell.
         """
-        cov = read_covariance(cov_type, cov_kwds, self._frame, ONE_WAY)
+        cov = read_covariance(cov_type, cov_kwds, self._frame, ONE_WAY, self._counts)
+        if self._counts is not None:
+            cov = _on_copies(cov, self._counts)
         width = None if bandwidth is None else _checks.positive("bandwidth", bandwidth)
         with working(n_jobs, progress):
             res = self._fit(q, cov, width)
@@ -184,6 +216,11 @@ class QuantileIV(Model):
     def _fit(
         self, q: float, cov: Covariance, bandwidth: float | None
     ) -> QuantileIVResults:
+        if np.ndim(q):
+            raise ValueError(
+                f"q must be one number, not {q!r}. Fit each quantile in turn, or draw them "
+                "all with the result's plot_quantiles."
+            )
         if not 0 < _checks.number("q", q) < 1:
             raise ValueError(
                 f"q must lie strictly between 0 and 1, not {q!r}. The median is q=0.5."
@@ -200,9 +237,16 @@ class QuantileIV(Model):
 
     def _warn_of_data(self, q: float) -> None:
         design = self._design
-        value = np.quantile(design.outcome, q, method="inverted_cdf")
-        ties = int((design.outcome == value).sum())
-        if ties > max(_TIED_SHARE * design.nobs, _TIED_ROWS):
+        weights = design.sample.weights
+        weights = np.ones(design.nobs) if weights is None else weights
+        order = np.argsort(design.outcome)
+        below = np.searchsorted(np.cumsum(weights[order]), q * weights.sum())
+        value = design.outcome[order[below]]
+        ties = weights[design.outcome == value].sum()
+        if (
+            ties > _TIED_SHARE * design.nobs
+            and (design.outcome == value).sum() > _TIED_ROWS
+        ):
             warn(
                 f"{self._outcome!r} equals {value:g} in {ties / design.nobs:.0%} of the rows, at "
                 f"its {q:g} quantile. Quantile IV needs an outcome that is continuous there, so "
@@ -216,3 +260,10 @@ class QuantileIV(Model):
                 "tests to be reliable. Choose a more central one.",
                 DataWarning,
             )
+
+
+def _on_copies(cov: Covariance, counts: Array) -> Covariance:
+    """Return the covariance for rows that are written out as often as they count."""
+    if isinstance(cov, Clustered):
+        return dataclasses.replace(cov, groups=np.repeat(cov.groups, counts))
+    return Heteroskedastic(cov.kind, cov.description, cov.corrected)

@@ -9,8 +9,8 @@ import patsy
 
 from weakiv import _checks
 from weakiv._covariance.base import Covariance
+from weakiv._design import algebra, series
 from weakiv._design import formula as formulas
-from weakiv._design import series
 from weakiv._design.dependence import read_covariance
 from weakiv._design.frame import Frame
 from weakiv._diagnostics.cautions import of_first_stage
@@ -41,6 +41,9 @@ class SVARIV(Model):
         all its rows, and the impact of the shock those that the instruments cover.
     lags : int
         The number of lags.
+    time : array_like or str, optional
+        Each row's period, or the name of a level of the index. The rows may then come in
+        any order, and an absent period is an error.
 
     See Also
     --------
@@ -55,8 +58,10 @@ class SVARIV(Model):
 
     _outcome = "Impact response"
 
-    def __init__(self, variables: Any, instruments: Any, lags: int) -> None:
-        self._adopt(series.from_arrays(variables, instruments), lags)
+    def __init__(
+        self, variables: Any, instruments: Any, lags: int, *, time: Any = None
+    ) -> None:
+        self._adopt(series.from_arrays(variables, instruments, time), lags)
 
     @classmethod
     def from_formula(
@@ -66,6 +71,7 @@ class SVARIV(Model):
         lags: int,
         *,
         eval_env: int | patsy.EvalEnvironment = 0,
+        time: Any = None,
     ) -> "SVARIV":
         """Build the model from a formula.
 
@@ -80,22 +86,29 @@ class SVARIV(Model):
             The number of lags.
         eval_env : int or patsy.EvalEnvironment, default 0
             As in :meth:`IV.from_formula`.
+        time : str or array_like, optional
+            The column or index level that holds each row's period, as in :class:`SVARIV`.
+            ``lag``, ``lead`` and ``diff`` need it.
 
         Returns
         -------
         SVARIV
         """
-        left, right = formulas.sides(
-            formula, "Write it as 'y1 + y2 + y3 ~ instruments'."
-        )
-        terms = (
-            formulas.variables(left, "variables"),
-            formulas.variables(right, "instruments"),
-        )
         env = patsy.EvalEnvironment.capture(eval_env, reference=1)
+        frame = Frame.of(data).timed(None, time)
+        with algebra.odd_names(formula, frame):
+            sides = formulas.sides(formula, "Write it as 'y1 + y2 + y3 ~ instruments'.")
+            parts = dict(zip(("variables", "instruments"), sides, strict=True))
+            for part in sides:
+                algebra.check_bar(part, frame, "A VAR takes no controls or effects.")
+            variables, instruments = (
+                formulas.variables(x, n) for n, x in parts.items()
+            )
+            algebra.check(parts, frame)
+            found = series.from_terms(variables, instruments, frame, env)
         model = cls.__new__(cls)
         model.formula = formula
-        model._adopt(series.from_terms(*terms, Frame.of(data), env), lags)
+        model._adopt(found, lags)
         return model
 
     def _adopt(self, data: series.Series, lags: int) -> None:

@@ -3,7 +3,8 @@ r"""Moments that are sums over n rows: nonlinear GMM (Stock and Wright 2000).
 .. math:: g(\theta) = \sum_i f_i(\theta), \qquad
           \Sigma(\theta, \theta') = c \, f(\theta)' K f(\theta'),
 
-with the terms f of shape (n, k), and K and c from the covariance.
+with the terms f of shape (n, k), and K and c from the covariance. Under frequency weights a
+row's term is the total of its copies.
 """
 
 import numpy as np
@@ -24,9 +25,14 @@ class RowProcess(BoundedProcess):
         shape: tuple[int, ...],
         cov: Covariance,
         center: bool,
+        counts: Array | None = None,
     ) -> None:
         super().__init__(bounds, start)
-        (self.nobs, self.k), self.cov, self.center = shape, cov, center
+        (self.rows, self.k), self.cov, self.center = shape, cov, center
+        self.counts, self.nobs = (
+            counts,
+            self.rows if counts is None else int(counts.sum()),
+        )
         self.clusters = cov.clusters
         self.df_resid = self.nobs - self.k if cov.clusters is None else cov.clusters - 1
         if not center:
@@ -35,13 +41,15 @@ class RowProcess(BoundedProcess):
     @property
     def point_size(self) -> int:
         """The number of floats that one point's moments take."""
-        return (1 + self.p) * self.k * self.nobs
+        return (1 + self.p) * self.k * self.rows
 
     def split(self, terms: Array) -> tuple[Array, Array]:
         """Return the sums over the last axis, and their noise loadings."""
         total, factor = terms.sum(axis=-1), self.cov.factor(self.nobs, self.k)
-        terms = terms - total[..., None] / self.nobs if self.center else terms
-        noise = self.cov.loadings(terms.reshape(-1, self.nobs))
+        if self.center:
+            copies = 1 if self.counts is None else self.counts
+            terms = terms - total[..., None] / self.nobs * copies
+        noise = self.cov.loadings(terms.reshape(-1, self.rows))
         noise = noise if factor == 1 else noise * np.sqrt(factor)
         return total, noise.reshape(*total.shape, noise.shape[-1])
 
@@ -59,8 +67,9 @@ class SampleProcess(RowProcess, SmoothProcess):
         jacobian: Terms | None = None,
         start: Array | None = None,
         center: bool = False,
+        counts: Array | None = None,
     ) -> None:
-        super().__init__(bounds, start, shape, cov, center)
+        super().__init__(bounds, start, shape, cov, center, counts)
         self.function, self.jacobian = function, jacobian
 
     def terms(self, theta: Array) -> Array:

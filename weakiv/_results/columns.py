@@ -86,7 +86,9 @@ class ColumnResults(Results):
         }
         env = patsy.EvalEnvironment.capture(1)
         return (
-            sample.recipe.build([known[n] for n in self._names], exog, env)
+            sample.recipe.build(
+                [known[n] for n in self._names], exog, env, sample.frame.panel
+            )
             @ self._params
         )
 

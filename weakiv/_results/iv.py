@@ -51,7 +51,7 @@ class IVResults(ColumnResults):
             df_t if use_t else None,
         )
         self._model, self._system, self._design = model, system, design
-        self._rows = Rows(system.cov, design.sample.dropped)
+        self._rows = Rows.of(system.cov, design.sample.dropped, design.sample.frame)
         self._offset = estimate.offset
         self._kappa = estimate.kappa
         self._method = method
@@ -138,7 +138,9 @@ class IVResults(ColumnResults):
             )
         if self._method in ("liml", "fuller", "kclass"):
             estimator += f" (kappa {self.kappa:.6g})"
-        if self._design.root_weights is not None:
+        if self._design.sample.counts is not None:
+            estimator += ", frequency-weighted"
+        elif self._design.root_weights is not None:
             estimator += ", weighted"
         residuals = f"; tests use {system.residuals.replace('_', '-')} residuals"
         rows = self._rows.facts(self.nobs, residuals if system.cov.robust else "")

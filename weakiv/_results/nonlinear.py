@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from weakiv._cache import cached_property
 from weakiv._covariance.variance import Variance
 from weakiv._diagnostics.cautions import of_moments
@@ -31,7 +33,7 @@ class SearchResults(Results):
         method: str,
         rows: Rows | None = None,
     ) -> None:
-        names, nobs = model.exog_names, len(model._frame) if rows else None
+        names, nobs = model.exog_names, getattr(process, "nobs", None)
         super().__init__(
             names, fit.params, Variance(fit.cov), nobs, nobs and nobs - len(names)
         )
@@ -103,7 +105,11 @@ class GMMResults(SearchResults):
 
     @cached_property
     def _troubles(self) -> list[str]:
-        return of_moments(self._bounded, self._bounded.terms(self._params[None])[0].T)
+        process = self._bounded
+        terms = process.terms(self._params[None])[0]
+        if process.counts is not None:
+            terms = terms / np.sqrt(process.counts)
+        return of_moments(process, terms.T)
 
     def _notes(self) -> list[str]:
         return super()._notes() + self._troubles

@@ -282,6 +282,11 @@ class Problems:
 
     def read_null(self, null: Any) -> dict[str, float]:
         """Return the null values by name."""
+        if isinstance(null, str):
+            raise ValueError(
+                f"null must be a finite number, not the text {null!r}. To name a parameter, "
+                f"pass a dict such as {{{self.tested[0]!r}: 1}}."
+            )
         if isinstance(null, pd.Series) and all(isinstance(x, str) for x in null.index):
             null = null.to_dict()
         if isinstance(null, Mapping):

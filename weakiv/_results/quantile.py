@@ -35,7 +35,11 @@ class QuantileIVResults(ColumnResults, SearchResults):
     ) -> None:
         self._design = model._design
         super().__init__(
-            model, process, fit, "cue", Rows(process.cov, self._design.sample.dropped)
+            model,
+            process,
+            fit,
+            "cue",
+            Rows.of(process.cov, self._design.sample.dropped, model._frame),
         )
         self._q = process.tau
         self._bandwidth = bandwidth
@@ -104,13 +108,19 @@ class QuantileIVResults(ColumnResults, SearchResults):
         return super()._space(params)
 
     def _facts(self) -> list[tuple[str, str]]:
-        own = [("Quantile", f"{self.q:g}"), ("Bandwidth", text.number(self.bandwidth))]
+        weighted = "" if self._bounded.weights is None else ", weighted"
+        own = [
+            ("Quantile", f"{self.q:g}{weighted}"),
+            ("Bandwidth", text.number(self.bandwidth)),
+        ]
         return [*self._design_facts(), *own, *super()._facts()[1:]]
 
     @cached_property
     def _troubles(self) -> list[str]:
         process = self._bounded
         columns = np.hstack([process.controls, process.instruments])
+        if process.weights is not None:
+            columns *= np.sqrt(process.weights)[:, None]
         return of_moments(process, columns, self._design.q)
 
     def _notes(self) -> list[str]:

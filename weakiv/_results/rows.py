@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from weakiv._covariance.base import Covariance
 from weakiv._design.dependence import FEW_CLUSTERS
+from weakiv._design.frame import Frame
 
 
 @dataclass(frozen=True)
@@ -12,6 +13,12 @@ class Rows:
 
     cov: Covariance
     dropped: dict[str, int]
+    calendar: str | None  # how the user's time was read
+
+    @classmethod
+    def of(cls, cov: Covariance, dropped: dict[str, int], frame: Frame) -> "Rows":
+        """Describe the rows of a frame."""
+        return cls(cov, dropped, frame.panel.description if frame.panel else None)
 
     @property
     def clusters(self) -> int | None:
@@ -24,7 +31,8 @@ class Rows:
             f"{n:,} {cause.replace('_', ' ')}" for cause, n in self.dropped.items() if n
         ]
         used = f"{nobs:,} (dropped: {', '.join(lost)})" if lost else f"{nobs:,}"
-        return [("Covariance", self.cov.description + more), ("Observations", used)]
+        facts = [("Covariance", self.cov.description + more), ("Observations", used)]
+        return [*facts, ("Periods", self.calendar)] if self.calendar else facts
 
     def notes(self) -> list[str]:
         """Return the summary's notes."""

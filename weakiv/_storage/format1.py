@@ -147,7 +147,9 @@ def record(kind: str, state: dict[str, Any]) -> Record:
 def _covariance(old: Any) -> Record:
     groupings = [] if old.groups is None else [old.groups, *old.ways[:1]]
     return take(old, "kind description corrected weights maxlags") | {
-        "groupings": groupings
+        "groupings": groupings,
+        "places": None,
+        "counts": None,
     }
 
 
@@ -188,7 +190,8 @@ def _process(value: Any) -> Record:
         own = {"kind": "gmm", "moments": write.function(old.moments)}
         return (
             found
-            | take(old, "nobs k center")
+            | take(old, "k center")
+            | {"rows": old.nobs, "counts": None}
             | own
             | {"covariance": _covariance(old.cov)}
         )

@@ -8,9 +8,10 @@ import numpy as np
 
 from weakiv._covariance.base import Covariance
 from weakiv._covariance.clusters import Clustered, TwoWayClustered
-from weakiv._covariance.kernels import Autocorrelated, DriscollKraay
-from weakiv._covariance.rows import Heteroskedastic, Homoskedastic
+from weakiv._covariance.kernels import Autocorrelated, Dated, DriscollKraay
+from weakiv._covariance.rows import Heteroskedastic, Homoskedastic, Repeated
 from weakiv._covariance.variance import Variance
+from weakiv._design.absorb import Slopes
 from weakiv._design.bounds import Space
 from weakiv._design.coding import Column
 from weakiv._design.columns import cross
@@ -20,6 +21,7 @@ from weakiv._design.factors import Factor
 from weakiv._design.frame import Frame
 from weakiv._design.leverage import Visibility
 from weakiv._design.linear import LinearDesign
+from weakiv._design.panel import Panel
 from weakiv._design.sample import Recipe, Sample
 from weakiv._design.series import Series
 from weakiv._diagnostics.strength import Regression, Strength
@@ -41,6 +43,7 @@ from weakiv._models.svar import SVARIV
 from weakiv._moments.distance import DistanceProcess
 from weakiv._moments.kronecker import KroneckerProcess
 from weakiv._moments.linear import LinearProcess
+from weakiv._moments.quantile import Columns
 from weakiv._moments.resampling import SignFlips
 from weakiv._moments.responses import ResponseProcess
 from weakiv._moments.rows import SampleProcess
@@ -82,6 +85,11 @@ def _from_state(kind: type, state: Record) -> Any:
     return found
 
 
+def _frame(record: Record) -> Frame:
+    panel: Any = record["panel"] and Panel(**record["panel"])
+    return Frame(**(record | {"panel": panel}))
+
+
 def _design(record: Record) -> LinearDesign:
     columns = {
         role: [Column(*x) for x in block] for role, block in record["columns"].items()
@@ -90,18 +98,26 @@ def _design(record: Record) -> LinearDesign:
     sample = Sample(
         record["matrix"],
         columns,
-        Frame(**record["frame"]),
+        _frame(record["frame"]),
         record["dropped"],
         record["weights"],
         record["effects"],
         Recipe(factors, record["levels"]),
         record["categories"],
+        {name: Slopes(*x) for name, x in record["slopes"].items()},
+        record["counts"],
     )
     return LinearDesign.restored(sample, *_pick(record, "outcome kept collinear"))
 
 
 def _covariance(record: Record) -> Covariance:
     head, groupings = _pick(record, "kind description corrected"), record["groupings"]
+    if record["counts"] is not None:
+        return Repeated(*_pick(record, "kind description corrected counts"))
+    if record["places"] is not None:
+        return Dated(
+            *_pick(record, "kind description corrected weights maxlags places")
+        )
     if record["weights"] is not None:
         kind: Any = DriscollKraay if groupings else Autocorrelated
         return kind(*head, record["weights"], record["maxlags"], *groupings)
@@ -125,7 +141,7 @@ def _function(record: Record | None, module: Any) -> Any:
 
 def _iv(record: Record) -> IV:
     model = _built(IV)
-    model._adopt(Frame(**record["frame"]), _design(record["design"]))
+    model._adopt(_frame(record["frame"]), _design(record["design"]))
     return model
 
 
@@ -134,7 +150,7 @@ def _quantile(record: Record) -> QuantileIV:
     bounds = dict(
         zip(design.names[design.x], map(tuple, record["bounds"]), strict=True)
     )
-    model._adopt(Frame(**record["frame"]), design, bounds)
+    model._adopt(_frame(record["frame"]), design, bounds, record["counts"])
     return model
 
 
@@ -149,7 +165,9 @@ def _gmm(record: Record) -> gmm.GMM:
         **_space(record),
         _first=record["first"],
         _dropped=record["dropped"],
-        _frame=Frame(**record["frame"]),
+        _counts=record["counts"],
+        _moved=record["moved"],
+        _frame=_frame(record["frame"]),
         _moments=_function(record["moments"], gmm),
         _jacobian=_function(record["jacobian"], gmm),
     )
@@ -193,7 +211,7 @@ def _iv_results(record: Record) -> IVResults:
 
 def _gmm_results(record: Record) -> GMMResults:
     model, process = record["model"], _process(record["process"])
-    rows = Rows(process.cov, model._dropped)
+    rows = Rows.of(process.cov, model._dropped, model._frame)
     return GMMResults(model, process, Fit(**record["fit"]), record["method"], rows)
 
 
@@ -243,11 +261,18 @@ def _process(record: Record) -> Any:
     cov = _covariance(record["covariance"])
     if kind == "quantile":
         columns, tau, bandwidth = _pick(record, "columns tau bandwidth")
-        return process_of(columns, tau, bandwidth, bounds, start, cov)
+        return process_of(Columns(*columns), tau, bandwidth, bounds, start, cov)
     moments, jacobian = (_function(record[x], gmm) for x in ("moments", "jacobian"))
-    shape, center = (record["nobs"], record["k"]), record["center"]
+    shape, center = (record["rows"], record["k"]), record["center"]
     return SampleProcess(
-        moments, shape, bounds, cov, jacobian=jacobian, start=start, center=center
+        moments,
+        shape,
+        bounds,
+        cov,
+        jacobian=jacobian,
+        start=start,
+        center=center,
+        counts=record["counts"],
     )
 
 

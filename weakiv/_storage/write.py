@@ -59,14 +59,18 @@ def take(value: Any, names: str) -> Record:
 
 def frame(rows: Frame) -> Record:
     """Write the rows in use, with their table if there is one."""
-    return take(rows, "table index labelled rows")
+    panel = rows.panel and take(rows.panel, "units ticks step tick unit time")
+    return take(rows, "table index labelled rows") | {"panel": panel}
 
 
 def design(columns: LinearDesign) -> Record:
     """Write the columns [W, Z, X, y], absorbed and weighted, and how to build them anew."""
     sample = columns.sample
     return take(sample, "matrix dropped weights effects") | {
-        "categories": getattr(sample, "categories", {}),  # format 1 has none
+        # Format 1 has none of these three.
+        "categories": getattr(sample, "categories", {}),
+        "slopes": {n: tuple(x) for n, x in getattr(sample, "slopes", {}).items()},
+        "counts": getattr(sample, "counts", None),
         "outcome": columns.outcome,
         "kept": columns.kept,
         "collinear": columns.dropped,
@@ -89,7 +93,7 @@ def covariance(cov: Covariance) -> Record:
             f"cov_type={cov.kind!r} cannot be pickled, as it has no record yet."
         )
     return take(cov, "kind description corrected groupings maxlags") | {
-        "weights": getattr(cov, "weights", None)
+        name: getattr(cov, name, None) for name in ("weights", "places", "counts")
     }
 
 
@@ -113,7 +117,10 @@ def iv(model: Any) -> Record:
 
 def quantile(model: Any) -> Record:
     """Write a quantile model."""
-    return iv(model) | {"bounds": model._bounds}
+    return iv(model) | {
+        "bounds": model._bounds,
+        "counts": getattr(model, "_counts", None),
+    }
 
 
 def gmm(model: Any) -> Record:
@@ -121,7 +128,8 @@ def gmm(model: Any) -> Record:
     return (
         _space(model)
         | take(model, "_first _dropped")
-        | {"frame": frame(model._frame)}
+        | {"frame": frame(model._frame), "counts": getattr(model, "_counts", None)}
+        | {"moved": getattr(model, "_moved", False)}
         | {"moments": function(model._moments), "jacobian": function(model._jacobian)}
     )
 
@@ -227,7 +235,7 @@ def process(moments: Any) -> Record:
         )
     record = {"bounds": moments.bounds, "start": next(iter(moments.hints[1:]), None)}
     if isinstance(moments, QuantileProcess):
-        columns = take(moments, "controls instruments endogenous outcome")
+        columns = take(moments, "controls instruments endogenous outcome weights")
         return (
             record
             | take(moments, "tau bandwidth")
@@ -238,7 +246,7 @@ def process(moments: Any) -> Record:
     if isinstance(moments, SampleProcess):
         return (
             record
-            | take(moments, "nobs k center")
+            | take(moments, "rows counts k center")
             | {"kind": "gmm", "moments": function(moments.function)}
             | {"covariance": covariance(moments.cov)}
         )

@@ -1,0 +1,128 @@
+"""Columns that can be read, but probably not as their author meant."""
+
+import numbers
+import re
+import unicodedata
+from collections.abc import Iterator
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from weakiv._checks import listed
+from weakiv._exceptions import DataWarning, warn
+
+_MOST_LABELS = 5000  # more are identifiers, which nobody typed
+_FEW_LEVELS = 5  # so many amounts, such as "1 child", may well be meant as categories
+_PLAIN_NUMBER = re.compile(r"[-+]?((0|[1-9]\d*)(\.\d*)?|\.\d+)([eE][-+]?\d+)?")
+# What Stata, R, SQL, Python and spreadsheets write for a missing value.
+_MISSING = re.compile(
+    r"\.[a-z]?|\.\.\.?|--?|[\u2013\u2014?]|#?N/?A|n/a|n\.a\.|<NA>|NaN|nan|NaT|NULL|null|None"
+)
+# A number before a unit, after a currency, or with decimals after anything.
+_AMOUNT = re.compile(
+    r"[-+]?\d[\d.,]*\s*[^\W\d_][^\d]*|[-+]?\d[\d.,]*\s*[^\w\s][^\d]*"
+    r"|([A-Z]{3}\s|Rs\.?\s?|[A-Z]{0,2}[^\w\s]\s?)[-+]?\d[\d.,]*"
+)
+_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_DATE = re.compile(
+    r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d\d){1,2})([ T]\d\d?:.*)?"
+    r"|(1[89]|20)\d\d([-/ ]?[qmw]\d\d?|[-/](0[1-9]|1[0-2]))"
+    rf"|(\d\d?[- ]?)?{_MONTH}[- ]?(\d\d?,? )?(\d\d){{1,2}}",
+    re.IGNORECASE,
+)
+
+
+def number(value: Any) -> float | None:
+    """Return the value as a number, if it is one or is plainly written as one."""
+    if isinstance(value, numbers.Real | Decimal | np.bool_):
+        return float(value)
+    if isinstance(value, str) and _PLAIN_NUMBER.fullmatch(value.strip()):
+        return float(value)
+    return None
+
+
+def check_numbers(column: pd.Series, values: Any, name: str) -> None:
+    """Warn if text that is read as numbers may be codes, as ``astype(str)`` makes."""
+    if column.dtype.kind in "biuf":
+        return
+    found = pd.unique(column.dropna())
+    whole = all(isinstance(x, str) and x.strip().isdecimal() for x in found)
+    if whole and len(np.unique(values[~np.isnan(values)])) > 2:
+        warn(
+            f"{name!r} is text of whole numbers, and is read as one number. If they "
+            f"are codes, write C({name}). If not, convert it with pd.to_numeric.",
+            DataWarning,
+        )
+
+
+def check_dummies(levels: list[Any], name: str) -> None:
+    """Warn if a column that becomes dummies, without ``C()``, looks like a quantity."""
+    levels = levels[:_MOST_LABELS]
+    texts = [x.strip() for x in levels if isinstance(x, str)]
+    labelled = [x for x in texts if number(x) is None]
+    if labelled and len(labelled) < len(levels) / 2:
+        kind = f"is numbers, some with a value label such as {labelled[0]!r}"
+        mend = "read the file with convert_categoricals=False"
+    elif sum(bool(_DATE.fullmatch(x)) for x in texts) > len(levels) / 2:
+        kind, mend = f"is dates as text, such as {texts[0]!r}", "convert it to a number"
+    elif sum(bool(_AMOUNT.fullmatch(x)) for x in texts) > max(
+        len(levels) / 2, _FEW_LEVELS
+    ):
+        kind = f"is amounts as text, such as {texts[0]!r}"
+        mend = "strip the units and use pd.to_numeric"
+    else:
+        return
+    warn(
+        f"{name!r} {kind}, and becomes one dummy for each value. If that is meant, "
+        f"write C({name}). If not, {mend}.",
+        DataWarning,
+    )
+
+
+def check_labels(levels: list[Any], dtype: Any, name: str) -> None:
+    """Warn of labels that may have merged or split, or that stand for missing ones."""
+    if dtype.kind == "f":
+        digits = np.finfo(getattr(dtype, "numpy_dtype", dtype)).nmant + 1
+        if levels and max(map(abs, (min(levels), max(levels)))) >= 2**digits:
+            warn(
+                f"{name} holds labels too long for floats, so different ones may have "
+                "merged. Read the column as text, or as the nullable 'Int64'.",
+                DataWarning,
+            )
+    if dtype.kind in "biufmM":
+        return
+    texts = [x for x in levels if isinstance(x, str) and x.strip()]
+    markers = [x for x in texts if len(x) < 8 and _MISSING.fullmatch(x.strip())]
+    if markers:
+        warn(
+            f"{name} has {listed(markers, 3)} among its labels, which counts as a "
+            "category. If it means missing, read the file with na_values=, or in polars "
+            "null_values=. If not, rename it.",
+            DataWarning,
+        )
+    for first, second in _twins(levels, texts):
+        warn(
+            f"{name} has the labels {first!a} and {second!a}, which count as two "
+            "categories. If they are one, spell them alike.",
+            DataWarning,
+        )
+        return
+
+
+def _twins(levels: list[Any], texts: list[str]) -> Iterator[tuple[Any, Any]]:
+    """Yield pairs that look like one label typed in two ways."""
+    others = {x: x for x in levels if not isinstance(x, str)}
+    if others:  # as after stacking files that were read in different ways
+        for x in texts:
+            if number(x) in others:
+                yield others[number(x)], x
+    seen: dict[str, str] = {}
+    for label in texts[:_MOST_LABELS]:
+        plain = unicodedata.normalize("NFKC", label).casefold()
+        if not plain.isprintable():  # a zero-width space or a byte order mark
+            plain = "".join(x for x in plain if x.isprintable() or x.isspace())
+        twin = seen.setdefault(" ".join(plain.split()).rstrip("."), label)
+        if twin != label:
+            yield twin, label
