@@ -1,6 +1,9 @@
 """Figures from papers, from other software, and from a separate implementation."""
 
+import json
+import os
 from decimal import Decimal
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -375,3 +378,55 @@ def test_ramey_and_zubairys_whole_line_is_put_down_to_a_few_shocks(read_data):
     assert "not from weak instruments (robust F 19.8). A few large shocks" in " ".join(
         str(summary).split()
     )
+
+
+def ivreg2_runs(read_data, name):
+    """Return Stata's runs whose names start so, and their data as Stata held them."""
+    data = read_data(f"ivreg2/{'card' if 'card' in name else name}.csv.gz")
+    path = Path(os.environ["WEAKIV_DATA"]) / "ivreg2" / "expected.json"
+    runs = [x for x in json.loads(path.read_text()) if x["id"].startswith(name)]
+    floats = dict.fromkeys(data.select_dtypes(float), "float32")
+    return runs, data.astype(floats)
+
+
+def ivreg2_formula(run):
+    controls, regressors, instruments = (" + ".join(run[x]) for x in "wxz")
+    return f"{run['y']} ~ {controls} + [{regressors} ~ {instruments}]"
+
+
+def assert_as_stata(res, stata):
+    names = [x.replace("_cons", "Intercept") for x in stata["terms"]]
+    assert res.nobs == stata["N"]
+    assert_allclose(res.params[names], stata["b"], rtol=1e-6)
+    assert_allclose(res.cov_params().loc[names, names], stata["V"], rtol=1e-5)
+
+
+def test_frequency_weights_as_ivreg2(read_data):
+    runs, data = ivreg2_runs(read_data, "card_fweight")
+    assert len(runs) == 12
+    for run in runs:
+        model = IV.from_formula(ivreg2_formula(run), data, freq_weights="weight")
+        options = {
+            "iid": ("nonrobust",),
+            "robust": ("HC1",),
+            "cluster": ("cluster", {"groups": "smsa", "use_correction": run["small"]}),
+        }[run["vce"]]
+        res, stata = quietly(model.fit, "2sls", *options), run["stata"]
+        assert_as_stata(res, stata)
+        assert_allclose(res.first_stage.cragg_donald, stata["cdf"], rtol=1e-6)
+        if run["vce"] != "cluster":  # of which there are two
+            assert_allclose(
+                res.first_stage.kleibergen_paap, stata["widstat"], rtol=1e-6
+            )
+            if len(run["z"]) > 1:
+                assert_allclose(res.j_test().statistic, stata["j"], rtol=1e-6)
+
+
+def test_hac_with_gaps_as_ivreg2(read_data):
+    runs, data = ivreg2_runs(read_data, "ts_gap_hac")
+    assert len(runs) == 2
+    for run in runs:
+        model = IV.from_formula(ivreg2_formula(run), data, time="t")
+        res = model.fit(cov_type="HAC", cov_kwds={"maxlags": run["bw"] - 1})
+        assert_as_stata(res, run["stata"])
+        assert_allclose(res.j_test().statistic, run["stata"]["j"], rtol=1e-6)
