@@ -215,6 +215,22 @@ def effects():
     )
 
 
+def trends():
+    formula, data = simulated(10**6, 2, 2)[:2]
+    data["unit"], data["t"] = np.divmod(np.arange(len(data)), 10)
+
+    def work(effects):
+        model = weakiv.IV.from_formula(f"{formula} | {effects}", data)
+        return three_sets(model, "cluster", {"groups": "unit"})
+
+    report(
+        "n = 1e6, trends for 100,000 units / their effects",
+        seconds(lambda: work("unit[t]"), 3),
+        seconds(lambda: work("unit"), 3),
+        3,
+    )
+
+
 def svar():
     data = read_data("kilian_oil.csv")
 
@@ -299,6 +315,7 @@ SECTIONS = [
     conditional,
     regions,
     effects,
+    trends,
     svar,
     quantile,
     studies,
