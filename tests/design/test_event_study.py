@@ -2,6 +2,7 @@
 
 import pickle
 
+import numpy as np
 import pyfixest
 import pytest
 from numpy.testing import assert_allclose
@@ -63,6 +64,17 @@ def test_the_reference_among_controls(data):
     assert_allclose(res.params, expected.params)
     with pytest.warns(CollinearityWarning, match="year::2009:offer"):
         IV.from_formula("y ~ i(year, offer) + [x ~ z1] | firm + year", data)
+
+
+def test_a_labelled_treatment(data):
+    data["arm"] = np.where(data.offer, "treated", "control")
+    res, expected = (
+        IV.from_formula(
+            f"y ~ i(year, {x}, ref=2004) + [x ~ z1] | firm + year", data
+        ).fit()
+        for x in ("arm", "offer")
+    )
+    assert_allclose(res.params, expected.params)
 
 
 def test_several_references_and_predictions(data):

@@ -47,6 +47,7 @@ def dates(rule, start="2000-01-31", **options):
 
 
 TIMES = {
+    "bytes": lambda t: t.astype("int8"),
     "census": lambda t: 1900 + 10 * t,
     "fractions": lambda t: np.float32(1980 + t / 12),
     "rounded": lambda t: np.round(1980 + t / 12, 3),
@@ -207,6 +208,20 @@ def test_a_var_follows_its_time():
             PANEL,
             "and quarter",
         ),
+        (
+            {"year": lambda d: 200049 + (d.year > 2004) * 47 + d.year % 100},
+            PANEL,
+            "spell dates",
+        ),
+        (
+            {
+                "year": lambda d: pd.Categorical(
+                    d.year, ordered=True
+                ).rename_categories({2001: "base"})
+            },
+            PANEL,
+            "convert_categoricals",
+        ),
         ({"year": lambda d: "1/2/" + d.year.astype(str)}, PANEL, "pd.to_datetime"),
         ({"year": lambda d: np.sqrt(d.year - 2000)}, PANEL, "not evenly spaced"),
     ],
@@ -234,6 +249,14 @@ def disorders():
         "stacked in the index": panel.set_index(["firm", "year"]),
         "by year": panel.set_index(["firm", "year"]).sort_index(level="year"),
         "unnamed levels": panel.set_index(["firm", "year"]).rename_axis([None, None]),
+        "twelve units by year": panel.query("firm < 12").sort_values("year"),
+        "an absent quarter": series.drop(columns="date")
+        .assign(year=1950 + series.index // 4, quarter=1 + series.index % 4)
+        .drop(100),
+        "slashes": series.assign(date=series.date.dt.strftime("%m/%d/%Y")).drop(100),
+        "bytes": panel.rename(columns={"year": "t"}).assign(
+            t=lambda d: (d.t - 2000).astype("int8")
+        ),
         "two countries": pd.concat({"A": series, "B": series}),
         "absent dates": series.drop(range(100, 130)),
         "text": series.assign(date=series.date.astype(str)).drop(100),
@@ -267,7 +290,10 @@ def test_sound_series_get_no_warning():
         months,
         months.set_index(["year", "month"]),
         trading,
-        data.assign(time=data.w1),
+        data.assign(time=data.w1.astype("float64[pyarrow]")),
+        data.assign(
+            time=(9 * data.w1).astype(int), period=row % 2, stamp=pd.Timestamp(0)
+        ),
     ):
         assert (
             IV.from_formula("y ~ [x ~ z1.shift()]", rows).fit(cov_type="HAC").nobs
@@ -287,15 +313,54 @@ def test_a_shift_within_units_needs_unbroken_units(data):
 def test_a_moment_function_that_sorts_its_rows(data, labelled):
     def moments(theta, rows):
         rows = rows.sort_values(["firm", "year"])
-        values = (rows.y - theta[0] * rows.x) * rows.z1
+        values = (rows.y - theta[0] * rows.x) * (rows.z1 - rows.z1.mean())
         return values if labelled else values.to_numpy()
 
     model, options = GMM(moments, data, {"b": (-5, 5)}), ("cluster", {"groups": "firm"})
     if labelled:
-        expected = IV.from_formula("y ~ 0 + [x ~ z1]", data).fit("2sls", *options)
+        expected = IV.from_formula("y ~ 0 + [x ~ center(z1)]", data).fit(
+            "2sls", *options
+        )
         assert_allclose(model.fit("cue", *options).bse, expected.bse, rtol=1e-6)
     else:
         with pytest.warns(DataWarning, match="another order"):
             model.fit("cue", *options)
         ordered = GMM(moments, data.sort_values(["firm", "year"]), {"b": (-5, 5)})
         assert ordered.fit("cue", *options).n_clusters == 40
+
+
+def test_new_rows_keep_the_fits_calendar(data):
+    data["when"] = 1980 + (data.year - 2001) / 4
+    res = IV.from_formula(
+        "y ~ C(year) + lag(w1) + [x ~ z1]", data, unit="firm", time="when"
+    ).fit()
+    assert_allclose(res.predict(data)[res.resid.index], res.fittedvalues)
+    apart = data[data.year.isin([2002, 2003, 2007])]
+    assert set(apart.year[res.predict(apart).notna()]) == {2003}
+
+
+def test_driscoll_kraay_counts_years_whatever_the_fiscal_month(data):
+    ends = pd.to_datetime(
+        data.year.astype(str) + np.where(data.firm == 3, "-11-30", "-12-31")
+    )
+    res, expected = (
+        IV.from_formula("y ~ [x ~ z1]", data, unit="firm", time=x).fit(
+            cov_type="driscoll-kraay"
+        )
+        for x in (ends, "year")
+    )
+    assert_allclose(res.bse, expected.bse)
+
+
+@pytest.mark.parametrize(
+    "rest", ["diff(x):w1 + [diff(x)", "lag(x):w1 + [lag(x)", "diff(x) + [x"]
+)
+def test_a_lagged_control_that_is_endogenous(data, rest):
+    with pytest.warns(DataWarning, match="built from the endogenous"):
+        IV.from_formula(f"y ~ {rest} ~ z1]", data, **PANEL)
+
+
+def test_a_median_of_lags_under_a_subset(data):
+    formula = "y ~ I(lag(w1) > lag(w1).median()) + [x ~ z1]"
+    with pytest.warns(DataWarning, match="whole table"):
+        IV.from_formula(formula, data, subset="firm > 9", **PANEL)

@@ -36,6 +36,7 @@ def control(term, data):
         ("w1 - w2", "'- w2' removes a term that is not there"),
         ("w1 / w2", "is no ratio"),
         ("w1 * w1", "means just 'w1'"),
+        ("w1:w2:w2", "means just 'w1 : w2'"),
         ("(w1 - 1):w2", "stands for the intercept"),
     ],
 )
@@ -86,6 +87,10 @@ def test_cells_where_slopes_were_meant(data):
         ("np.digitize(w1.shift(), [0])", [0, 11]),
         ("I((w1 > 0) * w2.shift())", [0, 10]),
         ("I((w1 > 0) * w2.fillna(0))", [10]),
+        ("w1.shift().apply(lambda a: 1 if a > 0 else 0)", [0, 11]),
+        ("I(np.digitize(w2.shift(2), [0]) * w1)", [0, 1, 10]),
+        ("I(np.digitize(w1, [0]) * w2.shift())", [0, 10]),
+        ("w1.apply(lambda a: 1 if a > 0 else 0).shift()", [0, 11]),
         ("center(w1.shift())", [0, 11]),
         ("center(w1.shift() > 0)", [0, 11]),
         ("bs(w1.diff(), df=4)", [0, 10, 11]),
@@ -128,6 +133,9 @@ def test_transforms_of_a_lag_learn_from_the_rows_used(data):
             "value label",
         ),
         (lambda g: g.astype(str) + ".5 km", "amounts as text"),
+        (lambda g: g.astype(str) + ".5 m2", "amounts as text"),
+        (lambda g: "EUR" + g.astype(str) + ".5", "amounts as text"),
+        (lambda g: g.astype(float).astype(str), "text of whole numbers"),
         (lambda g: "USD " + g.astype(str), "amounts as text"),
         (lambda g: (1970 + g).astype(str) + "-01-15", "dates as text"),
         *(
@@ -240,6 +248,28 @@ def test_other_spellings_get_ours(data, formula, mend):
     with pytest.raises(ValueError) as told:
         fit(formula, data.assign(**odd))
     assert mend in str(told.value)
+
+
+def test_large_amounts_do_not_overflow(data):
+    data["gdp"] = (np.exp(data.w1) * 1e16).astype("int64")
+    assert_allclose(
+        control("I(gdp**2 / 1e32)", data).params, control("exp(2 * w1)", data).params
+    )
+    assert_allclose(
+        control("I(log(100, 10) * w1)", data).params, control("I(2 * w1)", data).params
+    )
+
+
+def test_queries_that_cannot_mean_what_they_say(data):
+    data = data.assign(code=data.g.astype(str), gappy=data.w1.where(data.g > 0))
+    for query in "g != '4'", "g not in ['4']", "code != 4":
+        with pytest.raises(ValueError, match="never equals"):
+            fit("y ~ [x ~ z1]", data, subset=query)
+    with pytest.warns(DataWarning, match="keeps rows in which 'gappy' is missing"):
+        fit("y ~ [x ~ z1]", data, subset="gappy != 0")
+    assert (
+        fit("y ~ [x ~ z1]", data, subset="np.exp(w1) > 1").nobs == (data.w1 > 0).sum()
+    )
 
 
 def test_a_file_with_another_separator(data):

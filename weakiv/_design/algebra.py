@@ -77,7 +77,7 @@ def _slips(node: Node, frame: Frame, role: str, *, nested: bool) -> Iterator[str
         yield f"'- {_text(right)}' removes a term that is not there, and subtracts nothing."
     elif node.text in "+-" and nested and (left.is_number or right.is_number):
         yield f"the number in {_text(node)!r} stands for the intercept, and adds nothing."
-    elif node.text in ("*", ":") and len(own) == 1 and own == other:
+    elif node.text in ("*", ":") and not right.operands and _is_product_of(left, right):
         yield f"{_text(node)!r} means just {_text(left)!r}."
     elif node.text == "/" and role != "effects" and own and other:
         ours = f"{_text(left)} + {_text(left)}:{_text(right)}"
@@ -110,6 +110,12 @@ def is_category(code: str, frame: Frame) -> bool:
         dtype = frame.column(name).dtype
         return isinstance(dtype, pd.CategoricalDtype) or dtype.kind == "O"
     return syntax.function_name(tree) in ("C", "i")
+
+
+def _is_product_of(node: Node, factor: Node) -> bool:
+    if node.text in ("*", ":") and node.operands:
+        return any(_is_product_of(x, factor) for x in node.operands)
+    return node == factor and not factor.is_number
 
 
 def _factors(node: Node) -> set[str]:

@@ -12,6 +12,7 @@ from weakiv._typing import Array
 
 _SHORT_MONTH = 25  # days between the last trading days of two months, at least
 _WORKWEEK = 5  # more dates than this, none on a weekend, are business days
+_WEEKS = 53  # in a year, at most
 _UNEVEN = 0.1  # of a step: fractions of a year, such as 1980.08, are often rounded
 _ISO = re.compile(r"\d{4}-\d\d(-\d\d([ T]\d\d:\d\d.*)?)?")
 _NUMBERED = re.compile(r"(\d{4})[- ]?([qm])(\d\d?)", re.IGNORECASE)
@@ -63,15 +64,26 @@ def is_dated(column: pd.Series | pd.Index) -> bool:
 
 def _of_categories(values: pd.CategoricalIndex, name: str) -> tuple[Array, str]:
     plain = values.categories[values.codes]
-    labelled = plain.dtype.kind == "O" and not is_dated(plain)
-    if values.ordered and labelled and any(number(x) is None for x in plain):
-        return values.codes, ""
-    return _of_values(plain, name)
+    numbers = [number(x) for x in plain]
+    if is_dated(plain) or not values.ordered:
+        return _of_values(plain, name)
+    if (
+        None not in numbers
+    ):  # which say where the gaps are, unless they run in another order
+        rising = (np.argsort(np.array(numbers)) == np.argsort(values.codes)).all()
+        return _of_values(plain, name) if rising else (values.codes, "")
+    if not all(isinstance(x, str) for x in plain):
+        raise ValueError(
+            f"{name} is numbers, some with a value label such as "
+            f"{plain[numbers.index(None)]!r}. Read the file with convert_categoricals=False."
+        )
+    return values.codes, ""
 
 
 def _of_values(values: pd.Index, name: str) -> tuple[Array, str]:
     if values.dtype.kind in "iuf":
-        return _of_numbers(values.to_numpy(), name), ""
+        wide = float if values.dtype.kind == "f" else np.int64
+        return _of_numbers(values.to_numpy(wide), name), ""
     if values.dtype.kind == "m":
         return _of_dates(pd.Timestamp(0) + pd.TimedeltaIndex(values), business=False)
     if isinstance(values, pd.PeriodIndex):
@@ -83,13 +95,13 @@ def _of_values(values: pd.Index, name: str) -> tuple[Array, str]:
     items = [x.strip() if isinstance(x, str) else x for x in values]
     if all(number(x) is not None for x in items):
         return _of_numbers(np.array([number(x) for x in items]), name), ""
-    if all(isinstance(x, datetime.date) for x in items):
-        return _of_dates(pd.DatetimeIndex(items))
     texts = [str(x) for x in items]
     try:
+        if all(isinstance(x, datetime.date) for x in items):
+            return _of_dates(pd.DatetimeIndex(items))
         if all(map(_ISO.fullmatch, texts)):
             return _of_dates(pd.to_datetime(texts, format="ISO8601"))
-    except ValueError:
+    except (ValueError, TypeError):  # as when only some have a time zone
         raise _unreadable(name, items[0]) from None
     parts = [x.groups() for x in map(_NUMBERED.fullmatch, texts) if x]
     if len(parts) < len(texts):
@@ -122,9 +134,14 @@ def _of_numbers(values: Array, name: str) -> Array:
             and 1 <= rest.min() < rest.max() <= highest
         ):
             raise ValueError(
-                f"{name} seems to spell {spelling}, as in {values[0]}, so it jumps at "
+                f"{name} seems to spell {spelling}, as in {values[0]:.12g}, so it jumps at "
                 f"the end of each year. Pass dates or a count of periods, such as {mend}."
             )
+    if whole and _carries_early(np.sort(values)):
+        raise ValueError(
+            f"{name} seems to spell dates, as in {values[0]:.0f}, so it jumps where a month "
+            "or year ends. Pass a count of periods, or dates from pd.to_datetime(..., format=...)."
+        )
     if whole or len(values) == 1:
         return values
     order = np.argsort(values)
@@ -139,6 +156,16 @@ def _of_numbers(values: Array, name: str) -> Array:
     return np.r_[0, np.cumsum(counts)][np.argsort(order)]
 
 
+def _carries_early(rising: Array) -> bool:
+    """Tell whether the last two digits count weeks, days or hours, and then start again."""
+    hundreds, rest = np.divmod(rising, 100)
+    carried, gaps = np.diff(hundreds) > 0, np.diff(rising)
+    highest = _WEEKS if rising[0] > YEARS[1] else 12
+    if not carried.any() or carried.mean() > 0.5 or rest.max() > highest:
+        return False
+    return bool(gaps[carried].min() > 2 * np.median(gaps))
+
+
 def _of_dates(dates: pd.DatetimeIndex, *, business: bool = True) -> tuple[Array, str]:
     """Count in the coarsest unit that tells the dates apart."""
     local = dates.tz_localize(None)  # or a change of clocks would make a gap
@@ -150,7 +177,8 @@ def _of_dates(dates: pd.DatetimeIndex, *, business: bool = True) -> tuple[Array,
         return dates.as_unit("us").asi8, "microsecond"
     months = days.astype("datetime64[M]").astype(int)
     monthly = len(set(months)) == len(months) and (gaps >= _SHORT_MONTH).all()
-    if monthly and not (len(gaps) > 2 and (gaps == 28).all()):
+    in_days = len(gaps) > 3 and np.gcd.reduce(gaps) == gaps.min()  # as every five weeks
+    if monthly and not in_days:
         return months, "month"
     if (
         business

@@ -147,6 +147,11 @@ def _columns(
     term: Term, full: dict[str, bool], values: Mapping[str, Values]
 ) -> list[Column]:
     choices = [_choices(f, full.get(f, False), values[f]) for f in term]
+    if any(isinstance(values[f].contrast, Indicators) for f in term):
+        # In i(year, treat), the first category of treat is the one to compare with.
+        for factor, own in zip(term, choices, strict=True):
+            if full.get(factor) and values[factor].contrast is None:
+                own[0] = own[0]._replace(reference=True)
     columns = []
     for backwards in itertools.product(*reversed(choices)):
         chosen = backwards[::-1]

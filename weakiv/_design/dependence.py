@@ -177,8 +177,11 @@ def _periods(time: Any, frame: Frame) -> Array:
     _codes(time, frame, "time")
     column = frame.vector(time, "time")
     plain = column.dtype.kind != "m" and not is_dated(column)
+    # Numbers and categories need only be in order, whatever they spell.
     numbers = as_numbers(column, "time") if plain else None
-    if numbers is None:  # numbers need only be in order, whatever they spell
+    if getattr(column.dtype, "ordered", False):
+        numbers = column.cat.codes.to_numpy()
+    if numbers is None:
         numbers = read_times(column, "time").ticks
     distinct, periods = np.unique(numbers, return_inverse=True)
     steps = np.diff(distinct.astype(float))

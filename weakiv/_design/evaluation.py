@@ -60,8 +60,8 @@ class Evaluation:
     ----------
     unknown : dict
         For each comparison, the rows in which it met a missing value.
-    lagged : ndarray
-        Marks the rows in which a lag was missing.
+    inputs : ndarray
+        Marks the rows in which a lag was missing, or a column outside the lags.
     undefined : bool
         Whether some arithmetic was invalid, as the log of -1 is.
     """
@@ -69,7 +69,7 @@ class Evaluation:
     def __init__(self, code: str, names: Namespace, learner: Learner) -> None:
         self.names, self.learner, self.size = names, learner, len(names.frame)
         self.unknown: dict[int, Array] = {}
-        self.lagged, self.undefined = np.zeros(self.size, dtype=bool), False
+        self.inputs, self.undefined = np.zeros(self.size, dtype=bool), False
         self._answers: Mapping[int, bool] = {}
         self._scope: dict[str, Any] = {}
         self._sites = itertools.count()
@@ -103,10 +103,11 @@ class Evaluation:
         if id(node) in self._variables:
             name = syntax.column_name(node)
             if self.names.is_column(name, self._labels):
-                return self._call(self.names.column, [ast.Constant(name)])
+                read = self._call(self.names.column, [ast.Constant(name)])
+                return read if moved else self._call(self._note, [read])
             return self._put(self.names.value(name, data=name in self._data))
         word, name = syntax.called(node), syntax.function_name(node)
-        function = None if name is None else self.names.function(name)
+        function = None if name is None else self._function(name)
         if name is not None and (kind := patsy_private.learner(function)):
             function = self.learner.transform(name, kind, self.size, moved=moved)
         moves = word in syntax.BY_POSITION or word in syntax.BY_CALENDAR
@@ -115,6 +116,8 @@ class Evaluation:
             "watched": watched and word not in syntax.FILLS,
             "moved": moved or moves,
         }
+        if moves:
+            self._pass_gaps_on(node)
         for field, child in ast.iter_fields(node):
             if field == "func" and name is not None:
                 node.func = self._put(function)
@@ -123,7 +126,7 @@ class Evaluation:
             elif isinstance(child, ast.AST):
                 setattr(node, field, self._rewritten(child, **inner))
         if moves and not moved:
-            return self._call(self._note_lag, [node])
+            return self._call(self._note, [node])
         watch = functools.partial(self._compare, next(self._sites) if watched else None)
         if isinstance(node, ast.Compare) and len(node.ops) == 1:
             compare = _OPERATORS.get(type(node.ops[0]))
@@ -142,6 +145,37 @@ class Evaluation:
             node.args[0] = self._call(watch, [self._put(_truth), node.args[0]])
         return node
 
+    def _function(self, name: str) -> Any:
+        return self._scope[name] if name in self._scope else self.names.function(name)
+
+    def _pass_gaps_on(self, call: Any) -> None:
+        """Make what is lagged missing wherever a column in it is."""
+        is_method = isinstance(call.func, ast.Attribute)
+        inner = call.func.value if is_method else next(iter(call.args), None)
+        if inner is None or syntax.column_name(inner) is not None:
+            return
+        if syntax.words(inner) & {
+            *syntax.CHOOSES,
+            *syntax.BY_POSITION,
+            *syntax.BY_CALENDAR,
+        }:
+            return
+        frame, gaps = self.names.frame, np.zeros(self.size, dtype=bool)
+        for name in syntax.mentioned(inner) & set(frame.names):
+            gaps |= frame.column(name).isna().to_numpy()
+
+        def blank(value: Any) -> Any:
+            if not self._is_column(value) or pd.isna(value)[gaps].all():
+                return value
+            column = pd.Series(value, frame.labels)
+            return (column.astype(float) if column.dtype == bool else column).mask(gaps)
+
+        wrapped = self._call(blank, [inner])
+        if is_method:
+            call.func.value = wrapped
+        else:
+            call.args[0] = wrapped
+
     def _put(self, value: Any) -> ast.Name:
         name = f"_value{len(self._scope)}"
         self._scope[name] = value
@@ -150,9 +184,9 @@ class Evaluation:
     def _call(self, function: Any, args: list[Any], keywords: Any = ()) -> ast.Call:
         return ast.Call(self._put(function), args, list(keywords))
 
-    def _note_lag(self, value: Any) -> Any:
+    def _note(self, value: Any) -> Any:
         if self._is_column(value):
-            self.lagged |= np.asarray(pd.isna(value))
+            self.inputs |= np.asarray(pd.isna(value))
         return value
 
     def _is_column(self, value: Any) -> bool:
@@ -163,9 +197,11 @@ class Evaluation:
     ) -> Any:
         method = getattr(function, "args", [""])[0]
         if method != "astype" and any(map(_is_text, args[:2])):
-            args = tuple(map(self.names.as_text, args))
+            args = tuple(self.names.original(x, text=True) for x in args)
             if method != "replace":
                 _require_text(args)
+        else:
+            args = tuple(self.names.original(x, text=False) for x in args)
         result = function(*args, **options)
         if site is None or not self._is_column(result) or result.dtype.kind != "b":
             return result

@@ -55,7 +55,7 @@ class Equation:
             tree = self._lagged_inside(tree)
         self._variables = {id(node) for node in syntax.variables(tree)}
         for node in ast.walk(tree):
-            self._resolve(node, kind, env, syntax.misplaced(tree), dated)
+            self._resolve(node, kind, env, syntax.misplaced(tree))
         self.code = ast.unparse(self._cut(tree))
         if self._moved_parameters and not self._elementwise:
             raise ValueError(
@@ -127,12 +127,11 @@ class Equation:
         kind: str,
         env: patsy.EvalEnvironment,
         data: set[Any],
-        dated: bool,
     ) -> None:
         """Note what a name stands for. One in ``data`` cannot be a function."""
         name, function = column_name(node), syntax.function_name(node)
         if function is not None and name is None:
-            self._resolve_call(node, function, env, dated)
+            self._resolve_call(node, function, env)
         if id(node) not in self._variables:
             return
         if name in self._spelled:
@@ -157,9 +156,7 @@ class Equation:
             f"{name!r} in {self.text!r} is neither {kind} nor a parameter in bounds. {mend}"
         )
 
-    def _resolve_call(
-        self, node: Any, name: str, env: patsy.EvalEnvironment, dated: bool
-    ) -> None:
+    def _resolve_call(self, node: Any, name: str, env: patsy.EvalEnvironment) -> None:
         if (
             self._whole
             and not self._has_parameter(node)
@@ -167,7 +164,12 @@ class Equation:
         ):
             return  # it is part of a piece
         own = env.namespace.get(name)
-        if name in MATH and getattr(own, "__module__", None) == "math" and self._whole:
+        if (
+            name in MATH
+            and getattr(own, "__module__", None) == "math"
+            and self._whole
+            and self._has_parameter(node)
+        ):
             own = None  # which takes one number
         for function in (
             own,
@@ -180,8 +182,8 @@ class Equation:
                 self.names[node.func.id] = function
                 return
         mend = spellings.of_code(self.text, list(self._known))
-        if name in syntax.BY_CALENDAR and self._whole and not dated:
-            mend = "For lags, pass time= and for a panel unit=."
+        if name in syntax.BY_CALENDAR and self._whole:
+            mend = "Lags are of columns of data, and need time= and for a panel unit=."
         raise ValueError(
             f"There is no function {name!r}, which {self.text!r} calls. "
             + (mend or f"Define or import it, or for one of NumPy's write np.{name}.")

@@ -101,6 +101,12 @@ class Factor:
             return self._computed(tree, frame, categorical, counts)
         whole = frame.whole()
         self._warn_of_order(tree, whole)
+        if frame.rows is not None and counts is None and syntax.pools_lags(tree):
+            warn(
+                f"{self.code!r} has a lag, so its means, ranks and the like are those of the "
+                "whole table, and not of the subset. For the latter, make the column first.",
+                DataWarning,
+            )
         everywhere = np.zeros(len(whole), dtype=int)
         everywhere[frame.positions] = 1 if counts is None else counts
         values = self._computed(tree, whole, categorical, everywhere)
@@ -116,11 +122,13 @@ class Factor:
         self, tree: ast.expr, frame: Frame, categorical: bool, counts: Array | None
     ) -> Values:
         wraps_column = any(syntax.column_name(syntax.argument(tree, f)) for f in "Ci")
+        labels = categorical or syntax.function_name(tree) in ("C", "i")
+        exact = syntax.mentioned(tree) if labels else syntax.group_keys(tree)
         try:
-            code, result = self._run(frame, counts, floats=not wraps_column)
+            code, result = self._run(frame, counts, exact, floats=not wraps_column)
         except ValueError as error:
             try:  # ~flag, ids[i] and text.str need the column's own type
-                code, result = self._run(frame, counts, floats=False)
+                code, result = self._run(frame, counts, exact, floats=False)
             except ValueError:
                 raise error from error.__cause__
             if pd.api.types.is_string_dtype(result):  # "1,5" * 2 repeats the text
@@ -128,7 +136,8 @@ class Factor:
         self.transforms = code.learner.learned
         values = self._read(result, frame, categorical)
         missing = values.gaps | self._unknown(tree, code, values, categorical)
-        if code.undefined and missing.any():
+        used = missing if counts is None else missing[counts > 0]
+        if code.undefined and used.any():
             warn(
                 f"{self.code!r} is undefined in some rows, as the log of a negative "
                 "number is. Those rows count as missing.",
@@ -136,23 +145,21 @@ class Factor:
             )
         words = syntax.words(tree)
         compares = any(isinstance(node, ast.Compare) for node in ast.walk(tree))
-        if words & syntax.HANDLES_MISSING:
-            values.missing = missing
-        elif "shift" in words or _is_dated(tree, frame):
-            # A function that we cannot watch may have swallowed the missing lags.
-            swallowed = not missing.any() and not code.unknown and not compares
-            values.missing = code.lagged if swallowed else missing
-        elif compares or not values.gaps.any():
-            values.missing = missing | code.names.missing
-        else:
-            values.missing = missing
+        # A function that we cannot watch may have swallowed a missing input.
+        if _moves(tree, frame) and not words & syntax.CHOOSES:
+            missing |= code.inputs
+        own_rows = "shift" not in words and not _is_dated(tree, frame)
+        handled = words & syntax.HANDLES_MISSING
+        if own_rows and not handled and (compares or not values.gaps.any()):
+            missing |= code.names.missing
+        values.missing = missing
         return values
 
     def _run(
-        self, frame: Frame, counts: Array | None, *, floats: bool
+        self, frame: Frame, counts: Array | None, exact: Any, *, floats: bool
     ) -> tuple[Evaluation, Any]:
         try:
-            names = Namespace(frame, self.names, floats)
+            names = Namespace(frame, self.names, floats, exact)
             code = Evaluation(self.code, names, Learner(self.transforms, counts))
             return code, code.run()
         except Warning:
@@ -224,7 +231,8 @@ def same_row_columns(code: str, frame: Frame) -> set[Any]:
     if syntax.is_name(code):
         return {code} & set(frame.names)
     tree = syntax.tree_of(code)
-    return set() if _moves(tree, frame) else syntax.mentioned(tree) & set(frame.names)
+    moves = syntax.words(tree) & {*syntax.BY_POSITION, *syntax.BY_CALENDAR}
+    return set() if moves - {"diff"} else syntax.mentioned(tree) & set(frame.names)
 
 
 def _moves(tree: ast.expr, frame: Frame) -> bool:

@@ -1,8 +1,6 @@
 """Read-only access to the user's table, and to vectors that go with its rows."""
 
-import dataclasses
 import functools
-import re
 from collections import Counter
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -125,10 +123,8 @@ class Frame:
                 "Lags in new data need the names of unit and time, and the model was given "
                 "their values. Build it with names."
             )
-        own = self.timed(panel.unit, panel.time).panel
-        assert own
-        if own.tick == panel.tick:
-            own = dataclasses.replace(own, step=panel.step)
+        units = None if panel.unit is None else self.grouping(panel.unit, "unit")
+        own = panel.on(units, self.column(panel.time))
         return Frame(self.table, self.index, self.labelled, self.rows, own)
 
     def column(self, name: Any) -> pd.Series:
@@ -136,7 +132,7 @@ class Frame:
         if name not in self.columns:
             if name is None or name not in self.index.names:
                 raise self.unknown(name)
-            level = self.index.get_level_values(name)
+            level = self.index.get_level_values(self.index.names.index(name))
             return self._used(pd.Series(level.array, self.index, name=name))
         column = self.table[name]
         if isinstance(column, pd.DataFrame):
@@ -195,44 +191,6 @@ class Frame:
         codes = functools.reduce(cross, parts)
         return pd.Series(pd.arrays.IntegerArray(codes.astype(np.int64), codes < 0))
 
-    def subset(self, subset: Any, names: Mapping[str, Any]) -> "Frame":
-        """Return the frame of the rows that a mask marks, or that a query selects.
-
-        ``names`` holds the caller's objects, which a query calls ``@name``.
-        """
-        if subset is None:
-            return self
-        if isinstance(subset, str) and subset not in self.names:
-            subset = self._query(subset, names)
-        mask = self.vector(subset, "subset")
-        if mask.dtype.kind != "b":
-            raise ValueError(
-                "subset must be a boolean mask with one value per row, or a query such as "
-                "'age > 30'. For a column of 0 and 1, write 'keep == 1'."
-            )
-        return self.keep(mask.to_numpy(dtype=bool, na_value=False))
-
-    def _query(self, text: str, names: Mapping[str, Any]) -> Any:
-        mentioned = [x for x in self.names if isinstance(x, str) and x in text]
-        table = pd.DataFrame({x: self.column(x).array for x in mentioned}, self.labels)
-        own = {x: names[x] for x in re.findall(r"@(\w+)", text) if x in names}
-        try:
-            found = table.eval(text, engine="python", local_dict=own, global_dict={})
-        except NameError as error:
-            if "local variable" not in str(error):
-                raise self.unknown(str(error).split("'")[1]) from None
-            raise ValueError(f"Cannot evaluate subset={text!r}: {error}.") from None
-        except Exception as error:
-            raise ValueError(
-                f"Cannot evaluate subset={text!r}: {error}. Write it as for "
-                "DataFrame.query, such as 'age > 30 and state == \"TX\"'."
-            ) from None
-        if np.ndim(found) != 1:
-            raise ValueError(
-                f"subset={text!r} gives no answer for each row. To compare, write '=='."
-            )
-        return found
-
     def _used(self, column: pd.Series) -> pd.Series:
         return column if self.rows is None else column.iloc[self.rows]
 
@@ -251,7 +209,7 @@ def as_series(value: Any, name: str) -> pd.Series:
     if is_polars(value) and hasattr(value, "dtype"):
         if hasattr(value.dtype, "categories") and type(value.dtype).__name__ == "Enum":
             levels = value.dtype.categories.to_list()
-            return pd.Series(pd.Categorical(value.to_list(), levels))
+            return pd.Series(pd.Categorical(value.to_list(), levels, ordered=True))
         if value.dtype.is_integer() and value.null_count():
             # Floats, in which NumPy would hold the nulls, merge long identifiers.
             whole, nulls = value.fill_null(0).to_numpy(), value.is_null().to_numpy()

@@ -49,10 +49,17 @@ def _is_level(level: Any, reference: Any) -> bool:
     return bool(level == reference) or str(label(level)) == str(label(reference))
 
 
-def indicators(x: Any, *, ref: Any = None) -> Any:
+def indicators(x: Any, *more: Any, ref: Any = None) -> Any:
     """Mark a column as categories, as fixest's ``i`` does."""
+    if more:
+        raise ValueError("i(a, b) must be a term of its own. After the bar, write a[b]")
     references = [] if ref is None else [ref] if np.ndim(ref) == 0 else list(ref)
     return patsy.builtins.C(x, Indicators(tuple(references)))
+
+
+def log(x: Any, base: float | None = None) -> Any:
+    """Return the logarithm, by default the natural one."""
+    return np.log(x) if base is None else np.log(x) / np.log(base)
 
 
 class Lags:
@@ -112,6 +119,6 @@ def supplied(frame: Frame) -> dict[str, Any]:
     lags = Lags(frame)
     return (
         {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
-        | {"log": np.log, "exp": np.exp, "sqrt": np.sqrt, "i": indicators}
+        | {"log": log, "exp": np.exp, "sqrt": np.sqrt, "i": indicators}
         | {"lag": lags.lag, "lead": lags.lead, "diff": lags.diff}
     )

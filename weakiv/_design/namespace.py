@@ -20,17 +20,25 @@ from weakiv._exceptions import DataWarning, warn
 class Namespace:
     """The columns of a frame, the caller's objects in ``names``, and our functions."""
 
-    def __init__(self, frame: Frame, names: Mapping[str, Any], floats: bool) -> None:
+    def __init__(
+        self,
+        frame: Frame,
+        names: Mapping[str, Any],
+        floats: bool,
+        exact: Collection[Any],
+    ) -> None:
+        """Long integers in the columns ``exact`` are labels, which floats would merge."""
+        self.exact = exact
         self.frame, self.names, self.floats = frame, names, floats
         self.supplied = functions.supplied(frame) | {"Q": self.quoted}
         self.missing = np.zeros(len(frame), dtype=bool)  # in any column that was read
-        self._texts: list[tuple[pd.Series, pd.Series]] = []
+        self._originals: list[tuple[pd.Series, pd.Series]] = []
 
     def function(self, name: str) -> Any:
         """Return what a call of this name runs."""
         own = self.names.get(name)
         dated = self.frame.panel is not None and name in syntax.BY_CALENDAR
-        scalar = getattr(own, "__module__", None) == "math"
+        scalar = getattr(own, "__module__", None) == "math"  # ours take numbers too
         if name in self.supplied and (dated or scalar or not callable(own)):
             return self.supplied[name]
         if name in self.names or hasattr(builtins, name):
@@ -78,16 +86,23 @@ class Namespace:
         numbers = as_numbers(column, name)
         if numbers is None:
             return column.copy()
-        if column.dtype.kind in "iu" and column.abs().max() >= functions.EXACT:
+        long = (
+            column.dtype.kind in "iu"
+            and np.nanmax(np.abs(numbers), initial=0) >= functions.EXACT
+        )
+        if long and name in self.exact:
             return column.copy()
         found = pd.Series(numbers.astype(float), column.index, name=name)
-        if column.dtype.kind not in "biuf":
-            self._texts.append((found, column))
+        if long or column.dtype.kind not in "biuf":
+            self._originals.append((found, column))
         return found
 
-    def as_text(self, value: Any) -> Any:
-        """Return the text from which a column of numbers was read, or else ``value``."""
-        return next((text for found, text in self._texts if found is value), value)
+    def original(self, value: Any, *, text: bool) -> Any:
+        """Return the text or the long integers from which floats were read, or ``value``."""
+        for found, column in self._originals:
+            if found is value and text == (column.dtype.kind not in "iu"):
+                return column
+        return value
 
 
 class UnknownName(Exception):

@@ -1,5 +1,6 @@
 """Whether rows that are taken as consecutive periods really are."""
 
+import contextlib
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -26,8 +27,8 @@ _SEASON = {
     "week",
     "day",
 }
-_PER_YEAR = {2, 4, 12, 52, 53, *range(240, 367)}
-_DIGITS = 1  # of a hundredth: single precision keeps no more of 1980.25
+_PER_YEAR = 2, 4, 12, 52, 53
+_SLASHED = "%m/%d/%Y", "%d/%m/%Y", "%d.%m.%Y", "%d%b%Y"
 _HOLIDAYS = 4  # days: a daily series skips this many without a gap
 
 
@@ -56,6 +57,7 @@ def disorder(frame: Frame, groups: Array | None = None) -> Disorder | None:
     found = [
         _against(column, name, groups, coarse)
         for name, column, coarse in _clocks(frame, groups)
+        if column.astype(str if column.dtype == object else column.dtype).nunique() > 2
     ]
     return found[0] if found and all(found) else None
 
@@ -69,10 +71,15 @@ def _clocks(frame: Frame, groups: Array) -> Iterator[tuple[str, pd.Series, bool]
         return
     named = [x for x in index.names if str(x).lower() in _YEAR | _COUNT]
     for name in dict.fromkeys([*named, *frame.times(_YEAR | _COUNT)]):
-        column, yearly = frame.column(name), str(name).lower() in _YEAR
-        if is_dated(column) or _counts_periods(column):
-            coarse = yearly and _has_seasons(frame, name, groups)
-            yield f"the values of {name!r}", column, coarse
+        column, label = frame.column(name), f"the values of {name!r}"
+        if is_dated(column):
+            yield label, column, False
+        elif column.dtype.kind not in "iuf":
+            yield from ((label, dates, False) for dates in _parsed(column))
+        elif str(name).lower() in _YEAR:
+            yield _with_seasons(frame, name, groups)
+        elif _counts_periods(column):
+            yield label, column, False
     # Whatever its names, such an index holds units and periods, or years and seasons.
     if len(levels) > 1 and not named and levels[-1].dtype.kind in "iu":
         years = levels[0].dtype.kind in "iu" and levels[0].between(*YEARS).all()
@@ -80,21 +87,40 @@ def _clocks(frame: Frame, groups: Array) -> Iterator[tuple[str, pd.Series, bool]
             yield "the values in the last level of the index", levels[-1], False
 
 
+def _parsed(column: pd.Series) -> Iterator[pd.Series]:
+    """Yield each reading of text such as 01/02/2009 as dates."""
+    for spelling in _SLASHED:
+        with contextlib.suppress(ValueError, TypeError):
+            yield pd.to_datetime(column, format=spelling)
+
+
 def _counts_periods(column: pd.Series) -> bool:
-    """Tell numbers that may be times from a measurement that is called t or time."""
-    if column.dtype.kind != "f":
-        return column.dtype.kind in "iu"
-    return bool((column.dropna() * 100).round(_DIGITS).mod(1).eq(0).all())
+    """Tell times, which mostly move by small steps, from a measurement called t or time."""
+    values = column.to_numpy(float, na_value=np.nan)
+    distinct = np.unique(values[np.isfinite(values)])
+    moves = np.abs(np.diff(np.searchsorted(distinct, values)))
+    return len(moves) > 0 and bool(np.mean(moves <= 1) > 0.5)
 
 
-def _has_seasons(frame: Frame, year: str, groups: Array) -> bool:
-    """Tell whether the rows within a year seem to be its months or other parts."""
-    seasons = [name for name in frame.names if str(name).lower() in _SEASON]
-    parts = {name: frame.column(name).to_numpy() for name in [year, *seasons]}
-    table = pd.DataFrame(parts | {"": groups})
-    if seasons:
-        return not table.duplicated().any()
-    return year in frame.columns and table.value_counts().max() in _PER_YEAR
+def _with_seasons(
+    frame: Frame, year: str, groups: Array
+) -> tuple[str, pd.Series, bool]:
+    """Return a column of years as a clock, with its months or other parts if there are any."""
+    column = frame.column(year)
+    seasons = {n: frame.column(n) for n in frame.names if str(n).lower() in _SEASON}
+    numbered = [
+        n for n, x in seasons.items() if x.dtype.kind in "iuf" and x.max() in (4, 12)
+    ]
+    if len(numbered) == len(seasons) > 0:
+        name = max(numbered, key=lambda n: seasons[n].max())
+        parts = seasons[name].astype(float)
+        clock = column.astype(float) + (parts.to_numpy() - 1) / parts.max()
+        return f"the values of {year!r} and {name!r}", clock, False
+    table = pd.DataFrame(
+        {i: x.to_numpy() for i, x in enumerate([column, *seasons.values()])}
+    )
+    distinct = bool(seasons) and not table.assign(group=groups).duplicated().any()
+    return f"the values of {year!r}", column, distinct
 
 
 def _against(
@@ -104,6 +130,8 @@ def _against(
         times = read_times(column, "")
         ticks, tick = times.ticks, times.tick
     except ValueError:
+        if column.dtype.kind not in "iuf":
+            return None
         ticks, tick = pd.factorize(column, sort=True)[0], ""
     groups = np.where(column.isna().to_numpy(), -1, groups)
     later, gaps = steps(groups, ticks, sort=False)

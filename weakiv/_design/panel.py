@@ -1,6 +1,6 @@
 """Each row's unit and period: lags by the calendar, and distances in time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ import pandas as pd
 
 from weakiv._cache import cached_property
 from weakiv._checks import plural
-from weakiv._design.calendar import read_times
+from weakiv._design.calendar import Times, read_times
 from weakiv._design.columns import as_codes, compact
 from weakiv._exceptions import DataWarning, warn
 from weakiv._typing import Array
@@ -22,7 +22,7 @@ class Panel:
 
     ``units`` is -1 if a row's unit or time is missing. One period lasts ``step`` of
     the ``ticks``, whose name is ``tick``. ``unit`` and ``time`` are the columns' names,
-    if they were given by name.
+    if they were given by name, and ``times`` holds the latter's distinct values.
     """
 
     units: Array
@@ -31,6 +31,7 @@ class Panel:
     tick: str
     unit: Any
     time: Any
+    times: pd.Series
 
     @classmethod
     def of(
@@ -38,24 +39,17 @@ class Panel:
     ) -> "Panel":
         """Read the two columns. A period is the longest step of which all are multiples."""
         found = read_times(times, _called("time", time))
-        codes = np.zeros(len(times), dtype=np.int64)
-        if units is not None:
-            codes = as_codes(units, _called("unit", unit), sort=False)[0]
-        codes = np.where(found.known, codes, -1)
-        later, gaps = steps(codes, found.ticks)
-        for row in later[gaps == 0][:1]:
-            where, mend = "", "For a panel, pass unit= too"
-            if units is not None:
-                where = f" within {_called('unit', unit)} {units.iloc[row]}"
-                mend = (
-                    "Drop or average the repeats, or pass a finer unit, such as 'a^b'"
-                )
-            raise ValueError(
-                f"{_called('time', time)} is repeated{where}: {times.iloc[row]} has more "
-                f"than one row, so lags are undefined. {mend}."
-            )
+        codes, gaps = _units(units, times, found, unit, time)
         step = int(np.gcd.reduce(gaps)) or 1
-        panel = cls(codes, found.ticks, step, found.tick, unit, time)
+        panel = cls(
+            codes,
+            found.ticks,
+            step,
+            found.tick,
+            unit,
+            time,
+            times.drop_duplicates().reset_index(drop=True),
+        )
         if len(gaps) and np.mean(gaps == step) < 0.5:
             warn(
                 f"One period of {_called('time', time)} is read as {panel.period}, but most "
@@ -64,6 +58,18 @@ class Panel:
                 DataWarning,
             )
         return panel
+
+    def on(self, units: pd.Series | None, times: pd.Series) -> "Panel":
+        """Return new rows on this calendar, which they may be too few to show."""
+        name, size = _called("time", self.time), len(times)
+        both = read_times(pd.concat([times, self.times]), name)
+        if both.tick != self.tick:
+            raise ValueError(
+                f"{name} is not in the fit's steps of {self.period}. Convert it."
+            )
+        found = Times(both.ticks[:size], both.known[:size], both.tick)
+        codes = _units(units, times, found, self.unit, self.time)[0]
+        return replace(self, units=codes, ticks=found.ticks)
 
     @property
     def period(self) -> str:
@@ -100,8 +106,11 @@ class Panel:
     def periods(self, rows: Array | None) -> Array:
         """Return some rows' periods on the calendar that all units share."""
         ticks = self._known(rows)[1]
-        ticks = ticks - ticks.min()
-        return ticks // np.gcd.reduce(ticks, initial=self.step)
+        # Units may be out of step, as fiscal years are. Periods part where none ends.
+        phases = np.unique(ticks % self.step)
+        start = phases[np.argmax(np.diff(phases, prepend=phases[-1] - self.step))]
+        periods = (ticks - start) // self.step
+        return periods - periods.min()
 
     def _known(self, rows: Array | None) -> tuple[Array, Array]:
         used = slice(None) if rows is None else rows
@@ -119,6 +128,27 @@ class Panel:
         codes, periods = pd.factorize(self.ticks[known])
         keys = self.units[known] * len(periods) + codes
         return known, pd.Index(periods), pd.Index(keys)
+
+
+def _units(
+    units: pd.Series | None, times: pd.Series, found: Times, unit: Any, time: Any
+) -> tuple[Array, Array]:
+    """Return the units' codes, and the gaps within them, none of which may be zero."""
+    codes = np.zeros(len(times), dtype=np.int64)
+    if units is not None:
+        codes = as_codes(units, _called("unit", unit), sort=False)[0]
+    codes = np.where(found.known, codes, -1)
+    later, gaps = steps(codes, found.ticks)
+    for row in later[gaps == 0][:1]:
+        where, mend = "", "For a panel, pass unit= too"
+        if units is not None:
+            where = f" within {_called('unit', unit)} {units.iloc[row]}"
+            mend = "Drop or average the repeats, or pass a finer unit, such as 'a^b'"
+        raise ValueError(
+            f"{_called('time', time)} is repeated{where}: {times.iloc[row]} has more "
+            f"than one row, so lags are undefined. {mend}."
+        )
+    return codes, gaps
 
 
 def steps(units: Array, ticks: Array, *, sort: bool = True) -> tuple[Array, Array]:

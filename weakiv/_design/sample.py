@@ -55,16 +55,14 @@ class Recipe:
                 frame = frame.timed_as(panel)
             names = Factor.capture(known.code, env).names | known.names
             factor = Factor(known.code, names, known.transforms)
-            value = values[name] = factor.evaluate(
-                frame, categorical=name in self.levels
-            )
+            values[name] = factor.evaluate(frame, categorical=name in self.levels)
+        complete = complete_rows(_gaps(values), frame, "drop")
+        for name, value in values.items():
             if name in self.levels:
-                value.data = recode(
-                    value.data, value.levels or [], self.levels[name], name
-                )
+                codes = np.where(complete, value.data, -1)
+                value.data = recode(codes, value.levels or [], self.levels[name], name)
             elif value.levels is not None:
                 raise ValueError(f"{name!r} was numeric in the fit, but is not here.")
-        complete = complete_rows(_gaps(values), frame, "drop")
         matrix = np.full((len(frame), len(columns)), np.nan)
         matrix[complete] = _fill(columns, values, complete)
         return pd.DataFrame(matrix, frame.labels, [column.name for column in columns])
@@ -173,8 +171,9 @@ def _warn_of_endogenous_controls(
 
     sources = [columns(term) for term in blocks.get("endogenous", ())]
     endogenous = set().union(*(names for names in sources if len(names) == 1))
-    for term in blocks["controls"] if endogenous else ():
-        for name in columns(term) & endogenous:
+    whole = {term[0] for term in blocks.get("endogenous", ()) if len(term) == 1}
+    for term in blocks["controls"]:
+        for name in whole & set(term) or columns(term) & endogenous:
             warn(
                 f"The control {':'.join(term)!r} is built from the endogenous {name!r}, "
                 "but counts as exogenous. Move it among the endogenous regressors, and "

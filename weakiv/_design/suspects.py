@@ -16,19 +16,21 @@ from weakiv._exceptions import DataWarning, warn
 _MOST_LABELS = 5000  # more are identifiers, which nobody typed
 _FEW_LEVELS = 5  # so many amounts, such as "1 child", may well be meant as categories
 _PLAIN_NUMBER = re.compile(r"[-+]?((0|[1-9]\d*)(\.\d*)?|\.\d+)([eE][-+]?\d+)?")
+_WHOLE = re.compile(r"-?\d+(\.0)?")
 # What Stata, R, SQL, Python and spreadsheets write for a missing value.
 _MISSING = re.compile(
     r"\.[a-z]?|\.\.\.?|--?|[\u2013\u2014?]|#?N/?A|n/a|n\.a\.|<NA>|NaN|nan|NaT|NULL|null|None"
 )
 # A number before a unit, after a currency, or with decimals after anything.
 _AMOUNT = re.compile(
-    r"[-+]?\d[\d.,]*\s*[^\W\d_][^\d]*|[-+]?\d[\d.,]*\s*[^\w\s][^\d]*"
-    r"|([A-Z]{3}\s|Rs\.?\s?|[A-Z]{0,2}[^\w\s]\s?)[-+]?\d[\d.,]*"
+    r"[-+]?\d[\d.,]*\s*[^\W\d_][^\d]*[23]?|[-+]?\d[\d.,]*\s*[^\w\s][^\d]*"
+    r"|[^\W\d_]{1,3}\s?\d+[.,]\d+|([A-Z]{3}\s|Rs\.?\s?|[A-Z]{0,2}[^\w\s]\s?)[-+]?\d[\d.,]*"
 )
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DATE = re.compile(
     r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d\d){1,2})([ T]\d\d?:.*)?"
     r"|(1[89]|20)\d\d([-/ ]?[qmw]\d\d?|[-/](0[1-9]|1[0-2]))"
+    r"|q[1-4][- ]?\d{4}|\d\d?:\d\d(:\d\d)?"
     rf"|(\d\d?[- ]?)?{_MONTH}[- ]?(\d\d?,? )?(\d\d){{1,2}}",
     re.IGNORECASE,
 )
@@ -48,7 +50,7 @@ def check_numbers(column: pd.Series, values: Any, name: str) -> None:
     if column.dtype.kind in "biuf":
         return
     found = pd.unique(column.dropna())
-    whole = all(isinstance(x, str) and x.strip().isdecimal() for x in found)
+    whole = all(isinstance(x, str) and _WHOLE.fullmatch(x.strip()) for x in found)
     if whole and len(np.unique(values[~np.isnan(values)])) > 2:
         warn(
             f"{name!r} is text of whole numbers, and is read as one number. If they "
@@ -119,7 +121,8 @@ def _twins(levels: list[Any], texts: list[str]) -> Iterator[tuple[Any, Any]]:
             if number(x) in others:
                 yield others[number(x)], x
     seen: dict[str, str] = {}
-    for label in texts[:_MOST_LABELS]:
+    suspect = any(not x.isascii() or x != x.strip() for x in texts)
+    for label in texts if suspect else texts[:_MOST_LABELS]:
         plain = unicodedata.normalize("NFKC", label).casefold()
         if not plain.isprintable():  # a zero-width space or a byte order mark
             plain = "".join(x for x in plain if x.isprintable() or x.isspace())

@@ -4,9 +4,25 @@ import ast
 import keyword
 from typing import Any
 
+from weakiv._design import spellings
+
 # Code that calls one of these deals with missing values itself.
 FILLS = {"fillna", "ffill", "bfill", "interpolate", "combine_first", "nan_to_num"}
 HANDLES_MISSING = FILLS | {"isna", "isnull", "isnan", "notna", "notnull", "isfinite"}
+# These take some rows' values from elsewhere, so a missing one may not matter.
+CHOOSES = HANDLES_MISSING | {"where", "select", "mask", "case_when"}
+# These make one figure of many rows.
+POOLS = {
+    "mean",
+    "median",
+    "std",
+    "var",
+    "quantile",
+    "percentile",
+    "rank",
+    "qcut",
+    "transform",
+}
 # These look at the rows next to each in the table.
 BY_POSITION = {
     *("shift", "diff", "pct_change", "roll", "rolling", "ewm", "expanding", "cumsum"),
@@ -25,9 +41,8 @@ def tree_of(code: str) -> ast.expr:
     try:
         tree = ast.parse(code, mode="eval").body
     except SyntaxError:
-        raise ValueError(
-            f"{code!r} is not Python code. If it is a column, write Q({code!r})."
-        ) from None
+        mend = spellings.of_code(code, []) or f"If it is a column, write Q({code!r})."
+        raise ValueError(f"{code!r} is not Python code. {mend}") from None
     for node in ast.walk(tree):
         match node:
             case ast.BinOp(op=ast.BitXor(), right=ast.Constant()):
@@ -61,6 +76,11 @@ def words(tree: ast.AST) -> set[Any]:
 def has_lags(tree: ast.AST) -> bool:
     """Tell whether the code calls ``lag``, ``lead`` or ``diff``."""
     return any(function_name(node) in BY_CALENDAR for node in ast.walk(tree))
+
+
+def pools_lags(tree: ast.AST) -> bool:
+    """Tell whether the code takes a mean or the like, besides ``lag``, ``lead`` or ``diff``."""
+    return has_lags(tree) and bool(words(tree) & POOLS)
 
 
 def argument(node: ast.AST | None, function: str) -> ast.expr | None:

@@ -9,7 +9,7 @@ import pandas as pd
 from weakiv._design.frame import Frame, is_polars
 from weakiv._typing import Array
 
-_MARKED = 0.1  # of the rows
+_MARKED, _LEAST_MARKED = 0.1, 5  # a share of the rows, and a number
 _NUDGE = 1e-4  # relative: seen in single precision, and too small to reorder years
 
 
@@ -27,28 +27,33 @@ def rows_of(result: Any, data: Any, count: int) -> tuple[Frame, bool]:
     return Frame(None, pd.RangeIndex(count), False), False
 
 
-def is_shuffled(values: Callable[[Any], Array], frame: Frame) -> bool:
-    """Tell whether changing some rows of the table changes other rows of the values instead."""
-    if frame.table is None:
+def is_shuffled(values: Callable[[Any], Array], data: Any, count: int) -> bool:
+    """Tell whether changing some rows of the data changes other rows of the values most."""
+    rng = np.random.default_rng(0)
+    marked, nudged = rng.uniform(size=count) < _MARKED, {}
+    table = isinstance(data, pd.DataFrame) or is_polars(data)
+    for name in data.columns if table else data if isinstance(data, dict) else ():
+        numbers = np.asarray(data[name])
+        if (
+            numbers.shape[:1] == (count,)
+            and numbers.dtype.kind == "f"
+            and (numbers % 1 > 0).any()
+        ):
+            nudged[name] = (
+                numbers.T * (1 + _NUDGE * marked * rng.uniform(-1, 1, count))
+            ).T
+    if not nudged or marked.sum() < _LEAST_MARKED:
         return False
-    marked = np.random.default_rng(0).uniform(size=len(frame)) < _MARKED
-    nudged = {}
-    for name in dict.fromkeys(frame.columns):
-        column = frame.table[name]
-        numbers = np.asarray(column)
-        if numbers.ndim == 1 and numbers.dtype.kind == "f" and (numbers % 1 > 0).any():
-            nudged[name] = numbers * (1 + _NUDGE * marked)
-    if not nudged or marked.all() or not marked.any():
-        return False
-    if is_polars(frame.table):
-        other = frame.table.with_columns(**nudged)
+    if is_polars(data):
+        other = data.with_columns(**nudged)
     else:
-        other = frame.table.copy()
+        other = data.copy()
         for name, numbers in nudged.items():
-            other[name] = numbers
+            other[name] = data[name] * 0 + numbers  # in the column's own container
     try:
-        changed = (values(other) != values(frame.table)).any(axis=0)
+        change = np.nan_to_num(np.abs(values(other) - values(data)))
     except Exception:  # the function may insist on its own data
         return False
-    inside, outside = changed[marked].mean(), changed[~marked].mean()
-    return bool(inside < 0.5 and inside < 3 * outside)
+    size = np.sum(change / (change.mean(axis=1, keepdims=True) + 1e-300), axis=0)
+    most = np.argsort(-size)[: min(marked.sum(), np.count_nonzero(size))]
+    return len(most) >= _LEAST_MARKED and bool(marked[most].mean() < 3 * _MARKED)

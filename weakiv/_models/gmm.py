@@ -18,6 +18,7 @@ from weakiv._design.dependence import ONE_WAY, read_covariance
 from weakiv._design.expressions import MATH, Equation, as_list, check_all_used
 from weakiv._design.frame import Frame, is_polars
 from weakiv._design.selection import Options, select
+from weakiv._design.subset import subset_of
 from weakiv._design.triangle import r_factor
 from weakiv._estimators import nonlinear
 from weakiv._exceptions import CovarianceWarning, DataWarning, warn
@@ -121,19 +122,17 @@ class GMM(Model):
         given = [x for x in vectors if x is not None]
         if not given or not isinstance(self._moments, Function):
             return
-        theta, frame = nonlinear.probes(self._space)[:1], self._frame.whole()
+        theta, own = nonlinear.probes(self._space)[:1], self._moments
 
         def values(data: Any) -> Array:
-            return Function(
-                self._moments.function, "moments", self._moments.shape, data
-            )(theta)[0]
+            return Function(own.function, "moments", own.shape, data)(theta)[0]
 
         if self._moved:
             doubt = not all(
                 isinstance(x, str | pd.Series | pd.DataFrame) for x in given
             )
         else:
-            doubt = tracing.is_shuffled(values, frame)
+            doubt = tracing.is_shuffled(values, own.data, own.shape[0])
         if doubt:
             warn(
                 "moments returns its rows in another order than data has, so groups, weights "
@@ -182,7 +181,7 @@ class GMM(Model):
         env = patsy.EvalEnvironment.capture(eval_env, reference=1).with_outer_namespace(
             MATH
         )
-        frame = Frame.of(data).timed(unit, time).subset(subset, env.namespace)
+        frame = subset_of(Frame.of(data).timed(unit, time), subset, env.namespace)
         # A parameter may have the name of a level of the index.
         known = [x for x in frame.names if x in frame.columns or x not in space.names]
         blocks: dict[str, list[formulas.Term]] = {"controls": []}

@@ -12,6 +12,7 @@ from weakiv._design.formula import ROLES, parse_iv
 from weakiv._design.frame import Frame
 from weakiv._design.linear import LinearDesign
 from weakiv._design.selection import Options
+from weakiv._design.subset import subset_of
 from weakiv._estimators.linear import estimate
 from weakiv._estimators.system import LinearSystem
 from weakiv._exceptions import CovarianceWarning, warn
@@ -156,7 +157,7 @@ class IV(Model):
         IV
         """
         env = patsy.EvalEnvironment.capture(eval_env, reference=1)
-        frame = Frame.of(data).timed(unit, time).subset(subset, env.namespace)
+        frame = subset_of(Frame.of(data).timed(unit, time), subset, env.namespace)
         options = Options(missing, weights, freq_weights, drop_singletons)
         with algebra.odd_names(formula, frame):
             parts = parse_iv(formula)

@@ -18,6 +18,7 @@ from weakiv._design.formula import ROLES, parse_iv
 from weakiv._design.frame import Frame
 from weakiv._design.linear import LinearDesign
 from weakiv._design.selection import Options
+from weakiv._design.subset import subset_of
 from weakiv._estimators import quantile
 from weakiv._exceptions import CovarianceWarning, DataWarning, warn
 from weakiv._models.base import Model
@@ -112,7 +113,7 @@ class QuantileIV(Model):
         QuantileIV
         """
         env = patsy.EvalEnvironment.capture(eval_env, reference=1)
-        frame = Frame.of(data).timed(unit, time).subset(subset, env.namespace)
+        frame = subset_of(Frame.of(data).timed(unit, time), subset, env.namespace)
         with algebra.odd_names(formula, frame):
             parts = parse_iv(formula)
             if parts.effects:

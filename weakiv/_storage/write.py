@@ -59,7 +59,7 @@ def take(value: Any, names: str) -> Record:
 
 def frame(rows: Frame) -> Record:
     """Write the rows in use, with their table if there is one."""
-    panel = rows.panel and take(rows.panel, "units ticks step tick unit time")
+    panel = rows.panel and take(rows.panel, "units ticks step tick unit time times")
     return take(rows, "table index labelled rows") | {"panel": panel}
 
 
