@@ -16,9 +16,29 @@ from typing import ClassVar
 import numpy as np
 
 from weakiv._covariance.variance import Variance
+from weakiv._exceptions import UnavailableError
 from weakiv._typing import Array
 
 Blocks = Iterable[tuple[slice, Array]]  # rows in order, with their scores
+
+
+@dataclass(frozen=True)
+class Units:
+    """The sums of rows from which a covariance is estimated, for its small-sample law.
+
+    Were the rows alike and independent, the estimate would hold the share ``centring`` of
+    the squared total, and have ``1 / spread`` degrees of freedom. For clusters those agree.
+    """
+
+    noun: str
+    count: int  # of those that can be independent
+    centring: float
+    spread: float
+    # The factor on each squared leverage: above 1 if units overlap, and below 1 if one
+    # stands for several.
+    overlap: Array | float = 1.0
+    # The number of pairs of periods at each lag, with the kernel's weights; or None.
+    lags: tuple[Array, Array] | None = None
 
 
 @dataclass(frozen=True)
@@ -83,6 +103,20 @@ class Covariance(ABC):
     def least_block(self) -> int:
         """The fewest rows to pass at a time, so that a block's overhead is small."""
         return max([1, *(int(groups.max()) // 4 for groups in self.groupings)])
+
+    def units(self, rows: int) -> Units:
+        """Describe the columns of ``unit_scores``."""
+        raise UnavailableError(
+            f"small_sample=True does not know cov_type={self.kind!r}. Leave it out."
+        )
+
+    def unit_scores(self, scores: Array) -> Array:
+        """Return each unit's score, (m, L), given the rows' scores, (m, n)."""
+        return self.loadings(scores)
+
+    def consecutive(self, scores: Array) -> tuple[Array, Array, Array]:
+        """Return the periods' scores, (m, T), and the pairs that follow each other."""
+        return scores, np.zeros(0, int), np.zeros(0, int)
 
     def repeated(self, counts: Array) -> "Covariance":
         """Return the kind for rows that each stand for several, and hold their total score."""

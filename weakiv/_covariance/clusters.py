@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from weakiv._cache import cached_property
-from weakiv._covariance.base import Blocks, Covariance
+from weakiv._covariance.base import Blocks, Covariance, Units
 from weakiv._covariance.variance import Variance
 from weakiv._typing import Array
 
@@ -65,6 +65,11 @@ class Clustered(Covariance):
         """Return each row's group."""
         return self.groups
 
+    def units(self, rows: int) -> Units:
+        """Describe the groups."""
+        count = int(self.groups.max()) + 1
+        return Units("clusters", count, 1 / count, 1 / count)
+
     @cached_property
     def _summing(self) -> sparse.csc_array:
         return indicator(self.groups, self.groups.max() + 1)
@@ -89,6 +94,16 @@ class TwoWayClustered(Covariance):
         sums = group_sums(blocks, [self.coarse, self.fine, self.cells])
         coarse, fine, cells = (x.T @ x for x in sums)
         return Variance(coarse + fine - cells, cells)
+
+    def units(self, rows: int) -> Units:
+        """Describe the groups of both kinds, each kind with half of the variance."""
+        counts = [int(groups.max()) + 1 for groups in self.groupings]
+        centring = sum(1 / count for count in counts)
+        return Units("clusters", min(counts), centring, centring / 4)
+
+    def unit_scores(self, scores: Array) -> Array:
+        """Return the sums of the coarse groups, and then of the fine ones."""
+        return np.vstack(group_sums([(slice(None), scores.T)], self.groupings)).T
 
     @property
     def groupings(self) -> list[Array]:

@@ -8,7 +8,7 @@ score of zero, and HAC in a panel adds up the units' own sums.
 """
 
 import contextlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,12 +16,13 @@ from scipy import fft, linalg, sparse
 
 from weakiv import _checks
 from weakiv._cache import cached_property
-from weakiv._covariance.base import Blocks, Covariance
+from weakiv._covariance.base import Blocks, Covariance, Units
 from weakiv._covariance.clusters import group_sums
 from weakiv._covariance.variance import Variance
 from weakiv._typing import Array
 
 KERNELS = ("bartlett", "parzen", "qs")
+_MEMORY = 200  # lags, after which an autoregression of the scores has died out
 _LONG = 500  # in bandwidths: a longer series bounds S far above any critical value
 
 
@@ -63,10 +64,46 @@ class Autocorrelated(Covariance):
 
     def loadings(self, scores: Array) -> Array:
         """Return the scores times a root of the kernel's Toeplitz matrix."""
-        nobs = scores.shape[1]
+        return (self._known_root(scores.shape[1]) @ scores.T).T
+
+    def units(self, rows: int) -> Units:
+        """Describe the loadings, which are sums over windows of time."""
+        places, root = self.line(rows), self._known_root(rows)
+        occupied = np.bincount(places).astype(float)
+        size = fft.next_fast_len(2 * len(occupied), real=True)
+        pairs = np.round(fft.irfft(np.abs(fft.rfft(occupied, size)) ** 2, size))
+        pairs = pairs[: min(len(occupied), max(len(self.weights), _MEMORY))]
+        pairs[1:] *= 2
+        weights = np.append(self.weights, np.zeros(len(pairs)))[: len(pairs)]
+        spread = pairs @ weights**2 / rows**2
+        shares = np.asarray((root * root).sum(axis=1)).ravel() / rows
+        lags = pairs[:_MEMORY], weights[:_MEMORY]
+        centring = pairs @ weights / rows**2
+        return Units(
+            "periods", rows, centring, spread, spread / (shares @ shares), lags
+        )
+
+    def consecutive(self, scores: Array) -> tuple[Array, Array, Array]:
+        """Return the periods' scores, and the pairs that follow each other."""
+        places = self.line(scores.shape[1])
+        order = np.argsort(places)
+        follows = np.diff(places[order]) == 1
+        return scores, order[:-1][follows], order[1:][follows]
+
+    def line(self, rows: int) -> Array:
+        """Return each row's place in time."""
+        return np.arange(rows)
+
+    def within(self, codes: Array) -> Covariance:
+        """Return the kind that links only the rows that also share a code."""
+        places = lined_up(codes, self.line(len(codes)), len(self.weights))
+        head = self.kind, self.description, self.corrected
+        return Dated(*head, self.weights, self.bandwidth, places)
+
+    def _known_root(self, nobs: int) -> Any:
         if nobs not in self._roots:
             self._roots[nobs] = self._root(nobs)
-        return (self._roots[nobs] @ scores.T).T
+        return self._roots[nobs]
 
     def largest_s(self, nobs: int) -> float:
         """Return 1'K^-1 1, which is about the periods over the bandwidth."""
@@ -141,6 +178,22 @@ class Dated(Autocorrelated):
         """Return the loadings of the rows in the order of time."""
         return super().loadings(scores[:, self._order])
 
+    def line(self, rows: int) -> Array:
+        """Return each row's place in time."""
+        return self.places
+
+    def units(self, rows: int) -> Units:
+        """Describe the loadings. Further lags are counted within spells, which no gap parts."""
+        found = super().units(rows)
+        gaps = np.diff(self.places[self._order]) >= max(len(self.weights), 2)
+        spells = np.diff(np.r_[0, 1 + np.flatnonzero(gaps), rows])
+        lengths, counts = np.unique(spells, return_counts=True)
+        assert found.lags
+        pairs, weights = found.lags
+        for lag in range(len(self.weights), len(pairs)):
+            pairs[lag] = 2 * counts @ np.maximum(lengths - lag, 0)
+        return replace(found, lags=(pairs, weights))
+
     @cached_property
     def _order(self) -> Array:
         return np.argsort(self.places)
@@ -177,7 +230,7 @@ def lined_up(units: Array, periods: Array, reach: int) -> Array:
 
     Units lie ``reach`` periods apart, and no gap within a unit is longer than that.
     """
-    order = np.lexsort((periods, units))
+    order, reach = np.lexsort((periods, units)), max(reach, 2)
     gaps = np.minimum(np.diff(periods[order]), reach)
     gaps[np.diff(units[order]) > 0] = reach
     places = np.zeros(len(order), dtype=np.int64)
@@ -186,9 +239,9 @@ def lined_up(units: Array, periods: Array, reach: int) -> Array:
 
 
 def _dense_root(matrix: Array) -> Array:
+    """Return the symmetric root, each of whose rows is a window in time."""
     values, vectors = np.linalg.eigh(matrix)
-    kept = values > 1e-13 * values[-1]
-    return (vectors[:, kept] * np.sqrt(values[kept])).T
+    return vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
 
 
 @dataclass(frozen=True)
@@ -211,6 +264,19 @@ class DriscollKraay(Autocorrelated):
         """Return the loadings of the periods' sums."""
         (sums,) = group_sums([(slice(None), scores.T)], [self.periods])
         return super().loadings(sums.T)
+
+    def units(self, rows: int) -> Units:
+        """Describe the loadings of the periods' sums."""
+        return replace(super().units(int(self.periods.max()) + 1), count=self.clusters)
+
+    def consecutive(self, scores: Array) -> tuple[Array, Array, Array]:
+        """Return the periods' sums, and the pairs that follow each other."""
+        (sums,) = group_sums([(slice(None), scores.T)], [self.periods])
+        return super().consecutive(sums.T)
+
+    def within(self, codes: Array) -> Covariance:
+        """Return the kind that links only the rows that also share a code."""
+        return replace(self, periods=lined_up(codes, self.periods, len(self.weights)))
 
     def largest_s(self, nobs: int) -> float:
         """Return the bound for as many periods."""

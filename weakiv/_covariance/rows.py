@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from weakiv._covariance.base import Blocks, Covariance
+from weakiv._covariance.base import Blocks, Covariance, Units
 from weakiv._covariance.variance import Variance
 from weakiv._typing import Array
 
@@ -38,6 +38,10 @@ class Heteroskedastic(Covariance):
     def leverage_power(self) -> float:
         """The power of 1 - leverage that divides each score."""
         return {"HC2": 0.5, "HC3": 1.0}.get(self.kind, 0.0)
+
+    def units(self, rows: int) -> Units:
+        """Describe the rows."""
+        return Units("rows", rows, 1 / rows, 1 / rows)
 
     def repeated(self, counts: Array) -> Covariance:
         """Return the kind in which the copies of a row are independent too."""
@@ -68,6 +72,11 @@ class Repeated(Heteroskedastic):
     def loadings(self, scores: Array) -> Array:
         """Return the scores over the roots of the counts."""
         return scores / np.sqrt(self.counts)
+
+    def units(self, rows: int) -> Units:
+        """Describe the copies."""
+        nobs = int(self.counts.sum())
+        return Units("rows", nobs, 1 / nobs, 1 / nobs, 1 / self.counts)
 
 
 @dataclass(frozen=True)

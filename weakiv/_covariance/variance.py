@@ -75,6 +75,23 @@ class Variance:
         """The whole matrix, positive semidefinite."""
         return self.estimate + self._restored()
 
+    @property
+    def floored(self) -> Array:
+        """The matrix, raised where it is below the mean of the two one-way variances.
+
+        No true variance is, and an estimate that is has little but noise there.
+        """
+        if self.cells is None:
+            return self.estimate
+        total = self.estimate + self.cells
+        unit = np.sqrt(np.abs(np.diag(total))) + 1e-300
+        root, inverse = (_power(_correlation(total), x) for x in (0.5, -0.5))
+        shares, turn = np.linalg.eigh(
+            inverse @ (self.estimate / unit / unit[:, None]) @ inverse
+        )
+        back = unit[:, None] * root @ turn
+        return back * np.maximum(shares, 0.5) @ back.T
+
     def table(self, blocks: Sequence[Sequence[int]]) -> Array:
         """Return a positive semidefinite matrix that keeps ``diagonal``.
 

@@ -51,6 +51,7 @@ def read_covariance(
     frame: Frame,
     offered: Sequence[str] | None = None,
     counts: Array | None = None,
+    calibrated: bool = False,
 ) -> Covariance:
     """Check the user's choice, and line it up with the rows in use and their ``counts``."""
     offered = offered or tuple(KINDS)
@@ -74,6 +75,17 @@ def read_covariance(
     if len(cov.clusterings) > 1 and offered is ONE_WAY:
         raise ValueError(
             "groups must be one column for this model. Cluster on the coarser."
+        )
+    if (
+        cov.clusterings
+        and cov.clusters
+        and cov.clusters < FEW_CLUSTERS
+        and not calibrated
+    ):
+        warn(
+            f"There are only {cov.clusters} clusters. Clustered tests are unreliable with "
+            f"fewer than about {FEW_CLUSTERS}, unless you pass small_sample=True.",
+            CovarianceWarning,
         )
     return cov if counts is None else cov.repeated(counts)
 
@@ -127,13 +139,6 @@ def _clustered(
     ]
     told = " and ".join(f"{way.max() + 1:,}" for way in ways)
     groups, *finer = sorted(ways, key=np.max)
-    count = groups.max() + 1
-    if count < FEW_CLUSTERS:
-        warn(
-            f"There are only {count} clusters. Clustered tests are unreliable with "
-            f"fewer than about {FEW_CLUSTERS}.",
-            CovarianceWarning,
-        )
     head = kind, f"cluster ({told} groups)", corrected
     if finer:
         return TwoWayClustered(*head, groups, finer[0], cross(groups, finer[0]))

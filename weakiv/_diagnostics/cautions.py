@@ -15,6 +15,7 @@ from weakiv._estimators.linear import second_stage
 from weakiv._estimators.system import LinearSystem
 from weakiv._exceptions import UnavailableError
 from weakiv._moments.linear import LinearProcess
+from weakiv._moments.process import MomentProcess
 from weakiv._moments.rank import rank_statistic
 from weakiv._moments.rows import RowProcess
 from weakiv._typing import Array
@@ -106,15 +107,18 @@ def of_many_controls(system: LinearSystem) -> list[str]:
     ]
 
 
-def why_unbounded(process: LinearProcess, first: Strength, alpha: float) -> str:
+def why_unbounded(process: MomentProcess, first: Strength, alpha: float) -> str:
     r"""Return the cause of an unbounded set.
 
     The AR set is bounded if S passes its critical value at infinity. There S tests the
     first stage, but against a variance that holds the first stage's own signal. If that
     costs it more than half of the Wald statistic, the covariance is to blame.
     """
+    assert isinstance(process, LinearProcess)
     critical = chi2_quantile(alpha, process.k)
     far = rank_statistic(process.mean[:, 1:].T[None], process.loading[None, 1:]).item()
+    if process.calibration and process.p == 1:
+        far = process.at(process.values(np.array([np.pi / 2]))).tested.s.item()
     limit = (
         f"far from the estimate S levels off at {far:.3g}, and its critical value is "
         f"{critical:.3g}"
@@ -149,10 +153,5 @@ def _blamed_on_covariance(
         cause = f"S cannot exceed the number of clusters or periods, {process.clusters}"
     elif process.clusters:
         cause = f"Only {process.clusters} clusters carry the instruments, and the variance too"
-    mend = (
-        " residuals='reduced_form' has no such ceiling, but rejects too often in small "
-        "samples."
-    )
-    return f"An unbounded set here {blame} (robust F {f:,.1f}). {cause}: {limit}." + (
-        mend if first.own_wald is None else ""
-    )
+    mend = "" if process.calibration else " small_sample=True allows for that."
+    return f"An unbounded set here {blame} (robust F {f:,.1f}). {cause}: {limit}.{mend}"

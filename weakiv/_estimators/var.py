@@ -88,6 +88,7 @@ class Responses:
     mean: Array  # (H, r, k)
     cov: Array  # (H, r, 2k, 2k), of each reduced form and the first stage
     rows: Array  # (H, r, r): the moving-average matrices
+    influence: Array  # (T, H, r, k): of each period on ``mean``
 
     @classmethod
     def of(cls, var: ExternalVAR, horizon: int, cumulative: bool) -> "Responses":
@@ -100,6 +101,7 @@ class Responses:
             mean,
             var.covariances(influence),
             rows.cumsum(axis=0) if cumulative else rows,
+            influence,
         )
 
     @property
@@ -110,6 +112,12 @@ class Responses:
     def coefficients(self, place: tuple[int, ...]) -> tuple[Array, Array]:
         """Return one reduced form beside the first stage, (k, 2), and their covariance."""
         return np.column_stack([self.mean[place], self.mean[0, 0]]), self.cov[place]
+
+    def scores(self, place: tuple[int, ...]) -> Array:
+        """Return each period's influence on one reduced form and the first stage, (T, 2 k)."""
+        return np.hstack(
+            [self.influence[:, place[0], place[1]], self.influence[:, 0, 0]]
+        )
 
     def estimates(self) -> tuple[Array, Array]:
         """Return the responses, (H, r), and their standard errors."""

@@ -28,7 +28,12 @@ class AR(Test):
     def check(self, process: MomentProcess) -> None:
         """Refuse a process on which the test does not exist."""
         super().check(process)
-        if _checks.flag("use_f", self.use_f) and process.df_resid is None:
+        if _checks.flag("use_f", self.use_f) and process.calibration:
+            raise ValueError(
+                "use_f=True would allow for the small sample twice, as small_sample=True "
+                "does so already. Leave one out."
+            )
+        if self.use_f and process.df_resid is None:
             raise ValueError(
                 "use_f=True needs residual degrees of freedom, which this model does "
                 "not have. Leave it out."

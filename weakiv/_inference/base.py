@@ -60,6 +60,8 @@ class Test(ABC):
 
     def on(self, process: MomentProcess) -> "Test":
         """Return the test that does the work on this process, after checking it."""
+        if process.calibration:
+            process.calibration.require(self.alpha)
         self.check(process)
         test = self.simplest(process)
         test.check(process)
@@ -139,7 +141,7 @@ class Sided(Test):
 
 def below_ceiling(label: str, critical: float, process: MomentProcess) -> str:
     """Say so if a statistic that S bounds cannot reach its critical value."""
-    if process.largest_s >= critical:
+    if process.calibration or process.largest_s >= critical:
         return ""
     units = (
         f"{process.clusters} clusters or periods" if process.clusters else "so few rows"
@@ -147,7 +149,7 @@ def below_ceiling(label: str, critical: float, process: MomentProcess) -> str:
     return (
         f"The {label} test can never reject here. With {units} its statistic cannot "
         f"exceed {process.largest_s:.3g}, and the critical value is {critical:.3g}. Use "
-        "fewer instruments, or a covariance with more independent units."
+        "small_sample=True, fewer instruments, or a covariance with more independent units."
     )
 
 
@@ -163,7 +165,7 @@ def where_defined(function: Callable[[Nulls], Array]) -> Callable[[Nulls], Array
         out = np.full(len(nulls), np.nan)
         defined = np.isfinite(nulls.s) if len(nulls) else np.zeros(0, dtype=bool)
         if defined.any():
-            out[defined] = function(nulls if defined.all() else nulls[defined])
+            out[defined] = function((nulls if defined.all() else nulls[defined]).tested)
         return out
 
     return guarded

@@ -85,8 +85,18 @@ class ECS(WholeProcess, Sided):
                 [above, 1 - above] if self.side > 0 else [1 - above, above]
             )
             weights /= np.maximum(weights.sum(axis=2, keepdims=True), 1e-300)
+        # The default prior of a linear model comes from the covariance, so it is calibrated too.
+        process = nulls.process
+        learned = (
+            process.calibration
+            and self.prior is None
+            and np.isinf(process.bounds).all()
+        )
+        redrawn = Redrawn(nulls, nodes.moments, nodes.basis, derivatives=bool(learned))
+        if learned:
+            weights = weights * redrawn.density
+            weights /= np.maximum(weights.sum(axis=2, keepdims=True), 1e-300)
         logs = np.log(np.maximum(weights, 1e-300))[..., None]
-        redrawn = Redrawn(nulls, nodes.moments, nodes.basis)
         gains = nulls.s[:, None] - squared(redrawn.observed[..., 0, :])
         observed = special.logsumexp(
             logs + self.rate * gains[..., None], axis=2, b=weights[..., None] > 0

@@ -58,6 +58,11 @@ class SphereECS(Simulated, Conditional):
             raise UnavailableError(
                 "The 'ecs_sphere' test is for an SVAR's responses. Use 'ecs'."
             )
+        if process.calibration:
+            raise UnavailableError(
+                "The 'ecs_sphere' test assumes a known Kronecker covariance, so it cannot be "
+                "calibrated. Use 'ecs', or fit without small_sample."
+            )
         if system.impacts.shape[-1] > _MOST_VARIABLES:
             raise UnavailableError(
                 f"The 'ecs_sphere' test takes at most {_MOST_VARIABLES} variables. Use 'ecs'."

@@ -38,6 +38,13 @@ class Projection(Test):
 
     label = "Projection"
     joint: Test
+    at_least_s: bool  # whether the joint p-value is largest where S is least
+
+    @classmethod
+    def of(cls, joint: Test, process: MomentProcess) -> "Projection":
+        """Return the projection of a test on this process."""
+        at_least_s = joint.falls_with_s and process.calibration is None
+        return cls(alpha=joint.alpha, joint=joint, at_least_s=at_least_s)
 
     @property
     def simulated(self) -> bool:
@@ -47,7 +54,7 @@ class Projection(Test):
     @property
     def tolerance(self) -> float:
         """How closely to solve for the ends of a set, in standard errors."""
-        return self.joint.tolerance if self.joint.falls_with_s else 1e-4
+        return self.joint.tolerance if self.at_least_s else 1e-4
 
     def powerless(self, process: MomentProcess) -> str:
         """Say why the joint test could reject no null, or return nothing."""
@@ -69,7 +76,7 @@ class Projection(Test):
     def outcome(self, null: Nulls) -> Outcome:
         """Return the joint test at the least favourable nuisance value."""
         view, best = concentrated(null.process), self._best(null)
-        found = self.joint.outcome(view.parent.at(best))
+        found = self.joint.outcome(view.parent.at(best).tested)
         return replace(
             found, details=found.details | {"nuisance": best[0, view.others]}
         )
@@ -79,7 +86,7 @@ class Projection(Test):
         view, joint = concentrated(nulls.process), self.joint
         restricted, s = view.candidates(nulls.theta)
         best = _top(restricted, -s)
-        if joint.falls_with_s:
+        if self.at_least_s:
             return best
         if isinstance(joint, Simulated):
             joint = replace(joint, draws=_SEARCH_DRAWS, rng=None)
@@ -91,7 +98,7 @@ class Projection(Test):
         open_ = (
             (top < enough)
             & (top >= 0)
-            & (joint.ceiling(view.parent.at(best)) >= hopeless)
+            & (joint.ceiling(view.parent.at(best).tested) >= hopeless)
         )
         if not open_.any():
             return best

@@ -40,7 +40,7 @@ def subvector_test(joint: Test, view: Concentrated) -> Test:
         sharper = SHARPER.get(type(joint))
         if sharper:
             return sharper(alpha=joint.alpha)
-    return Projection(alpha=joint.alpha, joint=joint)
+    return Projection.of(joint, view.parent)
 
 
 def _roots(nulls: Nulls) -> Array:

@@ -14,8 +14,9 @@ import numpy as np
 
 from weakiv._distributions.rays import Rays
 from weakiv._inference.base import Outcome
+from weakiv._inference.centring import centred
 from weakiv._inference.conditional import Conditional, Simulated
-from weakiv._moments.process import MomentProcess, Moments, Nulls
+from weakiv._moments.process import CalibratedNulls, MomentProcess, Moments, Nulls
 from weakiv._numerics.linalg import squared, transpose
 from weakiv._search.alternatives import alternatives
 from weakiv._search.nodes import Alternatives
@@ -42,15 +43,24 @@ class Redrawn:
     ) -> None:
         rows = slice(None if derivatives else 1)
         noise = moments.noise if derivatives else moments.own_noise
-        self.observed = nulls.seen(moments)[..., rows, :]
+        plain = nulls.plain if isinstance(nulls, CalibratedNulls) else nulls
+        self.observed = plain.seen(moments)[..., rows, :]
         own = nulls.frame @ nulls.moments.noise[:, 0]
         own = own if basis is None else own @ basis
         flat = np.tensordot(noise, own, axes=(-1, -1))
         self.a = np.ascontiguousarray(np.moveaxis(flat, -2, 0))
-        explained = (
-            self.a.reshape(len(nulls), -1, own.shape[1]) @ nulls.rotated[..., None]
-        )
-        self.h = self.observed - explained.reshape(self.a.shape[:-1])
+        self.h = self.observed - self._explained(plain)
+        self.density: Array | float = 1.0  # the factor on the default prior
+        if isinstance(nulls, CalibratedNulls):
+            if np.isfinite(nulls.calibration.ceiling):
+                self.h, self.a, self.density = centred(
+                    nulls, self.h, self.a, self.observed, noise
+                )
+            self.observed = self.h + self._explained(nulls)
+
+    def _explained(self, nulls: Nulls) -> Array:
+        flat = self.a.reshape(len(nulls), -1, self.a.shape[-1])
+        return (flat @ nulls.rotated[..., None]).reshape(self.a.shape[:-1])
 
     def quadratic(self, rays: Rays, dtype: Any = float) -> tuple[Array, Array, Array]:
         """Return (c, l, q), so that rho^2 - S = q rho^2 - 2 l rho - c at each node.
@@ -112,7 +122,11 @@ class WholeProcess(Simulated, Conditional):
 
 def least_s(nulls: Nulls, nodes: Alternatives) -> Array:
     """Return the smallest S among the nodes."""
-    return np.min(squared(nulls.seen(nodes.moments)[..., 0, :]), axis=-1)
+    if isinstance(nulls, CalibratedNulls):
+        values = Redrawn(nulls, nodes.moments, nodes.basis).observed
+    else:
+        values = nulls.seen(nodes.moments)
+    return np.min(squared(values[..., 0, :]), axis=-1)
 
 
 def inside(nulls: Nulls) -> tuple[Nulls, Array]:
@@ -124,4 +138,4 @@ def inside(nulls: Nulls) -> tuple[Nulls, Array]:
     at = process.coordinates(nulls.theta)
     moved = np.clip(at, 1e-5 - np.pi / 2, np.pi / 2 - 1e-5)
     theta = np.where(moved == at, nulls.theta, process.values(moved))
-    return nulls if (moved == at).all() else process.at(theta), moved
+    return nulls if (moved == at).all() else process.at(theta).tested, moved

@@ -11,7 +11,9 @@ from weakiv import _checks
 from weakiv._design.bounds import read_space
 from weakiv._design.estimates import from_results, read_estimates
 from weakiv._design.expressions import Equation, as_list, check_all_used
+from weakiv._diagnostics.sample_size import NO_ROWS
 from weakiv._estimators import nonlinear
+from weakiv._exceptions import UnavailableError
 from weakiv._models import callbacks
 from weakiv._models.base import Model
 from weakiv._moments.distance import DistanceProcess
@@ -182,7 +184,12 @@ class MinimumDistance(Model):
         return model
 
     def fit(
-        self, method: str = "cue", *, n_jobs: int | None = None, progress: bool = True
+        self,
+        method: str = "cue",
+        *,
+        n_jobs: int | None = None,
+        progress: bool = True,
+        small_sample: bool = False,
     ) -> MinimumDistanceResults:
         """Estimate the model by a global search of ``bounds``.
 
@@ -192,6 +199,8 @@ class MinimumDistance(Model):
             As in :meth:`GMM.fit`. The first step weights all equations equally.
         n_jobs, progress
             As in :meth:`Results.conf_set`.
+        small_sample : bool, default False
+            True is an error: a calibration needs the rows behind the estimates.
 
         Returns
         -------
@@ -203,6 +212,8 @@ class MinimumDistance(Model):
             As in :meth:`GMM.fit`.
         """
         method = _checks.choice("method", method, METHODS)
+        if _checks.flag("small_sample", small_sample):
+            raise UnavailableError(NO_ROWS)
         space, phi = self._space, self._estimates
         process = DistanceProcess(
             self._distance,

@@ -230,6 +230,7 @@ class GMM(Model):
         center: bool = False,
         n_jobs: int | None = None,
         progress: bool = True,
+        small_sample: bool = False,
     ) -> GMMResults:
         r"""Estimate the model by a global search of ``bounds``.
 
@@ -249,6 +250,8 @@ class GMM(Model):
             Whether to take the moments' mean out before estimating their covariance.
         n_jobs, progress
             As in :meth:`Results.conf_set`.
+        small_sample : bool, default False
+            As in :meth:`IV.fit`.
 
         Returns
         -------
@@ -264,7 +267,15 @@ class GMM(Model):
             for ``center=True``.
         """
         method = _checks.choice("method", method, METHODS)
-        cov = read_covariance(cov_type, cov_kwds, self._frame, ONE_WAY, self._counts)
+        if _checks.flag("small_sample", small_sample) and _checks.flag(
+            "center", center
+        ):
+            raise ValueError(
+                "small_sample=True calibrates the uncentred covariance. Remove center=True."
+            )
+        cov = read_covariance(
+            cov_type, cov_kwds, self._frame, ONE_WAY, self._counts, small_sample
+        )
         self._check_order([(cov_kwds or {}).get("groups")])
         rows, k, space = len(self._frame), len(self._labels), self._space
         nobs = rows if self._counts is None else int(self._counts.sum())
@@ -302,7 +313,7 @@ class GMM(Model):
         )
         for message in res._troubles:
             warn(message, CovarianceWarning)
-        return res
+        return res._calibrate(small_sample)
 
 
 @dataclasses.dataclass

@@ -186,6 +186,7 @@ class IV(Model):
         kappa: float | None = None,
         fuller: float | None = None,
         use_t: bool | None = None,
+        small_sample: bool = False,
     ) -> IVResults:
         r"""Estimate the model, and prepare the robust tests.
 
@@ -219,6 +220,9 @@ class IV(Model):
         use_t : bool, optional
             Whether conventional p-values and intervals use the t law or the normal.
             As in statsmodels, the default is t under ``nonrobust`` only.
+        small_sample : bool, default False
+            Whether to calibrate every robust test and set for few or unequal clusters, short
+            series and rows of high leverage; see :doc:`/small_samples`.
 
         Returns
         -------
@@ -250,11 +254,18 @@ class IV(Model):
             constant = _checks.number("kappa", kappa, 0)
         if method == "fuller":
             constant = _checks.number("fuller", 1 if fuller is None else fuller, 0)
+        if _checks.flag("small_sample", small_sample) and residuals != "null":
+            raise ValueError(
+                "small_sample=True calibrates the residuals with the null imposed. Remove "
+                "residuals='reduced_form'."
+            )
         counts = self._design.sample.counts
-        cov = read_covariance(cov_type, cov_kwds, self._frame, counts=counts)
+        cov = read_covariance(
+            cov_type, cov_kwds, self._frame, None, counts, small_sample
+        )
         system = LinearSystem(self._design, cov, residuals)
         use_t = not cov.robust if use_t is None else _checks.flag("use_t", use_t)
         res = IVResults(self, system, estimate(system, method, constant), method, use_t)
         for message in res._troubles:
             warn(message, CovarianceWarning)
-        return res
+        return res._calibrate(small_sample)

@@ -172,6 +172,7 @@ class QuantileIV(Model):
         bandwidth: float | None = None,
         n_jobs: int | None = None,
         progress: bool = True,
+        small_sample: bool = False,
     ) -> QuantileIVResults:
         r"""Estimate the effect at one quantile, by the minimum of S within ``bounds``.
 
@@ -192,6 +193,8 @@ class QuantileIV(Model):
             residuals at each :math:`\theta`.
         n_jobs, progress
             As in :meth:`Results.conf_set`.
+        small_sample : bool, default False
+            As in :meth:`IV.fit`.
 
         Returns
         -------
@@ -204,7 +207,9 @@ class QuantileIV(Model):
         CovarianceWarning
             If some instruments rest on one cluster, row or short spell.
         """
-        cov = read_covariance(cov_type, cov_kwds, self._frame, ONE_WAY, self._counts)
+        cov = read_covariance(
+            cov_type, cov_kwds, self._frame, ONE_WAY, self._counts, small_sample
+        )
         if self._counts is not None:
             cov = _on_copies(cov, self._counts)
         width = None if bandwidth is None else _checks.positive("bandwidth", bandwidth)
@@ -212,7 +217,7 @@ class QuantileIV(Model):
             res = self._fit(q, cov, width)
         for message in res._troubles:
             warn(message, CovarianceWarning)
-        return res
+        return res._calibrate(small_sample)
 
     def _fit(
         self, q: float, cov: Covariance, bandwidth: float | None

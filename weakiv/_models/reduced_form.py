@@ -79,8 +79,13 @@ class ReducedFormIV(Model):
         labels = first_stage.index if labelled else [f"z{j + 1}" for j in range(k)]
         self._instruments = [str(label) for label in labels]
 
-    def fit(self) -> ReducedFormResults:
+    def fit(self, *, small_sample: bool = False) -> ReducedFormResults:
         """Estimate the coefficient by the global minimum of the S statistic.
+
+        Parameters
+        ----------
+        small_sample : bool, default False
+            True is an error: a calibration needs the rows behind the estimates.
 
         Returns
         -------
@@ -92,4 +97,4 @@ class ReducedFormIV(Model):
         )
         return ReducedFormResults(
             self, self._names, LinearProcess(mean, cov), mean, cov, first
-        )
+        )._calibrate(small_sample)

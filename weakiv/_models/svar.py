@@ -124,7 +124,11 @@ class SVARIV(Model):
         self._frame = Frame(None, pd.RangeIndex(rows - self._lags), False)
 
     def fit(
-        self, cov_type: str = "HC0", cov_kwds: Mapping[str, Any] | None = None
+        self,
+        cov_type: str = "HC0",
+        cov_kwds: Mapping[str, Any] | None = None,
+        *,
+        small_sample: bool = False,
     ) -> SVARIVResults:
         """Estimate the VAR by least squares, and the impact of the shock.
 
@@ -134,23 +138,32 @@ class SVARIV(Model):
             The covariance. Each allows for the estimated lag coefficients.
         cov_kwds : dict, optional
             For ``HAC``, as in :meth:`IV.fit`.
+        small_sample : bool, default False
+            Whether to calibrate every robust test and band by a bootstrap of the VAR; see
+            :doc:`/small_samples`.
 
         Returns
         -------
         SVARIVResults
         """
         cov = read_covariance(cov_type, cov_kwds, self._frame, ["HC0", "HC1", "HAC"])
-        res = self._fit(cov)
+        res = self._fit(cov, _checks.flag("small_sample", small_sample))
         _warn_of_zeros(self._data)
         for message in of_first_stage(res.first_stage._strength.seen):
             warn(message, CovarianceWarning)
         return res
 
-    def _fit(self, cov: Covariance) -> SVARIVResults:
+    def _fit(self, cov: Covariance, small_sample: bool) -> SVARIVResults:
         var, instruments = fit_var(self._data, self._lags, cov)
         first = of_shock(var, instruments, self._data.index[self._lags :])
         return SVARIVResults(
-            self, var, self._data.names, self._data.instrument_names, first
+            self,
+            var,
+            self._data.names,
+            self._data.instrument_names,
+            first,
+            instruments,
+            small_sample,
         )
 
 

@@ -83,5 +83,8 @@ class _LazyNulls(Nulls):
 
     @cached_property
     def g(self) -> Array:
-        known = vars(self).get("moments") or self.process.moments(self.theta, ())
-        return known.value[:, 0]
+        return self.level.value[:, 0]
+
+    @cached_property
+    def level(self) -> Moments:
+        return vars(self).get("moments") or self.process.moments(self.theta, ())

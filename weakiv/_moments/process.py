@@ -15,7 +15,7 @@ Arrays are batched over N points, with k moments, p parameters and loadings of l
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -91,6 +91,7 @@ class MomentProcess(ABC):
     clusters: int | None = None
     df_resid: int | None = None  # of the F form of the AR test
     largest_s = np.inf  # a bound on S that holds whatever the data
+    calibration: "Calibration | None" = None  # for the tests, in a small sample
     stepped = False  # whether the moments are a step function
     # The process, and the places of this one's parameters, if it has concentrated some out.
     view_of: "tuple[MomentProcess, list[int]] | None" = None
@@ -169,6 +170,30 @@ class MomentProcess(ABC):
         require_clusters(what, self.clusters, self.k, 1 + self.p * derivatives)
 
 
+class Calibration(Protocol):
+    """What takes the moments of a small sample to the normal law; see ``calibration``."""
+
+    @property
+    def ceiling(self) -> float:
+        """The bound on S that comes from the squared total in the covariance."""
+
+    @property
+    def noun(self) -> str:
+        """The name of the units."""
+
+    def effective(self, nulls: "Nulls") -> Array:
+        """Return the effective number of units."""
+
+    def require(self, alpha: float) -> None:
+        """Refuse a level that there are too few units for."""
+
+    def s(self, nulls: "Nulls") -> Array:
+        """Return the chi-square values that are as rare as S."""
+
+    def tilt(self, nulls: "Nulls") -> Array:
+        """Return the factors on K / J."""
+
+
 def require_clusters(what: str, clusters: int | None, k: int, blocks: int = 1) -> None:
     """Refuse if there are too few clusters for ``blocks`` sets of k moments."""
     if clusters is not None and clusters <= k * blocks:
@@ -190,7 +215,7 @@ class Nulls:
 
     def __getitem__(self, rows: Any) -> "Nulls":
         part = self._part(rows)
-        for name in vars(self).keys() & {"moments", "g"}:
+        for name in vars(self).keys() & {"moments", "level", "g", "unrestricted"}:
             vars(part)[name] = vars(self)[name][rows]
         return part
 
@@ -201,10 +226,25 @@ class Nulls:
         """Return the data's values at the points of ``moments``, the same for every null."""
         return moments.value[None]
 
+    @property
+    def tested(self) -> "Nulls":
+        """The nulls as a test must see them: calibrated, if the process is."""
+        return self if self.process.calibration is None else CalibratedNulls(self)
+
+    @property
+    def unrestricted(self) -> "Nulls":
+        """The same points in the process that has concentrated nothing out."""
+        return self
+
     @cached_property
     def moments(self) -> Moments:
         """The standardised moments with their noise."""
         return self.process.moments(self.theta)
+
+    @cached_property
+    def level(self) -> Moments:
+        """The same, perhaps without the derivatives."""
+        return self.moments
 
     @cached_property
     def value(self) -> Array:
@@ -258,3 +298,35 @@ class Nulls:
     def r(self) -> Array:
         """The rank statistic: the length of D in its own standard errors."""
         return rank_statistic(self.d, self.moments.noise[:, 1:])
+
+
+class CalibratedNulls(Nulls):
+    """Nulls whose g is rescaled to the calibrated S, and turned by the tilt. D is as it was."""
+
+    def __init__(self, plain: Nulls) -> None:
+        super().__init__(plain.process, plain.theta)
+        assert plain.process.calibration
+        self.plain, self.calibration = plain, plain.process.calibration
+
+    def __getitem__(self, rows: Any) -> "Nulls":
+        part = CalibratedNulls(self.plain[rows])
+        for name in vars(self).keys() & {"moments", "s"}:
+            vars(part)[name] = vars(self)[name][rows]
+        return part
+
+    @cached_property
+    def s(self) -> Array:
+        """The calibrated S, which needs no derivatives."""
+        return self.calibration.s(self.plain)
+
+    @cached_property
+    def moments(self) -> Moments:
+        """The standardised moments with their noise."""
+        plain, p = self.plain, self.process.p
+        value = plain.moments.value.copy()
+        if self.process.k > p:
+            rotated = plain.rotated.copy()
+            rotated[:, :p] *= np.sqrt(self.calibration.tilt(plain))[:, None]
+            value[:, 0] = (rotated[:, None] @ plain.frame)[:, 0]
+        value[:, 0] *= np.sqrt(self.s / (squared(value[:, 0]) + 1e-300))[:, None]
+        return Moments(value, plain.moments.noise, plain.moments.slope)

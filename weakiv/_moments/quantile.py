@@ -96,6 +96,11 @@ class QuantileProcess(RowProcess):
         slopes = np.linalg.solve(weighted @ self.controls, weighted @ columns)
         return columns.T - transpose(slopes) @ self.controls.T
 
+    def terms(self, theta: Array) -> Array:
+        """Return each row's moments, (N, k, n)."""
+        _, scores, density = self.regressions(theta)
+        return scores[:, None] * self.partialled(density, self.instruments)
+
     def raw(self, theta: Array, order: Order | None = None) -> tuple[Array, Array]:
         """Return the moments and their derivatives along ``order``, with their noise."""
         _, scores, density = self.regressions(theta)

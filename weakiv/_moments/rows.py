@@ -72,6 +72,18 @@ class SampleProcess(RowProcess, SmoothProcess):
         super().__init__(bounds, start, shape, cov, center, counts)
         self.function, self.jacobian = function, jacobian
 
+    def uncentred(self) -> "SampleProcess":
+        """Return the process of the same moments, with their mean left in the covariance."""
+        return SampleProcess(
+            self.function,
+            (self.rows, self.k),
+            self.bounds,
+            self.cov,
+            jacobian=self.jacobian,
+            start=self.hints[-1],
+            counts=self.counts,
+        )
+
     def terms(self, theta: Array) -> Array:
         """Return each row's moments."""
         return self.function(theta)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from weakiv._report import text
 from weakiv._report.table import Row, Table
 
-FACTS = ("Outcome", "Instruments", "Absorbed", "Estimator", "Covariance")
+FACTS = ("Outcome", "Instruments", "Absorbed", "Estimator", "Covariance", "Tests")
 LEGEND = (
     "Conventional standard errors in parentheses. The sets, other than Wald's, are "
     "robust to weak identification."

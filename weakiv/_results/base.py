@@ -1,8 +1,9 @@
 """What all results share: tests and sets, one or several at a time, as tables and plots."""
 
 import contextlib
+import dataclasses
 from abc import abstractmethod
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,8 +12,14 @@ from weakiv import _checks
 from weakiv._cache import cached_property
 from weakiv._design.matrices import read_numbers
 from weakiv._diagnostics.cautions import WEAK
+from weakiv._diagnostics.sample_size import NO_ROWS, Size, size_of
 from weakiv._distributions.chi_square import chi2_quantile, chi2_tail
-from weakiv._exceptions import CovarianceWarning, UnavailableError, warn
+from weakiv._exceptions import (
+    CovarianceWarning,
+    MemoryLimitError,
+    UnavailableError,
+    warn,
+)
 from weakiv._moments.process import MomentProcess
 from weakiv._report import plots, regions, text
 from weakiv._report.summary import NUISANCE, explain, sets_table
@@ -33,6 +40,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+Fitted = TypeVar("Fitted", bound="Results")
+
+
 class Results(Conventional):
     """The methods that every fitted model has.
 
@@ -44,6 +54,7 @@ class Results(Conventional):
     _title: str
     _model: Any
     _rows: Rows | None = None
+    _small_sample = False
     _sign_flips: Any = None  # a method, in a model that has a bootstrap
 
     ar_test = named_tests.ar_test
@@ -84,6 +95,21 @@ class Results(Conventional):
     def n_dropped(self) -> dict[str, int]:
         """The number of rows left out, by cause."""
         return dict(self._rows.dropped) if self._rows else {}
+
+    @property
+    def small_sample(self) -> bool:
+        """Whether the robust tests and sets are calibrated; see :doc:`/small_samples`."""
+        return self._small_sample
+
+    @property
+    def effective_size(self) -> float | None:
+        r"""The effective number of clusters, periods or rows, or None without any.
+
+        It is :math:`k (k + 2) / \sum h^2 - 2`, where h is each one's leverage in the
+        covariance of the moments at the estimate. Unequal sizes, outliers and serial
+        correlation all lower it.
+        """
+        return self._size[0] if self._size else None
 
     @property
     def default_test(self) -> str:
@@ -483,12 +509,14 @@ class Results(Conventional):
         remarks: list[str] = []
         for name in names:
             chosen, left_out = self._problems.choose(tests, options, [name], brief=True)
-            table, sets = self._set_table(name, chosen, alpha, values.get(name))
+            table, sets, cautions = self._set_table(
+                name, chosen, alpha, values.get(name)
+            )
             tables.append(table)
-            remarks += explain(sets, self._why_unbounded) + left_out
+            remarks += explain(sets, self._why_unbounded) + left_out + cautions
         if len({*self._tested, *names}) > 1:
             remarks.append(NUISANCE[options.get("nuisance", "robust").lower()])
-        head = Table(self._title, None, [self._facts()], "ll")
+        head = Table(self._title, None, [self._facts() + self._size_facts()], "ll")
         return Summary(
             [head, self._estimates_table(alpha), *tables],
             [*dict.fromkeys(remarks), *notes],
@@ -514,6 +542,36 @@ class Results(Conventional):
     def _space(self, params: list[str]) -> tuple[MomentProcess, list[str]]:
         """Return a process that has these parameters, and the names of all it has."""
         return self._process, self._tested
+
+    def _calibrated_space(self, params: list[str]) -> tuple[MomentProcess, list[str]]:
+        """Return the same with a calibration."""
+        return self._calibrated, self._space(params)[1]
+
+    @cached_property
+    def _calibrated(self) -> MomentProcess:
+        raise UnavailableError(NO_ROWS)
+
+    def _calibrate(self: Fitted, small_sample: Any) -> Fitted:
+        """Take the user's option. A model that cannot be calibrated says so at once."""
+        self._small_sample = _checks.flag("small_sample", small_sample)
+        vars(self).pop("_problems", None)
+        if self._small_sample:
+            self._calibrated_space(self._tested)
+        return self
+
+    @cached_property
+    def _twin(self) -> "Results":
+        """The same fit, calibrated."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin._calibrate(True)
+
+    @cached_property
+    def _size(self) -> Size | None:
+        with contextlib.suppress(UnavailableError, MemoryLimitError):
+            process = self._calibrated_space(self._tested)[0]
+            return size_of(process, self.params[self._tested].to_numpy())
+        return None
 
     @abstractmethod
     def _j_statistic(self) -> tuple[str, float, int, list[str]]:
@@ -545,8 +603,9 @@ class Results(Conventional):
     @cached_property
     def _problems(self) -> Problems:
         conventional = self._params, self._cov, self._df_t
+        space = self._calibrated_space if self._small_sample else self._space
         return Problems(
-            self._names, self._tested, conventional, self._space, self._sign_flips
+            self._names, self._tested, conventional, space, self._sign_flips
         )
 
     def _j_test(self, alpha: float) -> HypothesisTest:
@@ -581,18 +640,57 @@ class Results(Conventional):
 
     def _set_table(
         self, name: str, chosen: Chosen, alpha: float, null: float | None
-    ) -> tuple[Table, list[ConfidenceSet]]:
+    ) -> tuple[Table, list[ConfidenceSet], list[str]]:
         sets = self._sets(chosen, [name], alpha)
         if null is None and all(
             x.bounds[0] <= 0 <= x.bounds[1] and not x.n_undefined for x in sets
         ):
             null = 0.0
+        twins, cautions = self._calibrated_beside(name, chosen, alpha, null)
+        shown = sets + [found for found, _ in twins]
         if null is None:
-            return sets_table(sets), sets
+            return sets_table(shown), sets, cautions
         pvalues = [
             self._pvalue(test, name, null, alpha, own) for test, own in chosen.items()
         ]
-        return sets_table(sets, null_in_words({name: null}), pvalues), sets
+        pvalues += [pvalue for _, pvalue in twins]
+        return sets_table(shown, null_in_words({name: null}), pvalues), sets, cautions
+
+    def _calibrated_beside(
+        self, name: str, chosen: Chosen, alpha: float, null: float | None
+    ) -> tuple[list[tuple[ConfidenceSet, float]], list[str]]:
+        """In a small sample, return one calibrated set with its p-value, and a caution."""
+        cautions = self._size_cautions()
+        robust = [
+            test
+            for test, own in chosen.items()
+            if test not in ("wald", "ecs_sphere")
+            and not own.keys() & {"bootstrap", "use_f"}
+        ]
+        if not cautions or not robust:
+            return [], cautions
+        test = self.default_test if self.default_test in robust else robust[0]
+        try:
+            twin = self._twin
+            found = twin.conf_set(test, name, alpha=alpha, **chosen[test])
+        except (UnavailableError, MemoryLimitError) as error:
+            return [], [*cautions, str(error)]
+        found = dataclasses.replace(found, test=f"{found.test}, small sample")
+        pvalue = (
+            np.nan
+            if null is None
+            else twin._pvalue(test, name, null, alpha, chosen[test])
+        )
+        return [(found, pvalue)], cautions
+
+    def _size_cautions(self) -> list[str]:
+        small = self._size and self._size.is_small and not self._small_sample
+        return [self._size.caution()] if small and self._size else []
+
+    def _size_facts(self) -> list[tuple[str, str]]:
+        if not self._small_sample:
+            return []
+        return [("Tests", f"calibrated ({self._size})" if self._size else "calibrated")]
 
     def _pvalue(
         self, test: str, name: str, null: float, alpha: float, options: dict[str, Any]

@@ -97,7 +97,9 @@ def compare(
                 )
                 notes += [x if x in GENERAL else f"Column {i}: {x}" for x in told]
     for i, res in enumerate(fits, start=1):
-        notes += [f"Column {i}: {note}" for note in res._troubles]
+        notes += [
+            f"Column {i}: {note}" for note in res._troubles + res._size_cautions()
+        ]
     rest = [name for name in every if name not in focus and params is None]
     table = comparison_table(columns, focus, rest, digits)
     return Comparison([table], [LEGEND, *dict.fromkeys(notes)])
@@ -141,7 +143,9 @@ def _sets(
 
 def _column(res: Results, digits: int) -> ModelColumn:
     facts = {
-        label: value.split(";")[0] for label, value in res._facts() if label in FACTS
+        label: value.split(";")[0]
+        for label, value in res._facts() + res._size_facts()
+        if label in FACTS
     }
     first = getattr(res, "first_stage", None)
     with contextlib.suppress(UnavailableError):

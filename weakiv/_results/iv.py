@@ -7,6 +7,7 @@ from weakiv._diagnostics import cautions, overidentification
 from weakiv._diagnostics.strength import Strength
 from weakiv._estimators.bootstrap import sign_flips
 from weakiv._estimators.linear import Estimate, cue_process, two_stage
+from weakiv._estimators.small_sample import calibrated_linear
 from weakiv._estimators.system import LinearSystem
 from weakiv._moments.linear import LinearProcess
 from weakiv._moments.resampling import SignFlips
@@ -111,6 +112,10 @@ class IVResults(ColumnResults):
         system = self._system_for(params)
         return system.process, system.design.names[system.design.x]
 
+    def _calibrated_space(self, params: list[str]) -> tuple[LinearProcess, list[str]]:
+        system = self._system_for(params)
+        return calibrated_linear(system), system.design.names[system.design.x]
+
     def _sign_flips(self, params: list[str], draws: int, seed: int) -> SignFlips:
         return sign_flips(self._system_for(params), draws, seed)
 
@@ -158,4 +163,5 @@ class IVResults(ColumnResults):
         return [self.first_stage._table()]
 
     def _why_unbounded(self, alpha: float) -> str:
-        return cautions.why_unbounded(self._process, self.first_stage._strength, alpha)
+        process = self._problems.space(self._tested)[0]
+        return cautions.why_unbounded(process, self.first_stage._strength, alpha)

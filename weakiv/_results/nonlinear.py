@@ -8,6 +8,7 @@ from weakiv._cache import cached_property
 from weakiv._covariance.variance import Variance
 from weakiv._diagnostics.cautions import of_moments
 from weakiv._estimators.nonlinear import Fit, troubles
+from weakiv._estimators.small_sample import calibrated_rows
 from weakiv._moments.process import MomentProcess
 from weakiv._moments.rows import SampleProcess
 from weakiv._report import text
@@ -102,6 +103,13 @@ class GMMResults(SearchResults):
 
     _title = "GMM"
     _bounded: SampleProcess
+
+    @cached_property
+    def _calibrated(self) -> MomentProcess:
+        process = self._bounded
+        if process.center:
+            process = process.uncentred()
+        return calibrated_rows(process)
 
     @cached_property
     def _troubles(self) -> list[str]:

@@ -67,7 +67,11 @@ class Problem:
                 f"The moments are not finite at the null {null_in_words(null)}, or "
                 "their covariance is singular there. Test another value."
             )
-        found, alpha, notes = self.test.outcome(at), self.test.alpha, self.cautions
+        found, alpha, notes = (
+            self.test.outcome(at.tested),
+            self.test.alpha,
+            self.cautions,
+        )
         details = dict(found.details)
         if "nuisance" in details:
             details["nuisance"] = dict(

@@ -9,6 +9,7 @@ from weakiv import _checks
 from weakiv._cache import cached_property
 from weakiv._diagnostics.cautions import of_moments
 from weakiv._estimators.nonlinear import Fit, troubles
+from weakiv._estimators.small_sample import calibrated_rows
 from weakiv._moments.process import MomentProcess
 from weakiv._moments.quantile import QuantileProcess
 from weakiv._report import bands, text
@@ -91,7 +92,9 @@ class QuantileIVResults(ColumnResults, SearchResults):
             raise ValueError("quantiles is empty. Pass numbers between 0 and 1.")
         places = np.unique(quantiles)
         fits = [
-            self._model._fit(float(q), self._rows.cov, self._given_bandwidth)
+            self._model._fit(
+                float(q), self._rows.cov, self._given_bandwidth
+            )._calibrate(self._small_sample)
             for q in places
         ]
         sets = [res.conf_set(test, name, alpha=alpha, **options) for res in fits]
@@ -106,6 +109,10 @@ class QuantileIVResults(ColumnResults, SearchResults):
                 "control there is only the Wald test."
             )
         return super()._space(params)
+
+    @cached_property
+    def _calibrated(self) -> MomentProcess:
+        return calibrated_rows(self._bounded, self._design)
 
     def _facts(self) -> list[tuple[str, str]]:
         weighted = "" if self._bounded.weights is None else ", weighted"

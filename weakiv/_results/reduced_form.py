@@ -55,4 +55,5 @@ class ReducedFormResults(Results):
         return [self.first_stage._table()]
 
     def _why_unbounded(self, alpha: float) -> str:
-        return cautions.why_unbounded(self._process, self.first_stage._strength, alpha)
+        process = self._problems.space(self._tested)[0]
+        return cautions.why_unbounded(process, self.first_stage._strength, alpha)

@@ -39,5 +39,6 @@ class Rows:
         if self.clusters is None or self.clusters >= FEW_CLUSTERS:
             return []
         return [
-            f"Warning: with only {self.clusters} clusters, all tests are unreliable."
+            f"Warning: with only {self.clusters} clusters, tests that are not calibrated, and the "
+            "Wald test, are unreliable."
         ]

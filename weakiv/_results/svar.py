@@ -1,17 +1,27 @@
 """Results of SVAR-IV."""
 
+import copy
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from weakiv import _checks
+from weakiv._cache import cached_property
 from weakiv._covariance.variance import Variance
 from weakiv._diagnostics.cautions import of_first_stage
+from weakiv._diagnostics.sample_size import NO_ROWS, Size
 from weakiv._diagnostics.strength import Strength
+from weakiv._estimators.small_sample import of_response
 from weakiv._estimators.var import Responses, impacts
+from weakiv._estimators.var_bootstrap import Refits
+from weakiv._exceptions import UnavailableError
 from weakiv._inference.catalog import TESTS
+from weakiv._moments.calibration import ByDraws
+from weakiv._moments.process import MomentProcess
 from weakiv._moments.responses import ExternalVAR, ResponseProcess
 from weakiv._report import text
 from weakiv._report.summary import explain, responses_table
@@ -25,6 +35,7 @@ from weakiv._results.named_tests import Null
 from weakiv._results.problems import Tests
 from weakiv._results.reduced_form import ReducedFormResults
 from weakiv._sets.homoskedastic import fieller
+from weakiv._typing import Array
 from weakiv._work import run, working
 
 
@@ -32,6 +43,24 @@ class ResponseResults(ReducedFormResults):
     """One impulse response, with all methods of :class:`Results`."""
 
     _title = "SVAR-IV response"
+    _draw: Callable[[], ByDraws] | None = (
+        None  # makes the calibration, which takes a while
+    )
+    _effective: float | None = None
+
+    @cached_property
+    def _calibrated(self) -> MomentProcess:
+        if self._draw is None:
+            raise UnavailableError(NO_ROWS)
+        process = copy.copy(self._linear)
+        process.calibration = self._draw()
+        return process
+
+    @property
+    def _size(self) -> Size | None:
+        if self._effective is None:
+            return None
+        return Size(self._effective, "periods", self._linear.k)
 
     def ecs_sphere_test(
         self,
@@ -93,7 +122,10 @@ class SVARIVResults(Conventional):
         variables: list[str],
         instruments: list[str],
         first: Strength,
+        centred: Array,
+        small_sample: bool,
     ) -> None:
+        self._centred, self._small_sample = centred, small_sample
         self._model, self._var = model, var
         self._variables, self._instruments = variables, instruments
         self._first_stage = FirstStage(variables[:1], instruments, first)
@@ -116,6 +148,20 @@ class SVARIVResults(Conventional):
     def cov_type(self) -> str:
         """The kind of covariance."""
         return self._var.cov.kind
+
+    @property
+    def small_sample(self) -> bool:
+        """Whether the robust tests and bands are calibrated; see :doc:`/small_samples`."""
+        return self._small_sample
+
+    @cached_property
+    def effective_size(self) -> float:
+        """The effective number of periods, as in :attr:`Results.effective_size`."""
+        var, k = self._var, len(self._instruments)
+        scores = var.cov.loadings(self._centred.T * var.errors[:, 0])
+        leverage = np.sum(np.linalg.qr(scores.T)[0] ** 2, axis=1)
+        squares = np.sum(leverage**2 * var.cov.units(len(var.errors)).overlap)
+        return float(np.clip(k * (k + 2) / squares - 2, 1, self.n_covered))
 
     @property
     def n_covered(self) -> int:
@@ -212,7 +258,7 @@ class SVARIVResults(Conventional):
             return res.conf_set(name, alpha=alpha, progress=False, **options)
 
         with working(n_jobs, progress):
-            if one and name == "ar" and not options:
+            if one and name == "ar" and not options and not self._small_sample:
                 first, *reduced = responses.mean.ravel()
                 pieces = fieller(
                     np.array(reduced), first, responses.cov.reshape(-1, 2, 2)[1:], alpha
@@ -247,10 +293,13 @@ class SVARIVResults(Conventional):
         Summary
         """
         tests = ["ar", "pi"][: len(self._instruments)] if tests is None else tests
-        found = {
-            x: list(self.response(x, 0).conf_sets(tests, alpha=alpha, **options).set)
-            for x in self._names
-        }
+        found: dict[str, list[ConfidenceSet]] = {}
+        for name in self._names:
+            res = self.response(name, 0)
+            chosen = res._problems.choose(tests, options, res._tested)[0]
+            found[name] = res._sets(chosen, res._tested, alpha)
+            twin, cautions = res._calibrated_beside(res._tested[0], chosen, alpha, None)
+            found[name] += [x for x, _ in twin]
         used = f"{self.nobs:,}"
         if self.n_covered != self.nobs:
             used += f" (instruments cover {self.n_covered:,})"
@@ -260,6 +309,7 @@ class SVARIVResults(Conventional):
             ("Lags", str(self.lags)),
             ("Covariance", self._var.cov.description),
             ("Observations", used),
+            *res._size_facts(),
         ]
         strength = self._first_stage._strength
         tables = [
@@ -270,7 +320,9 @@ class SVARIVResults(Conventional):
         ]
         every = [cs for sets in found.values() for cs in sets]
         notes = explain(every, self.response(self._names[0], 0)._why_unbounded)
-        return Summary(tables, [*dict.fromkeys(notes), *of_first_stage(strength.seen)])
+        return Summary(
+            tables, [*dict.fromkeys(notes), *cautions, *of_first_stage(strength.seen)]
+        )
 
     def __repr__(self) -> str:
         return f"<SVARIVResults for {_checks.listed(self._variables)}; see summary() and irf()>"
@@ -291,6 +343,21 @@ class SVARIVResults(Conventional):
         mean, cov = responses.coefficients(place)
         process = ResponseProcess.of(mean, cov, self._var, responses.rows[place])
         names = [self._label(place, cumulative)]
-        return ResponseResults(
+        res = ResponseResults(
             self._model, names, process, mean, cov, self._first_stage, self.nobs
         )
+        res._effective = self.effective_size
+        res._draw = functools.partial(
+            self._calibration, responses.scores(place), place, cumulative
+        )
+        return res._calibrate(self._small_sample)
+
+    def _calibration(
+        self, scores: Array, place: tuple[int, ...], cumulative: bool
+    ) -> ByDraws:
+        draws = self._refits.moments(place[0], place[1], cumulative)
+        return ByDraws(draws, of_response(self._var, self._centred, scores))
+
+    @cached_property
+    def _refits(self) -> Refits:
+        return Refits.of(self._var, self._model._data.variables, self._centred)

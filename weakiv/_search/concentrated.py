@@ -11,9 +11,10 @@ covariance correction of Andrews and Mikusheva (2016, §5).
 
 import numpy as np
 
+from weakiv._cache import cached_property
 from weakiv._moments.box import BoxProcess
 from weakiv._moments.linear import LinearProcess
-from weakiv._moments.process import MomentProcess, Moments, Order
+from weakiv._moments.process import MomentProcess, Moments, Nulls, Order
 from weakiv._numerics.linalg import squared, transpose
 from weakiv._numerics.points import even_directions, scatter
 from weakiv._search.local import FLAT, local_minima, pull
@@ -38,7 +39,7 @@ class Concentrated(BoxProcess):
         self.order, self.q = (*self.others, *kept), len(self.others)
         self.p, self.k = len(kept), parent.k - self.q
         self.stepped, self.largest_s = parent.stepped, parent.largest_s
-        self.clusters = parent.clusters
+        self.clusters, self.calibration = parent.clusters, parent.calibration
         self.bounds, self.df_resid = parent.bounds[self.kept], parent.df_resid
 
     @property
@@ -146,7 +147,15 @@ class Concentrated(BoxProcess):
 
     def moments(self, theta: Array, order: Order | None = None) -> Moments:
         """Return the standardised moments at parameter values of shape (N, p)."""
-        full, q = self.restricted(theta), self.q
+        return self.moments_at(self.restricted(theta))
+
+    def at(self, theta: Array) -> Nulls:
+        """Return the process seen from null values of shape (N, p)."""
+        return _RestrictedNulls(self, theta)
+
+    def moments_at(self, full: Array) -> Moments:
+        """Return the standardised moments, given the parent's restricted minima."""
+        q = self.q
         moments = self.parent.moments(full, self.order)
         g, d = np.split(np.nan_to_num(moments.value), [1], axis=1)  # NaN returns below
         # At a bound g is not orthogonal to these derivatives, but none of it may be lost.
@@ -157,8 +166,8 @@ class Concentrated(BoxProcess):
         drag = transpose(
             np.linalg.pinv(upper[:, :q]) @ transpose(d[:, q:] @ basis[..., :q])
         )
-        own = np.broadcast_to(np.eye(self.p), (len(theta), self.p, self.p))
-        rows = np.zeros((len(theta), 1 + self.p, 1 + self.parent.p))
+        own = np.broadcast_to(np.eye(self.p), (len(full), self.p, self.p))
+        rows = np.zeros((len(full), 1 + self.p, 1 + self.parent.p))
         rows[:, 0, 0] = 1
         per_coordinate = self.parent.to_coordinates(full, self.order)[:, q:, q:]
         rows[:, 1:, 1:] = per_coordinate @ np.concatenate([-drag, own], axis=2)
@@ -167,3 +176,17 @@ class Concentrated(BoxProcess):
         slope = rest[:, None] @ slope @ transpose(rest)[:, None]
         value = rows @ np.hstack([moments.value[:, :1], d]) @ transpose(rest)
         return Moments(value, noise, slope)
+
+
+class _RestrictedNulls(Nulls):
+    """Null values that keep the restricted minima, which are costly to find."""
+
+    process: Concentrated
+
+    @cached_property
+    def unrestricted(self) -> Nulls:
+        return self.process.parent.at(self.process.restricted(self.theta))
+
+    @cached_property
+    def moments(self) -> Moments:
+        return self.process.moments_at(self.unrestricted.theta)

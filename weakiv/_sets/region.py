@@ -125,9 +125,7 @@ class Region:
         if isinstance(joint, Projection):  # a projection of one is one of the whole
             view = concentrated(parent)
             joint, parent, place = joint.joint, view.parent, view.kept[place]
-        return invert(
-            Projection(alpha=joint.alpha, joint=joint), Concentrated(parent, (place,))
-        )
+        return invert(Projection.of(joint, parent), Concentrated(parent, (place,)))
 
     def _modes(self) -> Array:
         """Return the points around which the region is likeliest to have a piece."""

@@ -1,5 +1,6 @@
 """From records to objects. Each function inverts its namesake in ``write``."""
 
+import copy
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -64,6 +65,7 @@ from weakiv._results.svar import ResponseResults
 from weakiv._search.concentrated import Concentrated
 from weakiv._sets.lattice import Lattice
 from weakiv._sets.quadric import region_of
+from weakiv._storage import calibration
 from weakiv._storage.write import Record
 from weakiv._typing import Array
 
@@ -206,13 +208,16 @@ def _iv_results(record: Record) -> IVResults:
         estimate = linear.gmm(system, record["params"][design.q :], update=False)
     else:
         estimate = linear.estimate(system, method, None)
-    return IVResults(model, system, estimate, method, record["use_t"])
+    res = IVResults(model, system, estimate, method, record["use_t"])
+    return res._calibrate(record.get("small_sample", False))
 
 
 def _gmm_results(record: Record) -> GMMResults:
     model, process = record["model"], _process(record["process"])
     rows = Rows.of(process.cov, model._dropped, model._frame)
-    return GMMResults(model, process, Fit(**record["fit"]), record["method"], rows)
+    return GMMResults(
+        model, process, Fit(**record["fit"]), record["method"], rows
+    )._calibrate(record.get("small_sample", False))
 
 
 def _distance_results(record: Record) -> MinimumDistanceResults:
@@ -223,13 +228,22 @@ def _distance_results(record: Record) -> MinimumDistanceResults:
 def _quantile_results(record: Record) -> QuantileIVResults:
     model = record["model"]
     process = _process(record["process"] | {"columns": model._columns})
-    return QuantileIVResults(model, process, Fit(**record["fit"]), record["bandwidth"])
+    return QuantileIVResults(
+        model, process, Fit(**record["fit"]), record["bandwidth"]
+    )._calibrate(record.get("small_sample", False))
 
 
 def _response(record: Record) -> ResponseResults:
     process = ResponseProcess(*_pick(record, "mean cov impacts contrasts"))
     rest = _pick(record, "mean cov first_stage nobs")
-    return ResponseResults(record["model"], record["names"], process, *rest)
+    res = ResponseResults(record["model"], record["names"], process, *rest)
+    res._effective, stored = (
+        record["effective"],
+        calibration.read(record["calibration"]),
+    )
+    if stored:
+        res._draw = functools.partial(copy.copy, stored)
+    return res._calibrate(stored is not None)
 
 
 def _first_stage(record: Record) -> FirstStage:
@@ -320,6 +334,8 @@ def _moved(axes: list[Array], stored: Record, process: Any) -> list[Array]:
 
 def _region(record: Record) -> Any:
     process = _process(record["process"])
+    process.calibration = calibration.read(record.get("calibration"))
+    getattr(process, "parent", process).calibration = process.calibration
     test = _test(record["test"], process)
     region = region_of(test, process, record["resolution"])
     if record["lattice"]:
@@ -361,7 +377,7 @@ READERS: dict[str, Callable[[Record], Any]] = {
     "MinimumDistanceResults": _distance_results,
     "ReducedFormResults": lambda record: record["model"].fit(),
     "SVARIVResults": lambda record: record["model"]._fit(
-        _covariance(record["covariance"])
+        _covariance(record["covariance"]), record.get("small_sample", False)
     ),
     "ResponseResults": _response,
     "FirstStage": _first_stage,

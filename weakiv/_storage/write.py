@@ -35,6 +35,7 @@ from weakiv._results.quantile import QuantileIVResults
 from weakiv._results.reduced_form import ReducedFormResults
 from weakiv._results.svar import ResponseResults, SVARIVResults
 from weakiv._search.concentrated import Concentrated
+from weakiv._storage import calibration
 
 Record = dict[str, Any]
 
@@ -162,7 +163,7 @@ def _without_table(model: Any) -> Any:
 
 
 def _iv_results(res: IVResults) -> Record:
-    return take(res, "method kappa use_t _params") | {
+    return take(res, "method kappa use_t _params small_sample") | {
         "model": _without_table(res.model),
         "covariance": covariance(res._rows.cov),
         "residuals": res._system.residuals,
@@ -175,7 +176,7 @@ def _gmm_results(res: GMMResults) -> Record:
 
 def _distance_results(res: Any) -> Record:
     found = {"process": process(res._process), "fit": take(res._fit, FIT)}
-    return take(res, "model method") | found
+    return take(res, "model method small_sample") | found
 
 
 def _quantile_results(res: QuantileIVResults) -> Record:
@@ -191,7 +192,14 @@ def response(res: Any) -> Record:
     return (
         take(res, "_model _names _nobs _first_stage")
         | take(linear, "impacts contrasts")
-        | {"mean": mean, "cov": cov}
+        | {"mean": mean, "cov": cov, "effective": getattr(res, "_effective", None)}
+        | {
+            "calibration": calibration.write(
+                res._calibrated.calibration
+                if getattr(res, "_small_sample", False)
+                else None
+            )
+        }
     )
 
 
@@ -280,6 +288,7 @@ def _region(found: ConfidenceRegion) -> Record:
     return take(found, "_names _params _label") | {
         "test": _test(region.test),
         "process": process(region.process),
+        "calibration": calibration.write(region.process.calibration),
         "resolution": region.resolution,
         "lattice": lattice and take(lattice, LATTICE),
     }
@@ -329,6 +338,7 @@ WRITERS: dict[type, Callable[[Any], Record]] = {
     SVARIVResults: lambda res: {
         "model": res.model,
         "covariance": covariance(res._var.cov),
+        "small_sample": res.small_sample,
     },
     ResponseResults: response,
     FirstStage: _first_stage,

@@ -1,0 +1,97 @@
+r"""Each unit's score at a null, from which a calibration learns the law of S.
+
+A *unit* is a row, a cluster or a window of time. Scores are (N, k, L) at N nulls, scaled so
+that the moments have unit covariance. Those of the derivatives are (N, p, k, L), less
+their regression on the moments' scores.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from weakiv._covariance.base import Covariance
+from weakiv._moments.process import Nulls
+from weakiv._numerics.linalg import completed, transpose, whitener
+from weakiv._typing import Array
+
+_FAR = 1e13  # this many units from the centre stands for infinity
+
+
+class RowScores:
+    """Scores of a nonlinear model, which are its noise loadings."""
+
+    def own(self, nulls: Nulls) -> Array:
+        """Return the scores of the moments."""
+        return nulls.level.noise[:, 0]
+
+    def of_derivatives(self, nulls: Nulls) -> tuple[Array, Array]:
+        """Return those, and the scores of the derivatives."""
+        return nulls.moments.noise[:, 0], nulls.moments.noise[:, 1:]
+
+    def persistence(self, nulls: Nulls) -> Array:
+        """Return the autocorrelation of the periods' scores."""
+        process: Any = nulls.process
+        with np.errstate(all="ignore"):
+            terms = process.terms(nulls.theta)
+            return _autocorrelation(*autocovariances(process.cov, terms))
+
+
+@dataclass(frozen=True)
+class LinearScores:
+    """Scores that are linear in b = (1, -u')', where ``theta = center + scale @ u``."""
+
+    scores: Array  # (1 + p, k, L)
+    cov: Array  # of the sums, (1 + p, k, 1 + p, k)
+    serial: (
+        tuple[Array, Array] | None
+    )  # the same shape: autocovariances at lags 0 and 1
+    center: Array
+    scale: Array
+
+    def own(self, nulls: Nulls) -> Array:
+        """Return the scores of the moments."""
+        b = self._directions(nulls)
+        return whitener(_along(self.cov, b)) @ np.tensordot(b, self.scores, axes=1)
+
+    def of_derivatives(self, nulls: Nulls) -> tuple[Array, Array]:
+        """Return those, and the scores of the derivatives."""
+        rows = completed(self._directions(nulls))
+        scale = whitener(_along(self.cov, rows[:, 0]))[:, None]
+        every = scale @ np.tensordot(rows, self.scores, axes=1)
+        with_own = np.einsum("nca,aibj,nb->ncij", rows[:, 1:], self.cov, rows[:, 0])
+        return every[:, 0], every[:, 1:] - scale @ with_own @ transpose(scale) @ every[
+            :, :1
+        ]
+
+    def persistence(self, nulls: Nulls) -> Array:
+        """Return the autocorrelation of the periods' scores."""
+        assert self.serial
+        b = self._directions(nulls)
+        return _autocorrelation(*(_along(x, b) for x in self.serial))
+
+    def _directions(self, nulls: Nulls) -> Array:
+        u = np.linalg.solve(self.scale, (nulls.theta - self.center).T).T
+        u /= np.maximum(np.abs(u).max(axis=1, keepdims=True) / _FAR, 1)
+        b = np.column_stack([np.ones(len(u)), -u])
+        return b / np.linalg.norm(b, axis=1, keepdims=True)
+
+
+def autocovariances(cov: Covariance, scores: Array) -> tuple[Array, Array]:
+    """Return the periods' centred autocovariances at lags 0 and 1, given scores (..., m, n)."""
+    flat, earlier, later = cov.consecutive(scores.reshape(-1, scores.shape[-1]))
+    centred = (flat - flat.mean(axis=1, keepdims=True)).reshape(*scores.shape[:-1], -1)
+    lagged = centred[..., earlier] @ transpose(centred[..., later])
+    return centred @ transpose(centred) / flat.shape[1], lagged / max(len(later), 1)
+
+
+def _autocorrelation(same: Array, lagged: Array) -> Array:
+    scale = whitener(same)
+    return np.nan_to_num(
+        np.einsum("nij,njl,nil->n", scale, lagged, scale) / same.shape[-1]
+    )
+
+
+def _along(blocks: Array, b: Array) -> Array:
+    """Return the (k, k) covariance of the moments in each direction b."""
+    return np.tensordot(b[:, :, None] * b[:, None], blocks.swapaxes(1, 2), axes=2)
