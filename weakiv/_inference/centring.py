@@ -45,9 +45,8 @@ def centred(
     slopes = scale @ change[:, :, d] @ transpose(scale)
     both[:, :, d] -= slopes @ both[:, :, :1]
     density: Array | float = 1.0
-    if (
-        slopes.size
-    ):  # the prior is the root determinant of the block traces of D's variance
+    # The prior is the root determinant of the block traces of D's variance.
+    if slopes.size:
         before = np.einsum("maiz,mbjz->mabij", noise[:, d], noise[:, d])
         shift, level = ((scale @ x[:, :, d])[..., 0] for x in (intercept, values))
         traces = np.einsum(

@@ -29,15 +29,13 @@ from weakiv._typing import Array
 _DOMINANT, _LOST = 0.6, 4.5
 _TILT = 4  # K's first-order bias under strong instruments, in units of the alignment
 _MOST_TILT = 1.5  # in logs
-_SHRUNK = (
-    0.8  # fitted too: the noise in an autocorrelation makes its correction too large
-)
+# Fitted too: the noise in an autocorrelation makes its correction too large.
+_SHRUNK = 0.8
 # The range in which an autocorrelation is believed. Predetermined instruments bias it down.
 _PERSISTENCE = 0, 0.9
 _LEAST_LEFT = 0.25  # of the variance, once the square of the total is taken out
-_ANCHORS = np.array(
-    [-2, -1, 0, 0.75, 1.5, 2.4]
-)  # normal scores at which draws fix a law
+# The normal scores at which draws fix a law.
+_ANCHORS = np.array([-2, -1, 0, 0.75, 1.5, 2.4])
 
 
 def _require_units(noun: str, count: int, alpha: float) -> None:
@@ -137,9 +135,8 @@ class ByLeverage:
         alignment *= k / (k - 1) / slopes.shape[1]
         hidden = h * self.hidden @ weights / (h @ weights)
         growth = self._growth(hidden, k, h**2 * self.units.overlap @ weights)
-        if (
-            self.units.lags
-        ):  # the bias is linear in the kernel, and the overlap quadratic
+        # The bias is linear in the kernel, and the overlap quadratic.
+        if self.units.lags:
             growth = growth * self.units.centring / self.units.spread
         return np.exp(np.clip(_TILT * alignment * growth, -_MOST_TILT, _MOST_TILT))
 
@@ -200,12 +197,12 @@ class ByDraws:
     """A bootstrap of moments that are curved in other estimates, as a VAR's responses are.
 
     The curvature acts along the first stage. So that part of S is replaced by the squared
-    normal score of zero among the draws, which for normal draws is the same. ``units`` then takes over.
+    normal score of zero among the draws, which for normal draws is the same. ``units``
+    then takes over.
     """
 
-    draws: (
-        Array  # (2, k, 1 + B): the reduced form and the first stage, the data's first
-    )
+    # (2, k, 1 + B): the reduced form and the first stage, the data's first.
+    draws: Array
     units: ByLeverage
     noun = "periods"
     ceiling = np.inf  # the covariance is centred

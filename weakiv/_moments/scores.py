@@ -43,9 +43,7 @@ class LinearScores:
 
     scores: Array  # (1 + p, k, L)
     cov: Array  # of the sums, (1 + p, k, 1 + p, k)
-    serial: (
-        tuple[Array, Array] | None
-    )  # the same shape: autocovariances at lags 0 and 1
+    serial: tuple[Array, Array] | None  # autocovariances at lags 0 and 1, like cov
     center: Array
     scale: Array
 
@@ -60,9 +58,8 @@ class LinearScores:
         scale = whitener(_along(self.cov, rows[:, 0]))[:, None]
         every = scale @ np.tensordot(rows, self.scores, axes=1)
         with_own = np.einsum("nca,aibj,nb->ncij", rows[:, 1:], self.cov, rows[:, 0])
-        return every[:, 0], every[:, 1:] - scale @ with_own @ transpose(scale) @ every[
-            :, :1
-        ]
+        slopes = scale @ with_own @ transpose(scale)
+        return every[:, 0], every[:, 1:] - slopes @ every[:, :1]
 
     def persistence(self, nulls: Nulls) -> Array:
         """Return the autocorrelation of the periods' scores."""

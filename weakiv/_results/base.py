@@ -1,11 +1,9 @@
 """What all results share: tests and sets, one or several at a time, as tables and plots."""
 
 import contextlib
-import dataclasses
 from abc import abstractmethod
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
-import numpy as np
 import pandas as pd
 
 from weakiv import _checks
@@ -21,24 +19,23 @@ from weakiv._exceptions import (
     warn,
 )
 from weakiv._moments.process import MomentProcess
-from weakiv._report import plots, regions, text
-from weakiv._report.summary import NUISANCE, explain, sets_table
-from weakiv._report.table import Summary, Table
-from weakiv._results import invariant_tests, named_tests, process_tests
+from weakiv._report import text
+from weakiv._report.table import Table
+from weakiv._results import (
+    invariant_tests,
+    named_tests,
+    plotting,
+    process_tests,
+    summarizing,
+)
 from weakiv._results.confidence_set import ConfidenceSet, set_columns
 from weakiv._results.conventional import Conventional
-from weakiv._results.hypothesis import HypothesisTest, null_in_words
+from weakiv._results.hypothesis import HypothesisTest
 from weakiv._results.named_tests import Null
 from weakiv._results.problems import Chosen, Params, Problems, Tests
 from weakiv._results.rows import Rows
-from weakiv._search.alternatives import line_grid
 from weakiv._typing import Array
 from weakiv._work import working
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
 
 Fitted = TypeVar("Fitted", bound="Results")
 
@@ -70,6 +67,9 @@ class Results(Conventional):
     wap_test = invariant_tests.wap_test
     pois_test = invariant_tests.pois_test
     pstar_test = invariant_tests.pstar_test
+    plot_conf_sets = plotting.plot_conf_sets
+    plot_pvalues = plotting.plot_pvalues
+    summary = summarizing.summary
 
     @property
     def model(self) -> Any:
@@ -362,166 +362,6 @@ class Results(Conventional):
         }
         return pd.DataFrame({"set": sets} | columns, index)
 
-    def plot_conf_sets(
-        self,
-        tests: Tests = None,
-        params: Params = None,
-        *,
-        alpha: float = 0.05,
-        xlim: tuple[float, float] | None = None,
-        ylim: tuple[float, float] | None = None,
-        overlay: bool = False,
-        ax: "Axes | None" = None,
-        **options: Any,
-    ) -> "Figure":
-        """Draw several tests' sets side by side, or their regions in two parameters.
-
-        A solid arrow marks a piece that goes on past the edge, and a hollow one an end
-        that ``bounds`` cut off. A dotted line or a cross marks the estimate.
-
-        Parameters
-        ----------
-        tests, params, alpha
-            As in :meth:`conf_sets`.
-        xlim, ylim : (float, float), optional
-            The ranges to show; ``ylim`` is for regions. The default shows every finite end.
-        overlay : bool, default False
-            Whether regions share one panel. They also do when ``ax`` is given.
-        ax : matplotlib.axes.Axes, optional
-            Where to draw. The default is a new figure.
-        **options
-            As in :meth:`conf_sets`.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        names = self._problems.read_params(params)
-        limits = (_range("xlim", xlim), _range("ylim", ylim))
-        if len(names) > 2:
-            raise ValueError(
-                f"A plot shows one or two parameters, not {len(names)}. Name them with params=."
-            )
-        if len(names) == 1 and (ylim is not None or overlay):
-            raise ValueError(
-                "ylim and overlay are for regions in two parameters. Remove them."
-            )
-        chosen = self._problems.choose(tests, options, names)[0]
-        if len(names) == 2 and tests is None:
-            chosen.pop("wald")  # six panels fill the grid
-        sets, estimate = self._sets(chosen, names, alpha), self.params[names].to_numpy()
-        if len(names) == 2:
-            pictures = [region._picture() for region in sets]
-            return regions.plot_regions(
-                pictures, names, alpha, estimate, limits, overlay, ax
-            )
-        pieces = {found._label: found.intervals for found in sets}
-        return plots.plot_sets(
-            pieces, names[0], alpha, sets[-1].bounds, estimate[0], limits[0], ax
-        )
-
-    def plot_pvalues(
-        self,
-        tests: Tests = None,
-        params: Params = None,
-        *,
-        alpha: float = 0.05,
-        xlim: tuple[float, float] | None = None,
-        ax: "Axes | None" = None,
-        **options: Any,
-    ) -> "Figure":
-        """Draw p-values against the null value of one parameter, with the level marked.
-
-        Each test's set is where its curve lies above the level.
-
-        Parameters
-        ----------
-        tests, params, alpha
-            As in :meth:`conf_sets`.
-        xlim : (float, float), optional
-            The range to show. The default shows every finite end of the sets.
-        ax : matplotlib.axes.Axes, optional
-            Where to draw. The default is a new figure.
-        **options
-            As in :meth:`conf_sets`.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        names = self._problems.read_params(params)
-        if len(names) > 1:
-            raise ValueError(
-                f"A p-value curve is for one parameter. Pass params={names[0]!r}, say."
-            )
-        chosen, name = self._problems.choose(tests, options, names)[0], names[0]
-        sets = self._sets(chosen, names, alpha)
-        process = self._problems.pose("wald", names, alpha, "robust", {}).process
-        shown = [self.conf_set("wald", name).intervals, *(x.intervals for x in sets)]
-        low, high = np.clip(
-            _range("xlim", xlim) or plots.window(shown, None), *process.bounds[0]
-        )
-        peaks = np.r_[
-            self.params[name], process.values(line_grid(process).stationary)[:, 0]
-        ]
-        curves = {}
-        for (test, own), found in zip(chosen.items(), sets, strict=True):
-            values = plots.curve_grid(found.intervals, low, high, peaks)
-            curves[found._label] = (
-                values,
-                self.pvalue_curve(test, values, name, alpha=alpha, **own),
-            )
-        return plots.plot_curves(curves, f"null value of {name}", "p-value", alpha, ax)
-
-    def summary(
-        self,
-        alpha: float = 0.05,
-        *,
-        null: Null | None = None,
-        tests: Tests = None,
-        params: Params = None,
-        **options: Any,
-    ) -> Summary:
-        """Return the estimates, the diagnostics, and each robust set beside Wald's.
-
-        Parameters
-        ----------
-        alpha : float, default 0.05
-            One minus the confidence level.
-        null : float, sequence or dict, optional
-            The null values for the p-values. The default is 0, where ``bounds`` allow it.
-        tests : sequence of str, optional
-            As in :meth:`conf_sets`. With several parameters, the default leaves out
-            sets that need a slow search over the others.
-        params : str or sequence of str, optional
-            The parameters that get a table of sets. The default is as in :meth:`conf_set`.
-        **options
-            As in :meth:`conf_sets`.
-
-        Returns
-        -------
-        Summary
-            It prints as text, and has ``as_text``, ``as_html`` and ``as_latex``.
-        """
-        values = {} if null is None else self._problems.read_null(null)
-        names = list(dict.fromkeys([*self._problems.read_params(params), *values]))
-        tables, notes = self._tables(), self._notes()
-        remarks: list[str] = []
-        for name in names:
-            chosen, left_out = self._problems.choose(tests, options, [name], brief=True)
-            table, sets, cautions = self._set_table(
-                name, chosen, alpha, values.get(name)
-            )
-            tables.append(table)
-            remarks += explain(sets, self._why_unbounded) + left_out + cautions
-        if len({*self._tested, *names}) > 1:
-            remarks.append(NUISANCE[options.get("nuisance", "robust").lower()])
-        head = Table(self._title, None, [self._facts() + self._size_facts()], "ll")
-        return Summary(
-            [head, self._estimates_table(alpha), *tables],
-            [*dict.fromkeys(remarks), *notes],
-        )
-
     def __repr__(self) -> str:
         return (
             f"<{type(self).__name__} for {_checks.listed(self._tested)}; see summary()>"
@@ -638,51 +478,6 @@ class Results(Conventional):
             return [(j.name, f"{text.number(j.statistic)} ({told})")]
         return []
 
-    def _set_table(
-        self, name: str, chosen: Chosen, alpha: float, null: float | None
-    ) -> tuple[Table, list[ConfidenceSet], list[str]]:
-        sets = self._sets(chosen, [name], alpha)
-        if null is None and all(
-            x.bounds[0] <= 0 <= x.bounds[1] and not x.n_undefined for x in sets
-        ):
-            null = 0.0
-        twins, cautions = self._calibrated_beside(name, chosen, alpha, null)
-        shown = sets + [found for found, _ in twins]
-        if null is None:
-            return sets_table(shown), sets, cautions
-        pvalues = [
-            self._pvalue(test, name, null, alpha, own) for test, own in chosen.items()
-        ]
-        pvalues += [pvalue for _, pvalue in twins]
-        return sets_table(shown, null_in_words({name: null}), pvalues), sets, cautions
-
-    def _calibrated_beside(
-        self, name: str, chosen: Chosen, alpha: float, null: float | None
-    ) -> tuple[list[tuple[ConfidenceSet, float]], list[str]]:
-        """In a small sample, return one calibrated set with its p-value, and a caution."""
-        cautions = self._size_cautions()
-        robust = [
-            test
-            for test, own in chosen.items()
-            if test not in ("wald", "ecs_sphere")
-            and not own.keys() & {"bootstrap", "use_f"}
-        ]
-        if not cautions or not robust:
-            return [], cautions
-        test = self.default_test if self.default_test in robust else robust[0]
-        try:
-            twin = self._twin
-            found = twin.conf_set(test, name, alpha=alpha, **chosen[test])
-        except (UnavailableError, MemoryLimitError) as error:
-            return [], [*cautions, str(error)]
-        found = dataclasses.replace(found, test=f"{found.test}, small sample")
-        pvalue = (
-            np.nan
-            if null is None
-            else twin._pvalue(test, name, null, alpha, chosen[test])
-        )
-        return [(found, pvalue)], cautions
-
     def _size_cautions(self) -> list[str]:
         small = self._size and self._size.is_small and not self._small_sample
         return [self._size.caution()] if small and self._size else []
@@ -692,24 +487,7 @@ class Results(Conventional):
             return []
         return [("Tests", f"calibrated ({self._size})" if self._size else "calibrated")]
 
-    def _pvalue(
-        self, test: str, name: str, null: float, alpha: float, options: dict[str, Any]
-    ) -> float:
-        if test == "wald":  # which exists even where no robust test does
-            return float(self._two_sided((null - self.params[name]) / self.bse[name]))
-        return float(self.pvalue_curve(test, null, name, alpha=alpha, **options))
-
     def _sets(self, chosen: Chosen, params: list[str], alpha: float) -> list[Any]:
         return [
             self.conf_set(n, params, alpha=alpha, **own) for n, own in chosen.items()
         ]
-
-
-def _range(argument: str, limits: Any) -> tuple[float, float] | None:
-    if limits is None:
-        return None
-    if np.shape(limits) != (2,) or not -np.inf < limits[0] < limits[1] < np.inf:
-        raise ValueError(
-            f"{argument} must be a finite pair (low, high), not {limits!r}."
-        )
-    return float(limits[0]), float(limits[1])

@@ -67,11 +67,8 @@ class Problem:
                 f"The moments are not finite at the null {null_in_words(null)}, or "
                 "their covariance is singular there. Test another value."
             )
-        found, alpha, notes = (
-            self.test.outcome(at.tested),
-            self.test.alpha,
-            self.cautions,
-        )
+        found = self.test.outcome(at.tested)
+        alpha, notes = self.test.alpha, self.cautions
         details = dict(found.details)
         if "nuisance" in details:
             details["nuisance"] = dict(

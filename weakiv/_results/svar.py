@@ -34,6 +34,7 @@ from weakiv._results.impulse import ImpulseResponses
 from weakiv._results.named_tests import Null
 from weakiv._results.problems import Tests
 from weakiv._results.reduced_form import ReducedFormResults
+from weakiv._results.summarizing import calibrated_beside
 from weakiv._sets.homoskedastic import fieller
 from weakiv._typing import Array
 from weakiv._work import run, working
@@ -43,9 +44,8 @@ class ResponseResults(ReducedFormResults):
     """One impulse response, with all methods of :class:`Results`."""
 
     _title = "SVAR-IV response"
-    _draw: Callable[[], ByDraws] | None = (
-        None  # makes the calibration, which takes a while
-    )
+    # Makes the calibration, which takes a while.
+    _draw: Callable[[], ByDraws] | None = None
     _effective: float | None = None
 
     @cached_property
@@ -298,7 +298,7 @@ class SVARIVResults(Conventional):
             res = self.response(name, 0)
             chosen = res._problems.choose(tests, options, res._tested)[0]
             found[name] = res._sets(chosen, res._tested, alpha)
-            twin, cautions = res._calibrated_beside(res._tested[0], chosen, alpha, None)
+            twin, cautions = calibrated_beside(res, res._tested[0], chosen, alpha, None)
             found[name] += [x for x, _ in twin]
         used = f"{self.nobs:,}"
         if self.n_covered != self.nobs:
