@@ -132,7 +132,8 @@ def why_unbounded(process: MomentProcess, first: Strength, alpha: float) -> str:
                 f"because each of some instruments rests on one cluster or row: {limit}."
             )
         return WEAK
-    if first.k * f > max(critical, 2 * far):
+    mended = process.calibration and far > critical
+    if first.k * f > max(critical, 2 * far) and not mended:
         return _blamed_on_covariance(process, first, f, limit)
     if far > critical:
         return (

@@ -12,9 +12,12 @@ from weakiv._design.hidden import hidden_shares
 from weakiv._design.linear import LinearDesign
 from weakiv._design.triangle import row_blocks
 from weakiv._estimators.system import LinearSystem
+from weakiv._estimators.var import Responses
 from weakiv._moments.calibration import ByDegrees, ByLeverage
+from weakiv._moments.curvature import ByDraws
+from weakiv._moments.kronecker import KroneckerProcess
 from weakiv._moments.linear import LinearProcess
-from weakiv._moments.responses import ExternalVAR
+from weakiv._moments.responses import ExternalVAR, ResponseProcess
 from weakiv._moments.rows import RowProcess
 from weakiv._moments.scores import LinearScores, RowScores, autocovariances
 from weakiv._typing import Array
@@ -29,12 +32,10 @@ _MARGIN = 1.001
 def calibrated_linear(system: LinearSystem) -> LinearProcess:
     """Return the process with the null imposed and no correction but the calibration."""
     design, cov = system.design, system.cov
-    layout = system.center, system.scale, cov.clusters
     omega = system.errors.T @ system.errors / design.df_reduced
+    process: LinearProcess
     if not cov.robust:
-        process = LinearProcess(
-            system.fitted, np.kron(omega, np.eye(design.k)), *layout, omega
-        )
+        process = KroneckerProcess(system.fitted, omega, system.center, system.scale)
         process.calibration = ByDegrees(design.df_reduced)
         return process
     units, rows = cov.units(design.rows), _row_scores(system)
@@ -42,6 +43,7 @@ def calibrated_linear(system: LinearSystem) -> LinearProcess:
         (x, rows[:, x].T) for x in row_blocks(design.rows, len(rows), cov.least_block)
     ).floored
     omega = omega + system.fitted.T @ system.fitted / design.df_reduced
+    layout = system.center, system.scale, cov.clusters
     process = LinearProcess(system.fitted, variance, *layout, omega)
     process.calibration = by_leverage(
         rows,
@@ -106,19 +108,35 @@ def calibrated_rows(
     return other
 
 
-def of_response(var: ExternalVAR, instruments: Array, influence: Array) -> ByLeverage:
-    """Return the calibration for the periods' influence, (T, 2 k), on a response's moments."""
+def calibrated_response(
+    var: ExternalVAR,
+    instruments: Array,
+    responses: Responses,
+    place: tuple[int, ...],
+    draws: tuple[Array, Array, Array],
+) -> ResponseProcess:
+    """Return one response's process with a calibration, given its ``Refits.draws``."""
+    keep, curved, straight = draws
+    row, every = responses.rows[place], responses.influence
+    known = var.through_gamma(var.errors @ row)
+    reduced = known + (every[:, place[0], place[1]] - known) @ keep
+    influence = np.hstack([reduced, every[:, 0, 0]])
     count, cov = len(influence), var.cov
     noise = cov.loadings(influence.T)
+    mean, variance = responses.coefficients(place)[0], noise @ noise.T
     # Periods in which the instruments are at their most usual value, often 0, tell nothing.
     usual = np.unique(instruments[var.covered], axis=0, return_counts=True)[1].max()
     units = replace(cov.units(count), noun="periods", count=int(var.covered.sum()))
     if usual > units.count / 2:
         units = replace(units, noun="periods with a shock", count=units.count - usual)
     hidden = np.array([(1 + var.levers.shape[1]) / count])
-    return by_leverage(
-        influence.T, noise @ noise.T, cov, units, hidden, np.zeros(1), np.eye(1)
+    periods = by_leverage(
+        influence.T, variance, cov, units, hidden, np.zeros(1), np.eye(1)
     )
+    process = ResponseProcess.of(mean, variance, var, row)
+    blocks = variance.reshape(2 * mean.T.shape)
+    process.calibration = ByDraws(mean.T, blocks, curved, straight, periods)
+    return process
 
 
 def _ceiling(cov: Covariance, units: Units, rows: int) -> float:

@@ -113,12 +113,6 @@ class Responses:
         """Return one reduced form beside the first stage, (k, 2), and their covariance."""
         return np.column_stack([self.mean[place], self.mean[0, 0]]), self.cov[place]
 
-    def scores(self, place: tuple[int, ...]) -> Array:
-        """Return each period's influence on one reduced form and the first stage, (T, 2 k)."""
-        return np.hstack(
-            [self.influence[:, place[0], place[1]], self.influence[:, 0, 0]]
-        )
-
     def estimates(self) -> tuple[Array, Array]:
         """Return the responses, (H, r), and their standard errors."""
         first, k = self.mean[0, 0], self.mean.shape[2]

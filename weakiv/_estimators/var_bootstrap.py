@@ -4,16 +4,17 @@ A draw resamples blocks of errors with their instruments, rebuilds the series fr
 fitted lags, and fits the VAR again. With c a row of the moving-average matrix, the draws
 of a reduced form :math:`c'\Gamma` are
 
-.. math:: \hat c'\Gamma^* + \kappa \, (c^* - \hat c)' \hat\Gamma,
+.. math:: \hat c'\Gamma^* + (c^* - \hat c)' \hat\Gamma M,
 
 where :math:`c^*` comes from lag coefficients less their bias. They hold the curvature of c,
-which the delta method leaves out. The noise in :math:`\hat\Gamma` overstates the second term
-when the instruments are weak, so :math:`\kappa \le 1` takes that noise out.
+which the delta method leaves out. The noise in :math:`\hat\Gamma` overstates the second term.
+The true :math:`\Gamma` has rank one, so M, (k, k), projects on the estimate's leading
+direction. It also shrinks that, the more so the weaker the instruments are.
 
 Arrays run over B draws, T periods, r variables and k instruments.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -25,7 +26,8 @@ from weakiv._typing import Array
 _DRAWS = 512
 _USABLE = 0.8  # of the draws, at least
 # Fitted by simulation: how many times to take out the lags' bias, and Gamma's noise.
-_BIAS, _NOISE = 1.1, 2.2
+_BIAS, _NOISE = 1.5, 2.2
+_NUDGE = 1e-6  # of a draw's change in the lags, to find the tangent
 _AT_A_TIME = 64  # draws
 
 
@@ -35,6 +37,8 @@ class Refits:
 
     coefs: Array
     gamma: Array
+    scales: tuple[Array, Array]  # that standardise Gamma's rows, and its columns
+    _known: dict[tuple[int, int], Array] = field(default_factory=dict)
 
     @classmethod
     def of(cls, var: ExternalVAR, variables: Array, instruments: Array) -> "Refits":
@@ -73,28 +77,61 @@ class Refits:
         return cls(
             np.concatenate([var.coefs[None], slopes]),
             np.concatenate([[gamma], gamma + noise]),
+            (
+                whitener(var.errors.T @ var.errors),
+                whitener(var.projector.T @ var.projector),
+            ),
         )
 
-    def moments(self, horizon: int, variable: int, cumulative: bool) -> Array:
-        """Return one reduced form and the first stage, (2, k, 1 + B), the data's first."""
-        count, lags, size, _ = self.coefs.shape
-        flat = np.concatenate(list(self.coefs.swapaxes(0, 1)), axis=2)
-        state = np.zeros((count, lags * size, size))  # C_h, C_(h-1) and so on
-        state[:, :size] = np.eye(size)
-        row = state[:, variable]
-        for _ in range(horizon):
-            state = np.hstack([flat @ state, state[:, :-size]])
-            row = state[:, variable] + (row if cumulative else 0)
-        moves, noise = row - row[0], self.gamma - self.gamma[0]
-        # Each draw of the lags meets another draw's noise, and instruments count alike.
-        scale = whitener(
-            np.einsum("bri,brj,r->ij", noise, noise, 1 / np.sum(noise**2, axis=(0, 2)))
+    def draws(
+        self, horizon: int, variable: int, cumulative: bool
+    ) -> tuple[Array, Array, Array]:
+        """Return M, and the draws less the estimates, curved and linearised, (2, k, B).
+
+        The draws are of one reduced form and of the first stage.
+        """
+        # Bands ask for every horizon, so the paths are made in a few lengths and kept.
+        key = variable, 2 ** horizon.bit_length()
+        if key not in self._known:
+            self._known[key] = _paths(self, *key)
+        paths = self._known[key]
+        rows, nudged = (
+            paths[: horizon + 1].sum(axis=0) if cumulative else paths[horizon]
         )
-        signal = np.sum((moves @ self.gamma[0] @ scale.T) ** 2)
-        spurious = np.sum((moves[:, None] @ np.roll(noise, 1, axis=0) @ scale.T) ** 2)
-        kappa = np.sqrt(max(1 - _NOISE * spurious / (signal + 1e-300), 0))
-        reduced = row[0] @ self.gamma + kappa * moves @ self.gamma[0]
-        return np.stack([reduced.T, self.gamma[:, 0].T])
+        moves, tangents = rows[1:] - rows[0], (nudged[1:] - nudged[0]) / _NUDGE
+        gamma, noise = self.gamma[0], self.gamma[1:] - self.gamma[0]
+        on_errors, on_instruments = self.scales
+        leading = np.linalg.svd(on_errors @ gamma @ on_instruments.T)[2][0]
+        keep = np.outer(
+            leading @ on_instruments, np.linalg.solve(on_instruments, leading)
+        )
+        # Each draw of the lags meets another draw's noise.
+        signal = np.sum((moves @ gamma @ on_instruments.T) ** 2)
+        spurious = np.sum(
+            (moves[:, None] @ np.roll(noise, 1, axis=0) @ on_instruments.T) ** 2
+        )
+        keep *= np.sqrt(max(1 - (_NOISE * spurious / (signal + 1e-300)) ** 2, 0))
+        curved, straight = (
+            np.stack([(rows[0] @ noise + x @ gamma @ keep).T, noise[:, 0].T])
+            for x in (moves, tangents)
+        )
+        return keep, curved, straight - straight.mean(axis=2, keepdims=True)
+
+
+def _paths(refits: Refits, variable: int, length: int) -> Array:
+    """Return c at each horizon, (length, 2, 1 + B, r): for the draws, and for them nudged."""
+    first, (count, lags, size, _) = refits.coefs[0], refits.coefs.shape
+    coefs = np.concatenate([refits.coefs, first + _NUDGE * (refits.coefs - first)])
+    flat = np.concatenate(list(coefs.swapaxes(0, 1)), axis=2)
+    # A row of the companion matrix's power, whose first block is the row of C_h.
+    state = np.zeros((2 * count, 1, lags * size))
+    state[:, 0, variable] = 1
+    paths = np.empty((length, 2, count, size))
+    for h in range(length):
+        paths[h], later = state[:, 0, :size].reshape(2, count, size), state[:, :, size:]
+        state = state[:, :, :size] @ flat
+        state[:, :, : later.shape[2]] += later
+    return paths
 
 
 def _rebuilt(series: Array, coefs: Array, errors: Array) -> Array:

@@ -120,4 +120,5 @@ class JointCLR(Conditional):
 
             return tails
 
-        return Law(np.maximum(nulls.s - exact.roots[0][0], 0), on)
+        least = exact.roots[0][0] * nulls.s_factor
+        return Law(np.maximum(nulls.s - least, 0), on)

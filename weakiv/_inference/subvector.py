@@ -75,10 +75,13 @@ class _AR(Test):
 
     def pvalues(self, nulls: Nulls) -> Array:
         roots = _roots(nulls)
-        return conditional_ar_tail(roots[:, 0], roots[:, -1], nulls.process.k)
+        return conditional_ar_tail(
+            roots[:, 0] * nulls.s_factor, roots[:, -1], nulls.process.k
+        )
 
     def outcome(self, null: Nulls) -> Outcome:
-        (s, *_, largest), df = _roots(null)[0], null.process.k
+        roots, df = _roots(null), null.process.k
+        s, largest = (roots[:, 0] * null.s_factor).item(), roots[0, -1]
         critical = quantile(
             lambda x: conditional_ar_tail(x, np.array(largest), df),
             self.alpha,
@@ -99,7 +102,9 @@ class _CLR(Test):
         exact = concentrated(nulls.process).parent.homoskedastic
         assert exact
         (first, second, *_), s = exact.roots[0], _roots(nulls)[:, 0]
-        return np.maximum(s - first, 0), np.maximum(first + second - s, 0)
+        return np.maximum(s - first, 0) * nulls.s_factor, np.maximum(
+            first + second - s, 0
+        )
 
     def pvalues(self, nulls: Nulls) -> Array:
         return clr_tail(*self._statistics(nulls), nulls.process.k, nulls.process.p)
@@ -147,7 +152,7 @@ class _K(Test):
         found, k, _ = descend(
             expansion, move, step_limits, view.restricted(nulls.theta), 1e-11
         )
-        return k, found[:, view.others]
+        return k * nulls.s_factor, found[:, view.others]
 
     @property
     def tolerance(self) -> float:

@@ -10,7 +10,6 @@ those statistics, and each test then runs unchanged. The manual's page on small 
 derives the steps, and says which constants come from simulation.
 """
 
-import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,7 +20,7 @@ from weakiv._distributions.self_normalized import equivalent
 from weakiv._exceptions import UnavailableError
 from weakiv._moments.process import Nulls
 from weakiv._moments.scores import LinearScores, RowScores
-from weakiv._numerics.linalg import completed, squared, whitener
+from weakiv._numerics.linalg import squared, whitener
 from weakiv._typing import Array
 
 # Fitted by simulation: the weight of a dominant unit's hidden share in the bias of the
@@ -34,8 +33,6 @@ _SHRUNK = 0.8
 # The range in which an autocorrelation is believed. Predetermined instruments bias it down.
 _PERSISTENCE = 0, 0.9
 _LEAST_LEFT = 0.25  # of the variance, once the square of the total is taken out
-# The normal scores at which draws fix a law.
-_ANCHORS = np.array([-2, -1, 0, 0.75, 1.5, 2.4])
 
 
 def _require_units(noun: str, count: int, alpha: float) -> None:
@@ -190,65 +187,3 @@ class ByDegrees:
     def tilt(self, nulls: Nulls) -> Array:
         """Return 1, since all of S has one estimated variance."""
         return np.ones(len(nulls))
-
-
-@dataclass(frozen=True)
-class ByDraws:
-    """A bootstrap of moments that are curved in other estimates, as a VAR's responses are.
-
-    The curvature acts along the first stage. So that part of S is replaced by the squared
-    normal score of zero among the draws, which for normal draws is the same. ``units``
-    then takes over.
-    """
-
-    # (2, k, 1 + B): the reduced form and the first stage, the data's first.
-    draws: Array
-    units: ByLeverage
-    noun = "periods"
-    ceiling = np.inf  # the covariance is centred
-
-    def require(self, alpha: float) -> None:
-        """Refuse a level that there are too few periods for."""
-        self.units.require(alpha)
-
-    def effective(self, nulls: Nulls) -> Array:
-        """Return the effective number of periods."""
-        return self.units.effective(nulls)
-
-    def s(self, nulls: Nulls) -> Array:
-        """Return the chi-square values that are as rare as S."""
-        b = np.column_stack([np.ones(len(nulls)), -nulls.theta])
-        first = self.draws[1, :, 0]
-        turn = completed(first[None] / np.linalg.norm(first))[0, ::-1]
-        moments = turn @ np.tensordot(
-            b / np.abs(b).max(axis=1, keepdims=True), self.draws, axes=1
-        )
-        noise = moments[..., 1:] - moments[..., 1:].mean(axis=2, keepdims=True)
-        moments = whitener(noise @ noise.swapaxes(1, 2) / noise.shape[2]) @ moments
-        along = moments[:, -1, 1:] * np.where(moments[:, -1, :1] < 0, -1, 1)
-        s = squared(moments[:, :-1, 0]) + _score_of_zero(along) ** 2
-        return self.units.equivalent(s / (1 + self.units.units.centring * s), nulls)
-
-    def tilt(self, nulls: Nulls) -> Array:
-        """Return 1."""
-        return np.ones(len(nulls))
-
-
-def _score_of_zero(draws: Array) -> Array:
-    """Return how far below each row's draws zero lies, in normal scores.
-
-    That is exact at a few smoothed quantiles (Harrell and Davis 1982), and otherwise linear.
-    """
-    knots = np.sort(draws, axis=1) @ _smoothing(draws.shape[1]).T  # falling
-    passed = knots[:, :-1] / (1e-300 - np.diff(knots))
-    low, high = np.zeros(passed.shape[1]), np.ones(passed.shape[1])
-    low[0], high[-1] = -np.inf, np.inf
-    return _ANCHORS[0] + np.clip(passed, low, high) @ np.diff(_ANCHORS)
-
-
-@functools.cache
-def _smoothing(count: int) -> Array:
-    below, edges = special.ndtr(-_ANCHORS)[:, None], np.arange(count + 1) / count
-    return np.diff(
-        special.betainc((count + 1) * below, (count + 1) * (1 - below), edges)
-    )

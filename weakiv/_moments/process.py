@@ -232,6 +232,11 @@ class Nulls:
         return self if self.process.calibration is None else CalibratedNulls(self)
 
     @property
+    def s_factor(self) -> Array | float:
+        """The calibrated S over the plain one, for statistics that come from a shortcut."""
+        return 1.0
+
+    @property
     def unrestricted(self) -> "Nulls":
         """The same points in the process that has concentrated nothing out."""
         return self
@@ -318,6 +323,11 @@ class CalibratedNulls(Nulls):
     def s(self) -> Array:
         """The calibrated S, which needs no derivatives."""
         return self.calibration.s(self.plain)
+
+    @property
+    def s_factor(self) -> Array:
+        """The calibrated S over the plain one."""
+        return self.s / (self.plain.s + 1e-300)
 
     @cached_property
     def moments(self) -> Moments:

@@ -46,13 +46,11 @@ class ExternalVAR:
 
     def reduced_forms(self, horizon: int, cumulative: bool) -> tuple[Array, Array]:
         """Return C_h Gamma, (H, r, k), and each period's influence on it, (T, H, r, k)."""
-        (lags, size, _), projector = self.coefs.shape, self.projector
-        responses, gamma = self.moving_average(horizon), self.errors.T @ projector
+        lags, size, _ = self.coefs.shape
+        responses, gamma = self.moving_average(horizon), self.errors.T @ self.projector
         mean = responses @ gamma
         shocks = np.tensordot(self.errors, responses, axes=(1, 2))
-        influence = shocks[..., None] * projector[:, None, None]
-        # Only a period that has the instruments adds to Gamma's mean.
-        influence[self.covered] -= mean / self.covered.sum()
+        influence = self.through_gamma(shocks)
         # A change in the lag coefficients acts on the path so far, and then spreads.
         padded = np.concatenate([np.zeros((lags - 1, *gamma.shape)), mean])
         states = np.array(
@@ -69,6 +67,13 @@ class ExternalVAR:
         return (
             (mean.cumsum(0), influence.cumsum(1)) if cumulative else (mean, influence)
         )
+
+    def through_gamma(self, shocks: Array) -> Array:
+        """Return each period's influence on c'Gamma with c known, given c'errors, (T, ...)."""
+        influence = np.einsum("t...,tk->t...k", shocks, self.projector)
+        # Only a period that has the instruments adds to Gamma's mean.
+        influence[self.covered] -= influence.sum(axis=0) / self.covered.sum()
+        return influence
 
     def covariances(self, influence: Array) -> Array:
         """Return the covariance of (reduced form, first stage) for each response."""

@@ -50,12 +50,12 @@ class LinearScores:
     def own(self, nulls: Nulls) -> Array:
         """Return the scores of the moments."""
         b = self._directions(nulls)
-        return whitener(_along(self.cov, b)) @ np.tensordot(b, self.scores, axes=1)
+        return whitener(along(self.cov, b)) @ np.tensordot(b, self.scores, axes=1)
 
     def of_derivatives(self, nulls: Nulls) -> tuple[Array, Array]:
         """Return those, and the scores of the derivatives."""
         rows = completed(self._directions(nulls))
-        scale = whitener(_along(self.cov, rows[:, 0]))[:, None]
+        scale = whitener(along(self.cov, rows[:, 0]))[:, None]
         every = scale @ np.tensordot(rows, self.scores, axes=1)
         with_own = np.einsum("nca,aibj,nb->ncij", rows[:, 1:], self.cov, rows[:, 0])
         slopes = scale @ with_own @ transpose(scale)
@@ -65,7 +65,7 @@ class LinearScores:
         """Return the autocorrelation of the periods' scores."""
         assert self.serial
         b = self._directions(nulls)
-        return _autocorrelation(*(_along(x, b) for x in self.serial))
+        return _autocorrelation(*(along(x, b) for x in self.serial))
 
     def _directions(self, nulls: Nulls) -> Array:
         u = np.linalg.solve(self.scale, (nulls.theta - self.center).T).T
@@ -89,6 +89,6 @@ def _autocorrelation(same: Array, lagged: Array) -> Array:
     )
 
 
-def _along(blocks: Array, b: Array) -> Array:
+def along(blocks: Array, b: Array) -> Array:
     """Return the (k, k) covariance of the moments in each direction b."""
     return np.tensordot(b[:, :, None] * b[:, None], blocks.swapaxes(1, 2), axes=2)

@@ -1,9 +1,6 @@
 """Results of SVAR-IV."""
 
-import copy
 import dataclasses
-import functools
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,12 +12,11 @@ from weakiv._covariance.variance import Variance
 from weakiv._diagnostics.cautions import of_first_stage
 from weakiv._diagnostics.sample_size import NO_ROWS, Size
 from weakiv._diagnostics.strength import Strength
-from weakiv._estimators.small_sample import of_response
+from weakiv._estimators.small_sample import calibrated_response
 from weakiv._estimators.var import Responses, impacts
 from weakiv._estimators.var_bootstrap import Refits
 from weakiv._exceptions import UnavailableError
 from weakiv._inference.catalog import TESTS
-from weakiv._moments.calibration import ByDraws
 from weakiv._moments.process import MomentProcess
 from weakiv._moments.responses import ExternalVAR, ResponseProcess
 from weakiv._report import text
@@ -44,23 +40,22 @@ class ResponseResults(ReducedFormResults):
     """One impulse response, with all methods of :class:`Results`."""
 
     _title = "SVAR-IV response"
-    # Makes the calibration, which takes a while.
-    _draw: Callable[[], ByDraws] | None = None
-    _effective: float | None = None
+    # The fit, the (horizon, variable) and whether it is cumulative. Format 1 lacks them.
+    _origin: "tuple[SVARIVResults, tuple[int, ...], bool] | None" = None
 
     @cached_property
     def _calibrated(self) -> MomentProcess:
-        if self._draw is None:
+        if self._origin is None:
             raise UnavailableError(NO_ROWS)
-        process = copy.copy(self._linear)
-        process.calibration = self._draw()
-        return process
+        fit, place, cumulative = self._origin
+        responses = fit._responses(place[0], cumulative)
+        return fit._calibrated_response(responses, place, cumulative)
 
     @property
     def _size(self) -> Size | None:
-        if self._effective is None:
+        if self._origin is None:
             return None
-        return Size(self._effective, "periods", self._linear.k)
+        return Size(self._origin[0].effective_size, "periods", self._linear.k)
 
     def ecs_sphere_test(
         self,
@@ -294,12 +289,14 @@ class SVARIVResults(Conventional):
         """
         tests = ["ar", "pi"][: len(self._instruments)] if tests is None else tests
         found: dict[str, list[ConfidenceSet]] = {}
+        every: list[ConfidenceSet] = []
         for name in self._names:
             res = self.response(name, 0)
             chosen = res._problems.choose(tests, options, res._tested)[0]
-            found[name] = res._sets(chosen, res._tested, alpha)
+            own = res._sets(chosen, res._tested, alpha)
             twin, cautions = calibrated_beside(res, res._tested[0], chosen, alpha, None)
-            found[name] += [x for x, _ in twin]
+            found[name] = own + [x for x, _ in twin]
+            every += own
         used = f"{self.nobs:,}"
         if self.n_covered != self.nobs:
             used += f" (instruments cover {self.n_covered:,})"
@@ -318,7 +315,6 @@ class SVARIVResults(Conventional):
             self._first_stage._table(),
             responses_table(found, alpha),
         ]
-        every = [cs for sets in found.values() for cs in sets]
         notes = explain(every, self.response(self._names[0], 0)._why_unbounded)
         return Summary(
             tables, [*dict.fromkeys(notes), *cautions, *of_first_stage(strength.seen)]
@@ -346,17 +342,16 @@ class SVARIVResults(Conventional):
         res = ResponseResults(
             self._model, names, process, mean, cov, self._first_stage, self.nobs
         )
-        res._effective = self.effective_size
-        res._draw = functools.partial(
-            self._calibration, responses.scores(place), place, cumulative
-        )
+        res._origin = self, place, cumulative
+        if self._small_sample:
+            res._calibrated = self._calibrated_response(responses, place, cumulative)
         return res._calibrate(self._small_sample)
 
-    def _calibration(
-        self, scores: Array, place: tuple[int, ...], cumulative: bool
-    ) -> ByDraws:
-        draws = self._refits.moments(place[0], place[1], cumulative)
-        return ByDraws(draws, of_response(self._var, self._centred, scores))
+    def _calibrated_response(
+        self, responses: Responses, place: tuple[int, ...], cumulative: bool
+    ) -> MomentProcess:
+        draws = self._refits.draws(place[0], place[1], cumulative)
+        return calibrated_response(self._var, self._centred, responses, place, draws)
 
     @cached_property
     def _refits(self) -> Refits:

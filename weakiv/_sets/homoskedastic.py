@@ -23,7 +23,7 @@ _END = np.pi / 2
 def closed_form(test: Test, process: MomentProcess) -> Array | None:
     """Return the ends of the accepted intervals as angles, if there is a formula."""
     exact = process.homoskedastic
-    if exact is None:
+    if exact is None or process.calibration:
         return None
     least, greatest, best = exact.spectrum
     span, k = greatest - least, process.k

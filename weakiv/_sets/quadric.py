@@ -21,7 +21,7 @@ from weakiv._typing import Array
 
 def region_of(test: Test, process: MomentProcess, resolution: int | None) -> Region:
     """Return the test's region, with any closed form that it has."""
-    if type(test) is AR and process.homoskedastic:
+    if type(test) is AR and process.homoskedastic and not process.calibration:
         return _Quadric(test, process, resolution, process.homoskedastic)
     return (_Ellipsoid if isinstance(test, Wald) else Region)(test, process, resolution)
 

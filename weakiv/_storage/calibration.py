@@ -1,9 +1,9 @@
-"""Records of calibrations, which regions and single responses hold."""
+"""Records of calibrations, which regions hold."""
 
 from typing import Any
 
 from weakiv._covariance.base import Units
-from weakiv._moments.calibration import ByDegrees, ByDraws, ByLeverage
+from weakiv._moments.calibration import ByDegrees, ByLeverage
 from weakiv._moments.scores import LinearScores, RowScores
 
 Record = dict[str, Any]
@@ -13,8 +13,6 @@ def write(calibration: Any) -> Record | None:
     """Return the record of a calibration, if there is one."""
     if calibration is None:
         return None
-    if isinstance(calibration, ByDraws):
-        return {"draws": calibration.draws, "units": write(calibration.units)}
     record = dict(vars(calibration))
     for name in record.keys() & {"scores", "units"}:
         record[name] = dict(vars(record[name]))
@@ -27,8 +25,6 @@ def read(record: Record | None) -> Any:
         return None
     if "df" in record:
         return ByDegrees(**record)
-    if "draws" in record:
-        return ByDraws(record["draws"], read(record["units"]))
     scores = LinearScores(**record["scores"]) if record["scores"] else RowScores()
     parts: Record = {"scores": scores, "units": Units(**record["units"])}
     return ByLeverage(**(record | parts))

@@ -1,6 +1,5 @@
 """From records to objects. Each function inverts its namesake in ``write``."""
 
-import copy
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -237,13 +236,8 @@ def _response(record: Record) -> ResponseResults:
     process = ResponseProcess(*_pick(record, "mean cov impacts contrasts"))
     rest = _pick(record, "mean cov first_stage nobs")
     res = ResponseResults(record["model"], record["names"], process, *rest)
-    res._effective, stored = (
-        record["effective"],
-        calibration.read(record["calibration"]),
-    )
-    if stored:
-        res._draw = functools.partial(copy.copy, stored)
-    return res._calibrate(stored is not None)
+    res._origin = record["origin"]
+    return res._calibrate(bool(res._origin and res._origin[0].small_sample))
 
 
 def _first_stage(record: Record) -> FirstStage:

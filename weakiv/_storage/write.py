@@ -192,14 +192,7 @@ def response(res: Any) -> Record:
     return (
         take(res, "_model _names _nobs _first_stage")
         | take(linear, "impacts contrasts")
-        | {"mean": mean, "cov": cov, "effective": getattr(res, "_effective", None)}
-        | {
-            "calibration": calibration.write(
-                res._calibrated.calibration
-                if getattr(res, "_small_sample", False)
-                else None
-            )
-        }
+        | {"mean": mean, "cov": cov, "origin": getattr(res, "_origin", None)}
     )
 
 
