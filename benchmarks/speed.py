@@ -29,6 +29,7 @@ from tests.designs import (
     four_parameters,
     quantile_design,
 )
+from tests.small_designs import Case, clustered, unequal
 
 INVERSES = (
     ivmodels.inverse_anderson_rubin_test,
@@ -231,6 +232,29 @@ def trends():
     )
 
 
+def calibrated():
+    def cost(model, tests, repeat, *options):
+        def work(small_sample):
+            res = model().fit("2sls", *options, small_sample=small_sample)
+            return [res.conf_set(test) for test in tests]
+
+        return (seconds(lambda x=x: work(x), repeat) for x in (True, False))
+
+    *columns, groups = clustered(
+        np.random.default_rng(0), Case(30, 0.5), unequal(50), 5
+    )
+    for test in "ar", "k", "clr", "pi", "cqlr", "ecs":
+        times = cost(
+            lambda: weakiv.IV(*columns), [test], 5, "cluster", {"groups": groups}
+        )
+        report(f"50 clusters, fit and {test.upper()} set, calibrated / not", *times, 5)
+    formula, data, _ = simulated(10**6)
+    data["g"] = np.arange(len(data)) // 100
+    for cov in ("HC1",), ("cluster", {"groups": "g"}), ("HAC",):
+        times = cost(lambda: weakiv.IV.from_formula(formula, data), [None], 2, *cov)
+        report(f"n = 1e6, {cov[0]}, fit and PI set, calibrated / not", *times, 2)
+
+
 def svar():
     data = read_data("kilian_oil.csv")
 
@@ -316,6 +340,7 @@ SECTIONS = [
     regions,
     effects,
     trends,
+    calibrated,
     svar,
     quantile,
     studies,
