@@ -1,22 +1,30 @@
 """The size and power of 5% tests in small samples, with and without the calibration.
 
-Run ``python -m benchmarks.small_samples [--reps 2000] [--plain] [DESIGN ...]``. Size is
-measured with weak and with strong instruments at a correlation of 0.9, and power with
-moderate ones at 0.5. A design takes a few minutes.
+Run ``python -m benchmarks.small_samples [--reps 2000] [DESIGN ...]``. Size is measured with
+weak and with strong instruments at a correlation of 0.9, and power with moderate ones at
+0.5. Power, and the plain tests, get a quarter of the samples. A design takes a few minutes,
+and replaces its rows in the manual's table.
 """
 
 import argparse
 import warnings
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from joblib import Parallel, delayed
 
 from tests.small_designs import DESIGNS, Case
 
 TESTS = "ar", "k", "clr", "pi", "cqlr", "ecs"
-CASES = {"weak": Case(2, 0.9), "strong": Case(300, 0.9), "power": Case(30, 0.5, 0.6)}
+CASES = {
+    "Size, weak": Case(2, 0.9),
+    "Size, strong": Case(300, 0.9),
+    "Power": Case(30, 0.5, 0.6),
+}
 DRAWS = {"pi": {"draws": 128}, "cqlr": {"draws": 128}, "ecs": {"draws": 128}}
 CHUNK = 50
+TABLE = Path(__file__).parent / "results" / "small_samples.csv"
 
 
 def rejections(name, case, seeds, small_sample):
@@ -29,23 +37,40 @@ def rejections(name, case, seeds, small_sample):
     return count
 
 
+def rates(name, reps, small_sample, jobs):
+    cells = {}
+    for i, (label, case) in enumerate(CASES.items()):
+        if label == "Size, strong" and not small_sample:
+            cells[label] = ""
+            continue
+        count = reps if small_sample and label != "Power" else reps // 4
+        seeds = np.array_split(i * 10**6 + np.arange(count), max(count // CHUNK, 1))
+        work = (delayed(rejections)(name, case, x, small_sample) for x in seeds)
+        found = 100 * sum(Parallel(jobs)(work)) / count
+        cells[label] = " ".join(f"{x:.{int(label != 'Power')}f}" for x in found)
+    return cells
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("designs", nargs="*", default=list(DESIGNS))
     parser.add_argument("--reps", type=int, default=2000)
-    parser.add_argument("--plain", action="store_true", help="leave small_sample off")
     parser.add_argument("--jobs", type=int, default=-1)
     args = parser.parse_args()
-    print(f"{'':16}", " | ".join(f"{case:29}" for case in CASES), "\n", *TESTS)
+    rows = {}
+    if TABLE.exists():
+        rows = pd.read_csv(TABLE, index_col=[0, 1]).to_dict("index")
     for name in args.designs:
-        cells = []
-        for i, (label, case) in enumerate(CASES.items()):
-            reps = args.reps // 4 if label == "power" else args.reps
-            seeds = np.array_split(i * 10**6 + np.arange(reps), max(reps // CHUNK, 1))
-            work = (delayed(rejections)(name, case, x, not args.plain) for x in seeds)
-            rates = 100 * sum(Parallel(args.jobs)(work)) / reps
-            cells.append(" ".join(f"{x:4.1f}" for x in rates))
-        print(f"{name:16}", " | ".join(cells), flush=True)
+        for label, small_sample in ("no", False), ("yes", True):
+            rows[name, label] = rates(name, args.reps, small_sample, args.jobs)
+            print(
+                f"{name:15} {label:4}",
+                *rows[name, label].values(),
+                sep=" | ",
+                flush=True,
+            )
+        table = pd.DataFrame(rows).T.rename_axis(["Design", "Calibrated"])
+        table.to_csv(TABLE)
 
 
 if __name__ == "__main__":

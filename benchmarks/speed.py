@@ -249,10 +249,16 @@ def calibrated():
         )
         report(f"50 clusters, fit and {test.upper()} set, calibrated / not", *times, 5)
     formula, data, _ = simulated(10**6)
-    data["g"] = np.arange(len(data)) // 100
-    for cov in ("HC1",), ("cluster", {"groups": "g"}), ("HAC",):
-        times = cost(lambda: weakiv.IV.from_formula(formula, data), [None], 2, *cov)
-        report(f"n = 1e6, {cov[0]}, fit and PI set, calibrated / not", *times, 2)
+    data["g"], data["state"] = np.arange(len(data)) // 100, np.arange(len(data)) % 50
+    kinds = {
+        "HC1": ("HC1",),
+        "10,000 clusters": ("cluster", {"groups": "g"}),
+        "50 clusters": ("cluster", {"groups": "state"}),
+        "HAC": ("HAC",),
+    }
+    for label, cov in kinds.items():
+        times = cost(lambda: weakiv.IV.from_formula(formula, data), [None], 3, *cov)
+        report(f"n = 1e6, {label}, fit and set, calibrated / not", *times, 2)
 
 
 def svar():

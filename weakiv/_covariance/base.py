@@ -110,9 +110,14 @@ class Covariance(ABC):
             f"small_sample=True does not know cov_type={self.kind!r}. Leave it out."
         )
 
-    def unit_scores(self, scores: Array) -> Array:
-        """Return each unit's score, (m, L), given the rows' scores, (m, n)."""
-        return self.loadings(scores)
+    def unit_scores(self, blocks: Blocks) -> Blocks:
+        """Return the units' scores given the rows'. Both can be passed over many times."""
+        scores = self.loadings(np.vstack([block for _, block in blocks]).T).T
+        return [(slice(None), scores)]
+
+    def for_units(self, rows: int) -> "Covariance":
+        """Return the kind whose units stand for this one's, where its own would be slow."""
+        return self
 
     def consecutive(self, scores: Array) -> tuple[Array, Array, Array]:
         """Return the periods' scores, (m, T), and the pairs that follow each other."""

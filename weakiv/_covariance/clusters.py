@@ -70,6 +70,10 @@ class Clustered(Covariance):
         count = int(self.groups.max()) + 1
         return Units("clusters", count, 1 / count, 1 / count)
 
+    def unit_scores(self, blocks: Blocks) -> Blocks:
+        """Return the groups' sums."""
+        return [(slice(None), group_sums(blocks, self.groupings)[0])]
+
     @cached_property
     def _summing(self) -> sparse.csc_array:
         return indicator(self.groups, self.groups.max() + 1)
@@ -101,9 +105,9 @@ class TwoWayClustered(Covariance):
         centring = sum(1 / count for count in counts)
         return Units("clusters", min(counts), centring, centring / 4)
 
-    def unit_scores(self, scores: Array) -> Array:
+    def unit_scores(self, blocks: Blocks) -> Blocks:
         """Return the sums of the coarse groups, and then of the fine ones."""
-        return np.vstack(group_sums([(slice(None), scores.T)], self.groupings)).T
+        return [(slice(None), np.vstack(group_sums(blocks, self.groupings)))]
 
     @property
     def groupings(self) -> list[Array]:

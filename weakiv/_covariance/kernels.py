@@ -17,12 +17,13 @@ from scipy import fft, linalg, sparse
 from weakiv import _checks
 from weakiv._cache import cached_property
 from weakiv._covariance.base import Blocks, Covariance, Units
-from weakiv._covariance.clusters import group_sums
+from weakiv._covariance.clusters import Clustered, group_sums
 from weakiv._covariance.variance import Variance
 from weakiv._typing import Array
 
 KERNELS = ("bartlett", "parzen", "qs")
 _MEMORY = 200  # lags, after which an autoregression of the scores has died out
+_MANY_ROWS = 100_000  # from which the windows take longer than the fit
 _LONG = 500  # in bandwidths: a longer series bounds S far above any critical value
 
 
@@ -82,6 +83,15 @@ class Autocorrelated(Covariance):
         return Units(
             "periods", rows, centring, spread, spread / (shares @ shares), lags
         )
+
+    def for_units(self, rows: int) -> Covariance:
+        """Return blocks of one bandwidth in place of windows, if the series is very long."""
+        if self.groupings or rows < max(_MANY_ROWS, _LONG * (self.bandwidth + 1)):
+            return self
+        blocks = np.unique(
+            self.line(rows) // (self.bandwidth + 1), return_inverse=True
+        )[1]
+        return _Blocked(self.kind, self.description, self.corrected, blocks)
 
     def consecutive(self, scores: Array) -> tuple[Array, Array, Array]:
         """Return the periods' scores, and the pairs that follow each other."""
@@ -148,6 +158,14 @@ class Autocorrelated(Covariance):
             5 * nobs**2, f"This kernel over {nobs:,} rows", "Use kernel='parzen'."
         )
         return _dense_root(linalg.toeplitz(self.weights))
+
+
+class _Blocked(Clustered):
+    """Blocks of consecutive periods."""
+
+    def units(self, rows: int) -> Units:
+        """Describe the blocks."""
+        return replace(super().units(rows), noun="periods")
 
 
 @dataclass(frozen=True)

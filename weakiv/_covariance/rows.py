@@ -43,6 +43,10 @@ class Heteroskedastic(Covariance):
         """Describe the rows."""
         return Units("rows", rows, 1 / rows, 1 / rows)
 
+    def unit_scores(self, blocks: Blocks) -> Blocks:
+        """Return the rows' own scores."""
+        return blocks
+
     def repeated(self, counts: Array) -> Covariance:
         """Return the kind in which the copies of a row are independent too."""
         if not self.robust:
@@ -59,6 +63,8 @@ class Repeated(Heteroskedastic):
     """A row is f independent copies. Each has the score s / f, so K is diag(1 / f)."""
 
     counts: Array
+
+    unit_scores = Covariance.unit_scores
 
     def smoothed(self, scores: Array) -> Array:
         """Return K s."""

@@ -1,16 +1,16 @@
 """From a fit's rows to its calibrated process; see ``_moments.calibration``."""
 
 import copy
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from weakiv import _checks
 from weakiv._cache import per_object
-from weakiv._covariance.base import Covariance, Units
+from weakiv._covariance.base import Blocks, Covariance, Units
 from weakiv._design.hidden import hidden_shares
 from weakiv._design.linear import LinearDesign
-from weakiv._design.triangle import row_blocks
 from weakiv._estimators.system import LinearSystem
 from weakiv._estimators.var import Responses
 from weakiv._moments.calibration import ByDegrees, ByLeverage
@@ -38,59 +38,57 @@ def calibrated_linear(system: LinearSystem) -> LinearProcess:
         process = KroneckerProcess(system.fitted, omega, system.center, system.scale)
         process.calibration = ByDegrees(design.df_reduced)
         return process
-    units, rows = cov.units(design.rows), _row_scores(system)
-    variance = cov.meat(
-        (x, rows[:, x].T) for x in row_blocks(design.rows, len(rows), cov.least_block)
-    ).floored
+    rows, variance = _RowScores(system), system.null_meat.floored
     omega = omega + system.fitted.T @ system.fitted / design.df_reduced
-    layout = system.center, system.scale, cov.clusters
-    process = LinearProcess(system.fitted, variance, *layout, omega)
-    process.calibration = by_leverage(
-        rows,
-        variance,
-        cov,
-        units,
-        hidden_shares(design, cov),
-        system.center,
-        system.scale,
+    axes = system.center, system.scale
+    process = LinearProcess(system.fitted, variance, *axes, cov.clusters, omega)
+    cov = cov.for_units(design.rows)
+    units, hidden = cov.units(design.rows), hidden_shares(design, cov)
+    if units.lags:
+        size = 3 * len(variance) * design.rows
+        _checks.memory(size, "small_sample=True", "With so many rows, leave it out.")
+    ceiling = _ceiling(cov, units, design.rows)
+    process.calibration = _by_leverage(
+        rows, variance, cov, units, hidden, ceiling, axes
     )
     return process
 
 
-def by_leverage(
-    rows: Array,
+@dataclass(frozen=True)
+class _RowScores:
+    """The rows' scores with the null imposed, made anew at each pass to save memory."""
+
+    system: LinearSystem
+
+    def __iter__(self) -> Iterator[tuple[slice, Array]]:
+        return self.system.null_scores()
+
+
+def _by_leverage(
+    rows: Blocks,
     variance: Array,
     cov: Covariance,
     units: Units,
     hidden: Array,
-    center: Array,
-    scale: Array,
+    ceiling: float,
+    axes: tuple[Array, Array],
 ) -> ByLeverage:
-    """Return the calibration for the rows' scores, ((1 + p) k, n), and their sums' variance."""
-    width = 1 + len(center)
-    shape = (width, len(rows) // width) * 2
-    scores = cov.unit_scores(rows)
-    kept, weights = _thinned(scores, variance)
+    """Return the calibration of linear moments, given the variance of the rows' sum."""
+    width = 1 + len(axes[0])
+    shape = (width, len(variance) // width) * 2
+    scores, kept, weights = _thinned(cov.unit_scores(rows), variance)
     serial = None
     if units.lags:
-        same, lagged = autocovariances(cov, rows)
+        same, lagged = autocovariances(cov, np.vstack([x for _, x in rows]).T)
         serial = same.reshape(shape), lagged.reshape(shape)
     linear = LinearScores(
-        scores[:, kept].reshape(*shape[:2], -1),
-        variance.reshape(shape),
-        serial,
-        center,
-        scale,
+        scores.T.reshape(*shape[:2], -1), variance.reshape(shape), serial, *axes
     )
-    overlap = np.broadcast_to(units.overlap, scores.shape[1:])[kept]
-    hidden = np.broadcast_to(hidden, scores.shape[1:])[kept]
+    overlap, hidden = (
+        np.broadcast_to(x, kept.shape)[kept] for x in (units.overlap, hidden)
+    )
     return ByLeverage(
-        linear,
-        replace(units, overlap=overlap),
-        hidden,
-        weights,
-        1.0,
-        _ceiling(cov, units, rows.shape[1]),
+        linear, replace(units, overlap=overlap), hidden, weights, 1.0, ceiling
     )
 
 
@@ -130,9 +128,8 @@ def calibrated_response(
     if usual > units.count / 2:
         units = replace(units, noun="periods with a shock", count=units.count - usual)
     hidden = np.array([(1 + var.levers.shape[1]) / count])
-    periods = by_leverage(
-        influence.T, variance, cov, units, hidden, np.zeros(1), np.eye(1)
-    )
+    rows, axes = [(slice(None), influence)], (np.zeros(1), np.eye(1))
+    periods = _by_leverage(rows, variance, cov, units, hidden, np.inf, axes)
     process = ResponseProcess.of(mean, variance, var, row)
     blocks = variance.reshape(2 * mean.T.shape)
     process.calibration = ByDraws(mean.T, blocks, curved, straight, periods)
@@ -147,35 +144,26 @@ def _ceiling(cov: Covariance, units: Units, rows: int) -> float:
     return _MARGIN * bound
 
 
-def _row_scores(system: LinearSystem) -> Array:
-    design = system.design
-    size = (1 + design.p) * design.k
-    _checks.memory(
-        2 * size * design.rows, "small_sample=True", "With so many rows, leave it out."
-    )
-    errors, out = (
-        design.residual(design.q) @ system.basis,
-        np.empty((size, design.rows)),
-    )
-    for rows, scores in design.scores(errors, design.basis[:, design.z], 1):
-        out[:, rows] = scores.T
-    return out
+def _thinned(units: Blocks, variance: Array) -> tuple[Array, Array, Array]:
+    """Return the scores of the units to keep, a mask of those units, and their weights.
 
-
-def _thinned(scores: Array, variance: Array) -> tuple[Array, Array]:
-    """Return the units to keep and their weights, whatever the order of the rows."""
-    count = scores.shape[1]
-    if count <= 2 * _KEPT:
-        return np.arange(count), np.ones(count)
-    inverse, leverage = np.linalg.pinv(variance, hermitian=True), np.empty(count)
-    for part in row_blocks(count, len(scores)):
-        leverage[part] = np.einsum(
-            "ij,ij->j", inverse @ scores[:, part], scores[:, part]
+    The choice does not depend on the order of the rows.
+    """
+    inverse = np.linalg.pinv(variance, hermitian=True)
+    leverage = np.concatenate([np.einsum("ij,ij->i", x @ inverse, x) for _, x in units])
+    weights = np.ones(len(leverage))
+    if len(leverage) > 2 * _KEPT:
+        # The rest are picked at even steps of their total leverage.
+        rest = np.sort(leverage)[:-_KEPT]
+        total = np.cumsum(rest)
+        step = total[-1] / _KEPT
+        picked = rest[np.searchsorted(total, step * (np.arange(_KEPT) + 0.5))]
+        near = np.flatnonzero(
+            picked[np.searchsorted(picked[:-1], leverage)] == leverage
         )
-    order = np.argsort(-leverage)
-    top, rest = order[:_KEPT], order[_KEPT:]
-    # The rest are picked at even steps of their total leverage.
-    total = np.cumsum(leverage[rest])
-    step = total[-1] / _KEPT
-    picked = rest[np.searchsorted(total, step * (np.arange(_KEPT) + 0.5))]
-    return np.r_[top, picked], np.r_[np.ones(_KEPT), step / (leverage[picked] + 1e-300)]
+        near = near[np.argsort(leverage[near])]
+        weights[np.argpartition(leverage, -_KEPT)[:-_KEPT]] = 0
+        places = near[np.searchsorted(leverage[near], picked)]
+        np.add.at(weights, places, step / (picked + 1e-300))
+    kept = weights > 0
+    return np.vstack([x[kept[at]] for at, x in units]), kept, weights[kept]

@@ -7,6 +7,8 @@ comes from the scores :math:`E_i \otimes Z_i`, where E is Y itself, or Y less it
 Z (their eq. 9.3).
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from weakiv._cache import cached_property
@@ -60,6 +62,16 @@ class LinearSystem:
         meat = design.meat(self.cov, errors, design.basis[:, design.z], design.basis)
         return meat * self.factor(design.df_reduced)
 
+    def null_scores(self) -> Iterator[tuple[slice, Array]]:
+        """Yield the rows' scores with the null imposed, in blocks."""
+        design, errors = self.design, self._errors(self.design.q)
+        return design.scores(errors, design.basis[:, design.z], self.cov.least_block)
+
+    @cached_property
+    def null_meat(self) -> Variance:
+        """The variance of their sum, with no correction."""
+        return self.cov.meat(self.null_scores())
+
     @cached_property
     def visibility(self) -> Visibility:
         """How much of the noise the reduced form's residuals show."""
@@ -79,7 +91,11 @@ class LinearSystem:
         elif self.residuals == "null":
             # Omega must describe the same residuals as the covariance.
             omega = omega + self.fitted.T @ self.fitted / design.df_reduced
-            process = self._robust(self.moment_cov(self._errors(design.q)), omega)
+            if self.cov.leverage_power:
+                variance = self.moment_cov(self._errors(design.q))
+            else:
+                variance = self.null_meat * self.factor(design.df_reduced)
+            process = self._robust(variance, omega)
             bound = self.cov.largest_s(design.nobs)
             process.largest_s = bound / self.factor(design.df_reduced)
         else:
