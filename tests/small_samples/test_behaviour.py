@@ -180,3 +180,39 @@ def test_too_few_clusters_for_the_level():
         res.conf_set()
     assert 0 < res.ar_test(alpha=0.1).pvalue < 1
     assert "too few clusters" in str(res.summary())
+    assert "too few clusters" not in str(res.summary(alpha=0.1))
+
+
+def test_two_noisy_treated_clusters_prove_nothing():
+    groups = np.arange(500) // 10
+    z = 1.0 * (groups < 2)
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        u, v = (rng.normal(size=(50, 2))[groups] + rng.normal(size=(500, 2))).T
+        model = IV(u * (1 + 9 * z), 3 * z + v, z)
+        res = quietly(
+            model.fit, "2sls", "cluster", {"groups": groups}, small_sample=True
+        )
+        assert res.pvalue_curve("ar", np.linspace(-20, 20, 41)).min() > 0.05
+    assert "even calibrated tests" in " ".join(str(res.summary()).split())
+
+
+@pytest.mark.parametrize(
+    ("n", "kernel", "maxlags"),
+    [(1100, "qs", 20), (1100, "qs", 4), (20_000, "bartlett", 60)],
+)
+def test_a_long_kernel_gives_way_to_a_quicker_one(monkeypatch, n, kernel, maxlags):
+    model = IV.from_formula(FORMULA, simulate(0, n=n))
+    options = {"cov_kwds": {"kernel": kernel, "maxlags": maxlags}, "small_sample": True}
+    quick = model.fit(cov_type="HAC", **options)
+    monkeypatch.setattr("weakiv._covariance.kernels._QUICK_ROOT", np.inf)
+    slow = model.fit(cov_type="HAC", **options)
+    assert quick.effective_size != slow.effective_size
+    assert_allclose(
+        *(pvalues(x, [0.7, 1.2], ["ar", "clr"]) for x in (quick, slow)), atol=0.01
+    )
+
+
+def test_parzens_kernel_over_a_long_series():
+    res = fit(simulate(0, n=60_000), "parzen", small_sample=True)
+    assert 1000 < res.effective_size < 60_000

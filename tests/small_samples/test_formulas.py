@@ -12,7 +12,7 @@ from tests import literal
 from tests.designs import fit, panel, quietly, simulate
 from weakiv import GMM, IV
 from weakiv._design.hidden import hidden_shares
-from weakiv._distributions.self_normalized import equivalent
+from weakiv._distributions.self_normalized import _by_beta, equivalent
 from weakiv._inference.whole_process import Redrawn
 
 
@@ -39,10 +39,16 @@ def test_the_law_is_near_that_of_all_sign_flips(k):
 def test_normal_scores_give_hotellings_law(count, k):
     h = stats.beta(k / 2, (count - k) / 2)  # of a leverage, and of S over the count
     tails = np.array([0.5, 0.05, 0.002])
-    sums = (np.array(count * h.moment(power)) for power in (2, 3))
-    assert_allclose(
-        equivalent(count * h.isf(tails), k, *sums), stats.chi2.isf(tails, k)
-    )
+    given = count * h.isf(tails), k, *(np.array(count * h.moment(x)) for x in (2, 3))
+    assert_allclose(_by_beta(*given), stats.chi2.isf(tails, k))
+    assert_allclose(equivalent(*given)[:2], stats.chi2.isf(tails[:2], k))
+
+
+@pytest.mark.parametrize("count", [2, 3, 5])
+def test_the_tail_is_not_below_the_chance_that_a_few_units_agree(count):
+    sums = np.array(1 / count), np.array(1 / count**2)
+    found = stats.chi2.sf(equivalent(np.array(float(count)), 1, *sums), 1)
+    assert 2.0**-count / 1.5 < found <= 2.0 ** (1 - count)
 
 
 def test_homoskedastic_ar_is_the_f_test(data):

@@ -23,7 +23,10 @@ from weakiv._typing import Array
 
 KERNELS = ("bartlett", "parzen", "qs")
 _MEMORY = 200  # lags, after which an autoregression of the scores has died out
-_MANY_ROWS = 100_000  # from which the windows take longer than the fit
+_RIDGE = 1e-13  # over a long series, Parzen's matrix is singular to rounding
+_QUICK_ROOT = 10**6  # entries in a root of the kernel's matrix, at most
+_MANY_BLOCKS = 200  # with as many bandwidths in a series, blocks may stand for windows
+_PARZEN_FOR_QS = 1.75  # the ratio of bandwidths at which the two are about as noisy
 _LONG = 500  # in bandwidths: a longer series bounds S far above any critical value
 
 
@@ -85,9 +88,16 @@ class Autocorrelated(Covariance):
         )
 
     def for_units(self, rows: int) -> Covariance:
-        """Return blocks of one bandwidth in place of windows, if the series is very long."""
-        if self.groupings or rows < max(_MANY_ROWS, _LONG * (self.bandwidth + 1)):
+        """Return a kind with a quicker root: a kernel that ends, or blocks of one bandwidth."""
+        if self.groupings or rows * len(self.weights) <= _QUICK_ROOT:
             return self
+        if rows < _MANY_BLOCKS * (self.bandwidth + 1):
+            weights = lag_weights("parzen", int(_PARZEN_FOR_QS * self.bandwidth), rows)
+            return (
+                replace(self, weights=weights)
+                if 2 * len(weights) < len(self.weights)
+                else self
+            )
         blocks = np.unique(
             self.line(rows) // (self.bandwidth + 1), return_inverse=True
         )[1]
@@ -150,7 +160,9 @@ class Autocorrelated(Covariance):
 
     def _root(self, nobs: int) -> Any:
         if len(self.weights) < nobs:
-            bands = linalg.cholesky_banded(self._bands(nobs))
+            bands = self._bands(nobs)
+            bands[-1] += _RIDGE * self.weights.sum()
+            bands = linalg.cholesky_banded(bands)
             return sparse.dia_array(
                 (bands[::-1], range(len(bands))), (nobs, nobs)
             ).tocsr()

@@ -13,6 +13,7 @@ NO_ROWS = (
 )
 # With this many units for each of k + 2, an uncalibrated 5% AR test rejects 4.5% or more.
 _ENOUGH = 20
+_TOO_FEW = 6  # with fewer equal units, all their signs agree in over 5% of samples
 
 
 class Size(NamedTuple):
@@ -30,12 +31,20 @@ class Size(NamedTuple):
     def __str__(self) -> str:
         return f"{self.effective:,.0f} effective {self.noun}"
 
-    def caution(self) -> str:
-        """Say that the tests should be calibrated."""
-        return (
-            f"The sample is effectively small: {self}. Uncalibrated tests can then miss their "
-            "level and lose power. Fit with small_sample=True."
-        )
+    def cautions(self, calibrated: bool) -> list[str]:
+        """Say that the tests should be calibrated, or that even then they can tell little."""
+        told = []
+        if self.is_small and not calibrated:
+            told.append(
+                f"The sample is effectively small: {self}. Uncalibrated tests can then miss "
+                "their level and lose power. Fit with small_sample=True."
+            )
+        if round(self.effective) < _TOO_FEW:
+            told.append(
+                f"With only {self}, even calibrated tests have little power, and hold their "
+                "level only roughly."
+            )
+        return told
 
 
 def size_of(process: MomentProcess, estimate: Array) -> Size | None:

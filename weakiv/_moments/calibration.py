@@ -28,8 +28,9 @@ from weakiv._typing import Array
 _DOMINANT, _LOST = 0.6, 4.5
 _TILT = 4  # K's first-order bias under strong instruments, in units of the alignment
 _MOST_TILT = 1.5  # in logs
-# Fitted too: the noise in an autocorrelation makes its correction too large.
-_SHRUNK = 0.8
+# Fitted too: an autocorrelation r is taken as r (0.7 + 0.4 r). Its noise makes the
+# correction for a low one too large, and a high one is biased down.
+_SHRUNK, _RESTORED = 0.7, 0.4
 # The range in which an autocorrelation is believed. Predetermined instruments bias it down.
 _PERSISTENCE = 0, 0.9
 _LEAST_LEFT = 0.25  # of the variance, once the square of the total is taken out
@@ -156,9 +157,8 @@ class ByLeverage:
 
 def _kept_by_kernel(persistence: Array, pairs: Array, weights: Array) -> Array:
     """Return the share of the variance that the kernel sees in an AR(1) (Andrews 1991)."""
-    correlations = np.clip(_SHRUNK * persistence, *_PERSISTENCE)[:, None] ** np.arange(
-        len(pairs)
-    )
+    believed = persistence * (_SHRUNK + _RESTORED * np.abs(persistence))
+    correlations = np.clip(believed, *_PERSISTENCE)[:, None] ** np.arange(len(pairs))
     return correlations @ (pairs * weights) / (correlations @ pairs)
 
 

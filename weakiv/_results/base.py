@@ -347,7 +347,9 @@ class Results(Conventional):
             one-sided, ``alternative`` says which.
         """
         names = self._problems.read_params(params)
-        sets = self._sets(self._problems.choose(tests, options, names)[0], names, alpha)
+        sets = self._sets(
+            self._problems.choose(tests, options, names, alpha)[0], names, alpha
+        )
         index = pd.Index([found.test for found in sets], name="test")
         if len(names) == 1:
             return pd.DataFrame(set_columns(sets), index)
@@ -479,8 +481,7 @@ class Results(Conventional):
         return []
 
     def _size_cautions(self) -> list[str]:
-        small = self._size and self._size.is_small and not self._small_sample
-        return [self._size.caution()] if small and self._size else []
+        return self._size.cautions(self._small_sample) if self._size else []
 
     def _size_facts(self) -> list[tuple[str, str]]:
         if not self._small_sample:

@@ -130,7 +130,7 @@ def _sets(
 ) -> tuple[dict[str, text.Rich], list[str]]:
     """Return one parameter's sets by their rows' labels, and the notes on them."""
     cells, notes = {}, []
-    for test, own in res._problems.choose(tests, options, [name])[0].items():
+    for test, own in res._problems.choose(tests, options, [name], alpha)[0].items():
         try:
             found = res.conf_set(test, name, alpha=alpha, **own)
         except UnavailableError as error:

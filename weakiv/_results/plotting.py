@@ -57,7 +57,7 @@ def plot_conf_sets(
         raise ValueError(
             "ylim and overlay are for regions in two parameters. Remove them."
         )
-    chosen = self._problems.choose(tests, options, names)[0]
+    chosen = self._problems.choose(tests, options, names, alpha)[0]
     if len(names) == 2 and tests is None:
         chosen.pop("wald")  # six panels fill the grid
     sets, estimate = self._sets(chosen, names, alpha), self.params[names].to_numpy()
@@ -106,7 +106,7 @@ def plot_pvalues(
         raise ValueError(
             f"A p-value curve is for one parameter. Pass params={names[0]!r}, say."
         )
-    chosen, name = self._problems.choose(tests, options, names)[0], names[0]
+    chosen, name = self._problems.choose(tests, options, names, alpha)[0], names[0]
     sets = self._sets(chosen, names, alpha)
     process = self._problems.pose("wald", names, alpha, "robust", {}).process
     shown = [self.conf_set("wald", name).intervals, *(x.intervals for x in sets)]

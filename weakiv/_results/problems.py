@@ -215,6 +215,7 @@ class Problems:
         tests: Tests,
         options: dict[str, Any],
         params: list[str],
+        alpha: float,
         *,
         brief: bool = False,
     ) -> tuple[Chosen, list[str]]:
@@ -222,7 +223,7 @@ class Problems:
         left_out: list[str] = []
         if tests is None:
             names, left_out = self._default_tests(
-                params, options.get("nuisance", "robust"), brief
+                params, alpha, options.get("nuisance", "robust"), brief
             )
         else:
             given = [tests] if isinstance(tests, str) else tests
@@ -242,12 +243,12 @@ class Problems:
         }, left_out
 
     def _default_tests(
-        self, params: list[str], nuisance: str, brief: bool
+        self, params: list[str], alpha: float, nuisance: str, brief: bool
     ) -> tuple[list[str], list[str]]:
         names, costly, left_out = ["wald"], list[str](), []
         for name in MAIN:
             try:
-                problem = self.pose(name, params, 0.05, nuisance, {})
+                problem = self.pose(name, params, alpha, nuisance, {})
             except UnavailableError as error:
                 left_out.append(str(error))
                 continue

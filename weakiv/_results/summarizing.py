@@ -52,7 +52,9 @@ def summary(
     tables, notes = self._tables(), self._notes()
     remarks: list[str] = []
     for name in names:
-        chosen, left_out = self._problems.choose(tests, options, [name], brief=True)
+        chosen, left_out = self._problems.choose(
+            tests, options, [name], alpha, brief=True
+        )
         table, sets, cautions = _set_table(self, name, chosen, alpha, values.get(name))
         tables.append(table)
         remarks += explain(sets, self._why_unbounded) + left_out + cautions
@@ -75,7 +77,7 @@ def calibrated_beside(
         for test, own in chosen.items()
         if test not in _NEVER_CALIBRATED and not any(map(own.get, _OWN_CALIBRATION))
     ]
-    if not cautions or not robust:
+    if res.small_sample or not cautions or not robust:
         return [], cautions
     test = res.default_test if res.default_test in robust else robust[0]
     try:

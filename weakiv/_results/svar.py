@@ -292,7 +292,7 @@ class SVARIVResults(Conventional):
         every: list[ConfidenceSet] = []
         for name in self._names:
             res = self.response(name, 0)
-            chosen = res._problems.choose(tests, options, res._tested)[0]
+            chosen = res._problems.choose(tests, options, res._tested, alpha)[0]
             own = res._sets(chosen, res._tested, alpha)
             twin, cautions = calibrated_beside(res, res._tested[0], chosen, alpha, None)
             found[name] = own + [x for x, _ in twin]
