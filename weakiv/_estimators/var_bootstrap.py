@@ -26,7 +26,8 @@ from weakiv._typing import Array
 _DRAWS = 512
 _USABLE = 0.8  # of the draws, at least
 # Fitted by simulation: how many times to take out the lags' bias, and Gamma's noise.
-_BIAS, _NOISE = 1.5, 2.2
+# One instrument's noise is the hardest to tell from a signal, so it gets the last too.
+_BIAS, _NOISE, _LONE_NOISE = 1.5, 1.95, 0.5
 _NUDGE = 1e-6  # of a draw's change in the lags, to find the tangent
 _AT_A_TIME = 64  # draws
 
@@ -110,7 +111,8 @@ class Refits:
         spurious = np.sum(
             (moves[:, None] @ np.roll(noise, 1, axis=0) @ on_instruments.T) ** 2
         )
-        keep *= np.sqrt(max(1 - (_NOISE * spurious / (signal + 1e-300)) ** 2, 0))
+        noises = _NOISE + _LONE_NOISE / len(keep)
+        keep *= np.sqrt(max(1 - (noises * spurious / (signal + 1e-300)) ** 2, 0))
         curved, straight = (
             np.stack([(rows[0] @ noise + x @ gamma @ keep).T, noise[:, 0].T])
             for x in (moves, tangents)

@@ -33,6 +33,7 @@ _MOST_TILT = 1.5  # in logs
 _SHRUNK, _RESTORED = 0.7, 0.4
 # The range in which an autocorrelation is believed. Predetermined instruments bias it down.
 _PERSISTENCE = 0, 0.9
+_MOST_DOUBT = 0.15
 _LEAST_LEFT = 0.25  # of the variance, once the square of the total is taken out
 
 
@@ -99,7 +100,12 @@ class ByLeverage:
         dominant = squared_h * self.hidden @ weights / (total * k**2)
         s = s * self.factor * (1 - hidden) / (1 + _DOMINANT * dominant)
         if units.lags:
-            s = s * _kept_by_kernel(self.scores.persistence(whole), *units.lags)
+            persistence, long_run = self.scores.dependence(whole)
+            s = s * _kept_by_kernel(persistence, *units.lags)
+            # Predetermined instruments bias the kernel's estimate down just when S is large.
+            # So a shortfall below the periods' own variance is not believed within its error.
+            error = min(np.sqrt(2 * units.spread / k), _MOST_DOUBT)
+            s = s * np.clip(long_run, 1 - error, 1)
         # The law of S allows for the share of the squared total that goes with its
         # degrees of freedom. Kernels and two-way clusters hold more than that.
         surplus = np.maximum(units.centring - units.spread * (total / k) ** 2, 0)

@@ -29,12 +29,14 @@ class RowScores:
         """Return those, and the scores of the derivatives."""
         return nulls.moments.noise[:, 0], nulls.moments.noise[:, 1:]
 
-    def persistence(self, nulls: Nulls) -> Array:
-        """Return the autocorrelation of the periods' scores."""
+    def dependence(self, nulls: Nulls) -> tuple[Array, Array]:
+        """Return the periods' autocorrelation, and their long-run over their own variance."""
         process: Any = nulls.process
         with np.errstate(all="ignore"):
             terms = process.terms(nulls.theta)
-            return _autocorrelation(*autocovariances(process.cov, terms))
+            noise = process.split(terms)[1]
+            long_run = noise @ transpose(noise)
+            return _relative(*autocovariances(process.cov, terms), long_run)
 
 
 @dataclass(frozen=True)
@@ -61,11 +63,11 @@ class LinearScores:
         slopes = scale @ with_own @ transpose(scale)
         return every[:, 0], every[:, 1:] - slopes @ every[:, :1]
 
-    def persistence(self, nulls: Nulls) -> Array:
-        """Return the autocorrelation of the periods' scores."""
+    def dependence(self, nulls: Nulls) -> tuple[Array, Array]:
+        """Return the periods' autocorrelation, and their long-run over their own variance."""
         assert self.serial
         b = self._directions(nulls)
-        return _autocorrelation(*(along(x, b) for x in self.serial))
+        return _relative(*(along(x, b) for x in (*self.serial, self.cov)))
 
     def _directions(self, nulls: Nulls) -> Array:
         u = np.linalg.solve(self.scale, (nulls.theta - self.center).T).T
@@ -75,18 +77,20 @@ class LinearScores:
 
 
 def autocovariances(cov: Covariance, scores: Array) -> tuple[Array, Array]:
-    """Return the periods' centred autocovariances at lags 0 and 1, given scores (..., m, n)."""
+    """Return the periods' centred sums of products at lags 0 and 1, given scores (..., m, n)."""
     flat, earlier, later = cov.consecutive(scores.reshape(-1, scores.shape[-1]))
     centred = (flat - flat.mean(axis=1, keepdims=True)).reshape(*scores.shape[:-1], -1)
     lagged = centred[..., earlier] @ transpose(centred[..., later])
-    return centred @ transpose(centred) / flat.shape[1], lagged / max(len(later), 1)
+    return centred @ transpose(centred), lagged * flat.shape[1] / max(len(later), 1)
 
 
-def _autocorrelation(same: Array, lagged: Array) -> Array:
-    scale = whitener(same)
-    return np.nan_to_num(
-        np.einsum("nij,njl,nil->n", scale, lagged, scale) / same.shape[-1]
+def _relative(same: Array, lagged: Array, long_run: Array) -> tuple[Array, Array]:
+    """Return the mean eigenvalues of the last two, relative to the first."""
+    scale, k = whitener(same), same.shape[-1]
+    first, second = (
+        np.einsum("nij,njl,nil->n", scale, x, scale) / k for x in (lagged, long_run)
     )
+    return np.nan_to_num(first), np.nan_to_num(second, nan=1)
 
 
 def along(blocks: Array, b: Array) -> Array:
