@@ -2,26 +2,58 @@
 
 import contextlib
 import contextvars
+import functools
 import numbers
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 from weakiv import _checks
 
 T = TypeVar("T")
+P = ParamSpec("P")
 
 _DELAY = 2.0  # seconds before a bar appears
 
 
-class _Work:
-    """One call's choice of workers, and its progress."""
+class _Progress:
+    """The bar of one call, which every stage and every call inside it shares.
 
-    def __init__(self, n_jobs: int | None, progress: bool) -> None:
-        self.n_jobs, self.progress = n_jobs, progress
-        self.start, self.done, self.total = time.monotonic(), 0, 0
+    A search does not know how much is left. So the bar counts steps, and shows a share only
+    in a stage that is known to be the last.
+    """
+
+    def __init__(self, shown: bool) -> None:
+        self.shown, self.start, self.done = shown, time.monotonic(), 0
+        self.total: int | None = None
         self.bar: Any = None
+
+    def advance(self, steps: int) -> None:
+        self.done += steps
+        if self.bar is None and self.shown and time.monotonic() - self.start > _DELAY:
+            from tqdm.auto import tqdm
+
+            # disable=None keeps the bar out of logs and pipes.
+            hide = False if "ipykernel" in sys.modules else None
+            self.bar = tqdm(
+                desc="weakiv",
+                unit=" steps",
+                leave=False,
+                disable=hide,
+                initial=self.done,
+                miniters=0,
+            )
+        if self.bar is not None:
+            self.bar.total = self.total
+            self.bar.update(self.done - self.bar.n)
+
+
+class _Work:
+    """One call's choice of workers."""
+
+    def __init__(self, n_jobs: int | None) -> None:
+        self.n_jobs = n_jobs
 
     def results(
         self, function: Callable[[Any], T], parts: Sequence[Any]
@@ -44,31 +76,14 @@ class _Work:
                     return
         yield from map(function, parts)
 
-    def advance(self) -> None:
-        self.done += 1
-        if (
-            self.bar is None
-            and self.progress
-            and time.monotonic() - self.start > _DELAY
-        ):
-            from tqdm.auto import tqdm
-
-            # disable=None keeps the bar out of logs and pipes.
-            hide = False if "ipykernel" in sys.modules else None
-            self.bar = tqdm(
-                desc="weakiv",
-                unit="batch",
-                leave=False,
-                disable=hide,
-                initial=self.done - 1,
-            )
-        if self.bar is not None:
-            self.bar.total = self.total
-            self.bar.update()
-
 
 _CURRENT: contextvars.ContextVar[_Work | None] = contextvars.ContextVar(
     "work", default=None
+)
+
+
+_PROGRESS: contextvars.ContextVar[_Progress | None] = contextvars.ContextVar(
+    "progress", default=None
 )
 
 
@@ -79,28 +94,64 @@ def working(n_jobs: int | None, progress: bool) -> Iterator[None]:
         raise ValueError(
             f"n_jobs must be a number of workers, or -1 for one per core, not {n_jobs!r}."
         )
-    work = _Work(n_jobs, _checks.flag("progress", progress))
-    token = _CURRENT.set(work)
+    token = _CURRENT.set(_Work(n_jobs))
+    try:
+        with _one_bar(_checks.flag("progress", progress)):
+            yield
+    finally:
+        _CURRENT.reset(token)
+
+
+@contextlib.contextmanager
+def _one_bar(shown: bool) -> Iterator[None]:
+    own = _Progress(shown)
+    token = _PROGRESS.set(_PROGRESS.get() or own)
     try:
         yield
     finally:
-        _CURRENT.reset(token)
-        if work.bar is not None:
-            work.bar.close()
+        _PROGRESS.reset(token)
+        if own.bar is not None:
+            own.bar.close()
 
 
-def run(function: Callable[[Any], T], parts: Sequence[Any]) -> list[T]:
-    """Apply a function to each part. The answers do not depend on the workers."""
-    work = _CURRENT.get()
-    if work is None:
-        return [function(part) for part in parts]
-    work.total += len(parts)
+def shows_progress(function: Callable[P, T]) -> Callable[P, T]:
+    """Give a public function one bar for all that it does, unless it gets progress=False."""
+
+    @functools.wraps(function)
+    def shown(*args: P.args, **kwargs: P.kwargs) -> T:
+        with _one_bar(bool(kwargs.get("progress", True))):
+            return function(*args, **kwargs)
+
+    return shown
+
+
+def tick() -> None:
+    """Note a step of work, from any depth."""
+    progress = _PROGRESS.get()
+    if progress is not None:
+        progress.advance(progress.total is None)
+
+
+def run(
+    function: Callable[[Any], T], parts: Sequence[Any], *, last: bool = False
+) -> list[T]:
+    """Apply a function to each part. The answers do not depend on the workers.
+
+    ``last`` says that the user's call ends with these parts.
+    """
+    work, progress = _CURRENT.get(), _PROGRESS.get()
+    counted = progress if last and progress and progress.total is None else None
+    if counted:
+        counted.done, counted.total = 0, len(parts)
     token = _CURRENT.set(None)  # the batches of a batch stay with its worker
     try:
         out = []
-        for result in work.results(function, parts):
+        for result in work.results(function, parts) if work else map(function, parts):
             out.append(result)
-            work.advance()
+            if counted:
+                counted.advance(1)
+            else:
+                tick()
         return out
     finally:
         _CURRENT.reset(token)

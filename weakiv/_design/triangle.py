@@ -12,6 +12,7 @@ import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
 from weakiv._typing import Array
+from weakiv._work import tick
 
 _BLOCK = 2**16  # floats in a block of rows: it stays in the processor's cache
 # A column's rounding error, as shares of its length and of its spread: about a hundred
@@ -23,7 +24,9 @@ _CLEAR = 1e-3  # a column with this share outside the span needs no closer look
 def row_blocks(nobs: int, width: int, least: int = 1) -> Iterator[slice]:
     """Cut the rows into blocks, so that no pass needs a copy of the data."""
     step = max(_BLOCK // max(width, 1), 4 * width, least)
-    return (slice(at, min(at + step, nobs)) for at in range(0, nobs, step))
+    for at in range(0, nobs, step):
+        tick()
+        yield slice(at, min(at + step, nobs))
 
 
 def triangle(matrix: Array) -> Array:

@@ -23,6 +23,7 @@ from weakiv._design.linear import LinearDesign
 from weakiv._estimators.system import LinearSystem
 from weakiv._moments.resampling import SignFlips
 from weakiv._typing import Array
+from weakiv._work import tick
 
 _CHUNK = 2**19  # floats in the scores of the draws that are made at a time
 _DENSE = 0.1  # a table with more than this share of its cells filled is held dense
@@ -72,6 +73,7 @@ def _patterns(
     """Yield signs of shape (draws, units). The first draw is the data."""
     rng = np.random.default_rng(seed)
     for start in range(0, total, step):
+        tick()
         numbers = np.arange(start, min(start + step, total))
         if complete:
             bits = numbers[:, None] >> np.arange(units) & 1

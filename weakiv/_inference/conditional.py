@@ -22,6 +22,7 @@ from weakiv._distributions.roots import open_quantile
 from weakiv._inference.base import Outcome, Test, pivots
 from weakiv._moments.process import MomentProcess, Nulls
 from weakiv._typing import Array
+from weakiv._work import tick
 
 _LEAST = 1e-300  # a p-value is never reported as 0
 _BATCH = 2**17  # floats in the arrays of one batch of nulls
@@ -69,7 +70,9 @@ def searched(
 def batches(count: int, floats: int) -> Iterator[slice]:
     """Cut nulls into batches whose arrays stay in the processor's cache."""
     step = max(_BATCH // floats, 1)
-    return (slice(at, at + step) for at in range(0, count, step))
+    for at in range(0, count, step):
+        tick()
+        yield slice(at, at + step)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -126,8 +129,13 @@ class Conditional(Test):
         rays, law = self.rays(null.process), self.law(null)
         tails = law.on(rays)
         own = tails(law.statistic)[0]
+
+        def tail(x: float) -> float:
+            tick()
+            return tails(np.array([x]))[0] @ rays.weights
+
         critical = open_quantile(
-            lambda x: tails(np.array([x]))[0] @ rays.weights,
+            tail,
             self.alpha,
             1e-5 if rays.simulated else 1e-10,
         )

@@ -18,6 +18,7 @@ from weakiv._estimators.system import LinearSystem
 from weakiv._exceptions import CovarianceWarning, warn
 from weakiv._models.base import Model
 from weakiv._results.iv import METHODS, IVResults
+from weakiv._work import shows_progress
 
 
 class IV(Model):
@@ -176,6 +177,7 @@ class IV(Model):
         self._outcome = names[-1]
         self._names = names[self._design.w] + names[self._design.x]
 
+    @shows_progress
     def fit(
         self,
         method: str = "2sls",

@@ -35,7 +35,7 @@ from weakiv._results.named_tests import Null
 from weakiv._results.problems import Chosen, Params, Problems, Tests
 from weakiv._results.rows import Rows
 from weakiv._typing import Array
-from weakiv._work import working
+from weakiv._work import shows_progress, working
 
 Fitted = TypeVar("Fitted", bound="Results")
 
@@ -120,6 +120,7 @@ class Results(Conventional):
         """
         return self._problems.test_name(None)
 
+    @shows_progress
     def test(
         self,
         name: str | None = None,
@@ -314,6 +315,7 @@ class Results(Conventional):
             warn(note, CovarianceWarning)
         return found
 
+    @shows_progress
     def conf_sets(
         self,
         tests: Tests = None,

@@ -15,6 +15,7 @@ from weakiv._report.summary import GENERAL, NUISANCE, explain
 from weakiv._report.table import Summary
 from weakiv._results.base import Results
 from weakiv._results.problems import Params, Tests
+from weakiv._work import shows_progress
 
 
 class Comparison(Summary):
@@ -34,6 +35,7 @@ class Comparison(Summary):
         )
 
 
+@shows_progress
 def compare(
     results: Sequence[Results] | Mapping[str, Results],
     tests: Tests = None,

@@ -11,6 +11,7 @@ from weakiv._report import regions, text
 from weakiv._results.confidence_set import ConfidenceSet, undefined_note
 from weakiv._sets.region import Region
 from weakiv._typing import Array
+from weakiv._work import shows_progress
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -121,6 +122,7 @@ class ConfidenceRegion:
             )
         return bool(pvalue >= self.alpha)
 
+    @shows_progress
     def project(self, name: str) -> ConfidenceSet:
         """Return the values that one parameter takes anywhere in the region.
 

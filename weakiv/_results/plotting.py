@@ -7,12 +7,14 @@ import numpy as np
 from weakiv._report import plots, regions
 from weakiv._results.problems import Params, Tests
 from weakiv._search.alternatives import line_grid
+from weakiv._work import shows_progress
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
+@shows_progress
 def plot_conf_sets(
     self: Any,
     tests: Tests = None,
@@ -72,6 +74,7 @@ def plot_conf_sets(
     )
 
 
+@shows_progress
 def plot_pvalues(
     self: Any,
     tests: Tests = None,

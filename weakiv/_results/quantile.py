@@ -16,6 +16,7 @@ from weakiv._report import bands, text
 from weakiv._results.columns import ColumnResults
 from weakiv._results.nonlinear import SearchResults
 from weakiv._results.rows import Rows
+from weakiv._work import shows_progress
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -56,6 +57,7 @@ class QuantileIVResults(ColumnResults, SearchResults):
         """The kernel's bandwidth at the estimate."""
         return self._bandwidth
 
+    @shows_progress
     def plot_quantiles(
         self,
         quantiles: Sequence[float] = (0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8),

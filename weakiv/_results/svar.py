@@ -33,7 +33,7 @@ from weakiv._results.reduced_form import ReducedFormResults
 from weakiv._results.summarizing import calibrated_beside
 from weakiv._sets.homoskedastic import fieller
 from weakiv._typing import Array
-from weakiv._work import run, working
+from weakiv._work import run, shows_progress, working
 
 
 class ResponseResults(ReducedFormResults):
@@ -263,13 +263,14 @@ class SVARIVResults(Conventional):
                     for x, place in zip(pieces, responses.places, strict=True)
                 ]
             else:
-                sets = run(solve, responses.places)
+                sets = run(solve, responses.places, last=True)
         label = self._label((0, 0), cumulative)
         unit = dataclasses.replace(sets[0], intervals=((1.0, 1.0),), param=label)
         return ImpulseResponses(
             self._variables, *responses.estimates(), [unit, *sets], cumulative
         )
 
+    @shows_progress
     def summary(
         self, alpha: float = 0.05, *, tests: Tests = None, **options: Any
     ) -> Summary:

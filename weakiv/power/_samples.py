@@ -93,7 +93,7 @@ def rejection_rates(
         parts = [seeds[at : at + _BATCH] for at in range(0, len(seeds), _BATCH)]
         found = [
             x
-            for batch in run(lambda part: list(map(sample, part)), parts)
+            for batch in run(lambda part: list(map(sample, part)), parts, last=True)
             for x in batch
         ]
     messages = [message for _, message in found if message]
