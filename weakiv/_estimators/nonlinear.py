@@ -7,6 +7,7 @@ the Jacobian, (k, p), the estimate's influence is :math:`(A G)^+ A` times that o
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -190,20 +191,22 @@ def _whitener(process: SmoothProcess, theta: Array) -> Array:
     return weight
 
 
+@dataclass(frozen=True)
 class _Weighted:
     """The GMM objective with a fixed weight."""
 
-    def __init__(self, process: SmoothProcess, weight: Array) -> None:
-        self.process, self.weight = process, weight
+    weight: Array
 
-    def value(self, theta: Array) -> Array:
-        found = squared(self.expansion(theta, ())[:, 0])
+    def value(self, process: SmoothProcess, theta: Array) -> Array:
+        found = squared(self.expansion(process, theta, ())[:, 0])
         return np.where(np.isfinite(found), found, np.nan)
 
-    def expansion(self, theta: Array, order: tuple[int, ...] | None = None) -> Array:
+    def expansion(
+        self, process: SmoothProcess, theta: Array, order: tuple[int, ...] | None = None
+    ) -> Array:
         with np.errstate(all="ignore"):
             return (
-                self.process.map(lambda x: self.process.raw(x.theta, order)[0], theta)
+                process.map(lambda x: process.raw(x.theta, order)[0], theta)
                 @ self.weight.T
             )
 
@@ -212,8 +215,7 @@ def _weighted(
     process: SmoothProcess, weight: Array, hints: Array, rescale: bool = True
 ) -> tuple[Minima, Array]:
     """Return the global minima under a fixed weight, and that weight."""
-    objective = _Weighted(process, weight)
-    found = global_minima(process, hints, objective.value, objective.expansion)
+    found = global_minima(process, hints, _Weighted(weight))
     if not rescale:
         return found, weight
     # An arbitrary weight has arbitrary units, and convergence is judged in S's.
@@ -224,7 +226,10 @@ def _weighted(
 
 
 def _polished(process: SmoothProcess, weight: Array, found: Minima) -> Minima:
-    order, expansion = tuple(range(process.p)), _Weighted(process, weight).expansion
+    order, expansion = (
+        tuple(range(process.p)),
+        partial(_Weighted(weight).expansion, process),
+    )
     theta, values, converged = local_minima(
         process, found.theta[:_POLISHED], order, process.p, expansion
     )

@@ -4,19 +4,25 @@ r"""Exact quantile regressions of N outcomes, (N, n), on the same regressors W, 
 
 A solution passes through q rows, its *basis*. This is the simplex method of Barrodale and
 Roberts (1973), run on all outcomes at once. A general linear programming solver would
-take a hundred times as long.
+take a hundred times as long. With many rows it starts from the solution of a far smaller
+problem, after Portnoy and Koenker (1997).
 """
+
+import functools
 
 import numpy as np
 from scipy import linalg
 from scipy.spatial import KDTree
 
+from weakiv._cache import cached_property
 from weakiv._numerics.points import scatter
 from weakiv._typing import Array
 
 _NEAREST = 24  # residuals that a step usually passes at most
 _REMEMBERED = 20_000  # fits: most points are visited more than once
 _JITTER = 1e-11  # of the outcome's size
+_MANY_ROWS = 20_000  # from which the shortcut pays
+_BAND = 5  # rows near the subsample's fit, for each row of the subsample
 _OPTIMAL = 1e-9  # a gain in the loss per unit step that is rounding
 
 
@@ -47,8 +53,15 @@ class Regressions:
         self.known = scatter(len(bounds), 4 + len(bounds)) / np.pi
         theta = self.center + self.width * self.known
         basis = first_basis(controls) if controls.size else np.zeros(0, int)
-        first = self._solve(theta[:1], basis[None])[2]
-        self.bases = self._solve(theta, np.repeat(first, len(theta), axis=0))[2]
+        first = (
+            basis[None]
+            if len(outcome) >= _MANY_ROWS
+            else self._solve(theta[:1], basis[None])[2]
+        )
+        # With many rows a subsample gives each fit its start.
+        self.bases = np.repeat(first, len(theta), axis=0)
+        if len(outcome) < _MANY_ROWS:
+            self.bases = self._solve(theta, self.bases)[2]
 
     def __call__(self, theta: Array) -> tuple[Array, Array]:
         """Return the residuals and the scores, each (N, n)."""
@@ -58,10 +71,46 @@ class Regressions:
             self._solved.get(key, self.bases[i])
             for key, i in zip(keys, nearest, strict=True)
         ]
+        if len(self.outcome) >= _MANY_ROWS and self.controls.size:
+            for i in (i for i, key in enumerate(keys) if key not in self._solved):
+                starts[i] = self._shortcut(
+                    self.outcome - self.endogenous @ theta[i], starts[i]
+                )
         residuals, scores, bases = self._solve(theta, np.array(starts))
         if len(self._solved) < _REMEMBERED:
             self._solved.update(zip(keys, bases, strict=True))
         return residuals if self.weights is None else residuals / self.weights, scores
+
+    def _shortcut(self, outcome: Array, basis: Array) -> Array:
+        """Return a basis that is most likely the solution's, given any basis."""
+        w, (nobs, q) = self.controls, self.controls.shape
+        size = int((q * nobs) ** (2 / 3) / 2)
+        rows = np.r_[
+            basis, np.setdiff1d(np.arange(0, nobs, max(nobs // size, 1)), basis)
+        ]
+        basis = rows[
+            solve(w[rows], outcome[None, rows], self.tau, np.arange(q)[None])[2][0]
+        ]
+        # Rows far from that fit keep their side, so each side's sum stands for them.
+        residuals = outcome - _fit(w, outcome[None], basis[None])[0]
+        distances = np.abs(residuals) / self._reach
+        cut = min(_BAND * size, nobs - 1)
+        near = distances <= np.partition(distances, cut)[cut]
+        sides = np.array([residuals > 0, residuals < 0]) & ~near
+        near[basis] = sides[:, basis] = False
+        rows, sums = np.r_[basis, np.flatnonzero(near)], sides.astype(float)
+        found = solve(
+            np.vstack([w[rows], sums @ w]),
+            np.r_[outcome[rows], sums @ outcome][None],
+            self.tau,
+            np.arange(q)[None],
+        )[2][0]
+        return basis if found.max() >= len(rows) else rows[found]
+
+    @cached_property
+    def _reach(self) -> Array:
+        """How far an error in the coefficients moves each row's fit."""
+        return np.linalg.norm(self.controls, axis=1) + 1e-300
 
     def _solve(self, theta: Array, bases: Array) -> tuple[Array, Array, Array]:
         return solve(
@@ -86,7 +135,7 @@ def solve(
     if not regressors.shape[1]:
         return outcomes, tau - (outcomes < 0), bases
     # Ties could make the method cycle, so they are broken far below the data's digits.
-    jitter = np.random.default_rng(0).uniform(-1, 1, nobs)
+    jitter = _jitter(nobs)
     shaken = outcomes + _JITTER * np.abs(outcomes).mean(axis=1, keepdims=True) * jitter
     bases, scores, rows = bases.copy(), np.empty(outcomes.shape), np.arange(count)
     residuals = shaken - _fit(regressors, shaken, bases)
@@ -113,6 +162,11 @@ def solve(
     raise ValueError(
         "A quantile regression did not converge. Rescale or drop nearly collinear controls."
     )
+
+
+@functools.lru_cache(maxsize=4)
+def _jitter(nobs: int) -> Array:
+    return np.random.default_rng(0).uniform(-1, 1, nobs)
 
 
 def _fit(regressors: Array, outcomes: Array, bases: Array) -> Array:

@@ -338,6 +338,35 @@ class Function:
                 out = out[..., self.rows]
             return out if self.weights is None else out * self.weights
 
+    def on_rows(self, rows: Array) -> "Function":
+        """Return the function of only these rows of a table or array."""
+        count, data = self.shape[0], self.data
+        kept = rows if self.rows is None else self.rows[rows]
+
+        def cut(values: Any) -> Any:
+            if isinstance(values, pd.DataFrame | pd.Series) and len(values) == count:
+                return values.iloc[kept]
+            is_long = isinstance(values, np.ndarray) and values.shape[:1] == (count,)
+            return values[kept] if is_long else values
+
+        if isinstance(data, dict):
+            data = {name: cut(values) for name, values in data.items()}
+        else:
+            data = tuple(map(cut, data)) if type(data) is tuple else cut(data)
+        weights = None if self.weights is None else self.weights[rows]
+        shape = (len(rows), *self.shape[1:])
+        return _Tentative(self.function, self.argument, shape, data, None, weights)
+
+
+class _Tentative(Function):
+    """A function on rows that its author did not give it. If it fails, its values are NaN."""
+
+    def __call__(self, theta: Array) -> Array:
+        try:
+            return super().__call__(theta)
+        except Exception:
+            return np.full((len(theta), *self.shape[::-1]), np.nan)
+
 
 class Equations:
     """Residuals times instruments, for all equations."""
@@ -371,6 +400,12 @@ class Equations:
         return linalg.block_diag(
             *(np.linalg.pinv(r_factor((z / roots).T)).T for *_, z in self.parts)
         )
+
+    def on_rows(self, rows: Array) -> "Equations":
+        """Return the equations of only these rows."""
+        other = copy.copy(self)
+        other.parts = [(f, pieces[:, rows], z[:, rows]) for f, pieces, z in self.parts]
+        return other
 
     def __call__(self, theta: Array) -> Array:
         with np.errstate(all="ignore"):

@@ -36,8 +36,9 @@ def spread(values: Array, weights: Array | None = None) -> Array:
     """Return Silverman's robust measure of each row's spread."""
     quarter = values.shape[-1] // 4
     if weights is None:
-        ordered, sd = np.sort(values, axis=-1), values.std(axis=-1)
-        low, high = ordered[..., quarter], ordered[..., -1 - quarter]
+        low = np.partition(values, quarter, axis=-1)[..., quarter]
+        high = np.partition(values, -1 - quarter, axis=-1)[..., -1 - quarter]
+        sd = values.std(axis=-1)
     else:
         rising, ends = np.argsort(values, axis=-1), []
         for order in rising, rising[..., ::-1]:

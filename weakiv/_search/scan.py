@@ -5,12 +5,15 @@ Weak identification leaves :math:`S(\theta)` flat, with several minima (Stock an
 its 2p + 2 nearest neighbours.
 """
 
-from collections.abc import Callable
+from functools import partial
+from typing import Any, Protocol
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from weakiv._moments.process import MomentProcess
+from weakiv._moments.rows import SampleProcess
+from weakiv._moments.sketch import sketch
 from weakiv._numerics.points import scatter
 from weakiv._search.local import FLAT, Minima, local_minima, pull
 from weakiv._search.scales import Magnitudes
@@ -21,33 +24,65 @@ _MOST_POINTS = 12  # a scan has 2**(6 + 2p) points, up to 2 to this power
 # points are pulled whatever their S, since a plateau's height says nothing.
 _LOWEST, _DIPS, _BLIND = 6, 24, 8
 _DIGITS = 4  # minima whose coordinates agree to these are one
+_TRIALS = 16  # for each parameter: the points at which a sketch is exact
+# Of a sketch's minima that differ in so many digits, the best so many go on to all the rows.
+_SKETCH_DIGITS, _POLISHED = 2, 6
 _NARROW = 0.1  # a focus is scanned if it is this share of the range, or less
 # A focus reaches this many times as far from zero as the minimum, or as its errors' span.
 _FOCUS, _SPAN = 4, 5
 
 
+class Objective(Protocol):
+    """What to minimise in place of S."""
+
+    def value(self, process: Any, theta: Array) -> Array:
+        """Return the objective on a process or on its sketch."""
+
+    def expansion(self, process: Any, theta: Array) -> Array:
+        """Return its expansions."""
+
+
 def global_minima(
-    process: MomentProcess,
-    hints: Array,
-    value: Callable[[Array], Array] | None = None,
-    expansion: Callable[[Array], Array] | None = None,
+    process: MomentProcess, hints: Array, objective: Objective | None = None
 ) -> Minima:
     """Scan the whole space, and descend from every promising point.
 
     A box is scanned evenly, then by orders of magnitude, and then evenly again at the
-    size of the best minimum. The objective is S, unless ``value`` and ``expansion`` give another.
+    size of the best minimum. With many rows each scan is of a sketch, and its minima are
+    descended again on all the rows.
     """
     p, order = process.p, tuple(range(process.p))
     power, stages = min(6 + 2 * p, _MOST_POINTS), []
 
+    def descended(on: MomentProcess, starts: Array) -> tuple[Array, Array, Array]:
+        expansion = partial(objective.expansion, on) if objective else None
+        return local_minima(on, starts, order, p, expansion)
+
+    def heights_at(on: MomentProcess, theta: Array) -> Array:
+        return objective.value(on, theta) if objective else on.map(lambda x: x.s, theta)
+
     def explore(points: Array, theta: Array, hints: Array) -> int:
         """Descend from the scan's low points, and return how many are undefined."""
-        heights = value(theta) if value else process.map(lambda nulls: nulls.s, theta)
+        small = None
+        if isinstance(process, SampleProcess):
+            small = sketch(process, np.vstack([hints, theta[: _TRIALS * p]]))
+        on = small or process
+        heights = heights_at(on, theta)
         starts = np.vstack([hints, theta[_low_points(points, heights)]])
-        if expansion is None:
-            pulled = pull(process, np.vstack([starts, theta[:_BLIND]]), order, p)
-            starts = np.vstack([starts, pulled])
-        stages.append(local_minima(process, starts, order, p, expansion))
+        if objective is None:
+            starts = np.vstack(
+                [starts, pull(on, np.vstack([starts, theta[:_BLIND]]), order, p)]
+            )
+        found = descended(on, starts)
+        if small:
+            starts = _ranked(process, [found], _SKETCH_DIGITS)[0][:_POLISHED]
+            if (
+                objective is None and not small.true_noise
+            ):  # another covariance has other dips
+                heights = heights_at(process, theta)
+                starts = np.vstack([starts, theta[_low_points(points, heights)]])
+            found = descended(process, starts)
+        stages.append(found)
         return int(np.isnan(heights).sum())
 
     even, focus = scatter(p, power), None
@@ -78,7 +113,9 @@ def _low_points(points: Array, heights: Array) -> Array:
 
 
 def _ranked(
-    process: MomentProcess, stages: list[tuple[Array, Array, Array]]
+    process: MomentProcess,
+    stages: list[tuple[Array, Array, Array]],
+    digits: int = _DIGITS,
 ) -> tuple[Array, Array, bool]:
     """Return the distinct minima and their values, rising, and if the best converged."""
     found, values, converged = map(np.concatenate, zip(*stages, strict=True))
@@ -90,7 +127,7 @@ def _ranked(
         places = np.hstack(
             [places, Magnitudes(process.bounds).coordinates(found[ranked])]
         )
-    first = np.unique(np.round(places, _DIGITS), axis=0, return_index=True)[1]
+    first = np.unique(np.round(places, digits), axis=0, return_index=True)[1]
     distinct = ranked[np.sort(first)]
     tied = values <= _tie(values.min())
     return found[distinct], values[distinct], bool(converged[tied].any())
