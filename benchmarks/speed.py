@@ -189,7 +189,10 @@ def gmm():
     data = growth_data(0, n=10**5, f=400)
     z = sm.add_constant(data[["z1", "z2", "z3"]].to_numpy())
     peer = NonlinearIVGMM(
-        data.y.to_numpy(), data.x.to_numpy(), z, lambda t, x: t[0] * np.exp(t[1] * x)
+        data.y.to_numpy(),
+        data[["x"]].to_numpy(),
+        z,
+        lambda t, x: t[0] * np.exp(t[1] * x[:, 0]),
     )
     theirs = seconds(lambda: peer.fit([1, 0], maxiter=2, optim_args={"disp": False}), 2)
     ours = seconds(lambda: fit_growth(data), 2)

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from tests import literal
-from weakiv._distributions.chi_square import mixture_tail
+from weakiv._distributions.chi_square import chi2_tail, mixture_tail
 
 
 @pytest.mark.parametrize(
@@ -22,3 +22,9 @@ def test_mixture_ends():
     x = np.array([0, 1e-12, 1, 50, 900, np.inf])
     assert_allclose(mixture_tail(x, 0.0, 1, 5), stats.chi2.sf(x, 1), rtol=1e-10)
     assert_allclose(mixture_tail(x, 1.0, 1, 5), stats.chi2.sf(x, 6), rtol=1e-10)
+
+
+@pytest.mark.parametrize("df", [3, 4, 5, 12, 29, 30])
+def test_the_finite_sum_is_the_incomplete_gamma_function(df):
+    x = np.r_[-1, 0, np.geomspace(1e-9, 1300, 300), 1e6, np.inf]
+    assert_allclose(chi2_tail(x, df), stats.chi2.sf(x, df), rtol=1e-11)

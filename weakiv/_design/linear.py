@@ -12,6 +12,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from weakiv import _checks
 from weakiv._cache import cached_property
 from weakiv._covariance.base import Covariance
 from weakiv._covariance.variance import Variance
@@ -30,6 +31,7 @@ from weakiv._exceptions import UnavailableError
 from weakiv._typing import Array
 
 EXACT_FIT = 1e-9  # a row whose leverage is this near to 1 is fitted exactly
+_COPIES = 8  # of a block of scores, which for the qs kernel holds all the rows
 _ITERATED = 1e-7  # the share of a column that iterating on effects may leave behind
 
 
@@ -262,6 +264,11 @@ class LinearDesign:
         """Yield the terms of that sum, ``least`` rows or more at a time."""
         left, right = self._widen(errors).T, self._widen(regressors).T
         width = max(len(left) * len(right), left.shape[1])
+        _checks.memory(
+            _COPIES * min(least, self.rows) * len(left) * len(right),
+            "This covariance",
+            "Use fewer instruments, or under HAC kernel='parzen' and fewer lags.",
+        )
         for rows in row_blocks(self.rows, width, least):
             block = self.sample.matrix[rows].T
             first = left @ block if offset is None else left @ block + offset[rows]

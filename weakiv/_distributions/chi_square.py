@@ -13,13 +13,29 @@ from scipy import special
 from weakiv._distributions.roots import quantile
 from weakiv._typing import Array
 
+_SHORT_SUM, _LONG_ARRAY = (
+    30,
+    200,
+)  # the most df, and the fewest values, for which it pays
+_NO_TAIL = 1e4  # where the tail has long been 0
+
 
 def chi2_tail(x: Array | float, df: int) -> Array:
     """Return the chi-square tail probability, for any real x."""
     x = np.maximum(x, 0.0)
     if df <= 2:  # several times faster than the incomplete gamma function
         return special.erfc(np.sqrt(x / 2)) if df == 1 else np.exp(-x / 2)
-    return special.chdtrc(df, x)
+    if df > _SHORT_SUM or np.size(x) < _LONG_ARRAY:
+        return special.chdtrc(df, x)
+    # So is the finite sum that integration by parts leaves.
+    x, total = np.minimum(x, _NO_TAIL), np.ones(())
+    for divisor in range(df - 2, 1, -2):
+        total = 1 + total * x / divisor
+    if df % 2 == 0:
+        return np.exp(-x / 2) * total
+    return (
+        special.erfc(np.sqrt(x / 2)) + np.exp(-x / 2) * np.sqrt(2 * x / np.pi) * total
+    )
 
 
 def chi2_quantile(alpha: float, df: int) -> float:

@@ -12,6 +12,8 @@ from scipy import optimize, stats
 
 from weakiv._typing import Array
 
+# With more instruments than the first the trace rules, so the scan takes the second as its step.
+_MANY, _COARSE = 100, 10
 _DEGREE = 0.018  # just over: angles are tried a degree apart, and then searched between
 
 
@@ -34,8 +36,9 @@ def worst_bias(cov: Array, omega: Array, estimator: str) -> float:
         ends = np.linalg.eigvalsh(cross + cross.T - tilt * own)[[0, -1]]
         return float(np.abs(np.trace(cross - tilt * own) - ends).max())
 
-    best = max(np.radians(np.arange(-90, 91)), key=ratio)
-    around = best - _DEGREE, best + _DEGREE
+    step = 1 if cov.shape[1] <= _MANY else _COARSE
+    best = max(np.radians(np.arange(-90, 91, step)), key=ratio)
+    around = best - step * _DEGREE, best + step * _DEGREE
     found = optimize.minimize_scalar(
         lambda x: -ratio(x), bounds=around, options={"xatol": 1e-9}
     )

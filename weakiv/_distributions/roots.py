@@ -9,11 +9,11 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy import optimize, special
-from scipy.optimize import elementwise
 
 from weakiv._typing import Array
 
 REJECTED = -9.0  # a margin that is far from acceptance
+_ITERATIONS = 200  # halving alone would need under 60
 Function = Callable[[Array], Array]
 
 
@@ -85,15 +85,34 @@ def crossings(
     at = np.flatnonzero(
         ((values[:-1] < 0) != (values[1:] < 0)) & ~np.isnan(np.diff(values))
     )
-    if not at.size:
-        return np.empty(0)
+    # The newest point, the other end of its bracket, and the point that it replaced.
+    a, b, at_a, at_b = grid[at], grid[at + 1], values[at], values[at + 1]
+    roots, live, t = a.copy(), np.arange(len(at)), np.full(len(at), 0.5)
+    # SciPy's own version spends longer on its bookkeeping than most functions here take.
+    for _ in range(_ITERATIONS):
+        roots[live] = np.where(np.abs(at_a) < np.abs(at_b), a, b)
+        width, least = np.abs(b - a), xatol + 4e-16 * np.abs(roots[live])
+        going = (np.minimum(np.abs(at_a), np.abs(at_b)) > fatol) & (width > least)
+        if not going.any():
+            break
+        margin = least / (2 * width + 1e-300)
+        t = np.clip(t, margin, 1 - margin)
+        live, a, b, at_a, at_b, t = (x[going] for x in (live, a, b, at_a, at_b, t))
+        x = a + t * (b - a)
+        at_x = function(x)
+        same = (at_x < 0) == (at_a < 0)
+        c, at_c = np.where(same, a, b), np.where(same, at_a, at_b)
+        a, at_a, b, at_b = x, at_x, np.where(same, b, a), np.where(same, at_b, at_a)
+        t = _next_share(a, b, c, at_a, at_b, at_c)
+    return roots
 
-    def known_at_ends(x: Array) -> Array:
-        place = np.searchsorted(grid, x)
-        return values[place] if (grid[place] == x).all() else function(x)
 
-    tolerances = {"xatol": xatol, "xrtol": 4e-16, "fatol": fatol}
-    found = elementwise.find_root(
-        known_at_ends, (grid[at], grid[at + 1]), tolerances=tolerances
-    )
-    return np.where(np.isnan(found.x), grid[at], found.x)
+def _next_share(
+    a: Array, b: Array, c: Array, at_a: Array, at_b: Array, at_c: Array
+) -> Array:
+    """Return how far to go from a to b: by inverse interpolation if safe, else halfway."""
+    with np.errstate(all="ignore"):
+        xi, phi = (a - b) / (c - b), (at_a - at_b) / (at_c - at_b)
+        first = at_a / (at_b - at_a) * at_c / (at_b - at_c)
+        second = (c - a) / (b - a) * at_a / (at_c - at_a) * at_b / (at_c - at_b)
+        return np.where((phi**2 < xi) & ((1 - phi) ** 2 < 1 - xi), first + second, 0.5)

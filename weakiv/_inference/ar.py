@@ -45,6 +45,10 @@ class AR(Test):
             return chi2_quantile(self.alpha, process.k)
         return process.k * special.fdtri(process.k, process.df_resid, 1 - self.alpha)
 
+    def level_of_s(self, process: MomentProcess) -> float | None:
+        """Return the largest S that is accepted, unless a calibration has a say."""
+        return None if process.calibration else self.bound(process)
+
     def powerless(self, process: MomentProcess) -> str:
         """Say so if S cannot reach the critical value."""
         return below_ceiling(self.label, self.bound(process), process)

@@ -72,6 +72,10 @@ class Test(ABC):
         # No two-sided test needs less of S than the K test does.
         return below_ceiling(self.label, chi2_quantile(self.alpha, process.p), process)
 
+    def level_of_s(self, process: MomentProcess) -> float | None:
+        """Return the largest S that is accepted, if S alone decides."""
+        return None
+
     def parts(self, process: MomentProcess) -> list["Test"]:
         """Return tests with smooth p-values, all of which must accept for this one to."""
         return [self]

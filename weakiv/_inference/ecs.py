@@ -98,9 +98,9 @@ class ECS(WholeProcess, Sided):
             weights /= np.maximum(weights.sum(axis=2, keepdims=True), 1e-300)
         logs = np.log(np.maximum(weights, 1e-300))[..., None]
         gains = nulls.s[:, None] - squared(redrawn.observed[..., 0, :])
-        observed = special.logsumexp(
-            logs + self.rate * gains[..., None], axis=2, b=weights[..., None] > 0
-        )
+        observed = logs + self.rate * gains[..., None]
+        observed[weights == 0] = -np.inf
+        observed = np.logaddexp.reduce(observed, axis=2)
 
         def on(rays: Rays) -> Tails:
             # Single precision doubles the speed, and errs far less than the draws.

@@ -20,6 +20,7 @@ from weakiv._typing import Array
 
 # A search takes few draws, which err by up to the second; its end gets them all.
 _SEARCH_DRAWS, _SEARCH_ERROR = 128, 0.03
+_CLEAR = 2  # times alpha: a p-value at which a screen stops searching
 _GUIDE_WEIGHT = 0.3  # K + 0.3 J is near the simulated tests, and has no false peaks
 _PEAKS, _SPIKES = 3, 4  # of a scan, from which to climb: usually, and for a spiky test
 _SPIKY_DOUBLINGS = 2  # of the scan's points
@@ -60,6 +61,10 @@ class Projection(Test):
         """Say why the joint test could reject no null, or return nothing."""
         return self.joint.powerless(concentrated(process).parent)
 
+    def level_of_s(self, process: MomentProcess) -> float | None:
+        """Return the largest S that is accepted, if S alone decides."""
+        return self.joint.level_of_s(concentrated(process).parent)
+
     def prepare(self, process: MomentProcess) -> None:
         """Build what all nulls share, before the work is split."""
         self.joint.prepare(concentrated(process).parent)
@@ -70,8 +75,15 @@ class Projection(Test):
 
     def screened(self, nulls: Nulls) -> Array:
         """Stop searching at a null once it is clearly accepted."""
-        best = self._best(nulls, screen=True)
-        return self.joint.over(concentrated(nulls.process).parent, best, screen=True)
+        view = concentrated(nulls.process)
+        out = np.zeros(len(nulls))
+        if self.at_least_s:
+            out = np.nan_to_num(self.joint.over(view.parent, view.guesses(nulls.theta)))
+        open_ = out < _CLEAR * self.alpha
+        if open_.any():
+            best = self._best(nulls[open_], screen=True)
+            out[open_] = self.joint.over(view.parent, best, screen=True)
+        return out
 
     def outcome(self, null: Nulls) -> Outcome:
         """Return the joint test at the least favourable nuisance value."""
@@ -93,7 +105,10 @@ class Projection(Test):
         # A screen stops as soon as the verdict is clear.
         hopeless, enough = 0.0, np.inf
         if screen:
-            hopeless, enough = HOPELESS * self.alpha, 2 * self.alpha + _SEARCH_ERROR
+            hopeless, enough = (
+                HOPELESS * self.alpha,
+                _CLEAR * self.alpha + _SEARCH_ERROR,
+            )
         top = _heights(view.parent, joint, best)
         open_ = (
             (top < enough)

@@ -17,7 +17,7 @@ from scipy import linalg
 
 from weakiv._cache import cached_property
 from weakiv._exceptions import UnavailableError
-from weakiv._moments.process import MomentProcess, Moments, Order
+from weakiv._moments.process import MomentProcess, Moments, Nulls, Order
 from weakiv._numerics.eigenproblem import ratios, root
 from weakiv._numerics.linalg import completed, transpose, whitener
 from weakiv._typing import Array
@@ -64,7 +64,6 @@ class LinearProcess(MomentProcess):
         alternatives. The default is the average over instruments that ``cov`` implies.
     """
 
-    repaired = False  # whether the covariance is a repair of one that is indefinite
     mean: Array
     change: tuple[Array, Array]  # of the columns and rows, from the given R to ``mean``
     metric: Array  # a root of the covariance of R's rows, on average over instruments
@@ -178,6 +177,23 @@ class LinearProcess(MomentProcess):
         noise = np.tensordot(rows, self.loading, axes=1)
         return Moments.standardize(rows @ transpose(self.mean), noise)
 
+    def expansions(self, theta: Array, order: Order | None = None) -> Array:
+        """Return g and D, from the noise of g alone."""
+        rows, flat = self._frames(theta, order), self.loading.reshape(1 + self.p, -1)
+        own = (rows[:, 0] @ flat).reshape(len(rows), *self.loading.shape[1:])
+        scale = transpose(whitener(own @ transpose(own)))
+        value = rows @ self.mean.T
+        g = value[:, :1] @ scale
+        # The shocks that g implies, and what they explain of R.
+        shocks = (g @ transpose(scale) @ own)[:, 0]
+        explained = shocks @ self.loading.reshape(-1, own.shape[2]).T
+        value[:, 1:] -= rows[:, 1:] @ explained.reshape(len(rows), 1 + self.p, self.k)
+        return value @ scale
+
+    def at(self, theta: Array) -> Nulls:
+        """Return the process seen from null values of shape (N, p)."""
+        return _LinearNulls(self, theta)
+
     def move(self, theta: Array, step: Array, order: Order) -> Array:
         """Step along the first tangents of ``order``; the other parameters stay."""
         rows, moved = self._frames(theta, order), list(order[: step.shape[1]])
@@ -248,6 +264,14 @@ class LinearProcess(MomentProcess):
         """Where the covariance is nearly singular, as ``singular_angles`` gives it."""
         flat = self.loading.reshape(2 * self.k, -1)
         return singular_angles(flat @ flat.T)
+
+
+class _LinearNulls(Nulls):
+    """Null values at which S and K are had without the noise of D."""
+
+    @cached_property
+    def value(self) -> Array:
+        return self.process.expansions(self.theta)
 
 
 def singular_angles(cov: Array) -> tuple[Array, Array]:

@@ -92,6 +92,7 @@ class MomentProcess(ABC):
     df_resid: int | None = None  # of the F form of the AR test
     largest_s = np.inf  # a bound on S that holds whatever the data
     calibration: "Calibration | None" = None  # for the tests, in a small sample
+    repaired = False  # whether the covariance is a repair of one that is indefinite
     stepped = False  # whether the moments are a step function
     # The process, and the places of this one's parameters, if it has concentrated some out.
     view_of: "tuple[MomentProcess, list[int]] | None" = None
@@ -119,6 +120,10 @@ class MomentProcess(ABC):
     @abstractmethod
     def moments(self, theta: Array, order: Order | None = None) -> Moments:
         """Return the standardised moments at parameter values of shape (N, p)."""
+
+    def expansions(self, theta: Array, order: Order | None = None) -> Array:
+        """Return the ``value`` of ``moments``, which may be had without their noise."""
+        return self.moments(theta, order).value
 
     @property
     @abstractmethod
@@ -215,7 +220,13 @@ class Nulls:
 
     def __getitem__(self, rows: Any) -> "Nulls":
         part = self._part(rows)
-        for name in vars(self).keys() & {"moments", "level", "g", "unrestricted"}:
+        for name in vars(self).keys() & {
+            "moments",
+            "level",
+            "value",
+            "g",
+            "unrestricted",
+        }:
             vars(part)[name] = vars(self)[name][rows]
         return part
 

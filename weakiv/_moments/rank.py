@@ -14,6 +14,7 @@ from weakiv._numerics.least_squares import descend
 from weakiv._numerics.linalg import completed
 from weakiv._typing import Array
 
+_BATCH = 2**17  # floats in the variances that are tried at a time
 _NO_NOISE = 1e-60  # a variance, where D's largest entry is 1
 
 
@@ -51,14 +52,15 @@ def _minimum(d: Array, cov: Array, traces: Array) -> Array:
         d, cov = basis.swapaxes(1, 2) @ d, _turn(basis.swapaxes(1, 2), cov)
     ridge = 1e-15 * np.einsum("naaii->n", cov)[:, None, None] * np.eye(k)
 
-    def length(c: Array) -> Array:
-        variance = np.einsum("ab,nabij->nij", np.outer(c, c), cov) + ridge
-        return np.sum(
-            c @ d * np.linalg.solve(variance, (c @ d)[..., None])[..., 0], axis=1
-        )
+    def lengths(c: Array) -> Array:
+        """Return the statistic for each row of c, (T, N)."""
+        variance = np.tensordot(c[:, :, None] * c[:, None], cov, axes=([1, 2], [1, 2]))
+        value = np.tensordot(c, d, axes=(1, 1))
+        solved = np.linalg.solve(variance + ridge, value[..., None])[..., 0]
+        return np.sum(value * solved, axis=-1)
 
     if p == 1:
-        return np.abs(length(np.ones(1)))
+        return np.abs(lengths(np.ones((1, 1)))[0])
 
     def expansion(c: Array, rows: Array) -> Array:
         frame = completed(c)
@@ -82,7 +84,10 @@ def _minimum(d: Array, cov: Array, traces: Array) -> Array:
             [np.eye(p), special.ndtri(qmc.Sobol(p, rng=0).random_base2(2 + p))]
         )
         tries /= np.linalg.norm(tries, axis=1, keepdims=True)
-    starts = tries[np.argmin([length(c) for c in tries], axis=0)]
+    parts = np.array_split(
+        tries, min(len(tries), 1 + len(tries) * ridge.size // _BATCH)
+    )
+    starts = tries[np.argmin(np.vstack([lengths(c) for c in parts]), axis=0)]
     return descend(
         expansion, move, lambda c: (np.ones((len(c), p - 1)),) * 2, starts, 1e-10
     )[1]

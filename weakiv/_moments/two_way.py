@@ -15,7 +15,7 @@ import numpy as np
 from weakiv._cache import cached_property
 from weakiv._covariance.variance import NEGATIVE, Variance
 from weakiv._moments.linear import LinearProcess, singular_angles
-from weakiv._moments.process import Moments, Order
+from weakiv._moments.process import MomentProcess, Moments, Order
 from weakiv._numerics.linalg import transpose, whitener
 from weakiv._typing import Array
 
@@ -32,6 +32,8 @@ class TwoWayProcess(LinearProcess):
     repaired = True
     variance: Variance
     whole: LinearProcess  # on the repaired covariance throughout
+
+    expansions = MomentProcess.expansions
 
     def needs_repair(self, theta: Array) -> bool:
         """Tell whether the moments' variance is indefinite at one point, or nearly."""

@@ -20,6 +20,8 @@ _CONVERGED = 1e-6  # the share of 1 + cost that a further step may still promise
 # After a step that helps, the damping falls by the first. After one that fails it rises by
 # the second, to at least the third. Past the last, no step is going to help.
 _EASE, _STIFFEN, _LEAST_DAMPING, _MOST_DAMPING = 8, 10, 1e-3, 1e9
+_TINY = 5  # unknowns
+_FLAT = 1e-13  # the floor on a pivot, so that a flat direction gives no infinite step
 _LEAST_CURVATURE = 1 / 99  # of Gauss-Newton's: second-order terms may take off the rest
 
 
@@ -76,14 +78,20 @@ def _box_newton(hessian: Array, gradient: Array, down: Array, up: Array) -> Arra
 def _solve(matrix: Array, right: Array, free: Array) -> Array:
     """Solve for the free unknowns by elimination, which beats LAPACK on tiny systems."""
     size = right.shape[-1]
+    if size > _TINY:
+        diagonal = np.einsum("...ii->...i", matrix)
+        floor = np.where(free, _FLAT * np.abs(diagonal) + 1e-150, 1)
+        own = matrix * (free[..., None] & free[..., None, :]) + floor[
+            ..., None
+        ] * np.eye(size)
+        return np.linalg.solve(own, (right * free)[..., None])[..., 0]
     a = [
         [matrix[..., i, j] * (free[..., i] & free[..., j]) for j in range(size)]
         for i in range(size)
     ]
     b = [right[..., i] * free[..., i] for i in range(size)]
     for i in range(size):
-        # The floor keeps a flat direction from giving an infinite step.
-        a[i][i] = np.maximum(a[i][i], 1e-13 * matrix[..., i, i]) + 1e-150
+        a[i][i] = np.maximum(a[i][i], _FLAT * matrix[..., i, i]) + 1e-150
         for row in range(i + 1, size):
             ratio = a[row][i] / a[i][i]
             a[row] = [x - ratio * y for x, y in zip(a[row], a[i], strict=True)]

@@ -31,6 +31,7 @@ Tests = str | Sequence[str] | None
 Chosen = dict[str, dict[str, Any]]  # each test's options
 
 _MANY = 40  # instruments, beyond which a simulated set takes many seconds
+_VERY_MANY = 120  # and beyond which any set does that needs a survey of the line
 _SHARED = ("nuisance", "resolution", "n_jobs", "progress")  # options of every set
 _NOTEWORTHY = 0.1  # a p-value that a reader may take for evidence
 _POINT_NULL = (
@@ -252,15 +253,28 @@ class Problems:
             except UnavailableError as error:
                 left_out.append(str(error))
                 continue
-            slow = problem.test.simulated and problem.process.k > _MANY
-            if brief and isinstance(problem.test, Projection) and name != "ar":
-                slow |= name != self.test_name(None) or len(problem.others) > 1
-            (costly if slow else names).append(name)
+            slow = self.is_slow(name, problem, brief)
+            # Whatever it costs, a table has one robust set.
+            (costly if slow and name != "ar" else names).append(name)
         if costly:
             left_out.append(
                 f"Some sets take long for this model. Ask for them with tests={costly}."
             )
         return names, list(dict.fromkeys(left_out))
+
+    def is_slow(self, name: str, problem: Problem, brief: bool) -> bool:
+        """Tell whether a set would pass the budget of a default table, or of a ``brief`` one.
+
+        That is judged by its kind and size, so that a table never depends on the machine.
+        """
+        test, process = problem.test, problem.process
+        if test.simulated and process.k > _MANY:
+            return True
+        if not brief or test.level_of_s(process) is not None:
+            return False
+        if isinstance(test, Projection):
+            return name != self.test_name(None) or len(problem.others) > 1
+        return process.k > _VERY_MANY and not self.space(self.tested)[0].homoskedastic
 
     def read_params(self, params: Params) -> list[str]:
         """Return the names in ``params``, which must be parameters."""

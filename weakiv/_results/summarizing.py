@@ -12,11 +12,14 @@ from weakiv._results.confidence_set import ConfidenceSet
 from weakiv._results.hypothesis import null_in_words
 from weakiv._results.named_tests import Null
 from weakiv._results.problems import Chosen, Params, Tests
+from weakiv._work import shows_progress
 
+_LEFT_OUT = "The calibrated set takes long for this model, so it is not shown here."
 # These allow for the sample in their own way, or not at all.
 _NEVER_CALIBRATED, _OWN_CALIBRATION = ("wald", "ecs_sphere"), ("bootstrap", "use_f")
 
 
+@shows_progress
 def summary(
     self: Any,
     alpha: float = 0.05,
@@ -81,6 +84,11 @@ def calibrated_beside(
         return [], cautions
     test = res.default_test if res.default_test in robust else robust[0]
     try:
+        problems, nuisance = res._twin._problems, chosen[test].get("nuisance", "robust")
+        if problems.is_slow(
+            test, problems.pose(test, [name], alpha, nuisance, {}), True
+        ):
+            return [], [*cautions, _LEFT_OUT]
         found = res._twin.conf_set(test, name, alpha=alpha, **chosen[test])
     except (UnavailableError, MemoryLimitError) as error:
         return [], [*cautions, str(error)]

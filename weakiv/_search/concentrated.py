@@ -98,12 +98,19 @@ class Concentrated(BoxProcess):
         """The parent's local minima from which every restricted search starts."""
         return minima(self.parent).rivals(_MODES)
 
+    def guesses(self, theta: Array) -> Array:
+        """Return a point with low S at each point, (N, p), at little cost."""
+        parent, known = self.parent, self.joined(theta, self.modes[0])
+        if isinstance(parent, LinearProcess):  # the minimum under homoskedasticity
+            return parent.sliced(known, self.order, self.q)[1]
+        return known
+
     def candidates(self, theta: Array) -> tuple[Array, Array]:
         """Return restricted local minima of S at each point, (N, C, p), and their S."""
         parent, count = self.parent, len(theta)
         known = self.joined(theta[:, None], self.modes)
-        if isinstance(parent, LinearProcess):  # the minimum under homoskedasticity
-            near = parent.sliced(known[:, 0], self.order, self.q)[1][:, None]
+        if parent.linear:
+            near = self.guesses(theta)[:, None]
             if parent.homoskedastic:
                 return near, parent.at(near[:, 0]).s[:, None]
         else:
@@ -129,7 +136,7 @@ class Concentrated(BoxProcess):
     def _looked_around(self, starts: Array) -> tuple[Array, Array]:
         parent, flat = self.parent, starts[:, :2].reshape(-1, self.parent.p)
         d = np.nan_to_num(
-            parent.map(lambda x: parent.moments(x.theta, self.order).value, flat)
+            parent.map(lambda x: parent.expansions(x.theta, self.order), flat)
         )
         steps = scatter(self.q, 3 + self.q) / np.sqrt(
             squared(d[:, None, 1 : 1 + self.q]) + FLAT

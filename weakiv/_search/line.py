@@ -70,12 +70,23 @@ def survey_line(process: MomentProcess, grid: Array, depth: int = _DEPTH) -> Lin
 
     ``depth`` is how often an interval may be halved.
     """
+    known: dict[float, Array] = {}  # most points are looked at several times
 
     def value(x: Array) -> Array:
-        return process.map(lambda nulls: nulls.value, process.values(x))
+        new = [at for at in x.tolist() if at not in known]
+        if new:
+            found = process.map(
+                lambda nulls: nulls.value, process.values(np.array(new))
+            )
+            known.update(zip(new, found, strict=True))
+        return np.array([known[at] for at in x.tolist()])
+
+    def slope(x: Array) -> Array:
+        expansion = value(x)
+        return np.sum(expansion[:, 0] * expansion[:, 1], axis=1)
 
     def score(x: Array) -> Array:
-        return process.map(lambda nulls: nulls.score, process.values(x))
+        return -slope(x) / np.sqrt(squared(value(x)[:, 1]) + 1e-300)
 
     values = value(grid)
     # K jumps where D is nearly zero, because its direction swings round there.
@@ -85,10 +96,6 @@ def survey_line(process: MomentProcess, grid: Array, depth: int = _DEPTH) -> Lin
         if not split.any():
             break
         grid, values = bisect(value, grid, values, split)
-
-    def slope(x: Array) -> Array:
-        expansion = value(x)
-        return np.sum(expansion[:, 0] * expansion[:, 1], axis=1)
 
     grid = scan(score, grid, depth)[0]
     stationary = crossings(slope, grid, slope(grid), 0.0, 2.0 ** -min(3 * depth, 52))

@@ -51,7 +51,7 @@ def local_minima(
 
     def own(theta: Array) -> Array:
         return process.map(
-            lambda x: process.moments(x.theta, order).value[:, : 1 + free], theta
+            lambda x: process.expansions(x.theta, order)[:, : 1 + free], theta
         )
 
     return descend(
@@ -76,6 +76,6 @@ def pull(process: MomentProcess, theta: Array, order: Order, free: int) -> Array
 
 def error_axes(process: MomentProcess, theta: Array, order: Order, free: int) -> Array:
     """Return steps of one standard error along the principal axes, as rows (N, free, free)."""
-    d = np.nan_to_num(process.moments(theta, order).value[:, 1 : 1 + free])
+    d = np.nan_to_num(process.expansions(theta, order)[:, 1 : 1 + free])
     values, vectors = np.linalg.eigh(d @ transpose(d) + FLAT * np.eye(free))
     return transpose(vectors) / np.sqrt(values)[..., None]

@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from weakiv import _checks
 from weakiv._moments.linear import LinearProcess
 from weakiv._numerics.linalg import transpose
 from weakiv._numerics.points import even_directions
@@ -27,6 +28,7 @@ _RESOLVED, _BEST = 40, 25
 _FIT_POWER = 9  # a map is fitted on two clouds of 2 to this power
 _LEAST_ROUNDS, _MOST_ROUNDS = 3, 20  # of that fit
 _MEMORY = 1e-3  # the share of the last map that is kept, so that none is singular
+_COPIES = 4  # of the nodes' noise, while it is standardised and redrawn
 _AREA = 6  # about that of half the sphere, over which a cloud spreads
 
 
@@ -61,6 +63,11 @@ def on_sphere(
         powers.append(power + 2)
     points, areas = cloud(maps, powers)
     theta = np.vstack([process.coefficients(points), marks])
+    _checks.memory(
+        _COPIES * len(theta) * process.point_size,
+        "A search of the parameter space",
+        "Use fewer instruments or regressors, or the AR, K or CLR test.",
+    )
     moments = process.moments(theta)
     if prior is not None:
         density = believed(points)

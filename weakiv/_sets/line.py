@@ -13,6 +13,7 @@ from weakiv._distributions.roots import REJECTED, crossings, scan, z_margin
 from weakiv._inference.base import Test
 from weakiv._moments.process import MomentProcess
 from weakiv._search.alternatives import line_grid
+from weakiv._search.level import level_grid
 from weakiv._sets.homoskedastic import closed_form
 from weakiv._typing import Array
 
@@ -58,7 +59,9 @@ def _search(test: Test, process: MomentProcess) -> tuple[Array, int]:
         rounds, share = _STEPPED
     else:
         rounds, share = _EXACT if test.tolerance < _NO_NOISE else _NOISY
-    grid, values = scan(margin, line_grid(process).grid, rounds)
+    level = test.level_of_s(process)
+    grid = line_grid(process).grid if level is None else level_grid(process, level)
+    grid, values = scan(margin, grid, rounds)
     undefined = np.isnan(values)
     values[undefined] = REJECTED
     width = max(share * np.quantile(np.diff(grid), 0.25), _LAST_DIGIT)

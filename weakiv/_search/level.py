@@ -1,0 +1,77 @@
+r"""Grids on which to find where S crosses a level, without the survey that K needs.
+
+For linear moments in one parameter, S = c exactly where
+
+.. math:: \det(\Sigma(b) - R b b'R' / c) = 0,
+
+a quadratic eigenvalue problem in b, solved through its companion matrix.
+With other parameters concentrated out, each piece of a set holds a local minimum of the
+whole S, or reaches an end of the line. Grids are rising coordinates, (M,).
+"""
+
+import numpy as np
+
+from weakiv._moments.linear import LinearProcess
+from weakiv._moments.process import MomentProcess
+from weakiv._numerics.linalg import squared
+from weakiv._search.alternatives import line_grid
+from weakiv._search.line import wrap
+from weakiv._search.minima import minima
+from weakiv._typing import Array
+
+_MANY = 40  # moments, beyond which a survey takes longer than the eigenvalues
+_NEARLY_REAL = (
+    1e-3  # radians: rounding can turn a close pair of roots into a complex one
+)
+_EVEN = 49  # points, which find the gaps between pieces
+_STEPS = np.array(
+    [1.0, 2.0, 3.2, 5.0, 9.0, 20.0]
+)  # standard errors beside each minimum
+_MODES = 12
+_ENDS = -np.pi / 2, np.pi / 2
+
+
+def level_grid(process: MomentProcess, level: float) -> Array:
+    """Return a grid with a point in each interval on which S is below or above the level."""
+    if (
+        process.view_of
+        and process.view_of[0].linear
+        and not process.view_of[0].repaired
+    ):
+        return _around_minima(process)
+    if (
+        isinstance(process, LinearProcess)
+        and process.k > _MANY
+        and not process.repaired
+    ):
+        return _between_roots(process, level)
+    return line_grid(process).grid
+
+
+def _around_minima(process: MomentProcess) -> Array:
+    modes = minima(process).rivals(_MODES)
+    rates = np.sqrt(squared(np.nan_to_num(process.at(modes).d[:, 0])))
+    at = process.coordinates(modes)
+    near = at + np.outer(1 / np.maximum(rates, 1), np.r_[-_STEPS, 0, _STEPS])
+    # The line's two ends are one point, so a piece at one end goes on at the other.
+    return np.union1d(np.linspace(*_ENDS, _EVEN), wrap(near))
+
+
+def _between_roots(process: LinearProcess, level: float) -> Array:
+    k, flat, mean = process.k, process.loading.reshape(2 * process.k, -1), process.mean
+    form = (flat @ flat.T - np.outer(mean.T, mean.T) / level).reshape(2, k, 2, k)
+    # Turned so that the leading matrix is at a point where S is far from the level.
+    tries = np.linspace(*_ENDS, 6)[1:-1]
+    s = process.map(lambda nulls: nulls.s, process.values(tries))
+    far = tries[np.nanargmax(np.abs(np.log(s / level)))]
+    turn = np.array([[np.sin(far), np.cos(far)], [np.cos(far), -np.sin(far)]])
+    form = np.einsum("ca,aibj,db->cdij", turn, form, turn, optimize=True)
+    lower = np.linalg.solve(
+        form[1, 1], -np.hstack([form[0, 0], form[0, 1] + form[1, 0]])
+    )
+    roots = np.linalg.eigvals(np.vstack([np.eye(k, 2 * k, k), lower]))
+    roots = roots[np.abs(roots.imag) < _NEARLY_REAL * (1 + np.abs(roots) ** 2)].real
+    angles = wrap(far - np.pi / 2 + np.arctan(roots))
+    edges = np.unique(np.r_[_ENDS, angles])
+    beside = np.clip(angles[:, None] + [-1e-7, 1e-7], *_ENDS)
+    return np.unique(np.r_[_ENDS, (edges[1:] + edges[:-1]) / 2, beside.ravel()])
