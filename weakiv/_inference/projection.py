@@ -22,6 +22,9 @@ from weakiv._typing import Array
 _SEARCH_DRAWS, _SEARCH_ERROR = 128, 0.03
 _CLEAR = 2  # times alpha: a p-value at which a screen stops searching
 _GUIDE_WEIGHT = 0.3  # K + 0.3 J is near the simulated tests, and has no false peaks
+# A screen climbs on from the guide's peak above this share of alpha. In trials that last
+# climb raised a p-value by 6% at most.
+_WITHIN_REACH = 1 / 3
 _PEAKS, _SPIKES = 3, 4  # of a scan, from which to climb: usually, and for a spiky test
 _SPIKY_DOUBLINGS = 2  # of the scan's points
 _ROUNDS, _COSTLY_ROUNDS = 12, 3  # of the compass search; the first grows with q
@@ -135,17 +138,22 @@ class Projection(Test):
             np.inf if costly else enough,
             _ROUNDS + 2 * view.q,
         )
-        if costly:
-            ends = np.hstack([ends, starts[:, :1]])
-            ends = _climb(
-                view,
-                joint,
-                _top(ends, _heights(view.parent, joint, ends))[:, None],
-                hopeless,
-                enough,
-                _COSTLY_ROUNDS,
+        heights = _heights(view.parent, joint, ends)
+        if not costly:
+            best[open_] = _top(ends, heights)
+            return best
+        ends = np.hstack([ends, starts[:, :1]])
+        heights = np.column_stack([heights, top[open_]])
+        found, reached = _top(ends, heights), heights.max(axis=1)
+        near = (reached > (_WITHIN_REACH * self.alpha if screen else 0)) & (
+            reached < enough
+        )
+        if near.any():
+            last = _climb(
+                view, joint, found[near, None], hopeless, enough, _COSTLY_ROUNDS
             )
-        best[open_] = _top(ends, _heights(view.parent, joint, ends))
+            found[near] = last[:, 0]
+        best[open_] = found
         return best
 
 
