@@ -4,6 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from weakiv._inference.catalog import TESTS
+from weakiv._inference.conditional import Simulated
 from weakiv._report import plots, regions
 from weakiv._results.problems import Params, Tests
 from weakiv._search.alternatives import line_grid
@@ -12,6 +14,8 @@ from weakiv._work import shows_progress
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+_FOR_THE_EYE = 40  # steps per axis: the outline is as smooth, at a tenth of the cost
 
 
 @shows_progress
@@ -43,7 +47,8 @@ def plot_conf_sets(
     ax : matplotlib.axes.Axes, optional
         Where to draw. The default is a new figure.
     **options
-        As in :meth:`conf_sets`.
+        As in :meth:`conf_sets`. The regions of simulated tests are drawn at ``resolution=40``
+        by default, so their volumes can differ from :meth:`conf_set`'s in the last digits.
 
     Returns
     -------
@@ -62,6 +67,9 @@ def plot_conf_sets(
     chosen = self._problems.choose(tests, options, names, alpha)[0]
     if len(names) == 2 and tests is None:
         chosen.pop("wald")  # six panels fill the grid
+    for test, own in chosen.items():
+        if len(names) == 2 and test in TESTS and issubclass(TESTS[test], Simulated):
+            own.setdefault("resolution", _FOR_THE_EYE)
     sets, estimate = self._sets(chosen, names, alpha), self.params[names].to_numpy()
     if len(names) == 2:
         pictures = [region._picture() for region in sets]
