@@ -20,6 +20,7 @@ from tests.designs import (
 from weakiv import GMM, IV, MemoryLimitError, QuantileIV, _work
 from weakiv._inference.ar import AR
 from weakiv._moments.sketch import sketch
+from weakiv._numerics.points import scatter
 from weakiv._search.minima import minima
 
 
@@ -72,11 +73,19 @@ def test_a_sketch_loses_no_minimum(monkeypatch, seed, options):
     expected = np.sort(minima(slow._process).rivals(3), axis=0)
     monkeypatch.setattr("weakiv._moments.sketch.MANY_ROWS", 2000)
     quick = quietly(waves(seed)[0].fit, *options)
-    assert sketch(quick._process, np.ones((1, 1)))
+    assert sketch(quick._process, 6 / np.pi * scatter(1, 8))
     assert_allclose(quick.params, slow.params, atol=1e-5)
     assert_allclose(
         np.sort(minima(quick._process).rivals(3), axis=0), expected, atol=1e-4
     )
+
+
+def test_a_sketch_that_errs_between_its_trials_is_refused(monkeypatch):
+    monkeypatch.setattr("weakiv._moments.sketch.MANY_ROWS", 2000)
+    model = GMM.from_formula(
+        "y - sin(b * x) ~ z1", simulate(0, n=2500), {"b": (-300, 300)}
+    )
+    assert sketch(quietly(model.fit)._process, 600 / np.pi * scatter(1, 8)) is None
 
 
 def test_a_sketch_with_two_weak_parameters(monkeypatch):
@@ -100,7 +109,7 @@ def test_only_a_function_of_each_row_is_sketched(monkeypatch, way):
         return (d.y - 1 - theta[0] * d.x).to_numpy() * np.asarray(z[way])
 
     res = GMM(moments, data, {"b": (-9, 9)}).fit()
-    assert (sketch(res._process, np.ones((1, 1))) is None) == (way != "by row")
+    assert (sketch(res._process, scatter(1, 8)) is None) == (way != "by row")
     assert abs(moments(res.params.to_numpy(), data).mean()) < 1e-7
 
 
@@ -113,7 +122,7 @@ def test_quantile_regressions_from_a_smaller_problem(monkeypatch, weighted):
         y, x, z, w, weights=rng.uniform(1, 3, 2500) if weighted else None
     )
     slow = model.fit(0.3)
-    monkeypatch.setattr("weakiv._estimators.quantile_regression._MANY_ROWS", 2000)
+    monkeypatch.setattr("weakiv._estimators.quantile_regression._MANY_ROWS", 500)
     assert_allclose(model.fit(0.3).params, slow.params, rtol=1e-8)
 
 

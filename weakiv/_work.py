@@ -72,7 +72,7 @@ class _Work:
                 )
             with pool:
                 if joblib.effective_n_jobs(pool.n_jobs) > 1:
-                    yield from pool(joblib.delayed(function)(part) for part in parts)
+                    yield from pool(joblib.delayed(_unseen)(function, x) for x in parts)
                     return
         yield from map(function, parts)
 
@@ -85,6 +85,12 @@ _CURRENT: contextvars.ContextVar[_Work | None] = contextvars.ContextVar(
 _PROGRESS: contextvars.ContextVar[_Progress | None] = contextvars.ContextVar(
     "progress", default=None
 )
+
+
+def _unseen(function: Callable[[Any], T], part: Any) -> T:
+    """Do one part in a worker, which shows no bar of its own."""
+    with _one_bar(False):
+        return function(part)
 
 
 @contextlib.contextmanager

@@ -31,7 +31,7 @@ from weakiv._exceptions import UnavailableError
 from weakiv._typing import Array
 
 EXACT_FIT = 1e-9  # a row whose leverage is this near to 1 is fitted exactly
-_COPIES = 8  # of a block of scores, which for the qs kernel holds all the rows
+_COPIES = 6  # of a block of scores, which for the qs kernel holds all the rows
 _ITERATED = 1e-7  # the share of a column that iterating on effects may leave behind
 
 

@@ -21,7 +21,8 @@ from weakiv._typing import Array
 _NEAREST = 24  # residuals that a step usually passes at most
 _REMEMBERED = 20_000  # fits: most points are visited more than once
 _JITTER = 1e-11  # of the outcome's size
-_MANY_ROWS = 20_000  # from which the shortcut pays
+_BATCH = 2**18  # floats in the outcomes that are solved at a time
+_MANY_ROWS = 10_000  # for each control, from which the shortcut pays
 _BAND = 5  # rows near the subsample's fit, for each row of the subsample
 _OPTIMAL = 1e-9  # a gain in the loss per unit step that is rounding
 
@@ -53,15 +54,16 @@ class Regressions:
         self.known = scatter(len(bounds), 4 + len(bounds)) / np.pi
         theta = self.center + self.width * self.known
         basis = first_basis(controls) if controls.size else np.zeros(0, int)
-        first = (
-            basis[None]
-            if len(outcome) >= _MANY_ROWS
-            else self._solve(theta[:1], basis[None])[2]
-        )
-        # With many rows a subsample gives each fit its start.
-        self.bases = np.repeat(first, len(theta), axis=0)
-        if len(outcome) < _MANY_ROWS:
-            self.bases = self._solve(theta, self.bases)[2]
+        self.bases = np.repeat(basis[None], len(theta), axis=0)
+        # With many rows a subsample gives each fit its start instead.
+        self._long = len(outcome) >= _MANY_ROWS * max(controls.shape[1], 2)
+        if not self._long:
+            self.bases[:] = self._solve(theta[:1], basis[None])[2]
+            for part in np.array_split(
+                np.arange(len(theta)),
+                min(1 + len(theta) * len(outcome) // _BATCH, len(theta)),
+            ):
+                self.bases[part] = self._solve(theta[part], self.bases[part])[2]
 
     def __call__(self, theta: Array) -> tuple[Array, Array]:
         """Return the residuals and the scores, each (N, n)."""
@@ -71,7 +73,7 @@ class Regressions:
             self._solved.get(key, self.bases[i])
             for key, i in zip(keys, nearest, strict=True)
         ]
-        if len(self.outcome) >= _MANY_ROWS and self.controls.size:
+        if self._long and self.controls.size:
             for i in (i for i, key in enumerate(keys) if key not in self._solved):
                 starts[i] = self._shortcut(
                     self.outcome - self.endogenous @ theta[i], starts[i]

@@ -273,7 +273,7 @@ class Problems:
         if not brief or test.level_of_s(process) is not None:
             return False
         if isinstance(test, Projection):
-            return name != self.test_name(None) or len(problem.others) > 1
+            return name not in ("ar", self.test_name(None)) or len(problem.others) > 1
         return process.k > _VERY_MANY and not self.space(self.tested)[0].homoskedastic
 
     def read_params(self, params: Params) -> list[str]:

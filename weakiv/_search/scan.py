@@ -24,9 +24,9 @@ _MOST_POINTS = 12  # a scan has 2**(6 + 2p) points, up to 2 to this power
 # points are pulled whatever their S, since a plateau's height says nothing.
 _LOWEST, _DIPS, _BLIND = 6, 24, 8
 _DIGITS = 4  # minima whose coordinates agree to these are one
-_TRIALS = 16  # for each parameter: the points at which a sketch is exact
-# Of a sketch's minima that differ in so many digits, the best so many go on to all the rows.
-_SKETCH_DIGITS, _POLISHED = 2, 6
+# A sketch's minima are distinct if they differ in the first number of digits. The best few go on
+# to all the rows, and so do others that an error in the variance could make the best.
+_SKETCH_DIGITS, _POLISHED, _NEARLY_BEST = 2, 6, 2
 _NARROW = 0.1  # a focus is scanned if it is this share of the range, or less
 # A focus reaches this many times as far from zero as the minimum, or as its errors' span.
 _FOCUS, _SPAN = 4, 5
@@ -65,7 +65,7 @@ def global_minima(
         """Descend from the scan's low points, and return how many are undefined."""
         small = None
         if isinstance(process, SampleProcess):
-            small = sketch(process, np.vstack([hints, theta[: _TRIALS * p]]))
+            small = sketch(process, np.vstack([hints, theta]))
         on = small or process
         heights = heights_at(on, theta)
         starts = np.vstack([hints, theta[_low_points(points, heights)]])
@@ -75,7 +75,8 @@ def global_minima(
             )
         found = descended(on, starts)
         if small:
-            starts = _ranked(process, [found], _SKETCH_DIGITS)[0][:_POLISHED]
+            starts, values, _ = _ranked(process, [found], _SKETCH_DIGITS)
+            starts = starts[: max(_POLISHED, np.sum(values < _NEARLY_BEST * values[0]))]
             if (
                 objective is None and not small.true_noise
             ):  # another covariance has other dips
