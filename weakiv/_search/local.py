@@ -51,7 +51,7 @@ def local_minima(
 
     def own(theta: Array) -> Array:
         return process.map(
-            lambda x: process.expansions(x.theta, order)[:, : 1 + free], theta
+            lambda x: process.moments(x.theta, order).value[:, : 1 + free], theta
         )
 
     return descend(
