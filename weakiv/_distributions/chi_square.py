@@ -13,10 +13,8 @@ from scipy import special
 from weakiv._distributions.roots import quantile
 from weakiv._typing import Array
 
-_SHORT_SUM, _LONG_ARRAY = (
-    30,
-    200,
-)  # the most df, and the fewest values, for which it pays
+# The most df, and the fewest values, for which a finite sum beats the gamma function.
+_SHORT_SUM, _LONG_ARRAY = 30, 200
 _NO_TAIL = 1e4  # where the tail has long been 0
 
 

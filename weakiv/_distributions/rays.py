@@ -133,16 +133,27 @@ def share_rays(k: int, p: int) -> Rays:
 
 
 def passages(
-    excess: Callable[[Array], Array], k: int, grid: tuple[float, ...], steps: int
+    excess: Callable[[Array], Array],
+    k: int,
+    grid: tuple[float, ...],
+    steps: int,
+    *,
+    once: bool = False,
 ) -> tuple[Array, Array, Array]:
     """Find where ``excess(radius)`` changes sign along each ray.
 
     It is first evaluated at the radii whose tail probabilities are ``grid``. Returns
     whether each ray starts at or above zero, and for each passage in turn its
     squared radius and its sense: 1 up, -1 down, and 0 where a ray has no more.
+    ``once`` says that a ray which has reached zero stays above it.
     """
     squares = np.r_[0, special.chdtri(k, grid)]
-    values = np.array([excess(radius) for radius in np.sqrt(squares)])
+    seen = []
+    for radius in np.sqrt(squares):
+        seen.append(excess(radius))
+        if once and (seen[-1] >= 0).all():
+            break
+    values = np.array(seen)
     senses = np.diff((values >= 0).astype(np.int8), axis=0)
     order = np.cumsum(senses != 0, axis=0, dtype=np.int8)
     roots = np.zeros((order.max(initial=0), *values.shape[1:]))

@@ -32,8 +32,8 @@ _ERRORS, _SPREADS = 10, 3
 def columns_of(design: LinearDesign) -> Columns:
     """Return orthogonal controls and instruments, and X and y less their fit on W."""
     # The controls' span is all that matters, so they may be taken out of every column.
-    basis = design.evaluate(design.basis) * np.sqrt(design.nobs)
-    rest = design.evaluate(design.residual(design.q))
+    basis = np.asfortranarray(design.evaluate(design.basis) * np.sqrt(design.nobs))
+    rest = np.asfortranarray(design.evaluate(design.residual(design.q)))
     return Columns(
         basis[:, design.w],
         basis[:, design.z],

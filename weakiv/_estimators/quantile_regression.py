@@ -87,9 +87,8 @@ class Regressions:
         """Return a basis that is most likely the solution's, given any basis."""
         w, (nobs, q) = self.controls, self.controls.shape
         size = int((q * nobs) ** (2 / 3) / 2)
-        rows = np.r_[
-            basis, np.setdiff1d(np.arange(0, nobs, max(nobs // size, 1)), basis)
-        ]
+        spaced = np.arange(0, nobs, max(nobs // size, 1))
+        rows = np.r_[basis, spaced[~np.isin(spaced, basis)]]
         basis = rows[
             solve(w[rows], outcome[None, rows], self.tau, np.arange(q)[None])[2][0]
         ]

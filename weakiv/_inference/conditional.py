@@ -94,7 +94,7 @@ class Conditional(Test):
     def pvalues(self, nulls: Nulls) -> Array:
         """Return the p-value at each null."""
         rays, out = self.rays(nulls.process), np.empty(len(nulls))
-        _ = nulls.value  # for all batches at once
+        _ = nulls.frame  # for all batches at once
         for rows in batches(len(nulls), len(rays) * self.width(nulls.process)):
             law = self.law(nulls[rows])
             out[rows] = law.on(rays)(law.statistic) @ rays.weights
@@ -111,7 +111,7 @@ class Conditional(Test):
         if not unsure.size:
             return out
         nulls = nulls[unsure]
-        _ = nulls.value
+        _ = nulls.frame
         close = np.zeros(len(nulls), dtype=bool)
         margin = _FEW_MARGIN if process.k <= _FEW_MOMENTS else _MANY_MARGIN
         for rows in batches(len(unsure), len(pilot) * self.width(process)):

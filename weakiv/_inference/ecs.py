@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from weakiv import _checks
-from weakiv._distributions.rays import COARSE, SPARSE, Rays
+from weakiv._distributions.rays import COARSE, SPARSE, Rays, mass, passages
 from weakiv._inference.ar import AR
 from weakiv._inference.base import Sided, Test
 from weakiv._inference.conditional import Law, Tails, searched
@@ -123,18 +123,19 @@ class ECS(WholeProcess, Sided):
             def two_sided(threshold: Array) -> Array:
                 shifted = fixed[0] - self.rate * threshold[:, None, None]
                 # The statistic is convex: from below, it passes just once.
-                once = (_log_sum(shifted.copy()) < -_CLEARLY).all()
+                at_zero = _log_sum(shifted.copy())
+                once = bool((at_zero < -_CLEARLY).all())
 
                 def excess(rho: Array) -> Array:
+                    if not np.any(rho):
+                        return np.repeat(at_zero, len(rays), axis=1)
                     safe = self.rate * (np.max(rho) ** 2 - threshold.min()) < _SAFE - 10
                     return (_log_sum_near_zero if safe else _log_sum)(
                         exponents(rho, shifted)
                     )
 
-                tails = searched(
-                    excess, nulls.process.k, SPARSE if once else COARSE, _STEPS
-                )
-                return tails(0 * threshold)
+                k, grid = nulls.process.k, SPARSE if once else COARSE
+                return mass(passages(excess, k, grid, _STEPS, once=once), k)
 
             return (
                 searched(one_sided, nulls.process.k, COARSE, _STEPS)

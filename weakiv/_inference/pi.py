@@ -133,14 +133,11 @@ class PI(Simulated):
         """Return the minimax regret weight at each null."""
         out = np.ones(len(nulls))
         if nulls.process.k > nulls.process.p:
-            table, _ = (
-                self._table(nulls.process),
-                nulls.moments,
-            )  # for all batches at once
+            table = self._table(nulls.process)
+            _ = nulls.moments, nulls.frame  # for all batches at once
             for rows in batches(len(nulls), _FLOATS * self.count(nulls.process)):
-                out[rows] = table.minimax(table.average(*self._geometry(nulls[rows])))[
-                    0
-                ]
+                power = table.average(*self._geometry(nulls[rows]))
+                out[rows] = table.minimax(power)[0]
         return out
 
     def pvalues(self, nulls: Nulls) -> Array:

@@ -118,43 +118,59 @@ class Projection(Test):
             & (top >= 0)
             & (joint.ceiling(view.parent.at(best).tested) >= hopeless)
         )
-        if not open_.any():
-            return best
-        costly = joint.simulated
-        # Where each test is costly, a cheap relative of it says where to look.
-        guide = CLC(alpha=self.alpha, weight=_GUIDE_WEIGHT) if costly else joint
-        scan = view.scan(nulls.theta[open_], _SPIKY_DOUBLINGS if joint.spiky else 0)
-        tries = np.hstack([restricted[open_], scan])
-        count = _SPIKES if joint.spiky else min(len(view.modes), _PEAKS)
-        peaks = _peaks(
-            view.others[0], tries, _heights(view.parent, guide, tries), count
-        )
-        starts = np.hstack([best[open_, None], peaks])
-        ends = _climb(
-            view,
-            guide,
-            starts,
-            0 if joint.spiky else hopeless * DEMOTED,
-            np.inf if costly else enough,
-            _ROUNDS + 2 * view.q,
-        )
-        heights = _heights(view.parent, joint, ends)
-        if not costly:
-            best[open_] = _top(ends, heights)
-            return best
-        ends = np.hstack([ends, starts[:, :1]])
-        heights = np.column_stack([heights, top[open_]])
-        found, reached = _top(ends, heights), heights.max(axis=1)
-        near = (reached > (_WITHIN_REACH * self.alpha if screen else 0)) & (
-            reached < enough
-        )
-        if near.any():
-            last = _climb(
-                view, joint, found[near, None], hopeless, enough, _COSTLY_ROUNDS
+        if open_.any():
+            best[open_] = _peak(
+                view,
+                joint,
+                restricted[open_],
+                best[open_],
+                top[open_],
+                hopeless,
+                enough,
             )
-            found[near] = last[:, 0]
-        best[open_] = found
         return best
+
+
+def _peak(
+    view: Concentrated,
+    joint: Test,
+    restricted: Array,
+    best: Array,
+    top: Array,
+    hopeless: float,
+    enough: float,
+) -> Array:
+    """Return the highest points found from the restricted minima, (N, C, p), and a scan.
+
+    ``best`` is the least of those minima, and ``top`` its p-value. A climb ends once the
+    p-value is ``enough``, and none starts below ``hopeless``.
+    """
+    costly = joint.simulated
+    # Where each test is costly, a cheap relative of it says where to look.
+    guide = CLC(alpha=joint.alpha, weight=_GUIDE_WEIGHT) if costly else joint
+    scan = view.scan(best[:, view.kept], _SPIKY_DOUBLINGS if joint.spiky else 0)
+    tries = np.hstack([restricted, scan])
+    count = _SPIKES if joint.spiky else min(len(view.modes), _PEAKS)
+    peaks = _peaks(view.others[0], tries, _heights(view.parent, guide, tries), count)
+    ends = _climb(
+        view,
+        guide,
+        np.hstack([best[:, None], peaks]),
+        0 if joint.spiky else hopeless * DEMOTED,
+        np.inf if costly else enough,
+        _ROUNDS + 2 * view.q,
+    )
+    heights = _heights(view.parent, joint, ends)
+    if not costly:
+        return _top(ends, heights)
+    ends, heights = np.hstack([ends, best[:, None]]), np.column_stack([heights, top])
+    found, reached = _top(ends, heights), heights.max(axis=1)
+    within_reach = _WITHIN_REACH * joint.alpha if hopeless else 0
+    near = (reached > within_reach) & (reached < enough)
+    if near.any():
+        last = _climb(view, joint, found[near, None], hopeless, enough, _COSTLY_ROUNDS)
+        found[near] = last[:, 0]
+    return found
 
 
 def _heights(parent: MomentProcess, test: Test, points: Array) -> Array:

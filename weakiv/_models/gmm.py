@@ -409,6 +409,5 @@ class Equations:
 
     def __call__(self, theta: Array) -> Array:
         with np.errstate(all="ignore"):
-            return np.hstack(
-                [f(theta, pieces)[:, None] * z for f, pieces, z in self.parts]
-            )
+            terms = [f(theta, pieces)[:, None] * z for f, pieces, z in self.parts]
+        return terms[0] if len(terms) == 1 else np.hstack(terms)

@@ -33,6 +33,7 @@ _MOST_TILT = 1.5  # in logs
 _SHRUNK, _RESTORED = 0.7, 0.4
 # The range in which an autocorrelation is believed. Predetermined instruments bias it down.
 _PERSISTENCE = 0, 0.9
+# The most by which a kernel's long-run variance is raised towards the periods' own.
 _MOST_DOUBT = 0.15
 _LEAST_LEFT = 0.25  # of the variance, once the square of the total is taken out
 

@@ -25,9 +25,8 @@ from weakiv._typing import Array
 
 # The normal scores at which the quantiles are taken. Between and beyond them z* is linear.
 _ANCHORS = np.array([-2.4, -1.5, -0.75, 0, 0.75, 1.5, 2.4])
-_NEAR_ZERO = (
-    0.25  # added to both squares in the tilt, since z and z* do not vanish together
-)
+# Added to both squares in the tilt, since z and z* do not vanish together.
+_NEAR_ZERO = 0.25
 
 
 @dataclass(frozen=True)

@@ -225,6 +225,7 @@ class Nulls:
             "level",
             "value",
             "g",
+            "frame",
             "unrestricted",
         }:
             vars(part)[name] = vars(self)[name][rows]

@@ -27,9 +27,8 @@ _TRIALS, _HELD_OUT = (32, 128), 16
 # There a moment may err by the first, in standard errors, plus the second share of itself,
 # and its variance by the last factor.
 _ERROR, _RELATIVE_ERROR, _VARIANCE_ERROR = 0.01, 1e-3, 1.5
-_RANK = (
-    1e-7  # a direction of the trial terms below this share of the largest is left alone
-)
+# A direction of the trial terms below this share of the largest is left alone.
+_RANK = 1e-7
 _SAME = 1e-9  # the relative gap at which a function of some rows is that of all
 
 

@@ -16,18 +16,16 @@ from weakiv._moments.process import MomentProcess
 from weakiv._numerics.linalg import squared
 from weakiv._search.alternatives import line_grid
 from weakiv._search.line import wrap
+from weakiv._search.local import PIECES
 from weakiv._search.minima import minima
 from weakiv._typing import Array
 
 _MANY = 40  # moments, beyond which a survey takes longer than the eigenvalues
-_NEARLY_REAL = (
-    1e-3  # radians: rounding can turn a close pair of roots into a complex one
-)
+# In radians: rounding can turn a close pair of roots into a complex one.
+_NEARLY_REAL = 1e-3
 _EVEN = 49  # points, which find the gaps between pieces
-_STEPS = np.array(
-    [1.0, 2.0, 3.2, 5.0, 9.0, 20.0]
-)  # standard errors beside each minimum
-_MODES = 12
+# Standard errors beside each minimum.
+_STEPS = np.array([1.0, 2.0, 3.2, 5.0, 9.0, 20.0])
 _ENDS = -np.pi / 2, np.pi / 2
 
 
@@ -49,7 +47,7 @@ def level_grid(process: MomentProcess, level: float) -> Array:
 
 
 def _around_minima(process: MomentProcess) -> Array:
-    modes = minima(process).rivals(_MODES)
+    modes = minima(process).rivals(PIECES)
     rates = np.sqrt(squared(np.nan_to_num(process.at(modes).d[:, 0])))
     at = process.coordinates(modes)
     near = at + np.outer(1 / np.maximum(rates, 1), np.r_[-_STEPS, 0, _STEPS])

@@ -17,6 +17,7 @@ from weakiv._typing import Array
 # Added to D D', it caps a standard error at about a twentieth of the whole range.
 FLAT = 30.0
 RIVAL = 50.0  # S further above its minimum than this is rejected by every test
+PIECES = 12  # local minima of S, around each of which a set is looked for
 # Steps of iterated GMM: enough to leave a plateau, and descent does the rest.
 _PULLS = 3
 

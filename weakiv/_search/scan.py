@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 
 from weakiv._moments.process import MomentProcess
 from weakiv._moments.rows import SampleProcess
-from weakiv._moments.sketch import sketch
+from weakiv._moments.sketch import Sketch, sketch
 from weakiv._numerics.points import scatter
 from weakiv._search.local import FLAT, Minima, local_minima, pull
 from weakiv._search.scales import Magnitudes
@@ -52,7 +52,7 @@ def global_minima(
     descended again on all the rows.
     """
     p, order = process.p, tuple(range(process.p))
-    power, stages = min(6 + 2 * p, _MOST_POINTS), []
+    power, stages = min(6 + 2 * p, _MOST_POINTS), list[tuple[Array, Array, Array]]()
 
     def descended(on: MomentProcess, starts: Array) -> tuple[Array, Array, Array]:
         expansion = partial(objective.expansion, on) if objective else None
@@ -60,6 +60,16 @@ def global_minima(
 
     def heights_at(on: MomentProcess, theta: Array) -> Array:
         return objective.value(on, theta) if objective else on.map(lambda x: x.s, theta)
+
+    def unpolished(small: Sketch, found: tuple[Array, Array, Array]) -> Array:
+        """Return the sketch's best minima, but for those that an earlier scan has found."""
+        starts, values, _ = _ranked(process, [found], _SKETCH_DIGITS)
+        starts = starts[: max(_POLISHED, np.sum(values < _NEARLY_BEST * values[0]))]
+        if not stages:
+            return starts
+        known = descended(small, _ranked(process, stages)[0])[0]
+        gaps = _places(process, starts)[:, None] - _places(process, known)
+        return starts[np.abs(gaps).max(axis=2).min(axis=1) > 10.0**-_DIGITS]
 
     def explore(points: Array, theta: Array, hints: Array) -> int:
         """Descend from the scan's low points, and return how many are undefined."""
@@ -75,13 +85,13 @@ def global_minima(
             )
         found = descended(on, starts)
         if small:
-            starts, values, _ = _ranked(process, [found], _SKETCH_DIGITS)
-            starts = starts[: max(_POLISHED, np.sum(values < _NEARLY_BEST * values[0]))]
-            if (
-                objective is None and not small.true_noise
-            ):  # another covariance has other dips
+            starts = unpolished(small, found)
+            # Another covariance has other dips.
+            if objective is None and not small.true_noise:
                 heights = heights_at(process, theta)
                 starts = np.vstack([starts, theta[_low_points(points, heights)]])
+            if not len(starts):
+                return int(np.isnan(heights).sum())
             found = descended(process, starts)
         stages.append(found)
         return int(np.isnan(heights).sum())
@@ -123,15 +133,19 @@ def _ranked(
     # Of minima that tie, as in a model with a symmetry, the first stage's leads.
     late = np.arange(len(values)) >= len(stages[0][1])
     ranked = np.argsort(np.where(late, _tie(values), values), kind="stable")
-    places = process.coordinates(found[ranked])
-    if np.isfinite(process.bounds).all():
-        places = np.hstack(
-            [places, Magnitudes(process.bounds).coordinates(found[ranked])]
-        )
+    places = _places(process, found[ranked])
     first = np.unique(np.round(places, digits), axis=0, return_index=True)[1]
     distinct = ranked[np.sort(first)]
     tied = values <= _tie(values.min())
     return found[distinct], values[distinct], bool(converged[tied].any())
+
+
+def _places(process: MomentProcess, theta: Array) -> Array:
+    """Return coordinates in which points of any size can be told apart."""
+    places = process.coordinates(theta)
+    if not np.isfinite(process.bounds).all():
+        return places
+    return np.hstack([places, Magnitudes(process.bounds).coordinates(theta)])
 
 
 def _tie(values: Array) -> Array:

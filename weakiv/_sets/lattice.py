@@ -33,10 +33,12 @@ _FURTHEST = 14.5  # the log of twice the last finite point, a million units out
 _LOG_SHARE = 7  # on an infinite axis, this many units of the log count as a radian
 # A cell is in doubt if its margin is nearer to 0 than this share of the change across it.
 _DOUBT = 0.7
+# An error in the margin that simulation makes anyway, and one that moves the boundary by this
+# share of a cell.
+_DRAWS_ERROR, _OF_CELL = 0.02, 0.1
 _INFINITY = 1e6  # units from the centre, at which a test is asked about infinity
-_CLOSING = 0.3 ** np.arange(
-    1, 14
-)  # radii of directions, down to a tenth of a millionth
+# Radii of directions, down to a tenth of a millionth.
+_CLOSING = 0.3 ** np.arange(1, 14)
 
 
 @dataclass(frozen=True)
@@ -146,9 +148,8 @@ def fill(test: Test, process: MomentProcess, resolution: int) -> Lattice:
         hull + np.ptp(hull, axis=0) * _HULL_MARGIN * np.array([[-1], [1]]), 0, 1
     )
     boxes = [hull]
-    if (
-        resolution >= _FIRST_LOOK
-    ):  # a first look often shows that the region is much smaller
+    # A first look often shows that the region is much smaller.
+    if resolution >= _FIRST_LOOK:
         first = refine(
             margin, seeds, _axes(boxes, resolution // 4, warp), test.simulated
         )
@@ -209,7 +210,8 @@ def refine(
         if stride == 1:
             return Lattice(axes, margins, int(np.isnan(margins[known]).sum()))
         seeded = ndimage.maximum_filter(sown, stride + 1)[level]
-        wanted = _unsettled(margins[level], seeded, stride, 1 if costly else 3)
+        smooth = costly and stride == 2
+        wanted = _unsettled(margins[level], seeded, stride, 1 if costly else 3, smooth)
         stride //= 2
         margins[(slice(None, None, stride),) * p] = _doubled(margins[level])
 
@@ -249,10 +251,13 @@ def _core(test: Test, process: MomentProcess) -> tuple[Array, Array]:
     return nodes.cells[1, s <= s.min() + rise], hull
 
 
-def _unsettled(margins: Array, seeded: Array, stride: int, around: int) -> Array:
+def _unsettled(
+    margins: Array, seeded: Array, stride: int, around: int, smooth: bool
+) -> Array:
     """Mark, on the full lattice, the points of cells in which the margin may reach 0.
 
-    How fast the margin can change is judged from a block of cells ``around`` wide.
+    How fast the margin can change is judged from a block of cells ``around`` wide. With
+    ``smooth``, a cell is settled if interpolation errs by less than the test's draws do.
     """
     p = margins.ndim
     views = list(itertools.product([slice(-1), slice(1, None)], repeat=p))
@@ -261,11 +266,24 @@ def _unsettled(margins: Array, seeded: Array, stride: int, around: int) -> Array
     doubt = np.minimum(np.abs(low), np.abs(high)) < _DOUBT * ndimage.maximum_filter(
         np.nan_to_num(high - low), around
     )
+    if smooth:
+        errors = _interpolation_errors(margins)
+        worst = np.max([errors[view] for view in views], axis=0)
+        doubt &= ~(worst < np.maximum(_DRAWS_ERROR, _OF_CELL * (high - low)))
     doubt |= (low < 0) & np.any([seeded[view] for view in views], axis=0)
     doubt |= np.isnan(corners).any(axis=0) & ~np.isnan(corners).all(axis=0)
     centers = np.zeros([stride * (n - 1) + 1 for n in margins.shape], dtype=bool)
     centers[(slice(stride // 2, None, stride),) * p] = doubt
     return ndimage.maximum_filter(centers, stride + 1)
+
+
+def _interpolation_errors(margins: Array) -> Array:
+    """Return about how far a straight line misses the margin halfway to each neighbour."""
+    total = np.zeros(margins.shape)
+    for axis in range(margins.ndim):
+        ends = [(int(j == axis),) * 2 for j in range(margins.ndim)]
+        total += np.pad(np.abs(np.diff(margins, 2, axis)), ends, "edge") / 8
+    return total
 
 
 def _doubled(values: Array) -> Array:

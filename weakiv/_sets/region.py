@@ -12,6 +12,7 @@ from weakiv._inference.base import Test
 from weakiv._inference.projection import Projection, concentrated
 from weakiv._moments.process import MomentProcess
 from weakiv._search.concentrated import Concentrated
+from weakiv._search.local import PIECES
 from weakiv._search.minima import minima
 from weakiv._sets.lattice import Lattice, accepts_infinity, fill, read_resolution
 from weakiv._sets.line import Accepted, invert
@@ -21,7 +22,6 @@ from weakiv._typing import Array
 # The mean number of accepted points in a row, along the axes: with the first, no other
 # lattice is tried, and with fewer than the second, this one gives no figure.
 _THICK, _THIN = 4.0, 2.0
-_MODES = 12  # local minima of S, around each of which a piece is looked for
 
 
 class Region:
@@ -129,7 +129,7 @@ class Region:
 
     def _modes(self) -> Array:
         """Return the points around which the region is likeliest to have a piece."""
-        return minima(self.process).rivals(_MODES)
+        return minima(self.process).rivals(PIECES)
 
     @property
     def _steps(self) -> int:
