@@ -27,11 +27,16 @@ _STRENGTHS, _NODES = np.sinh(np.linspace(0, 5.5, 45)), 13
 
 def log_bessel(x: Array, k: int) -> Array:
     r"""Return :math:`\log (x^{-\nu} I_\nu(x))` less its value at 0, for nu = k/2 - 1."""
-    return x + _scaled_log_bessel(k)(np.log1p(x))
+    return x + scaled_log_bessel(x, k)
+
+
+def scaled_log_bessel(x: Array, k: int) -> Array:
+    """Return the same less x, which keeps its digits when x is huge."""
+    return _spline(k)(np.log1p(x))
 
 
 @lru_cache(maxsize=16)
-def _scaled_log_bessel(k: int) -> interpolate.CubicSpline:
+def _spline(k: int) -> interpolate.CubicSpline:
     """Tabulate it: the Bessel function itself is slow, and fails at both extremes."""
     x, nu = np.expm1(_KNOTS), k / 2 - 1
     small, large = x <= 1 + nu, x > _ASYMPTOTIC

@@ -28,6 +28,7 @@ class Outcome:
     critical_value: float
     details: dict[str, Any] = field(default_factory=dict)
     mc_error: float = 0.0
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +39,8 @@ class Test(ABC):
     falls_with_s: ClassVar[bool] = False  # whether only S decides the p-value
     # Whether the p-value also has narrow peaks where S is stationary but not least.
     spiky: ClassVar[bool] = False
+    # Whether it aims at stated alternatives, so that its p-value can peak where S is high.
+    aimed: ClassVar[bool] = False
     alpha: float
 
     @property

@@ -13,6 +13,7 @@ from weakiv._inference.clr import CLR
 from weakiv._inference.cqlr import CQLR, PointwiseQLR
 from weakiv._inference.ecs import ECS
 from weakiv._inference.ecs_sphere import SphereECS
+from weakiv._inference.nonsimilar import Nonsimilar
 from weakiv._inference.pi import PI
 from weakiv._inference.pstar import PStar
 from weakiv._inference.score import JK, K
@@ -32,6 +33,7 @@ TESTS: dict[str, type[Test]] = {
     "ecs_sphere": SphereECS,
     "wap": WAP,
     "pois": POIS,
+    "nonsimilar": Nonsimilar,
     "pstar": PStar,
     "conditional": UserStatistic,
 }

@@ -165,6 +165,11 @@ class Draws:
         """The seed of the draws. A generator is used once, here."""
         return _checks.seed(self.rng)
 
+    def handed_to(self, other: "Draws") -> Any:
+        """Return a test that does this one's work, with this one's seed."""
+        vars(other)["seed"] = self.seed
+        return other
+
 
 @dataclass(frozen=True, kw_only=True)
 class Simulated(Draws, Test):

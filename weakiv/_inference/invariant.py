@@ -18,7 +18,7 @@ from weakiv._distributions.chi_square import chi2_quantile
 from weakiv._distributions.rays import Rays, angle_rays
 from weakiv._distributions.roots import z_margin
 from weakiv._exceptions import UnavailableError
-from weakiv._inference.base import Outcome
+from weakiv._inference.base import Outcome, Sided
 from weakiv._inference.conditional import Conditional, Law, searched
 from weakiv._moments.process import MomentProcess, Nulls
 from weakiv._typing import Array
@@ -136,3 +136,21 @@ def bearings(nulls: Nulls, targets: Array) -> tuple[Array, Array]:
     unit = np.sqrt(omega[1, 1] / np.einsum("na,ab,nb->n", b, omega, b))[:, None]
     c = np.outer(b[:, 1], targets[:, 0]) - np.outer(b[:, 0], targets[:, 1])
     return c * unit, b @ omega @ targets.T * unit / np.sqrt(np.linalg.det(omega))
+
+
+def bearings_of(nulls: Nulls, beta: Array) -> tuple[Array, Array]:
+    """Return the same for alternatives (M,) in the parameter's own units."""
+    linear = nulls.process.linear
+    assert linear
+    u = (beta - linear.center) / linear.scale[0]
+    c, d = bearings(nulls, np.column_stack([np.ones(len(u)), -u]))
+    return c * (nulls.theta != beta), d
+
+
+def check_side(test: Sided, against: float, null: Nulls) -> None:
+    """Refuse a one-sided test that aims at the other side of its null."""
+    if test.side * (against - null.theta.item()) < 0:
+        raise ValueError(
+            f"against={against!r} is not {test.alternative} than the null. "
+            "Change it, or change alternative."
+        )

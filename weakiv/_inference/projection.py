@@ -145,18 +145,19 @@ def _peak(
     ``best`` is the least of those minima, and ``top`` its p-value. A climb ends once the
     p-value is ``enough``, and none starts below ``hopeless``.
     """
-    costly = joint.simulated
+    costly = joint.simulated and not joint.aimed
     # Where each test is costly, a cheap relative of it says where to look.
     guide = CLC(alpha=joint.alpha, weight=_GUIDE_WEIGHT) if costly else joint
-    scan = view.scan(best[:, view.kept], _SPIKY_DOUBLINGS if joint.spiky else 0)
+    anywhere = joint.spiky or joint.aimed
+    scan = view.scan(best[:, view.kept], _SPIKY_DOUBLINGS if anywhere else 0)
     tries = np.hstack([restricted, scan])
-    count = _SPIKES if joint.spiky else min(len(view.modes), _PEAKS)
+    count = _SPIKES if anywhere else min(len(view.modes), _PEAKS)
     peaks = _peaks(view.others[0], tries, _heights(view.parent, guide, tries), count)
     ends = _climb(
         view,
         guide,
         np.hstack([best[:, None], peaks]),
-        0 if joint.spiky else hopeless * DEMOTED,
+        0 if anywhere else hopeless * DEMOTED,
         np.inf if costly else enough,
         _ROUNDS + 2 * view.q,
     )

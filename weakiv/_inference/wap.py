@@ -8,6 +8,7 @@ over J alternatives :math:`(\beta_j, \lambda_j)`, with B the Bessel term. The te
 (N, rays, J).
 """
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -21,7 +22,9 @@ from weakiv._distributions.bessel import log_bessel
 from weakiv._distributions.rays import FINE, mass, passages
 from weakiv._distributions.roots import open_quantile
 from weakiv._inference.base import Outcome, Sided, Test, pivots
-from weakiv._inference.invariant import Invariant, bearings, finite_r
+from weakiv._inference.conditional import Draws
+from weakiv._inference.invariant import Invariant, bearings_of, check_side, finite_r
+from weakiv._inference.joint_wap import JointWAP, check_joint, read_concentration
 from weakiv._moments.process import MomentProcess, Nulls
 from weakiv._typing import Array
 
@@ -31,16 +34,8 @@ _STEPS = 12  # of false position along a ray, inside that search
 _TILT = 25.0
 
 
-def _bearings(nulls: Nulls, beta: Array) -> tuple[Array, Array]:
-    linear = nulls.process.linear
-    assert linear
-    u = (beta - linear.center) / linear.scale[0]
-    c, d = bearings(nulls, np.column_stack([np.ones(len(u)), -u]))
-    return c * (nulls.theta != beta), d
-
-
 @dataclass(frozen=True, kw_only=True)
-class WAP(Invariant):
+class WAP(Draws, Invariant):
     """The log of the likelihood ratio in their Corollary 1, or in eq. 6.5."""
 
     label = "WAP"
@@ -48,7 +43,21 @@ class WAP(Invariant):
     kind: str = "plain"
 
     def __post_init__(self) -> None:
-        _ = self.support, self.form
+        super().__post_init__()
+        object.__setattr__(self, "weights", copy.deepcopy(self.weights))
+        _ = self.form
+
+    def check(self, process: MomentProcess) -> None:
+        """Refuse a process on which the test does not exist."""
+        if process.is_line:
+            super().check(process)
+            _ = self.support
+            return
+        check_joint(self.label, process)
+        if self.form == "unbiased":
+            raise ValueError(
+                "kind='unbiased' is for one endogenous regressor. Use 'efficient' or 'plain'."
+            )
 
     @property
     def form(self) -> str:
@@ -78,6 +87,15 @@ class WAP(Invariant):
 
     def simplest(self, process: MomentProcess) -> Test:
         """Return the test that does the work."""
+        if process.p > 1:
+            return self.handed_to(
+                JointWAP(
+                    alpha=self.alpha,
+                    weights=self.weights,
+                    kind=self.form,
+                    draws=self.draws,
+                )
+            )
         unbiased = self.form == "unbiased"
         return _Unbiased(alpha=self.alpha, weights=self.weights) if unbiased else self
 
@@ -88,7 +106,7 @@ class WAP(Invariant):
     def statistic(self, s: Array, score: Array, r: Array, nulls: Nulls) -> Array:
         """Return the statistic. The first axis runs over the nulls."""
         beta, strength, weight = self.support.T
-        c, d = (x[:, None] * np.sqrt(strength) for x in _bearings(nulls, beta))
+        c, d = (x[:, None] * np.sqrt(strength) for x in bearings_of(nulls, beta))
         s, score, r, k = s[..., None], score[..., None], r[..., None], nulls.process.k
         given = np.log(weight) - d**2 / 2
         cross, plain = 2 * c * d * score * np.sqrt(r), c**2 * s + d**2 * r
@@ -190,14 +208,26 @@ def _above_line(log_ratio: Array, run: Array, tilt: Array) -> Array:
 
 
 @dataclass(frozen=True, kw_only=True)
-class POIS(Invariant, Sided):
+class POIS(Draws, Invariant, Sided):
     """The point optimal test: their eq. 5.15 if one-sided, and eq. 6.5 if not."""
 
     label = "POIS"
     against: Any = None
-    concentration: float | None = None
+    concentration: Any = None
 
-    def __post_init__(self) -> None:
+    def check(self, process: MomentProcess) -> None:
+        """Refuse a process on which the test does not exist."""
+        if not process.is_line:
+            check_joint(self.label, process)
+            if self.side:
+                raise ValueError(
+                    "With two regressors there are no sides. For the test that aims at one "
+                    "point alone, use wap_test with that point."
+                )
+            _checks.point("against", self.against, process.p)
+            read_concentration("concentration", self.concentration, process.p)
+            return
+        super().check(process)
         _checks.number("against", self.against)
         if not self.side:
             _checks.positive("concentration", self.concentration)
@@ -209,25 +239,20 @@ class POIS(Invariant, Sided):
 
     def simplest(self, process: MomentProcess) -> Test:
         """Return the test that does the work."""
+        if self.side:
+            return self
         point = [(self.against, self.concentration)]
-        return (
-            self
-            if self.side
-            else WAP(alpha=self.alpha, weights=point, kind="efficient")
-        )
+        test = WAP(alpha=self.alpha, weights=point, kind="efficient", draws=self.draws)
+        return self.handed_to(test).simplest(process)
 
     def statistic(self, s: Array, score: Array, r: Array, nulls: Nulls) -> Array:
         """Return the statistic, or 0 where ``against`` is on the null's side."""
-        c, d = (self.side * x for x in _bearings(nulls, np.array([self.against])))
+        c, d = (self.side * x for x in bearings_of(nulls, np.array([self.against])))
         k = nulls.process.k
         top = c * (s - k) + 2 * d * np.sqrt(r) * score
         return (c >= 0) * top / np.sqrt(2 * k * c**2 + 4 * d**2 * r)
 
     def outcome(self, null: Nulls) -> Outcome:
         """Return all that is reported about a single null."""
-        if self.side * (self.against - null.theta.item()) < 0:
-            raise ValueError(
-                f"against={self.against!r} is not {self.alternative} than the null. "
-                "Change it, or change alternative."
-            )
+        check_side(self, self.against, null)
         return super().outcome(null)

@@ -66,6 +66,7 @@ class Results(Conventional):
     conditional_test = process_tests.conditional_test
     wap_test = invariant_tests.wap_test
     pois_test = invariant_tests.pois_test
+    nonsimilar_test = invariant_tests.nonsimilar_test
     pstar_test = invariant_tests.pstar_test
     plot_conf_sets = plotting.plot_conf_sets
     plot_pvalues = plotting.plot_pvalues

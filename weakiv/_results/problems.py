@@ -69,7 +69,7 @@ class Problem:
                 "their covariance is singular there. Test another value."
             )
         found = self.test.outcome(at.tested)
-        alpha, notes = self.test.alpha, self.cautions
+        alpha, notes = self.test.alpha, self.cautions + found.notes
         details = dict(found.details)
         if "nuisance" in details:
             details["nuisance"] = dict(

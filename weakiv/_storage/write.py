@@ -258,11 +258,10 @@ def process(moments: Any) -> Record:
 
 def options(test: Any) -> Record:
     """Write a test's options. A generator has been used, so its seed stands for it."""
-    found = {
-        n: x for n, x in vars(test).items() if n not in ("rng", "around", "detail")
-    }
-    if found.get("prior") is not None:
-        found["prior"] = found["prior"]._density
+    derived = "rng", "around", "detail", "support"
+    found = {n: x for n, x in vars(test).items() if n not in derived}
+    if "prior" in found:
+        found["prior"] = getattr(found["prior"], "_density", found["prior"])
     return found
 
 

@@ -7,16 +7,16 @@ import pandas as pd
 
 from weakiv import _checks
 from weakiv._design.matrices import read_cov, read_numbers
-from weakiv._inference.catalog import TESTS, make_test
-from weakiv._inference.invariant import bearings
+from weakiv._inference.base import Test
+from weakiv._inference.catalog import kind_of, make_test
+from weakiv._inference.nonsimilar import Nonsimilar
 from weakiv._inference.wap import POIS, WAP
 from weakiv._moments.kronecker import KroneckerProcess
 from weakiv._moments.linear import LinearProcess
 from weakiv._numerics.linalg import whitener
 from weakiv._typing import Array
 from weakiv._work import run, working
-from weakiv.power._limit import Limit, Rule, rule
-from weakiv.power._nonsimilar import least_favourable
+from weakiv.power._limit import Limit, rule
 from weakiv.power._specs import Specs, read_specs
 
 _SCALED = "(beta - beta0) * sqrt(lambda)"
@@ -184,8 +184,7 @@ def envelope(
     Returns
     -------
     Series
-        A nonsimilar envelope is NaN where no least favourable prior with one point holds
-        the size to within 2% of ``alpha``.
+        One row per alternative.
 
     References
     ----------
@@ -199,8 +198,8 @@ def envelope(
     def power(beta: float) -> float:
         if beta == 0:
             return alpha
-        best = _optimal(kind, limit, beta, concentration, alpha)
-        return np.nan if best is None else limit.rates([best], beta)[0]
+        best = _optimal(kind, beta, concentration, alpha).on(limit.process)
+        return limit.rates([rule(best, limit.at(beta))], beta)[0]
 
     with working(n_jobs, progress):
         found = run(power, (scaled / np.sqrt(concentration)).tolist())
@@ -209,25 +208,18 @@ def envelope(
     return series
 
 
-def _optimal(
-    kind: str, limit: Limit, beta: float, concentration: float, alpha: float
-) -> Rule | None:
-    process, pilot = limit.process, limit.at(beta)
-    if kind == "one-sided":
+def _optimal(kind: str, beta: float, concentration: float, alpha: float) -> Test:
+    side = "two-sided"
+    if kind.endswith("one-sided"):
         side = "larger" if beta > 0 else "smaller"
-        return rule(
-            POIS(alpha=alpha, against=beta, alternative=side).on(process), pilot
+    if kind.startswith("nonsimilar"):
+        return Nonsimilar(
+            alpha=alpha, against=beta, concentration=concentration, alternative=side
         )
-    form = {"unbiased": "unbiased", "nonsimilar one-sided": "plain"}.get(
-        kind, "efficient"
-    )
-    test = WAP(alpha=alpha, weights=[(beta, concentration)], kind=form)
-    if not kind.startswith("nonsimilar"):
-        return rule(test.on(process), pilot)
-    target = np.array([[1, (process.center[0] - beta) / process.scale[0, 0]]])
-    return least_favourable(
-        test, limit, abs(bearings(pilot[:1], target)[1].item()) * np.sqrt(concentration)
-    )
+    if kind == "one-sided":
+        return POIS(alpha=alpha, against=beta, alternative=side)
+    form = "unbiased" if kind == "unbiased" else "efficient"
+    return WAP(alpha=alpha, weights=[(beta, concentration)], kind=form)
 
 
 def _homoskedastic(
@@ -262,7 +254,7 @@ def _curves(
     if any(own.get("bootstrap") for _, own in specs.values()):
         raise ValueError("The bootstrap needs rows. Study it with rejection_rates.")
     chosen = [
-        make_test(TESTS[name], alpha, own).on(limit.process)
+        make_test(kind_of(name, own), alpha, own).on(limit.process)
         for name, own in specs.values()
     ]
     table = pd.DataFrame(limit.power(chosen, betas), index, list(specs))

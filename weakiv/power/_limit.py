@@ -14,6 +14,7 @@ from weakiv._distributions.rays import sobol_normals
 from weakiv._inference.base import Test
 from weakiv._inference.clc import combination_pvalues
 from weakiv._inference.invariant import Invariant
+from weakiv._inference.nonsimilar import Nonsimilar, statistic
 from weakiv._inference.pi import PI
 from weakiv._moments.linear import LinearProcess
 from weakiv._moments.process import Moments, Nulls
@@ -120,6 +121,10 @@ def rule(test: Test, pilot: Replicates) -> Rule:
         nodes = spaced_by_r(pilot, test.table_size)
         excess, edges = test.boundary(nodes), np.sqrt(nodes.r[1:] * nodes.r[:-1])
         return lambda x: excess(x.s, x.score, np.searchsorted(edges, x.r)) > 0
+    if isinstance(test, Nonsimilar) and test.side * test.against >= 0:
+        solved = test.solved(pilot)
+        critical = solved.critical_value(test.alpha)
+        return lambda x: statistic(solved, x) > critical
     if isinstance(test, PI) and process.homoskedastic:  # Andrews's Lemma 1
         nodes = spaced_by_r(pilot, _PI_TABLE)
         r, weights = nodes.r, test.weights(nodes)
