@@ -10,9 +10,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from scipy import signal, stats
+from statsmodels.stats import sandwich_covariance
 
 import weakiv
 from benchmarks.measure import read_data, run_sections, save_figure, save_table
+from benchmarks.phillips import phillips
 from tests import designs
 from weakiv import power
 from weakiv._inference.catalog import TESTS
@@ -92,26 +94,60 @@ def table1():
     print(f"largest gap {gap:.2f} points, {took:.0f} s")
 
 
+def weights():
+    """Andrews's Figures 1 to 3."""
+    figure, axes = plt.subplots(
+        1, 3, figsize=(11, 3.5), layout="constrained", sharey=True
+    )
+    for k, ax in zip((2, 5, 10), axes, strict=True):
+        power.weight_functions(k).plot(
+            ax=ax, title=f"k = {k}", ylabel="weight on J", legend=k == 2
+        )
+    save_figure("weights", figure)
+
+
+def yogo_limit(sample):
+    """Return the first stage and the covariance of Andrews's Appendix D.1."""
+    sample = sample[["dc", "rrf", "z1", "z2", "z3", "z4"]].dropna()
+    y, x, z = np.split((sample - sample.mean()).to_numpy(), [1, 2], axis=1)
+    fitted = z @ np.linalg.lstsq(z, x)[0]
+    scores = np.hstack([z * (y - x * (fitted.T @ y) / (fitted.T @ x)), z * x])
+    cov = sandwich_covariance.S_hac_simple(scores - scores.mean(axis=0), 3)
+    return {"first_stage": z.T @ x, "cov": cov}
+
+
 def table2():
-    data, rows = read_data("yogo2004.csv"), {}
+    data, rows = read_data("yogo2004.csv").query("year >= 1970"), {}
     figure, axes = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
+    lengths = np.linspace(-6, 6, 25)  # of the standardised moments' mean
     for country, printed in TABLE2.items():
-        sample = data[(data.country == country) & (data.year >= 1970)]
-        res = weakiv.IV.from_formula(designs.YOGO, sample).fit(
-            cov_type="HAC", cov_kwds={"maxlags": 3}
+        limit = yogo_limit(data[data.country == country])
+        pi, cov = limit["first_stage"], limit["cov"][:4, :4]
+        betas = lengths / np.sqrt(pi.T @ np.linalg.solve(cov, pi)).item()
+        curves = power.limit_power(
+            ["clr", "pi", "ar", "k"], alternatives=betas, reps=2048, n_jobs=-1, **limit
         )
-        start = time.perf_counter()
-        curves = res.power_curves(["clr", "pi", "ar", "k"], n_jobs=-1)
-        print(f"{country}: {time.perf_counter() - start:.0f} s")
-        rows[country] = beside(
-            power.shortfall(curves), pd.Series(printed, curves.columns)
+        printed = pd.Series(printed, curves.columns)
+        # The paper does not print its ranges, so each country gets the one that fits best.
+        within = {
+            x: power.shortfall(curves[np.abs(lengths) <= x])
+            for x in lengths[lengths >= 3]
+        }
+        gaps = {x: (100 * found - printed).abs() for x, found in within.items()}
+        reach = min(gaps, key=lambda x: gaps[x].sum())
+        print(
+            f"{country}: largest gap {gaps[reach].max():.1f}, and {gaps[6].max():.1f} at 6"
         )
+        rows[country] = {"Range": reach, **beside(within[reach], printed)}
         if country in ("JAP", "UK"):
             ax = axes[int(country == "UK")]
             power.plot_power(curves, ax=ax)
             ax.set_title(country)
     save_table("table2", pd.DataFrame(rows).T.rename_axis("Country"))
     save_figure("yogo_power", figure)
+    japan = data[data.country == "JAP"].query("not (year == 1974 and quarter == 2)")
+    curves = power.limit_power(["clr", "pi", "ar", "k"], n_jobs=-1, **yogo_limit(japan))
+    print("Japan without 1974Q2:", percent(power.shortfall(curves)).to_dict())
 
 
 def envelopes():
@@ -356,5 +392,17 @@ def controls():
 if __name__ == "__main__":
     warnings.simplefilter("ignore", weakiv.WeakIVWarning)
     run_sections(
-        [table1, table2, envelopes, pointwise, quantile, euler, ecs, size, controls]
+        [
+            table1,
+            weights,
+            table2,
+            phillips,
+            envelopes,
+            pointwise,
+            quantile,
+            euler,
+            ecs,
+            size,
+            controls,
+        ]
     )

@@ -36,12 +36,14 @@ def calibrated_linear(system: LinearSystem) -> LinearProcess:
     process: LinearProcess
     if not cov.robust:
         process = KroneckerProcess(system.fitted, omega, system.center, system.scale)
+        process.restate(system.from_coefficients)
         process.calibration = ByDegrees(design.df_reduced)
         return process
     rows, variance = _RowScores(system), system.null_meat.floored
     omega = omega + system.fitted.T @ system.fitted / design.df_reduced
     axes = system.center, system.scale
     process = LinearProcess(system.fitted, variance, *axes, cov.clusters, omega)
+    process.restate(system.from_coefficients)
     cov = cov.for_units(design.rows)
     units, hidden = cov.units(design.rows), hidden_shares(design, cov)
     if units.lags:

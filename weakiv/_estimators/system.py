@@ -41,10 +41,16 @@ class LinearSystem:
         basis, self.center, self.scale = from_triangle(r_factor(partialled))
         self.basis = np.roll(basis, -1, axis=0)  # the design has X before y
         self.fitted, self.errors = np.split(partialled @ self.basis, [design.k])
+        # Takes the instruments' coefficients to the rows of ``fitted``.
+        self.from_coefficients: Array | None = (
+            design.upper[design.z, design.z] * self.basis[-1, 0]
+        )
 
     def promoted(self, controls: list[str]) -> "LinearSystem":
         """Return the system in which these controls are regressors too."""
-        return LinearSystem(self.design.promoted(controls), self.cov, self.residuals)
+        other = LinearSystem(self.design.promoted(controls), self.cov, self.residuals)
+        other.from_coefficients = None  # its instruments are not the user's
+        return other
 
     def factor(self, df: int) -> float:
         """Return the small-sample factor, given the residual degrees of freedom."""
@@ -100,6 +106,7 @@ class LinearSystem:
             process.largest_s = bound / self.factor(design.df_reduced)
         else:
             process = self._robust(self._reduced_form_cov(), omega)
+        process.restate(self.from_coefficients)
         process.df_resid = design.df_reduced if clusters is None else clusters - 1
         return process
 

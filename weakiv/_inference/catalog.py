@@ -14,9 +14,10 @@ from weakiv._inference.cqlr import CQLR, PointwiseQLR
 from weakiv._inference.ecs import ECS
 from weakiv._inference.ecs_sphere import SphereECS
 from weakiv._inference.nonsimilar import Nonsimilar
-from weakiv._inference.pi import PI
+from weakiv._inference.pi import MMRU, PI
 from weakiv._inference.pstar import PStar
 from weakiv._inference.score import JK, K
+from weakiv._inference.stated_ecs import StatedECS
 from weakiv._inference.user import UserStatistic
 from weakiv._inference.wap import POIS, WAP
 
@@ -27,6 +28,7 @@ TESTS: dict[str, type[Test]] = {
     "clr": CLR,
     "clc": CLC,
     "pi": PI,
+    "mmru": MMRU,
     "cqlr": CQLR,
     "pqlr": PointwiseQLR,
     "ecs": ECS,
@@ -43,6 +45,8 @@ MAIN = ("ar", "k", "clr", "pi", "cqlr", "ecs")
 
 def kind_of(name: str, options: Mapping[str, Any]) -> Any:
     """Return the class that takes this test's options."""
+    if name == "ecs" and options.get("mean_function") is not None:
+        return StatedECS
     bootstrap = name == "ar" and _checks.flag(
         "bootstrap", options.get("bootstrap", False)
     )

@@ -1,17 +1,21 @@
-r"""The plug-in minimax regret test (Andrews 2013, §6 and Appendix D).
+r"""The minimax regret tests, MMRU and PI (Andrews 2013, §6 and Appendix D).
 
-It is the test on K + a J, with
+Each is the test on K + a J, with
 
 .. math:: a = \arg\min_a \max_m \left[\max_{a'} \beta(a', m) - \beta(a, m)\right].
 
-Here beta is the power when g has mean m, averaged over L draws of D about an estimate of
-its mean. The H means that the alternatives imply make the draws an array (N, H, L).
+Here beta is the power when g has mean m, averaged over L draws of D about its stated or
+estimated mean. The H means that the alternatives imply make the draws an array (N, H, L).
+
+Those means come from h, moved by its regression on D to where D is at that mean. For linear
+moments h is a function of D, so this is exact.
 """
 
+from abc import abstractmethod
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
-from scipy import special
 
 from weakiv import _checks
 from weakiv._distributions.power_table import PowerTable, power_table
@@ -20,68 +24,29 @@ from weakiv._inference.base import Outcome
 from weakiv._inference.clc import combination_outcome, combination_pvalues
 from weakiv._inference.conditional import Simulated, batches
 from weakiv._inference.implied import along_curve, over_cells
+from weakiv._inference.plug_in import PLUG_INS, shrunk
+from weakiv._inference.stated import check_own_units, read_stated, whitener_of_d
 from weakiv._inference.whole_process import Redrawn
 from weakiv._moments.process import MomentProcess, Nulls
 from weakiv._numerics.linalg import squared, transpose
 from weakiv._search.alternatives import alternatives
 from weakiv._typing import Array
 
-PLUG_INS = ("positive_part", "mle", "krs", "raw")
-_HALVINGS = 36  # of the bracket of width 2 around the MLE: 10 digits
-_TRACE = 1e-8  # the least share of r that a plug-in keeps
-_OVERFLOW = 1000  # with r this far above k, the KRS correction is zero to all digits
-_BESSEL_RANGE = 1e-3, 1e8  # where their ratio is finite; the first is times k
-_R_RANGE = 1e-12, 1e12  # outside it, no plug-in changes the weight
 _FLOATS = 48  # that one draw takes at one null
 # A statistic this near to a tabulated critical value needs its own weight.
 _DOUBT = 0.05
-
-
-def noncentrality(r: Array, k: int, plug_in: str) -> Array:
-    """Estimate the noncentrality of r, which is chi-square(k) (Andrews 2013, §6.1)."""
-    if plug_in == "raw":
-        return r
-    excess = np.maximum(r - k, 0)
-    if plug_in == "krs":  # the printed series alternates, and cancels all its digits
-        return (
-            r - k + k / special.hyp1f1(1, k / 2 + 1, np.minimum(r, _OVERFLOW + k) / 2)
-        )
-    if plug_in == "mle":
-        low, high = excess, np.where(r > k, excess + 2, 0)
-        for _ in range(_HALVINGS):
-            middle = (low + high) / 2
-            x = np.clip(np.sqrt(middle * r), _BESSEL_RANGE[0] * k, _BESSEL_RANGE[1])
-            short = (
-                middle < r * (special.ive(k / 2, x) / special.ive(k / 2 - 1, x)) ** 2
-            )
-            low, high = np.where(short, middle, low), np.where(short, high, middle)
-        return low
-    return excess
+_NO_NOISE = 1e-10  # a variance of D, as a share of the largest, that is rounding
 
 
 @dataclass(frozen=True, kw_only=True)
-class PI(Simulated):
-    """K + a J, with the weight that has the least maximum regret given D."""
+class MinimaxRegret(Simulated):
+    """K + a J, with the weight that has the least maximum regret given the mean of D."""
 
-    label = "PI"
     default_draws = 512
-    plug_in: str | None = None
 
-    def check(self, process: MomentProcess) -> None:
-        """Refuse a process on which the test does not exist."""
-        shrinks = self._plug_in(process) != "raw" and process.k > process.p
-        process.require("The PI test", derivatives=shrinks)
-
-    def _plug_in(self, process: MomentProcess) -> str:
-        if self.plug_in is None:
-            return "positive_part" if process.is_line else "raw"
-        plug_in = _checks.choice("plug_in", self.plug_in, PLUG_INS)
-        if plug_in != "raw" and not process.is_line:
-            raise ValueError(
-                f"plug_in={plug_in!r} is for linear IV with one endogenous regressor. "
-                "Leave it out, to use D itself."
-            )
-        return plug_in
+    @abstractmethod
+    def mean_of_d(self, nulls: Nulls) -> Array:
+        """Return the mean of D that the weight is chosen for, (N, p, k)."""
 
     def prepare(self, process: MomentProcess) -> None:
         """Build what all nulls share, before the work is split."""
@@ -95,12 +60,7 @@ class PI(Simulated):
         """Return the implied means' lengths (N, H), and cosines with D* (N, H, L)."""
         process, frame, moments = nulls.process, nulls.frame[:, None], nulls.moments
         k, p = process.k, process.p
-        longest, mean_d = self._table(process).longest, nulls.d
-        if self._plug_in(process) != "raw":
-            r = np.clip(nulls.r, *_R_RANGE)
-            # With no signal left, a trace of it still says in which direction to look.
-            kept = np.maximum(noncentrality(r, k, self._plug_in(process)) / r, _TRACE)
-            mean_d = np.sqrt(kept)[:, None, None] * mean_d
+        longest, mean_d = self._table(process).longest, self.mean_of_d(nulls)
         if process.is_line:
             means = along_curve(moments.slope[:, 0], mean_d[:, 0], longest) @ transpose(
                 nulls.frame
@@ -108,7 +68,12 @@ class PI(Simulated):
         else:
             nodes = alternatives(process)
             redrawn = Redrawn(nulls, nodes.moments, nodes.basis, derivatives=True)
-            means = over_cells(redrawn.h, redrawn.a, nodes.half_widths, longest)
+            h = redrawn.h
+            if (mean_d != nulls.d).any():
+                shocks = _shocks(moments.noise[:, 1:], mean_d - nulls.d)
+                shocks = shocks if nodes.basis is None else shocks @ nodes.basis
+                h = h + np.tensordot(shocks, nodes.moments.noise, axes=(1, -1))
+            means = over_cells(h, redrawn.a, nodes.half_widths, longest)
 
         noise = (frame @ moments.noise[:, 1:]).reshape(len(nulls), p * k, -1)
         values, vectors = np.linalg.eigh(noise @ transpose(noise))
@@ -169,8 +134,89 @@ class PI(Simulated):
             others = table.minimax((each.sum(axis=0) - each) / (REPLICATES - 1))[0]
             error = standard_error(combination_pvalues(null, others)) * (REPLICATES - 1)
         found = combination_outcome(null, weight.item(), self.alpha)
-        details = {"max_regret": regret.item(), "plug_in": self._plug_in(null.process)}
+        details = {"max_regret": regret.item()}
         pvalue = max(found.pvalue, 1e-300)
         return replace(
             found, pvalue=pvalue, details=found.details | details, mc_error=error
         )
+
+
+def _shocks(noise: Array, change: Array) -> Array:
+    """Return the least shocks, (N, m), that change D by so much."""
+    sizes = np.sqrt(squared(noise).sum(axis=2))[..., None] + 1e-300
+    flat = (noise / sizes[..., None]).reshape(len(noise), -1, noise.shape[-1])
+    inverse = np.linalg.pinv(flat @ transpose(flat), _NO_NOISE, hermitian=True)
+    return ((change / sizes).reshape(len(noise), 1, -1) @ inverse @ flat)[:, 0]
+
+
+@dataclass(frozen=True, kw_only=True)
+class PI(MinimaxRegret):
+    """The test that plugs in an estimate of the mean of D."""
+
+    label = "PI"
+    plug_in: str | None = None
+
+    def check(self, process: MomentProcess) -> None:
+        """Refuse a process on which the test does not exist."""
+        shrinks = self._plug_in(process) != "raw" and process.k > process.p
+        process.require("The PI test", derivatives=shrinks)
+
+    def _plug_in(self, process: MomentProcess) -> str:
+        if self.plug_in is None:
+            return "positive_part" if process.is_line else "raw"
+        return _checks.choice("plug_in", self.plug_in, PLUG_INS)
+
+    def mean_of_d(self, nulls: Nulls) -> Array:
+        """Return the estimate."""
+        return shrunk(nulls, self._plug_in(nulls.process))
+
+    def outcome(self, null: Nulls) -> Outcome:
+        """Return all that is reported about a single null."""
+        found = super().outcome(null)
+        return replace(
+            found, details=found.details | {"plug_in": self._plug_in(null.process)}
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class MMRU(MinimaxRegret):
+    """The test for a mean of D that the user states."""
+
+    label = "MMRU"
+    mean_d: Any = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "mean_d", read_stated("mean_d", self.mean_d))
+
+    def check(self, process: MomentProcess) -> None:
+        """Refuse a process on which the test does not exist."""
+        check_own_units("The MMRU test", process)
+        process.require("The MMRU test", derivatives=not process.is_line)
+        k, p = process.k, process.p
+        if self.mean_d.shape != (k, p) and (p > 1 or self.mean_d.shape != (k,)):
+            raise ValueError(
+                f"mean_d has shape {self.mean_d.shape}, and must have {(k, p)}: one row for each "
+                "instrument or moment, and one column for each parameter."
+            )
+        if not self.mean_d.any():
+            raise ValueError(
+                "mean_d is all 0, so no test has power and every weight is as good. State a "
+                "small mean in the direction that you expect."
+            )
+
+    def mean_of_d(self, nulls: Nulls) -> Array:
+        """Return the stated mean, standardised at each null."""
+        process, units = nulls.process, nulls.process.own_units
+        assert units
+        if not process.is_line:
+            whitener_of_d(
+                nulls, "The MMRU test", "Use the PI test, which needs no such mean."
+            )
+        stated = np.zeros((1, 1 + process.p, process.k))
+        stated[0, 1:] = self.mean_d.T
+        if process.linear:  # the moments fall with the first stage
+            stated = -stated
+        points, places = np.unique(nulls.theta, axis=0, return_inverse=True)
+        means = [units.standardized(theta, stated)[0, 1:] for theta in points]
+        return np.array(means)[places.ravel()]

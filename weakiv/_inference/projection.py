@@ -120,7 +120,7 @@ class Projection(Test):
         )
         if open_.any():
             best[open_] = _peak(
-                view,
+                nulls[open_],
                 joint,
                 restricted[open_],
                 best[open_],
@@ -132,7 +132,7 @@ class Projection(Test):
 
 
 def _peak(
-    view: Concentrated,
+    nulls: Nulls,
     joint: Test,
     restricted: Array,
     best: Array,
@@ -145,11 +145,12 @@ def _peak(
     ``best`` is the least of those minima, and ``top`` its p-value. A climb ends once the
     p-value is ``enough``, and none starts below ``hopeless``.
     """
+    view = concentrated(nulls.process)
     costly = joint.simulated and not joint.aimed
     # Where each test is costly, a cheap relative of it says where to look.
     guide = CLC(alpha=joint.alpha, weight=_GUIDE_WEIGHT) if costly else joint
     anywhere = joint.spiky or joint.aimed
-    scan = view.scan(best[:, view.kept], _SPIKY_DOUBLINGS if anywhere else 0)
+    scan = view.scan(nulls.theta, _SPIKY_DOUBLINGS if anywhere else 0)
     tries = np.hstack([restricted, scan])
     count = _SPIKES if anywhere else min(len(view.modes), _PEAKS)
     peaks = _peaks(view.others[0], tries, _heights(view.parent, guide, tries), count)

@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy
-from scipy import linalg
 
 from weakiv import _checks
 from weakiv._design import algebra, sample, tracing
 from weakiv._design import formula as formulas
-from weakiv._design.bounds import Space, read_space
+from weakiv._design.bounds import read_space
 from weakiv._design.dependence import ONE_WAY, read_covariance
 from weakiv._design.expressions import MATH, Equation, as_list, check_all_used
 from weakiv._design.frame import Frame, is_polars
@@ -24,13 +23,15 @@ from weakiv._estimators import nonlinear
 from weakiv._exceptions import CovarianceWarning, DataWarning, warn
 from weakiv._models import callbacks
 from weakiv._models.base import Model
+from weakiv._models.concentrating import plugged_in
+from weakiv._models.gmm_moments import EXAMPLE, Equations, Function
+from weakiv._moments.plugged_in import PluggedIn
 from weakiv._moments.rows import SampleProcess
 from weakiv._results.nonlinear import METHODS, GMMResults
 from weakiv._results.rows import Rows
 from weakiv._typing import Array
 from weakiv._work import working
 
-_EXAMPLE = "Write it as 'residual ~ instruments'."
 _NO_EFFECTS = "GMM absorbs no effects: difference them out with diff(), or use IV."
 
 
@@ -120,9 +121,11 @@ class GMM(Model):
     def _check_order(self, vectors: list[Any]) -> None:
         """Warn if values that go with the rows may not match those of the moments."""
         given = [x for x in vectors if x is not None]
-        if not given or not isinstance(self._moments, Function):
-            return
         theta, own = nonlinear.probes(self._space)[:1], self._moments
+        while isinstance(own, PluggedIn):
+            theta, own = own.completed(theta), own.moments
+        if not given or not isinstance(own, Function):
+            return
 
         def values(data: Any) -> Array:
             return Function(own.function, "moments", own.shape, data)(theta)[0]
@@ -188,7 +191,7 @@ class GMM(Model):
         equations = []
         with algebra.odd_names(" ".join(model.formula), frame):
             for i, text in enumerate(model.formula):
-                left, right = formulas.sides(text, _EXAMPLE)
+                left, right = formulas.sides(text, EXAMPLE)
                 equation = Equation(
                     left,
                     space.names,
@@ -219,6 +222,58 @@ class GMM(Model):
             for name in rows.names(f"instruments {i}")
         ]
         model._first = model._moments.first_weight(rows.weights)
+        return model
+
+    def concentrate(
+        self,
+        nuisance: str | Sequence[str],
+        estimator: Callable[[Any], Any],
+        solves: Any,
+    ) -> "GMM":
+        r"""Return the model of the other parameters, with your estimator of these plugged in.
+
+        The moments become :math:`g(\theta) = g^{(L)}(\hat\beta(\theta), \theta)`, and their
+        covariance allows for the error in :math:`\hat\beta`. Every test and set then works as
+        usual. They assume that the estimator is well identified at every :math:`\theta`.
+
+        Parameters
+        ----------
+        nuisance : str or sequence of str
+            The names of the q parameters to concentrate out.
+        estimator : callable
+            ``estimator(theta)`` returns their estimates, in that order and within their
+            ``bounds``. ``theta`` is an array of the other parameters, in the order of ``bounds``.
+        solves : sequence of int, or array_like of shape (q, k)
+            The equations that the estimator solves, which give its variance: the positions of q
+            moments, from 0, or a matrix whose rows combine them. If they are not among the
+            model's moments, add them to it. That they hold is checked at every call.
+
+        Returns
+        -------
+        GMM
+            It has q fewer parameters and q fewer moments.
+
+        See Also
+        --------
+        Results.test : ``nuisance="strong"`` concentrates out with the restricted CUE.
+
+        References
+        ----------
+        Andrews, I. and A. Mikusheva (2016). Conditional inference with a functional
+        nuisance parameter. Econometrica 84, 1571-1612, Theorem 3.
+        """
+        model = copy.copy(self)
+        model._moments, model._space = plugged_in(
+            self._moments, self._space, len(self._labels), nuisance, estimator, solves
+        )
+        kept = model._moments.kept
+        model._names, model._labels = (
+            model._space.names,
+            [self._labels[j] for j in kept],
+        )
+        # The first step weighs the moments that are left as it would have alone.
+        model._first = np.linalg.inv(r_factor(np.linalg.pinv(self._first)[kept].T)).T
+        model._jacobian = None
         return model
 
     def fit(
@@ -314,100 +369,3 @@ class GMM(Model):
         for message in res._troubles:
             warn(message, CovarianceWarning)
         return res._calibrate(small_sample)
-
-
-@dataclasses.dataclass
-class Function:
-    """A user's function of the parameters and the data, on some ``rows`` and times ``weights``."""
-
-    function: Callable[[Any, Any], Any]
-    argument: str
-    shape: tuple[int, ...]
-    data: Any
-    rows: Array | None = None
-    weights: Array | None = None
-
-    def __call__(self, theta: Array) -> Array:
-        out = np.empty((len(theta), *self.shape[::-1]))
-        with np.errstate(all="ignore"):
-            for row, point in zip(out, theta, strict=True):
-                row[:] = callbacks.call(
-                    self.function, self.argument, self.shape, point, self.data
-                ).T
-            if self.rows is not None:
-                out = out[..., self.rows]
-            return out if self.weights is None else out * self.weights
-
-    def on_rows(self, rows: Array) -> "Function":
-        """Return the function of only these rows of a table or array."""
-        count, data = self.shape[0], self.data
-        kept = rows if self.rows is None else self.rows[rows]
-
-        def cut(values: Any) -> Any:
-            if isinstance(values, pd.DataFrame | pd.Series) and len(values) == count:
-                return values.iloc[kept]
-            is_long = isinstance(values, np.ndarray) and values.shape[:1] == (count,)
-            return values[kept] if is_long else values
-
-        if isinstance(data, dict):
-            data = {name: cut(values) for name, values in data.items()}
-        else:
-            data = tuple(map(cut, data)) if type(data) is tuple else cut(data)
-        weights = None if self.weights is None else self.weights[rows]
-        shape = (len(rows), *self.shape[1:])
-        return _Tentative(self.function, self.argument, shape, data, None, weights)
-
-
-class _Tentative(Function):
-    """A function on rows that its author did not give it. If it fails, its values are NaN."""
-
-    def __call__(self, theta: Array) -> Array:
-        try:
-            return super().__call__(theta)
-        except Exception:
-            return np.full((len(theta), *self.shape[::-1]), np.nan)
-
-
-class Equations:
-    """Residuals times instruments, for all equations."""
-
-    def __init__(
-        self, equations: list[Equation], rows: sample.Sample, space: Space
-    ) -> None:
-        self.parts = []
-        for i, equation in enumerate(equations):
-            for piece in set(equation.pieces) & rows.recipe.levels.keys():
-                raise ValueError(
-                    f"{piece!r} holds text or categories. An equation needs numbers."
-                )
-            pieces, instruments = (
-                rows.matrix[:, rows.block(f"{x} {i}")].T
-                for x in ("pieces", "instruments")
-            )
-            if len(pieces) != len(equation.pieces):
-                raise ValueError(
-                    f"A term of {equation.text!r} has several columns. Write each on its own."
-                )
-            if rows.weights is not None:
-                instruments = instruments * rows.weights
-            if not len(instruments):
-                raise ValueError(f"{equation.text!r} has no instruments. {_EXAMPLE}")
-            equation.try_out(nonlinear.probes(space)[:3], pieces)
-            self.parts.append((equation, pieces, instruments))
-
-    def first_weight(self, weights: Array | None) -> Array:
-        roots = 1 if weights is None else np.sqrt(weights)
-        return linalg.block_diag(
-            *(np.linalg.pinv(r_factor((z / roots).T)).T for *_, z in self.parts)
-        )
-
-    def on_rows(self, rows: Array) -> "Equations":
-        """Return the equations of only these rows."""
-        other = copy.copy(self)
-        other.parts = [(f, pieces[:, rows], z[:, rows]) for f, pieces, z in self.parts]
-        return other
-
-    def __call__(self, theta: Array) -> Array:
-        with np.errstate(all="ignore"):
-            terms = [f(theta, pieces)[:, None] * z for f, pieces, z in self.parts]
-        return terms[0] if len(terms) == 1 else np.hstack(terms)

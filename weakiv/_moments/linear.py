@@ -67,6 +67,8 @@ class LinearProcess(MomentProcess):
     mean: Array
     change: tuple[Array, Array]  # of the columns and rows, from the given R to ``mean``
     metric: Array  # a root of the covariance of R's rows, on average over instruments
+    # Takes the instruments' coefficients to the rows of ``mean``, if the user knows of any.
+    from_coefficients: Array | None
 
     def __init__(
         self,
@@ -103,6 +105,7 @@ class LinearProcess(MomentProcess):
         turn *= np.where(turn @ mean[:, 1:2] < 0, -1, 1)
         self.mean, blocks = turn @ mean, _mix_moments(blocks, turn)
         self.change = on_columns, turn @ on_rows
+        self.from_coefficients = on_columns[0, 0] * self.change[1]
         values, vectors = np.linalg.eigh(blocks.reshape(width * k, -1))
         kept = values > _RANK * values[-1]
         self.loading = (vectors[:, kept] * np.sqrt(values[kept])).reshape(width, k, -1)
@@ -133,6 +136,28 @@ class LinearProcess(MomentProcess):
     def linear(self) -> "LinearProcess":
         """The process itself."""
         return self
+
+    def restate(self, to_given: Array | None) -> None:
+        """Note the matrix that takes the instruments' coefficients to the R that was given."""
+        own = self.from_coefficients
+        self.from_coefficients = (
+            None if own is None or to_given is None else own @ to_given
+        )
+
+    @property
+    def own_units(self) -> "LinearProcess | None":
+        """The process itself, if it knows the instruments' coefficients."""
+        return None if self.from_coefficients is None else self
+
+    def standardized(self, theta: Array, stated: Array) -> Array:
+        """Return g and D, for moments stated as reduced form less first stage times theta."""
+        assert self.from_coefficients is not None
+        first = -stated[:, 1:]
+        reduced = stated[:, :1] + (theta - self.center)[None] @ first
+        mean = np.hstack([reduced, self.scale.T @ first]) @ self.from_coefficients.T
+        rows = self.directions(theta[None])
+        noise = np.tensordot(rows, self.loading, axes=1)
+        return Moments.standardize(rows @ mean, noise).value
 
     def at_estimate(self, beta: float) -> tuple[Array, Array]:
         """Return the mean (k, 2) and covariance of the moments at beta and the first stage.

@@ -22,7 +22,7 @@ import numpy as np
 from weakiv._cache import cached_property
 from weakiv._exceptions import UnavailableError
 from weakiv._moments.rank import rank_statistic
-from weakiv._moments.shortcuts import Eigenproblem, ImpactSystem, LinearForm
+from weakiv._moments.shortcuts import Eigenproblem, ImpactSystem, LinearForm, OwnUnits
 from weakiv._numerics.linalg import squared, transpose, whitener
 from weakiv._typing import Array
 from weakiv._work import run
@@ -110,6 +110,11 @@ class MomentProcess(ABC):
     @property
     def homoskedastic(self) -> Eigenproblem | None:
         """The shortcut for linear moments with a Kronecker covariance."""
+        return None
+
+    @property
+    def own_units(self) -> OwnUnits | None:
+        """The way from a mean that a user states to the standardised one."""
         return None
 
     @property

@@ -106,6 +106,7 @@ class ResponseProcess(LinearProcess):
     ) -> None:
         super().__init__(mean, cov)
         self.impacts, self.contrasts = impacts, contrasts
+        self.restate(None)
 
     @property
     def impact_system(self) -> "ResponseProcess":

@@ -72,6 +72,11 @@ class SampleProcess(RowProcess, SmoothProcess):
         super().__init__(bounds, start, shape, cov, center, counts)
         self.function, self.jacobian = function, jacobian
 
+    @property
+    def stated_unit(self) -> float:
+        """The root of the number of rows, by which the papers divide the sums."""
+        return float(np.sqrt(self.nobs))
+
     def uncentred(self) -> "SampleProcess":
         """Return the process of the same moments, with their mean left in the covariance."""
         return SampleProcess(

@@ -41,6 +41,16 @@ class Eigenproblem(LinearForm, Protocol):
         """Return the eigenvalues of T'T at each null, rising."""
 
 
+class OwnUnits(Protocol):
+    """Moments in units that a user can state: those of the model's own formula."""
+
+    def standardized(self, theta: Array, stated: Array) -> Array:
+        """Return g and D at one point, (p,), if the moments and derivatives were ``stated``.
+
+        Both have the shape (M, 1 + p, k).
+        """
+
+
 class ImpactSystem(Protocol):
     """All of a VAR's impact responses, under a Kronecker covariance."""
 

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from weakiv._moments.box import BoundedProcess
-from weakiv._moments.process import Order
+from weakiv._moments.process import Moments, Order
 from weakiv._numerics.derivatives import differentiate
 from weakiv._typing import Array
 
@@ -35,6 +35,22 @@ class SmoothProcess(BoundedProcess):
     @abstractmethod
     def split(self, terms: Array) -> tuple[Array, Array]:
         """Return the moments and their noise loadings, both linear in ``terms``."""
+
+    @property
+    def own_units(self) -> "SmoothProcess":
+        """The process itself."""
+        return self
+
+    @property
+    def stated_unit(self) -> float:
+        """The size of the moments that a user states as 1."""
+        return 1.0
+
+    def standardized(self, theta: Array, stated: Array) -> Array:
+        """Return g and D at one point, if the moments and derivatives were ``stated``."""
+        per_coordinate = np.r_[1, np.ptp(self.bounds, axis=1) / np.pi][:, None]
+        value = stated * per_coordinate * self.stated_unit
+        return Moments.standardize(value, self.raw(theta[None])[1]).value
 
     def numerical(self, theta: Array) -> Array:
         """Return the derivatives of ``terms``, (N, p, k, m), by differences."""

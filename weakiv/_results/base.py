@@ -60,6 +60,7 @@ class Results(Conventional):
     clr_test = named_tests.clr_test
     clc_test = named_tests.clc_test
     pi_test = process_tests.pi_test
+    mmru_test = process_tests.mmru_test
     cqlr_test = process_tests.cqlr_test
     pqlr_test = process_tests.pqlr_test
     ecs_test = process_tests.ecs_test

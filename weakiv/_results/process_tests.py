@@ -38,7 +38,9 @@ def pi_test(
         The level.
     plug_in : {"positive_part", "mle", "krs", "raw"}, optional
         How to estimate the mean of D. The default is the positive part for linear
-        IV with one endogenous regressor. Other models take ``raw``, D itself.
+        IV with one endogenous regressor, and otherwise ``raw``, D itself. The others shrink
+        D by an estimate of the noncentrality of r. With several parameters they shrink each
+        canonical combination of its columns by its own r.
     draws : int, optional
         The number of draws, rounded up to a power of 2; by default 512.
     rng : int or numpy.random.Generator, optional
@@ -64,6 +66,50 @@ def pi_test(
         draws=draws,
         rng=rng,
     )
+
+
+def mmru_test(
+    self: Testable,
+    null: Null = 0,
+    *,
+    alpha: float = 0.05,
+    mean_d: Any,
+    draws: int | None = None,
+    rng: Any = None,
+) -> HypothesisTest:
+    r"""Run the minimax regret unconditional (MMRU) test, for a stated mean of D.
+
+    It is :meth:`pi_test` with :math:`\mu_D` stated instead of estimated, so that
+
+    .. math:: a = \arg\min_a \sup_{m \in \mathcal{M}_D(\mu_D)}
+              \left(\beta^u_{m, \mu_D} - E_{m, \mu_D}[\phi_a]\right).
+
+    It holds its level whatever is stated, unless that was chosen by looking at the same data.
+
+    Parameters
+    ----------
+    null : float, sequence or dict, default 0
+        The null value; see :meth:`test`.
+    alpha : float, default 0.05
+        The level.
+    mean_d : array_like of shape (k, p), or (k,) for one parameter
+        The mean of D, by position. For linear IV it is in the units of the first stage's
+        coefficients on the instruments, which it equals under the null. For GMM it is
+        :math:`\sqrt n` times the mean derivative of a row's moments, and for minimum distance
+        the derivative of the distance.
+    draws, rng
+        As in :meth:`pi_test`.
+
+    Returns
+    -------
+    HypothesisTest
+
+    References
+    ----------
+    Andrews, I. (2013). Conditional linear combination tests for weakly
+    identified models, §6.1 and §6.2.
+    """
+    return self.test("mmru", null, alpha=alpha, mean_d=mean_d, draws=draws, rng=rng)
 
 
 def cqlr_test(
@@ -178,6 +224,7 @@ def ecs_test(
     alpha: float = 0.05,
     prior_scale: float = 1.0,
     prior: Any = None,
+    mean_function: Callable[[Any, Any], Any] | None = None,
     alternative: str = "two-sided",
     tau: float | None = None,
     draws: int | None = None,
@@ -197,6 +244,16 @@ def ecs_test(
     The one-sided statistic is a signed log of :math:`\tau f_1 - (1 - \tau) f_0`,
     where each f averages the integrand over one side of the null.
 
+    With ``mean_function`` it is instead the optimal test of Result 4 for any model. Let
+    :math:`\gamma` stack the moments and their derivatives at the null, with covariance
+    :math:`\Omega` and mean :math:`C^*(\theta, \delta)` for a nuisance :math:`\delta`. Then
+
+    .. math:: \log \int \exp(\gamma' \Omega^{-1} C^* - C^{*\prime} \Omega^{-1} C^* / 2)
+              \, p_1(d\theta, d\delta)
+
+    is compared with its law given D. It holds its level even if :math:`C^*` is wrong. A prior
+    under which :math:`C^*` is :math:`N(0, \Omega)` gives :meth:`ar_test` (Result 3).
+
     Parameters
     ----------
     null : float, sequence or dict, default 0
@@ -208,7 +265,15 @@ def ecs_test(
         Large values bring the test close to CQLR.
     prior : callable or scipy.stats distribution, optional
         The density of w, up to a constant. It gets a number, or for several
-        parameters an array of them.
+        parameters an array of them. With ``mean_function`` it is :math:`p_1`: a sampler
+        ``prior(rng, size)`` or a distribution, from which 4,096 rows :math:`(\theta, \delta)`
+        are drawn, or a tuple ``(points, weights)``.
+    mean_function : callable, optional
+        ``mean_function(points, null)`` takes the prior's M rows and returns :math:`C^*`, of shape
+        (M, k (1 + p)): the means of the moments at the null, and then of their derivatives in
+        each parameter. For GMM the moments are sums over :math:`\sqrt n`. For linear IV they are
+        the instruments' coefficients in the reduced form, less those in the first stage times the
+        null. The test is two-sided, takes no ``prior_scale``, and by default has 512 draws.
     alternative : {"two-sided", "larger", "smaller"}, default "two-sided"
         Whether the true value may lie on either side of the null, or on one.
     tau : float, optional
@@ -228,19 +293,28 @@ def ecs_test(
     References
     ----------
     Montiel Olea, J. L. Efficient conditionally similar-on-the-boundary tests,
-    Results 2, 2* and 4.
+    Results 2, 2*, 3 and 4.
     """
+    options: dict[str, Any] = {
+        "prior_scale": prior_scale,
+        "alternative": alternative,
+        "tau": tau,
+    }
+    if (
+        mean_function is not None
+    ):  # which refuses these, unless they are at their defaults
+        defaults = {"prior_scale": 1, "alternative": "two-sided", "tau": None}
+        options = {name: x for name, x in options.items() if x != defaults[name]}
+        options["mean_function"] = mean_function
     return self.test(
         "ecs",
         null,
         alpha=alpha,
         nuisance=nuisance,
-        prior_scale=prior_scale,
         prior=prior,
-        alternative=alternative,
-        tau=tau,
         draws=draws,
         rng=rng,
+        **options,
     )
 
 

@@ -32,6 +32,7 @@ from weakiv._estimators.system import LinearSystem
 from weakiv._inference.base import Test
 from weakiv._inference.bootstrap import BootstrapAR
 from weakiv._inference.catalog import TESTS
+from weakiv._inference.stated_ecs import StatedECS
 from weakiv._inference.subvector import subvector_test
 from weakiv._inference.user import ProcessDraws
 from weakiv._inference.wald import Wald
@@ -43,6 +44,7 @@ from weakiv._models.svar import SVARIV
 from weakiv._moments.distance import DistanceProcess
 from weakiv._moments.kronecker import KroneckerProcess
 from weakiv._moments.linear import LinearProcess
+from weakiv._moments.plugged_in import PluggedIn
 from weakiv._moments.quantile import Columns
 from weakiv._moments.resampling import SignFlips
 from weakiv._moments.responses import ResponseProcess
@@ -134,6 +136,8 @@ def _covariance(record: Record) -> Covariance:
 def _function(record: Record | None, module: Any) -> Any:
     if record is None:
         return None
+    if "estimator" in record:
+        return PluggedIn(**record | {"moments": _function(record["moments"], module)})
     if "equations" in record:
         parts = [(_from_state(Equation, x), *data) for x, *data in record["equations"]]
         return _built(module.Equations, parts=parts)
@@ -293,12 +297,13 @@ def _linear(record: Record) -> LinearProcess:
         found = linear_process(
             record["mean"], cov, *_pick(record, "center scale clusters omega")
         )
+    found.restate(record.get("from_coefficients"))
     found.df_resid, found.largest_s = _pick(record, "df_resid largest_s")
     return found
 
 
 def _test(record: Record, process: Any) -> Test:
-    every: list[Any] = [*TESTS.values(), Wald, BootstrapAR]
+    every: list[Any] = [*TESTS.values(), Wald, BootstrapAR, StatedECS]
     kinds = {kind.label: kind for kind in every}
     options = dict(record["options"])
     seed = options.pop("seed", None)

@@ -20,6 +20,7 @@ from weakiv._models.svar import SVARIV
 from weakiv._moments.distance import DistanceProcess
 from weakiv._moments.kronecker import KroneckerProcess
 from weakiv._moments.linear import LinearProcess
+from weakiv._moments.plugged_in import PluggedIn
 from weakiv._moments.quantile import QuantileProcess
 from weakiv._moments.rows import SampleProcess
 from weakiv._report.table import Summary
@@ -102,6 +103,8 @@ def function(moments: Any) -> Record | None:
     """Write a user's function, or a formula's equations, each with its data."""
     if moments is None:
         return None
+    if isinstance(moments, PluggedIn):
+        return vars(moments) | {"moments": function(moments.moments)}
     if hasattr(moments, "parts"):
         return {"equations": [(x.__getstate__(), *data) for x, *data in moments.parts]}
     return dict(vars(moments))
@@ -226,6 +229,7 @@ def process(moments: Any) -> Record:
         }
     if isinstance(moments, LinearProcess):
         record = take(moments, "mean omega center scale clusters df_resid largest_s")
+        record["from_coefficients"] = getattr(moments, "from_coefficients", None)
         if isinstance(moments, KroneckerProcess):
             return record | {"kind": "kronecker"}
         variance = getattr(moments, "variance", None)

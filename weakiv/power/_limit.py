@@ -15,7 +15,7 @@ from weakiv._inference.base import Test
 from weakiv._inference.clc import combination_pvalues
 from weakiv._inference.invariant import Invariant
 from weakiv._inference.nonsimilar import Nonsimilar, statistic
-from weakiv._inference.pi import PI
+from weakiv._inference.pi import MinimaxRegret
 from weakiv._moments.linear import LinearProcess
 from weakiv._moments.process import Moments, Nulls
 from weakiv._typing import Array
@@ -125,7 +125,7 @@ def rule(test: Test, pilot: Replicates) -> Rule:
         solved = test.solved(pilot)
         critical = solved.critical_value(test.alpha)
         return lambda x: statistic(solved, x) > critical
-    if isinstance(test, PI) and process.homoskedastic:  # Andrews's Lemma 1
+    if isinstance(test, MinimaxRegret) and process.homoskedastic:  # Andrews's Lemma 1
         nodes = spaced_by_r(pilot, _PI_TABLE)
         r, weights = nodes.r, test.weights(nodes)
         return lambda x: combination_pvalues(x, np.interp(x.r, r, weights)) < test.alpha

@@ -1,7 +1,8 @@
 """Finite-sample studies on a user's data generator."""
 
+import itertools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from weakiv._design.matrices import read_numbers
 from weakiv._exceptions import WeakIVWarning, warn
 from weakiv._typing import Array
 from weakiv._work import run, working
+from weakiv.power._coverage import SAMPLE, over_samples, read_levels, rejections
 from weakiv.power._specs import Specs, read_specs
 
 _BATCH = 10  # samples
@@ -25,6 +27,7 @@ def rejection_rates(
     params: Any = None,
     *,
     alpha: float = 0.05,
+    levels: Any = None,
     reps: int = 1000,
     rng: Any = None,
     n_jobs: int | None = None,
@@ -44,11 +47,14 @@ def rejection_rates(
     tests : sequence or dict
         As in :func:`iv_power`. ``"wald"`` is allowed too, and ``nuisance`` as an option.
     nulls : array_like
-        The null values, with one column per parameter if there are several.
+        The null values, with one column per parameter if there are several. A dict from
+        each parameter's name to its values stands for their grid, and for ``params``.
     params : str or sequence of str, optional
         The parameters that they are for, as in :meth:`weakiv.Results.conf_set`.
     alpha : float, default 0.05
         The level.
+    levels : Series or dict, optional
+        For size-corrected power, each test's level from :func:`corrected_levels`.
     reps : int, default 1000
         The number of samples.
     rng, n_jobs, progress
@@ -59,7 +65,62 @@ def rejection_rates(
     DataFrame
         One row per null value and one column per test.
     """
+    if levels is not None:  # before the slow part
+        read_levels(levels, list(read_specs(tests, wald=True)))
+    pvalues = sample_pvalues(
+        generate,
+        fit,
+        tests,
+        nulls,
+        params,
+        alpha=alpha,
+        reps=reps,
+        rng=rng,
+        n_jobs=n_jobs,
+        progress=progress,
+    )
+    return over_samples(pvalues, rejections(pvalues, levels).mean(axis=0))
+
+
+def sample_pvalues(
+    generate: Callable[[np.random.Generator], Any],
+    fit: Callable[[Any], Any],
+    tests: Specs,
+    nulls: Any,
+    params: Any = None,
+    *,
+    alpha: float = 0.05,
+    reps: int = 1000,
+    rng: Any = None,
+    n_jobs: int | None = None,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """Return every p-value of a study, for :func:`coverage` and its relatives to summarise.
+
+    Parameters
+    ----------
+    generate, fit, tests, nulls, params, alpha, reps, rng, n_jobs, progress
+        As in :func:`rejection_rates`.
+
+    Returns
+    -------
+    DataFrame
+        One row for each sample and null value, and one column per test. The first level of its
+        index numbers the samples.
+    """
     specs, alpha = read_specs(tests, wald=True), _checks.level(alpha)
+    if isinstance(nulls, Mapping):
+        if params is not None:
+            raise ValueError(
+                "nulls is a dict, whose keys name the parameters. Leave params out."
+            )
+        axes = [
+            read_numbers(x, f"nulls[{name!r}]").ravel() for name, x in nulls.items()
+        ]
+        params, nulls = list(nulls), list(itertools.product(*axes))
+        names = params
+    else:
+        names = None
     values = np.atleast_1d(read_numbers(nulls, "nulls"))
     seeds = np.random.SeedSequence(_checks.seed(rng)).spawn(
         _checks.whole("reps", reps, 1)
@@ -87,7 +148,7 @@ def rejection_rates(
             raise ValueError(
                 "The moments are not finite at a null in some sample. Change nulls."
             )
-        return alpha > pvalues.T, str(told[0].message) if told else None
+        return pvalues.T, str(told[0].message) if told else None
 
     with working(n_jobs, progress):
         parts = [seeds[at : at + _BATCH] for at in range(0, len(seeds), _BATCH)]
@@ -102,13 +163,17 @@ def rejection_rates(
             f"{len(messages)} of {len(found)} samples warned. The first: {messages[0]}",
             WeakIVWarning,
         )
-    rates = np.mean([rejections for rejections, _ in found], axis=0)
-    rows = values.reshape(len(rates), -1)
-    index = (
-        pd.Index(rows[:, 0], name="null")
-        if rows.shape[1] == 1
-        else pd.MultiIndex.from_arrays(rows.T)
+    every = np.array([pvalues for pvalues, _ in found])
+    rows = values.reshape(every.shape[1], -1)
+    if names is None:
+        names = ["null"] if rows.shape[1] == 1 else [None] * rows.shape[1]
+    index = pd.MultiIndex.from_arrays(
+        [
+            np.repeat(np.arange(len(every)), len(rows)),
+            *np.tile(rows, (len(every), 1)).T,
+        ],
+        names=[SAMPLE, *names],
     )
-    table = pd.DataFrame(rates, index, list(specs))
+    table = pd.DataFrame(every.reshape(len(index), -1), index, list(specs))
     table.attrs["alpha"] = alpha
     return table

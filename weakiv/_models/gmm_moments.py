@@ -1,0 +1,117 @@
+"""A GMM model's moments, from a function or from formulas, as arrays (N, k, n)."""
+
+import copy
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from weakiv._design import sample
+from weakiv._design.bounds import Space
+from weakiv._design.expressions import Equation
+from weakiv._design.triangle import r_factor
+from weakiv._estimators import nonlinear
+from weakiv._models import callbacks
+from weakiv._typing import Array
+
+EXAMPLE = "Write it as 'residual ~ instruments'."
+
+
+@dataclasses.dataclass
+class Function:
+    """A user's function of the parameters and the data, on some ``rows`` and times ``weights``."""
+
+    function: Callable[[Any, Any], Any]
+    argument: str
+    shape: tuple[int, ...]
+    data: Any
+    rows: Array | None = None
+    weights: Array | None = None
+
+    def __call__(self, theta: Array) -> Array:
+        out = np.empty((len(theta), *self.shape[::-1]))
+        with np.errstate(all="ignore"):
+            for row, point in zip(out, theta, strict=True):
+                row[:] = callbacks.call(
+                    self.function, self.argument, self.shape, point, self.data
+                ).T
+            if self.rows is not None:
+                out = out[..., self.rows]
+            return out if self.weights is None else out * self.weights
+
+    def on_rows(self, rows: Array) -> "Function":
+        """Return the function of only these rows of a table or array."""
+        count, data = self.shape[0], self.data
+        kept = rows if self.rows is None else self.rows[rows]
+
+        def cut(values: Any) -> Any:
+            if isinstance(values, pd.DataFrame | pd.Series) and len(values) == count:
+                return values.iloc[kept]
+            is_long = isinstance(values, np.ndarray) and values.shape[:1] == (count,)
+            return values[kept] if is_long else values
+
+        if isinstance(data, dict):
+            data = {name: cut(values) for name, values in data.items()}
+        else:
+            data = tuple(map(cut, data)) if type(data) is tuple else cut(data)
+        weights = None if self.weights is None else self.weights[rows]
+        shape = (len(rows), *self.shape[1:])
+        return _Tentative(self.function, self.argument, shape, data, None, weights)
+
+
+class _Tentative(Function):
+    """A function on rows that its author did not give it. If it fails, its values are NaN."""
+
+    def __call__(self, theta: Array) -> Array:
+        try:
+            return super().__call__(theta)
+        except Exception:
+            return np.full((len(theta), *self.shape[::-1]), np.nan)
+
+
+class Equations:
+    """Residuals times instruments, for all equations."""
+
+    def __init__(
+        self, equations: list[Equation], rows: sample.Sample, space: Space
+    ) -> None:
+        self.parts = []
+        for i, equation in enumerate(equations):
+            for piece in set(equation.pieces) & rows.recipe.levels.keys():
+                raise ValueError(
+                    f"{piece!r} holds text or categories. An equation needs numbers."
+                )
+            pieces, instruments = (
+                rows.matrix[:, rows.block(f"{x} {i}")].T
+                for x in ("pieces", "instruments")
+            )
+            if len(pieces) != len(equation.pieces):
+                raise ValueError(
+                    f"A term of {equation.text!r} has several columns. Write each on its own."
+                )
+            if rows.weights is not None:
+                instruments = instruments * rows.weights
+            if not len(instruments):
+                raise ValueError(f"{equation.text!r} has no instruments. {EXAMPLE}")
+            equation.try_out(nonlinear.probes(space)[:3], pieces)
+            self.parts.append((equation, pieces, instruments))
+
+    def first_weight(self, weights: Array | None) -> Array:
+        roots = 1 if weights is None else np.sqrt(weights)
+        return linalg.block_diag(
+            *(np.linalg.pinv(r_factor((z / roots).T)).T for *_, z in self.parts)
+        )
+
+    def on_rows(self, rows: Array) -> "Equations":
+        """Return the equations of only these rows."""
+        other = copy.copy(self)
+        other.parts = [(f, pieces[:, rows], z[:, rows]) for f, pieces, z in self.parts]
+        return other
+
+    def __call__(self, theta: Array) -> Array:
+        with np.errstate(all="ignore"):
+            terms = [f(theta, pieces)[:, None] * z for f, pieces, z in self.parts]
+        return terms[0] if len(terms) == 1 else np.hstack(terms)
