@@ -52,13 +52,13 @@ def autoregression(series):
     inverse = np.linalg.inv(lagged.T @ lagged)
     coefs = inverse @ lagged.T @ now
     errors = now - lagged @ coefs
-    # White's covariance, which the distance tests of Magnusson and Mavroeidis (2010) allow.
+    # The paper does not say which covariance it takes. This is White's.
     influence = (errors[:, :, None] * (lagged @ inverse)[:, None]).reshape(len(now), -1)
     return coefs.T.ravel(), influence.T @ influence, errors.T @ errors / len(now)
 
 
 def calibration():
-    """Return the nearest coefficients that fit the model, their theta, and the errors' covariance."""
+    """Return the nearest coefficients that fit the model, theta, and the errors' covariance."""
     data = read_data("nkpc_us_quarterly.csv").query(
         "1984 <= year and year + quarter / 4 < 2009"
     )
@@ -88,7 +88,7 @@ def beside(ours, printed):
     return [f"{100 * x:.1f} ({y:g})" for x, y in zip(ours, printed, strict=True)]
 
 
-def phillips(size_reps=2000, reps=500):
+def phillips(size_reps=1000, reps=300):
     phi, truth, errors = calibration()
     print("nu and rho:", truth.round(3), flush=True)
 
