@@ -387,6 +387,26 @@ def scaling():
         report("  peak extra memory", larger[1], usual[1], unit="MB")
 
 
+def nonlinear_scaling():
+    """Time and memory at 10 times the rows, for the fits that search."""
+
+    def growth(n):
+        data = growth_data(0, n=n, f=400)
+        return lambda: fit_growth(data)
+
+    def median(n):
+        arrays = quantile_design(np.random.default_rng(0), True, 0.5, 0.15, n=n, k=3)
+        w = np.random.default_rng(1).normal(size=(n, 2))
+        return lambda: weakiv.QuantileIV(*arrays, w).fit()
+
+    for task, build, n in ("GMM", growth, 10**5), ("Quantile IV", median, 2 * 10**4):
+        usual, larger = build(n), build(10 * n)
+        times = seconds(larger, 1), seconds(usual, 1)
+        report(f"{task}, fit, n = {10 * n:,} / n = {n:,}", *times, 12)
+        peaks = peak_bytes(larger) / 1e6, peak_bytes(usual) / 1e6
+        report("  peak extra memory", *peaks, 12, "MB")
+
+
 SECTIONS = [
     card,
     million,
@@ -407,6 +427,7 @@ SECTIONS = [
     studies,
     imports,
     scaling,
+    nonlinear_scaling,
 ]
 
 if __name__ == "__main__":
