@@ -26,6 +26,7 @@ from weakiv._results.first_stage import FirstStage
 from weakiv._results.hypothesis import HypothesisTest
 from weakiv._results.impulse import ImpulseResponses
 from weakiv._results.iv import IVResults
+from weakiv._results.jackknife import JackknifeResults
 from weakiv._results.nonlinear import GMMResults, MinimumDistanceResults
 from weakiv._results.quantile import QuantileIVResults
 from weakiv._results.reduced_form import ReducedFormResults
@@ -51,6 +52,7 @@ __all__ = [
     "HypothesisTest",
     "IVResults",
     "ImpulseResponses",
+    "JackknifeResults",
     "MemoryLimitError",
     "MinimumDistance",
     "MinimumDistanceResults",

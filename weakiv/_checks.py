@@ -1,6 +1,8 @@
 """Checks of users' arguments."""
 
+import contextlib
 import difflib
+import inspect
 import math
 import numbers
 import os
@@ -65,6 +67,18 @@ def number(
     else:
         wanted = "a finite number" + (f", {low:g} or more" if low > -math.inf else "")
     raise ValueError(f"{argument} must be {wanted}, not {value!r}.")
+
+
+def function(argument: str, value: Any, *parameters: str) -> None:
+    """Refuse what cannot be called with these parameters."""
+    wanted = f"{argument} must be a function {argument}({', '.join(parameters)})"
+    if not callable(value):
+        raise TypeError(f"{wanted}, not {type(value).__name__}.")
+    with contextlib.suppress(ValueError):  # some compiled functions have no signature
+        try:
+            inspect.signature(value).bind(*parameters)
+        except TypeError as error:
+            raise TypeError(f"{wanted}, and cannot be called so: {error}.") from None
 
 
 def positive(argument: str, value: Any) -> float:

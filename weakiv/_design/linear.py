@@ -47,10 +47,20 @@ class LinearDesign:
         The number of rows with and without the repeats of frequency weights.
     names : list of str
         The names of the kept columns.
+    idle : int
+        The number of further instruments that have no column, because they are orthogonal
+        to all of these. Only k-class estimates and homoskedastic tests can do without them.
+    regressors : ndarray or None
+        X as it was before any effects were absorbed from it.
     """
+
+    idle = 0
+    regressors: Array | None = None
 
     def __init__(self, sample: Sample) -> None:
         self._take(sample, sample.matrix[:, -1].copy())
+        if self.absorber:
+            self.regressors = sample.matrix[:, sample.block("endogenous")].copy()
         full, noise = self._factorize()
         self._keep(full, *independent(sample, full, noise, self.absorbed))
 
@@ -150,12 +160,12 @@ class LinearDesign:
     @property
     def df_reduced(self) -> int:
         """The residual degrees of freedom of the reduced form."""
-        return self.nobs - self.absorbed - self.q - self.k
+        return self.nobs - self.absorbed - self.q - self.k - self.idle
 
     @property
     def df_structural(self) -> int:
         """The residual degrees of freedom of the structural equation."""
-        return self.df_reduced + self.k - self.p
+        return self.nobs - self.absorbed - self.q - self.p
 
     @cached_property
     def basis(self) -> Array:

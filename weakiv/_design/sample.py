@@ -64,7 +64,7 @@ class Recipe:
             elif value.levels is not None:
                 raise ValueError(f"{name!r} was numeric in the fit, but is not here.")
         matrix = np.full((len(frame), len(columns)), np.nan)
-        matrix[complete] = _fill(columns, values, complete)
+        matrix[complete] = fill(columns, values, complete)
         return pd.DataFrame(matrix, frame.labels, [column.name for column in columns])
 
 
@@ -128,13 +128,67 @@ class Sample:
         return slice(start, start + len(self.columns[role]))
 
 
+@dataclass(frozen=True)
+class Evaluated:
+    """A model's terms, with the values of their factors and the rows to use."""
+
+    blocks: Mapping[str, list[Term]]
+    values: Mapping[str, Values]
+    effects: Mapping[str, Effect]
+    frame: Frame
+    chosen: Selection
+    factors: dict[str, Factor]
+
+    def copy(self) -> "Evaluated":
+        """Return a copy of the rows to use, without a hold on the user's table."""
+        rows = np.flatnonzero(self.chosen.used)
+
+        def taken(values: Mapping[str, Values]) -> dict[str, Values]:
+            return {name: x.take(rows) for name, x in values.items()}
+
+        return replace(
+            self,
+            values=taken(self.values),
+            effects={
+                name: Effect(x.codes[rows], taken(x.variables), x.intercept)
+                for name, x in self.effects.items()
+            },
+            frame=self.frame.keep(self.chosen.used).bare(),
+            chosen=replace(self.chosen, used=np.ones(len(rows), dtype=bool)),
+        )
+
+    def sample(self) -> Sample:
+        """Write the terms' columns."""
+        blocks, values, effects = self.blocks, self.values, self.effects
+        complete = self.chosen.used
+        has_constant = any(effect.intercept for effect in effects.values())
+        if has_constant and () not in blocks["controls"]:
+            blocks = {**blocks, "controls": [(), *blocks["controls"]]}
+        columns = code(blocks, values, int(complete.sum()))
+        if has_constant:  # the effects hold it, and all else was coded given it
+            columns["controls"] = [x for x in columns["controls"] if x.parts]
+        levels = {name: x.levels for name, x in values.items() if x.levels is not None}
+        return Sample(
+            fill([x for block in columns.values() for x in block], values, complete),
+            columns,
+            self.frame.keep(complete),
+            self.chosen.dropped,
+            self.chosen.weights,
+            {name: compact(x.codes[complete])[0] for name, x in effects.items()},
+            Recipe(self.factors, levels),
+            _categories(blocks["controls"], values, complete),
+            {name: x.slopes(complete) for name, x in effects.items() if x.variables},
+            self.chosen.counts,
+        )
+
+
 def from_terms(
     blocks: Mapping[str, list[Term]],
     frame: Frame,
     env: patsy.EvalEnvironment,
     options: Options,
     absorbed: Sequence[Term] = (),
-) -> Sample:
+) -> Evaluated:
     """Evaluate a formula's terms."""
     blocks = {role: expanded(terms, frame, env) for role, terms in blocks.items()}
     codes = dict.fromkeys(f for terms in blocks.values() for t in terms for f in t)
@@ -156,7 +210,8 @@ def from_terms(
                 frame.keep(chosen.used), counts=chosen.counts
             )
             values[name] = found.spread(chosen.used)
-    return _assemble(blocks, values, effects, frame, chosen, factors)
+    _drop_unused_levels(blocks, values, chosen.used)
+    return Evaluated(blocks, values, effects, frame, chosen, factors)
 
 
 def _gaps(values: Mapping[str, Values]) -> dict[str, Array | None]:
@@ -189,7 +244,7 @@ def from_arrays(
     unit: Any,
     time: Any,
     absorb: Any = None,
-) -> Sample:
+) -> Evaluated:
     """Read blocks of columns: arrays, Series or frames, by role."""
     listed = isinstance(absorb, list | tuple) and len(absorb) and np.ndim(absorb[0])
     effects = (
@@ -226,7 +281,8 @@ def from_arrays(
                 blocks[role].append((name,))
     factors = {name: Factor(f"Q({name!r})", {}) for name in values}
     chosen = select(_gaps(values), labels, frame, options)
-    return _assemble(blocks, values, labels, frame, chosen, factors)
+    _drop_unused_levels(blocks, values, chosen.used)
+    return Evaluated(blocks, values, labels, frame, chosen, factors)
 
 
 def named_columns(block: Any, role: str) -> list[tuple[str, pd.Series]]:
@@ -256,48 +312,20 @@ def named_columns(block: Any, role: str) -> list[tuple[str, pd.Series]]:
     ]
 
 
-def _assemble(
-    blocks: Mapping[str, list[Term]],
-    values: dict[str, Values],
-    effects: Mapping[str, Effect],
-    frame: Frame,
-    chosen: Selection,
-    factors: dict[str, Factor],
-) -> Sample:
-    complete = chosen.used
-    has_constant = any(effect.intercept for effect in effects.values())
-    if has_constant and () not in blocks["controls"]:
-        blocks = {**blocks, "controls": [(), *blocks["controls"]]}
-    levels = {}
+def _drop_unused_levels(
+    blocks: Mapping[str, list[Term]], values: Mapping[str, Values], used: Array
+) -> None:
+    """Renumber the categories, since a level that no row in use takes must get no dummy."""
     for name, value in values.items():
-        if value.levels is not None:
-            if (name,) in blocks.get("outcome", ()):
-                raise ValueError(
-                    f"The outcome {name!r} holds text or categories. Convert it to "
-                    "numbers."
-                )
-            # A level that no remaining row takes must not get a dummy.
-            value.data = value.data.copy()
-            value.data[complete], used = compact(value.data[complete])
-            value.levels = levels[name] = [value.levels[i] for i in used]
-    nobs = int(complete.sum())
-    columns = code(blocks, values, nobs)
-    if has_constant:  # the effects hold it, and all else was coded given it
-        columns["controls"] = [column for column in columns["controls"] if column.parts]
-    matrix = _fill([c for block in columns.values() for c in block], values, complete)
-    recipe = Recipe(factors, levels)
-    return Sample(
-        matrix,
-        columns,
-        frame.keep(complete),
-        chosen.dropped,
-        chosen.weights,
-        {name: compact(x.codes[complete])[0] for name, x in effects.items()},
-        recipe,
-        _categories(blocks["controls"], values, complete),
-        {name: x.slopes(complete) for name, x in effects.items() if x.variables},
-        chosen.counts,
-    )
+        if value.levels is None:
+            continue
+        if (name,) in blocks.get("outcome", ()):
+            raise ValueError(
+                f"The outcome {name!r} holds text or categories. Convert it to numbers."
+            )
+        value.data = value.data.copy()
+        value.data[used], taken = compact(value.data[used])
+        value.levels = [value.levels[i] for i in taken]
 
 
 def _categories(
@@ -310,9 +338,8 @@ def _categories(
     }
 
 
-def _fill(
-    columns: list[Column], values: Mapping[str, Values], complete: Array
-) -> Array:
+def fill(columns: list[Column], values: Mapping[str, Values], complete: Array) -> Array:
+    """Return the columns' values in the rows that are marked."""
     rows = slice(None) if complete.all() else complete
     matrix = np.empty((int(complete.sum()), len(columns)), order="F")
     for j, column in enumerate(columns):

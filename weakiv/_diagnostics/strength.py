@@ -64,6 +64,18 @@ class Strength:
         coefs = design.upper[design.z, design.x]
         return cls(coefs, cov, system.cov.clusters, rows, system.visibility)
 
+    @classmethod
+    def plain(cls, fitted: Array, errors: Array, k: int, df: int) -> "Strength":
+        """Return the part that assumes homoskedasticity, given X's fit and errors, (any, p)."""
+        p = fitted.shape[1]
+        coefs, nothing = (
+            np.vstack([r_factor(fitted), np.zeros((k - p, p))]),
+            np.zeros((0, 0)),
+        )
+        return cls(
+            coefs, Variance(nothing), None, Regression(nothing, r_factor(errors), df)
+        )
+
     @property
     def k(self) -> int:
         """The number of instruments."""

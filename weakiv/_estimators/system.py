@@ -93,7 +93,8 @@ class LinearSystem:
         omega = self.errors.T @ self.errors / design.df_reduced
         process: LinearProcess
         if not self.cov.robust:
-            process = KroneckerProcess(self.fitted, omega, self.center, self.scale)
+            mean = np.vstack([self.fitted, np.zeros((design.idle, 1 + design.p))])
+            process = KroneckerProcess(mean, omega, self.center, self.scale)
         elif self.residuals == "null":
             # Omega must describe the same residuals as the covariance.
             omega = omega + self.fitted.T @ self.fitted / design.df_reduced
@@ -106,7 +107,7 @@ class LinearSystem:
             process.largest_s = bound / self.factor(design.df_reduced)
         else:
             process = self._robust(self._reduced_form_cov(), omega)
-        process.restate(self.from_coefficients)
+        process.restate(None if design.idle else self.from_coefficients)
         process.df_resid = design.df_reduced if clusters is None else clusters - 1
         return process
 

@@ -13,6 +13,7 @@ from weakiv._inference.clr import CLR
 from weakiv._inference.cqlr import CQLR, PointwiseQLR
 from weakiv._inference.ecs import ECS
 from weakiv._inference.ecs_sphere import SphereECS
+from weakiv._inference.jackknife import JackknifeAR, JackknifeLM, JackknifeTest
 from weakiv._inference.nonsimilar import Nonsimilar
 from weakiv._inference.pi import MMRU, PI
 from weakiv._inference.pstar import PStar
@@ -39,12 +40,19 @@ TESTS: dict[str, type[Test]] = {
     "pstar": PStar,
     "conditional": UserStatistic,
 }
+# These take a jackknife in place of a moment process.
+JACKKNIFE: dict[str, type[JackknifeTest]] = {
+    "jackknife_ar": JackknifeAR,
+    "jackknife_lm": JackknifeLM,
+}
 # The tests that summaries and plots show by default, where they exist.
 MAIN = ("ar", "k", "clr", "pi", "cqlr", "ecs")
 
 
 def kind_of(name: str, options: Mapping[str, Any]) -> Any:
     """Return the class that takes this test's options."""
+    if name in JACKKNIFE:
+        return JACKKNIFE[name]
     if name == "ecs" and options.get("mean_function") is not None:
         return StatedECS
     bootstrap = name == "ar" and _checks.flag(

@@ -25,14 +25,17 @@ from weakiv._numerics.linalg import squared
 from weakiv._typing import Array
 
 _NAME = "The ECS test with mean_function"
+_NO_AIM = (
+    "mean_function gives the moments a mean of 0 at every point that the data leave plausible, "
+    "so the test has nothing to aim at. Put weight on values other than the null."
+)
 _SAMPLED = 4096  # points that a sampler is asked for
 _STEPS = 5  # of false position along a ray
 # A point whose log weight given D is this far below the largest is left out. That depends on D
 # alone, so the test stays similar.
 _NEGLIGIBLE = 30
-_FEW = (
-    30  # effective points of a sample, below which the draws decide where the test aims
-)
+# With fewer effective points of a sample, the draws decide where the test aims.
+_FEW = 30
 _COPIES = 3  # of the exponents
 
 
@@ -48,14 +51,9 @@ class StatedECS(Simulated, Conditional):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not callable(self.mean_function):
-            raise TypeError(
-                "mean_function must be a function mean_function(points, null), not "
-                f"{type(self.mean_function).__name__}."
-            )
-        if (
-            not self._is_sampler
-        ):  # so that a later change to the user's arrays is not seen
+        _checks.function("mean_function", self.mean_function, "points", "null")
+        # So that a later change to the user's arrays is not seen.
+        if not self._is_sampler:
             object.__setattr__(self, "prior", self.support)
 
     @property
@@ -121,6 +119,8 @@ class StatedECS(Simulated, Conditional):
                 f"point, the means of the {k} moments, and then of their derivatives in each "
                 "parameter."
             )
+        if not found.any():
+            raise ValueError(_NO_AIM)
         return found.reshape(len(points), -1, k)
 
     def law(self, nulls: Nulls) -> Law:
@@ -150,11 +150,7 @@ class StatedECS(Simulated, Conditional):
         """Return all that is reported about a single null."""
         means, logs, total = self.given_d(null)
         if not means.any():
-            raise ValueError(
-                "mean_function gives the moments a mean of 0 at every point that the data leave "
-                "plausible, so the test has nothing to aim at. Put weight on values other than "
-                "the null."
-            )
+            raise ValueError(_NO_AIM)
         found, effective = super().outcome(null), float(1 / np.exp(2 * logs).sum())
         notes: tuple[str, ...] = ()
         if self._is_sampler and effective < _FEW:

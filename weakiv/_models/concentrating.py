@@ -19,11 +19,8 @@ def plugged_in(
     moments: Terms, space: Space, k: int, nuisance: Any, estimator: Any, solves: Any
 ) -> tuple[PluggedIn, Space]:
     """Return the concentrated moments, and the space of the parameters that are left."""
-    if not callable(estimator):
-        raise TypeError(
-            f"estimator must be a function estimator(theta), not {type(estimator).__name__}."
-        )
-    given = [nuisance] if isinstance(nuisance, str) else list(nuisance)
+    _checks.function("estimator", estimator, "theta")
+    given = list(nuisance) if np.ndim(nuisance) else [nuisance]
     places = [space.names.index(_known(name, space.names)) for name in given]
     left = [j for j in range(len(space.names)) if j not in places]
     if not (places and left) or len(set(places)) < len(places):

@@ -208,7 +208,7 @@ class GMM(Model):
                 equations.append(equation)
             check_all_used(equations, space.names)
             options = Options(missing, weights, freq_weights)
-            rows = sample.from_terms(blocks, frame, env, options)
+            rows = sample.from_terms(blocks, frame, env, options).sample()
         model._moments, model._jacobian = Equations(equations, rows, space), None
         model._frame, model._dropped, model._counts = (
             rows.frame,
@@ -271,8 +271,8 @@ class GMM(Model):
             model._space.names,
             [self._labels[j] for j in kept],
         )
-        # The first step weighs the moments that are left as it would have alone.
-        model._first = np.linalg.inv(r_factor(np.linalg.pinv(self._first)[kept].T)).T
+        # The first step keeps its objective.
+        model._first = r_factor(self._first @ model._moments.lift)
         model._jacobian = None
         return model
 

@@ -6,8 +6,10 @@ from typing import Any
 import patsy
 
 from weakiv import _checks
+from weakiv._covariance.base import Covariance
 from weakiv._design import algebra, sample
 from weakiv._design.dependence import read_covariance
+from weakiv._design.designs import Designs, designs_of
 from weakiv._design.formula import ROLES, parse_iv
 from weakiv._design.frame import Frame
 from weakiv._design.linear import LinearDesign
@@ -17,7 +19,9 @@ from weakiv._estimators.linear import estimate
 from weakiv._estimators.system import LinearSystem
 from weakiv._exceptions import CovarianceWarning, warn
 from weakiv._models.base import Model
+from weakiv._results.base import Fitted
 from weakiv._results.iv import METHODS, IVResults
+from weakiv._results.jackknife import JACKKNIFE_METHODS, JackknifeResults
 from weakiv._work import shows_progress
 
 
@@ -103,7 +107,7 @@ class IV(Model):
         intercept = _checks.flag("intercept", intercept)
         options = Options(missing, weights, freq_weights, drop_singletons)
         data = sample.from_arrays(arrays, intercept, options, unit, time, absorb)
-        self._adopt(data.frame, LinearDesign.of(data))
+        self._adopt(data.frame.keep(data.chosen.used), designs_of(data))
 
     @classmethod
     def from_formula(
@@ -167,15 +171,21 @@ class IV(Model):
             used = sample.from_terms(blocks, frame, env, options, parts.effects)
         model = cls.__new__(cls)
         model.formula = formula
-        model._adopt(used.frame, LinearDesign.of(used))
+        model._adopt(frame.keep(used.chosen.used), designs_of(used))
         return model
 
-    def _adopt(self, frame: Frame, design: LinearDesign) -> None:
+    def _adopt(self, frame: Frame, columns: Designs) -> None:
         # Only the model holds the user's table, for fit to find groups in it.
-        self._frame, self._design = frame, design
-        names = self._design.names
-        self._outcome = names[-1]
-        self._names = names[self._design.w] + names[self._design.x]
+        self._frame, self._columns, self._outcome = frame, columns, columns.outputs[-1]
+
+    @property
+    def _design(self) -> LinearDesign:
+        return self._columns.dense
+
+    @property
+    def _names(self) -> list[str]:  # type: ignore[override]
+        design = self._columns.for_k_class
+        return design.names[design.w] + design.names[design.x]
 
     @shows_progress
     def fit(
@@ -189,19 +199,22 @@ class IV(Model):
         fuller: float | None = None,
         use_t: bool | None = None,
         small_sample: bool = False,
-    ) -> IVResults:
+    ) -> Any:
         r"""Estimate the model, and prepare the robust tests.
 
         Parameters
         ----------
-        method : {"2sls", "liml", "fuller", "kclass", "gmm", "cue"}, default "2sls"
-            The estimator. ``gmm`` is two-step, from 2SLS. ``cue`` is the global
-            minimum of the S statistic. The robust tests and sets do not depend on
+        method : {"2sls", "liml", "fuller", "kclass", "gmm", "cue", "ujive", "jive"}
+            The estimator, by default ``2sls``. ``gmm`` is two-step, from 2SLS. ``cue`` is the
+            global minimum of the S statistic. ``ujive`` and ``jive`` are for many
+            instruments; see :doc:`/judges`. The robust tests and sets do not depend on
             this choice.
         cov_type : str, default "nonrobust"
             ``nonrobust``, ``HC0`` to ``HC3``, ``cluster``, ``HAC`` or
             ``driscoll-kraay``, in any letter case.
-            It applies to the standard errors, the first stage and every test.
+            It applies to the standard errors, the first stage and every test. The jackknife
+            always allows for heteroskedasticity, so ``nonrobust`` and ``HC0`` to ``HC3`` all
+            tell it that rows are independent. Under ``cluster`` it leaves out whole clusters.
         cov_kwds : dict, optional
             For ``cluster``: ``groups``, a column name or one label per row, or two
             of those; ``"a^b"`` stands for the cells of a and b. For
@@ -228,7 +241,7 @@ class IV(Model):
 
         Returns
         -------
-        IVResults
+        IVResults or JackknifeResults
 
         Notes
         -----
@@ -239,8 +252,23 @@ class IV(Model):
 
         Fuller's :math:`\kappa` is LIML's less ``fuller`` / (n - q - k), for q
         controls and k instruments.
+
+        With P the projection on the instruments given the controls, and M the residual maker of
+        both, UJIVE is
+
+        .. math:: \hat\beta = y'G x / x'G x, \qquad
+                  G = P - \operatorname{diag}(P_{ii} / M_{ii}) M.
+
+        Its standard error allows for effects that vary. JIVE partials out the controls, and
+        takes P without its diagonal for G. It is biased if the controls are many. Both drop the
+        rows of leverage 1.
+
+        References
+        ----------
+        Goldsmith-Pinkham, P., P. Hull and M. Kolesár (2025). Leniency designs: an operator's
+        manual. arXiv 2511.03572.
         """
-        method = _checks.choice("method", method, METHODS)
+        method = _checks.choice("method", method, METHODS | JACKKNIFE_METHODS)
         residuals = _checks.choice("residuals", residuals, ["null", "reduced_form"])
         for name, value, owner in (
             ("kappa", kappa, "kclass"),
@@ -261,13 +289,62 @@ class IV(Model):
                 "small_sample=True calibrates the residuals with the null imposed. Remove "
                 "residuals='reduced_form'."
             )
-        counts = self._design.sample.counts
+        jackknife = method in JACKKNIFE_METHODS
+        if jackknife:
+            _refuse_for_jackknife(method, small_sample, residuals, cov_kwds)
+        counts = self._columns.counts
         cov = read_covariance(
-            cov_type, cov_kwds, self._frame, None, counts, small_sample
+            cov_type, cov_kwds, self._frame, None, counts, small_sample or jackknife
         )
-        system = LinearSystem(self._design, cov, residuals)
-        use_t = not cov.robust if use_t is None else _checks.flag("use_t", use_t)
+        use_t = (
+            not (cov.robust or jackknife)
+            if use_t is None
+            else _checks.flag("use_t", use_t)
+        )
+        if jackknife:
+            return _with_warnings(JackknifeResults(self, cov, method, use_t))
+        return self._fit(cov, method, constant, residuals, use_t, small_sample)
+
+    def _fit(
+        self,
+        cov: Covariance,
+        method: str = "2sls",
+        constant: float | None = None,
+        residuals: str = "null",
+        use_t: bool = False,
+        small_sample: bool = False,
+    ) -> IVResults:
+        system = LinearSystem(
+            self._design_for(method, cov, small_sample), cov, residuals
+        )
         res = IVResults(self, system, estimate(system, method, constant), method, use_t)
-        for message in res._troubles:
-            warn(message, CovarianceWarning)
-        return res._calibrate(small_sample)
+        return _with_warnings(res)._calibrate(small_sample)
+
+    def _design_for(
+        self, method: str, cov: Covariance, small_sample: bool
+    ) -> LinearDesign:
+        if small_sample or (cov.robust and method in ("gmm", "cue")):
+            return self._design
+        return self._columns.for_k_class
+
+
+def _with_warnings(res: Fitted) -> Fitted:
+    for message in res._troubles:
+        warn(message, CovarianceWarning)
+    return res
+
+
+def _refuse_for_jackknife(
+    method: str, small_sample: bool, residuals: str, cov_kwds: Any
+) -> None:
+    given = {
+        "small_sample=True": small_sample,
+        "residuals='reduced_form'": residuals != "null",
+        "use_correction=True": isinstance(cov_kwds, Mapping)
+        and cov_kwds.get("use_correction"),
+    }
+    for option in filter(given.get, given):
+        raise ValueError(
+            f"{option} has no effect with method={method!r}, whose errors and tests allow for "
+            "leverage in their own way. Remove it."
+        )

@@ -82,7 +82,9 @@ class QuantileIV(Model):
         )
         intercept = _checks.flag("intercept", intercept)
         options = Options(missing, weights, freq_weights)
-        self._read(sample.from_arrays(arrays, intercept, options, unit, time), bounds)
+        self._read(
+            sample.from_arrays(arrays, intercept, options, unit, time).sample(), bounds
+        )
 
     @classmethod
     def from_formula(
@@ -124,7 +126,7 @@ class QuantileIV(Model):
             blocks = {role: getattr(parts, role) for role in ROLES}
             rows = sample.from_terms(
                 blocks, frame, env, Options(missing, weights, freq_weights)
-            )
+            ).sample()
         model = cls.__new__(cls)
         model.formula = formula
         model._read(rows, bounds)

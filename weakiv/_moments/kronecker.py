@@ -31,10 +31,15 @@ class KroneckerProcess(LinearProcess):
         self.k, self.p = mean.shape[0], mean.shape[1] - 1
         basis = self._settle(mean, omega, center, scale)
         self.omega = basis.T @ omega @ basis
-        self.from_coefficients = basis[0, 0] * np.eye(self.k)
+        self._unit = basis[0, 0]
         self.metric = root(self.omega)
         if self.p == 1 and not np.allclose(self.omega, np.eye(2), atol=1e-3):
             raise UnavailableError(SINGULAR)
+
+    @cached_property
+    def from_coefficients(self) -> Array | None:
+        """A multiple of the identity, which is large if the instruments are many."""
+        return np.asarray(self._unit * np.eye(self.k))
 
     @cached_property
     def loading(self) -> Array:

@@ -139,10 +139,10 @@ class LinearProcess(MomentProcess):
 
     def restate(self, to_given: Array | None) -> None:
         """Note the matrix that takes the instruments' coefficients to the R that was given."""
-        own = self.from_coefficients
-        self.from_coefficients = (
-            None if own is None or to_given is None else own @ to_given
-        )
+        if to_given is None or self.from_coefficients is None:
+            self.from_coefficients = None
+        else:
+            self.from_coefficients = self.from_coefficients @ to_given
 
     @property
     def own_units(self) -> "LinearProcess | None":
@@ -297,6 +297,15 @@ class _LinearNulls(Nulls):
     @cached_property
     def value(self) -> Array:
         return self.process.expansions(self.theta)
+
+
+def of_estimates(estimates: Array, cov: Array) -> LinearProcess:
+    """Return the moments ``estimates - beta``, whose S is the Wald statistic."""
+    p = len(estimates)
+    return LinearProcess(
+        np.column_stack([estimates, np.eye(p)]),
+        linalg.block_diag(cov, np.zeros((p * p,) * 2)),
+    )
 
 
 def singular_angles(cov: Array) -> tuple[Array, Array]:

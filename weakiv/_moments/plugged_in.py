@@ -25,9 +25,8 @@ from weakiv._typing import Array
 # An estimate may miss the root of its equations by this many of their standard errors, since the
 # terms correct it to first order.
 _SOLVED = 0.1
-_COLLINEAR = (
-    1e-10  # the least singular value of A M, with rows and columns of unit size
-)
+# The least singular value of A M, with rows and columns of unit size.
+_COLLINEAR = 1e-10
 
 
 @dataclass
@@ -58,6 +57,14 @@ class PluggedIn:
             self._check_solved(full, own)
             slopes = np.array([self._slopes(point) for point in full])
             return terms - slopes @ _inverse(self.solved @ slopes) @ own
+
+    @property
+    def lift(self) -> Array:
+        """The matrix that gives all the moments from those that are kept."""
+        k = self.solved.shape[1]
+        lost, lift = np.delete(range(k), self.kept), np.eye(k)[:, self.kept]
+        lift[lost] = -np.linalg.solve(self.solved[:, lost], self.solved[:, self.kept])
+        return lift
 
     def completed(self, theta: Array) -> Array:
         """Return all parameters, with the nuisance at its estimate."""

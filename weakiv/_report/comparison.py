@@ -6,6 +6,7 @@ from weakiv._report import text
 from weakiv._report.table import Row, Table
 
 FACTS = ("Outcome", "Instruments", "Absorbed", "Estimator", "Covariance", "Tests")
+_STRENGTH = ("Effective F", "Kleibergen-Paap F", "Cragg-Donald F", "F", "F-tilde")
 LEGEND = (
     "Conventional standard errors in parentheses. The sets, other than Wald's, are "
     "robust to weak identification."
@@ -39,7 +40,7 @@ def comparison_table(
     sections.append(
         [
             [label, *(x.facts.get(label, "") for x in models)]
-            for label in (*FACTS, "Effective F", "Kleibergen-Paap F", "Observations")
+            for label in (*FACTS, *_STRENGTH, "Observations")
             if any(label in x.facts for x in models)
         ]
     )

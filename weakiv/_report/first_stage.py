@@ -54,6 +54,17 @@ def strength_table(title: str, strength: Strength, regressors: list[str]) -> Tab
     return Table(title, ["", *regressors], [rows], "l" + "r" * strength.p)
 
 
+def many_table(
+    title: str, strength: Strength, regressors: list[str], f_tilde: float | None
+) -> Table:
+    """Return the measures of strength that need no column for each instrument."""
+    rows: list[Row] = [["F", *map(text.number, strength.f())]]
+    if f_tilde is not None:
+        rows.append(["F-tilde (4.14 or more is strong)", text.number(f_tilde)])
+    rows.append(["Partial R-squared", *map(text.number, strength.partial_r2())])
+    return Table(title, ["", *regressors], [rows], "l" + "r" * strength.p)
+
+
 def _critical_value(strength: Strength) -> float:
     strength.effective_f()  # without which it means nothing
     return strength.critical_value(0.1, 0.05, "2sls")

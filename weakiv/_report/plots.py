@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 Pieces = Sequence[tuple[float, float]]
 
-_ORDER = ("AR", "K", "CLR", "PI", "CQLR", "ECS", "JK")
+_ORDER = ("AR", "K", "CLR", "PI", "CQLR", "ECS", "JK", "Jackknife AR", "Jackknife LM")
 _DASHES = (
     "-",
     "--",
@@ -35,7 +35,7 @@ def literal(label: str) -> str:
 
 def color(test: str) -> str:
     """Return a test's colour, which is the same in every plot."""
-    name = test.split(" ")[0]
+    name = test if test in _ORDER else test.split(" ")[0]
     return (
         "0.45" if name == "Wald" else f"C{_ORDER.index(name) if name in _ORDER else 9}"
     )

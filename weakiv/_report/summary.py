@@ -15,12 +15,22 @@ NUISANCE = {
     "strong": "Each robust set assumes that the other parameters are well identified.",
 }
 _EMPTY_AR = "An empty AR set means that the overidentifying restrictions are rejected."
+_EMPTY_JACKKNIFE = (
+    "An empty jackknife AR set means that no one effect fits all the instruments: effects vary, "
+    "or some instruments are invalid. The jackknife LM set allows for effects that vary."
+)
 _EMPTY = (
     "An empty set means that bounds are too narrow, or that any overidentifying "
     "restrictions are rejected."
 )
 _CUT_OFF = "A set that is cut off by bounds may go on beyond them."
-GENERAL = WEAK, _EMPTY_AR, _EMPTY, _CUT_OFF  # the notes that hold for any model
+GENERAL = (
+    WEAK,
+    _EMPTY_AR,
+    _EMPTY_JACKKNIFE,
+    _EMPTY,
+    _CUT_OFF,
+)  # the notes that hold for any model
 
 
 def estimates_table(
@@ -73,8 +83,9 @@ def explain(sets: Sequence[Any], why_unbounded: Callable[[float], str]) -> list[
     if any(not x.is_bounded for x in robust):
         told.append(why_unbounded(robust[0].alpha))
     empty = [x for x in robust if x.is_empty]
-    if any(x.test.endswith("AR") and np.isinf(x.bounds).all() for x in empty):
-        told.append(_EMPTY_AR)
+    for found in empty:
+        if found.test.endswith("AR") and np.isinf(found.bounds).all():
+            told.append(_EMPTY_JACKKNIFE if "Jackknife" in found.test else _EMPTY_AR)
     if any(np.isfinite(x.bounds).any() for x in empty):
         told.append(_EMPTY)
     if any(x.touches_bounds for x in robust):

@@ -3,7 +3,7 @@
 import html
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 _LATEX = {
@@ -20,6 +20,8 @@ _LATEX = {
     "*": "{*}",
     "\n": " ",
 }
+
+_WIDTH = 48  # characters, beyond which a list of names is cut short
 
 
 @dataclass(frozen=True)
@@ -72,12 +74,25 @@ def percent(alpha: float) -> str:
     return f"{100 * (1 - alpha):.10g}%"
 
 
-def names(labels: Sequence[str], width: int = 48) -> str:
+def names(labels: Sequence[str], width: int = _WIDTH) -> str:
     """Write a list of names, or its start and its length if it is long."""
     joined = ", ".join(labels)
     if len(joined) <= width or len(labels) == 1:
         return joined
     return f"{labels[0]}, ... ({len(labels)} in all)"
+
+
+def counted(terms: Sequence[str], count: int) -> str:
+    """Write some terms, with the number of columns that they make."""
+    joined = ", ".join(terms)
+    return (
+        f"{joined if len(joined) <= _WIDTH else f'{terms[0]}, ...'} ({count:,} in all)"
+    )
+
+
+def levels(effects: Mapping[str, int]) -> str:
+    """Write effects with their numbers of levels."""
+    return ", ".join(f"{name} ({count:,})" for name, count in effects.items())
 
 
 def intervals(pieces: Sequence[tuple[float, float]], digits: int = 4) -> Rich:

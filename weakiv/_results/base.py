@@ -23,6 +23,7 @@ from weakiv._report import text
 from weakiv._report.table import Table
 from weakiv._results import (
     invariant_tests,
+    jackknife_tests,
     named_tests,
     plotting,
     process_tests,
@@ -31,6 +32,7 @@ from weakiv._results import (
 from weakiv._results.confidence_set import ConfidenceSet, set_columns
 from weakiv._results.conventional import Conventional
 from weakiv._results.hypothesis import HypothesisTest
+from weakiv._results.jackknife_problem import Many
 from weakiv._results.named_tests import Null
 from weakiv._results.problems import Chosen, Params, Problems, Tests
 from weakiv._results.rows import Rows
@@ -69,6 +71,8 @@ class Results(Conventional):
     pois_test = invariant_tests.pois_test
     nonsimilar_test = invariant_tests.nonsimilar_test
     pstar_test = invariant_tests.pstar_test
+    jackknife_ar_test = jackknife_tests.jackknife_ar_test
+    jackknife_lm_test = jackknife_tests.jackknife_lm_test
     plot_conf_sets = plotting.plot_conf_sets
     plot_pvalues = plotting.plot_pvalues
     summary = summarizing.summary
@@ -118,7 +122,8 @@ class Results(Conventional):
         """The test that ``test=None`` stands for.
 
         It is AR when the model is just identified, CLR for homoskedastic IV, PI for
-        other linear models with one endogenous regressor, and otherwise CQLR.
+        other linear models with one endogenous regressor, and otherwise CQLR. After a
+        jackknife fit it is ``jackknife_lm``.
         """
         return self._problems.test_name(None)
 
@@ -333,7 +338,7 @@ class Results(Conventional):
         tests : sequence of str, optional
             The tests' names. The default is Wald and those of AR, K, CLR, PI, CQLR and
             ECS that exist for this fit. With more than 40 instruments it leaves out
-            those that simulate.
+            those that simulate. After a jackknife fit it is Wald and the two jackknife tests.
         params : str or sequence of str, optional
             The parameters, as in :meth:`conf_set`.
         alpha : float, default 0.05
@@ -432,6 +437,18 @@ class Results(Conventional):
         """What ``fit`` warned of about the covariance, for any table to repeat."""
         return []
 
+    def _moment_names(self) -> list[str]:
+        """Return the names of the instruments, or of the moments."""
+        first = getattr(self, "first_stage", None)
+        return list(
+            first._instruments if first else getattr(self._model, "_labels", [])
+        )
+
+    @property
+    def _many(self) -> Many | None:
+        """The way to the jackknife, in a model that has one."""
+        return None
+
     def _tables(self) -> list[Table]:
         """Return the model's own tables for the summary."""
         return []
@@ -451,7 +468,13 @@ class Results(Conventional):
         conventional = self._params, self._cov, self._df_t
         space = self._calibrated_space if self._small_sample else self._space
         return Problems(
-            self._names, self._tested, conventional, space, self._sign_flips
+            self._names,
+            self._tested,
+            conventional,
+            space,
+            self._sign_flips,
+            self._moment_names,
+            self._many,
         )
 
     def _j_test(self, alpha: float) -> HypothesisTest:

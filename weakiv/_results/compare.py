@@ -53,7 +53,7 @@ def compare(
         The fitted models. A dict's keys head the columns.
     tests : sequence of str, optional
         The tests whose sets are shown. The default is AR and each model's
-        ``default_test``.
+        ``default_test``, or after a jackknife fit the two jackknife tests.
     params : str or sequence of str, optional
         The coefficients to show, each with its sets. The default is all coefficients,
         with sets for those of the endogenous regressors.
@@ -81,11 +81,7 @@ def compare(
         raise ValueError(
             f"No model has the parameter {name!r}.{_checks.nearest(name, every)}"
         )
-    if tests is None:
-        tests = ["ar"]
-        for res in fits:
-            with contextlib.suppress(UnavailableError):
-                tests.append(res.default_test)
+    shown = _default_tests(fits) if tests is None else [tests] * len(fits)
     columns, notes = {label: _column(res, digits) for label, res in models.items()}, []
     if str(options.get("nuisance")).lower() == "strong":
         notes.append(NUISANCE["strong"])
@@ -95,7 +91,7 @@ def compare(
         ):
             if name in (res._tested if params is None else res._names):
                 column.sets[name], told = _sets(
-                    res, name, tests, alpha, digits, options
+                    res, name, shown[i - 1], alpha, digits, options
                 )
                 notes += [x if x in GENERAL else f"Column {i}: {x}" for x in told]
     for i, res in enumerate(fits, start=1):
@@ -122,6 +118,16 @@ def _labelled(results: Any) -> dict[str, Results]:
     return {str(label): res for label, res in results.items()}
 
 
+def _default_tests(fits: list[Results]) -> list[Tests]:
+    """Return each model's tests. Those for few instruments are the same in all that have them."""
+    few = ["ar"]
+    for res in fits:
+        with contextlib.suppress(UnavailableError):
+            if not res._problems.jackknife_leads:
+                few.append(res.default_test)
+    return [None if res._problems.jackknife_leads else few for res in fits]
+
+
 def _sets(
     res: Results,
     name: str,
@@ -131,8 +137,11 @@ def _sets(
     options: dict[str, Any],
 ) -> tuple[dict[str, text.Rich], list[str]]:
     """Return one parameter's sets by their rows' labels, and the notes on them."""
-    cells, notes = {}, []
-    for test, own in res._problems.choose(tests, options, [name], alpha)[0].items():
+    cells = {}
+    chosen, notes = res._problems.choose(tests, options, [name], alpha, brief=True)
+    if tests is None:
+        del chosen["wald"]
+    for test, own in chosen.items():
         try:
             found = res.conf_set(test, name, alpha=alpha, **own)
         except UnavailableError as error:
@@ -150,11 +159,8 @@ def _column(res: Results, digits: int) -> ModelColumn:
         if label in FACTS
     }
     first = getattr(res, "first_stage", None)
-    with contextlib.suppress(UnavailableError):
-        if first and len(res._tested) == 1:
-            facts["Effective F"] = text.number(first.effective_f, digits)
-        elif first:
-            facts["Kleibergen-Paap F"] = text.number(first.kleibergen_paap, digits)
+    if first:
+        facts |= {x: text.number(f, digits) for x, f in first._for_comparison().items()}
     if res.nobs is not None:
         facts["Observations"] = f"{res.nobs:,}"
     estimates = zip(res.params, res.bse, strict=True)

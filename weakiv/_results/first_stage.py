@@ -1,5 +1,7 @@
 """First-stage coefficients and measures of instrument strength."""
 
+import contextlib
+from collections.abc import Callable
 from typing import Any
 
 import pandas as pd
@@ -7,10 +9,17 @@ import pandas as pd
 from weakiv import _checks
 from weakiv._diagnostics.cautions import of_first_stage
 from weakiv._diagnostics.strength import Strength
-from weakiv._exceptions import CovarianceWarning, warn
-from weakiv._report.first_stage import coefficient_tables, strength_table
+from weakiv._exceptions import (
+    CovarianceWarning,
+    MemoryLimitError,
+    UnavailableError,
+    warn,
+)
+from weakiv._report.first_stage import coefficient_tables, many_table, strength_table
 from weakiv._report.table import Summary, Table
 from weakiv._typing import Array
+
+NO_JACKKNIFE = "F-tilde is for linear IV with its rows. Use robust_f."
 
 
 class FirstStage:
@@ -23,6 +32,10 @@ class FirstStage:
     :class:`UnavailableError`, as the robust figures do when instruments each lie in one
     cluster or row.
 
+    After a jackknife fit, or with hundreds of dummy instruments, only ``f``, ``f_tilde``,
+    ``partial_r2`` and ``cragg_donald`` are quick. The others need a column for each instrument,
+    and use all the model's rows, also those that the jackknife drops.
+
     References
     ----------
     Montiel Olea, J. L. and C. Pflueger (2013). A robust test for weak instruments.
@@ -33,13 +46,21 @@ class FirstStage:
 
     Sanderson, E. and F. Windmeijer (2016). A weak instrument F-test in linear IV models
     with multiple endogenous variables. Journal of Econometrics 190, 212-221.
+
+    Mikusheva, A. and L. Sun (2022). Inference with many weak instruments. Review of
+    Economic Studies 89, 2663-2686.
     """
 
     def __init__(
-        self, regressors: list[str], instruments: list[str], strength: Strength
+        self,
+        regressors: list[str],
+        instruments: list[str],
+        strength: Strength,
+        f_tilde: Callable[[], float] | float | str = NO_JACKKNIFE,
     ) -> None:
         self._regressors, self._instruments = regressors, instruments
-        self._strength = strength
+        self._strength = self._plain = strength
+        self._f_tilde = f_tilde  # the way to it, or its value, or why there is none
 
     @property
     def params(self) -> Any:
@@ -54,7 +75,7 @@ class FirstStage:
     @property
     def f(self) -> Any:
         """The F statistic of the instruments, which assumes homoskedasticity."""
-        return self._by_regressor(self._strength.f())
+        return self._by_regressor(self._plain.f())
 
     @property
     def robust_f(self) -> Any:
@@ -77,14 +98,26 @@ class FirstStage:
         return self._robust(self._strength.effective_f())
 
     @property
+    def f_tilde(self) -> float:
+        r"""Mikusheva and Sun's :math:`\tilde F`, the measure of strength for many instruments.
+
+        It is the jackknife AR statistic of the regressor itself. Above 4.14, a 5% Wald test from
+        JIVE rejects a true null at most 10% of the time. The jackknife AR set is bounded if it
+        passes that test's critical value.
+        """
+        if isinstance(self._f_tilde, str):
+            raise UnavailableError(self._f_tilde)
+        return self._f_tilde() if callable(self._f_tilde) else self._f_tilde
+
+    @property
     def partial_r2(self) -> Any:
         """The share that the instruments explain of what the controls leave."""
-        return self._by_regressor(self._strength.partial_r2())
+        return self._by_regressor(self._plain.partial_r2())
 
     @property
     def cragg_donald(self) -> float:
         """The least homoskedastic F over all combinations of the regressors."""
-        return self._strength.cragg_donald()
+        return self._plain.cragg_donald()
 
     @property
     def kleibergen_paap(self) -> float:
@@ -144,6 +177,14 @@ class FirstStage:
     def _table(self, title: str = "First stage") -> Table:
         return strength_table(title, self._strength, self._regressors)
 
+    def _for_comparison(self) -> dict[str, float]:
+        """Return the figures that a table of several models shows."""
+        with contextlib.suppress(UnavailableError):
+            if len(self._regressors) == 1:
+                return {"Effective F": self.effective_f}
+            return {"Kleibergen-Paap F": self.kleibergen_paap}
+        return {}
+
     def _robust(self, values: Array) -> Any:
         if self._strength.repaired:
             warn(
@@ -161,3 +202,38 @@ class FirstStage:
     def _by_instrument(self, values: Array) -> Any:
         table = pd.DataFrame(values, self._instruments, self._regressors)
         return table.iloc[:, 0] if len(self._regressors) == 1 else table
+
+
+class SparseFirstStage(FirstStage):
+    """The first stage of a fit that has no column for each instrument, until one is needed."""
+
+    def __init__(self, res: Any, plain: Strength) -> None:
+        self._res, self._regressors, self._plain = res, res._tested, plain
+        self._f_tilde = lambda: res._jackknife.f_tilde()
+
+    @property
+    def _strength(self) -> Strength:  # type: ignore[override]
+        return self._res._full_first_stage._strength
+
+    @property
+    def _instruments(self) -> list[str]:  # type: ignore[override]
+        return self._res._full_first_stage._instruments
+
+    def summary(self) -> Summary:
+        """Return the measures of strength as a table."""
+        return Summary([self._table()], [])
+
+    def _table(self, title: str = "First stage") -> Table:
+        return many_table(title, self._plain, self._regressors, self._quick_f_tilde())
+
+    def _for_comparison(self) -> dict[str, float]:
+        if len(self._regressors) > 1:
+            return {"Cragg-Donald F": self.cragg_donald}
+        f_tilde = self._quick_f_tilde()
+        return {"F": self.f} | ({} if f_tilde is None else {"F-tilde": f_tilde})
+
+    def _quick_f_tilde(self) -> float | None:
+        with contextlib.suppress(UnavailableError, MemoryLimitError):
+            if not self._res._jackknife.ar_is_slow:
+                return self.f_tilde
+        return None

@@ -37,13 +37,15 @@ def wap_test(
         concentration parameter, :math:`\pi'Z'Z\pi` over the first-stage error variance.
         For two regressors, beta is a pair in the model's order, and lambda a matrix whose
         entry (i, j) is :math:`\pi_i'Z'Z\pi_j` over the two errors' standard deviations.
+        A dict, Series or DataFrame is read by its labels.
     kind : {"plain", "efficient", "unbiased"}, default "plain"
         ``plain`` takes the weights as given. ``efficient`` adds each point's mirror
         image, which makes the test two-sided and efficient under strong instruments.
         With two regressors it makes the test two-sided along each point's direction only.
         ``unbiased`` is the best locally unbiased test, for one regressor.
     draws, rng
-        For two regressors, whose law is simulated, as in :meth:`cqlr_test`.
+        For two regressors, whose law is simulated, as in :meth:`cqlr_test`. With one the
+        law is exact, whatever these are.
 
     Returns
     -------
@@ -84,15 +86,16 @@ def pois_test(
         The null value; see :meth:`test`.
     alpha : float, default 0.05
         The level.
-    against : float or sequence
-        The alternative value at which to aim the power.
+    against : float, sequence or dict
+        The alternative value at which to aim the power. A sequence is in the model's order.
     concentration : float or matrix, optional
         The alternative's :math:`\lambda`, as in :meth:`wap_test`. The two-sided test
         needs it, and the one-sided test is optimal for all values.
     alternative : {"two-sided", "larger", "smaller"}, default "two-sided"
         Whether the true value may lie on either side of the null, or on one.
     draws, rng
-        For two regressors, whose law is simulated, as in :meth:`cqlr_test`.
+        For two regressors, whose law is simulated, as in :meth:`cqlr_test`. With one the
+        law is exact, whatever these are.
 
     Returns
     -------

@@ -3,17 +3,20 @@
 from typing import Any
 
 from weakiv._cache import cached_property
-from weakiv._diagnostics import cautions, overidentification
+from weakiv._diagnostics import cautions, many, overidentification
 from weakiv._diagnostics.strength import Strength
 from weakiv._estimators.bootstrap import sign_flips
+from weakiv._estimators.jackknife import Jackknife
 from weakiv._estimators.linear import Estimate, cue_process, two_stage
 from weakiv._estimators.small_sample import calibrated_linear
 from weakiv._estimators.system import LinearSystem
 from weakiv._moments.linear import LinearProcess
 from weakiv._moments.resampling import SignFlips
+from weakiv._report import text
 from weakiv._report.table import Table
 from weakiv._results.columns import ColumnResults
-from weakiv._results.first_stage import FirstStage
+from weakiv._results.first_stage import FirstStage, SparseFirstStage
+from weakiv._results.jackknife_problem import Many
 from weakiv._results.power_curves import power_curves
 from weakiv._results.rows import Rows
 
@@ -44,7 +47,7 @@ class IVResults(ColumnResults):
         design, clusters = system.design, system.cov.clusters
         df_t = design.df_structural if clusters is None else clusters - 1
         super().__init__(
-            model.exog_names,
+            design.names[design.w] + design.names[design.x],
             estimate.params,
             estimate.cov,
             design.nobs,
@@ -68,6 +71,11 @@ class IVResults(ColumnResults):
         return self._kappa
 
     @property
+    def n_instruments(self) -> int:
+        """The number of excluded instruments that were kept."""
+        return self._design.k + self._design.idle
+
+    @property
     def absorbed(self) -> dict[str, int]:
         """The absorbed effects, each with its number of levels."""
         return dict(self._design.absorber.levels) if self._design.absorber else {}
@@ -79,16 +87,56 @@ class IVResults(ColumnResults):
 
     @property
     def _process(self) -> LinearProcess:
-        return self._system.process
+        return self._space(self._tested)[0]
+
+    @cached_property
+    def _full(self) -> LinearSystem:
+        """The system with a column for each instrument, which the estimate may do without."""
+        if not self._design.idle:
+            return self._system
+        return LinearSystem(
+            self._model._design, self._system.cov, self._system.residuals
+        )
+
+    @cached_property
+    def _full_first_stage(self) -> FirstStage:
+        design, strength = self._full.design, Strength.of(self._full)
+        return FirstStage(
+            self._tested,
+            design.names[design.z],
+            strength,
+            lambda: self._jackknife.f_tilde(),
+        )
 
     @cached_property
     def _first_stage(self) -> FirstStage:
-        instruments = self._design.names[self._design.z]
-        return FirstStage(self._tested, instruments, Strength.of(self._system))
+        design = self._design
+        if not design.idle:
+            return self._full_first_stage
+        fitted, errors = (design.upper[rows, design.x] for rows in (design.z, design.x))
+        plain = Strength.plain(fitted, errors, self.n_instruments, design.df_reduced)
+        return SparseFirstStage(self, plain)
+
+    @cached_property
+    def _jackknife(self) -> Jackknife:
+        columns = self._model._columns
+        return Jackknife(columns.sparse, self._system.cov, columns.counts)
+
+    @property
+    def _many(self) -> Many:
+        return Many(lambda: self._jackknife, leads=self._lacks_columns)
+
+    @property
+    def _lacks_columns(self) -> bool:
+        """Whether the fit's tests and J need more than its estimate did."""
+        return bool(self._design.idle) and self._system.cov.robust
 
     @property
     def _troubles(self) -> list[str]:
-        return cautions.of_covariance(self._system, self._cov, self._names)
+        clusters = self._rows.clusters
+        units = (clusters, "clusters") if clusters else (self._design.nobs, "rows")
+        told = many.of_ordinary_fit(self.n_instruments, *units)
+        return cautions.of_covariance(self._system, self._cov, self._names) + told
 
     def _leading(self) -> list[list[int]]:
         design, dummies = self._design, set(self._design.dummies)
@@ -96,32 +144,43 @@ class IVResults(ColumnResults):
         return [[j for j in every if j not in dummies], list(every[design.q :])]
 
     @cached_property
-    def _systems(self) -> dict[tuple[str, ...], LinearSystem]:
-        return {(): self._system}
+    def _systems(self) -> dict[tuple[LinearSystem, tuple[str, ...]], LinearSystem]:
+        return {}
 
-    def _system_for(self, params: list[str]) -> LinearSystem:
+    def _promoted(self, system: LinearSystem, params: list[str]) -> LinearSystem:
         """Return the system in which any controls among ``params`` are regressors."""
         controls = tuple(
             x for x in self._names if x in params and x not in self._tested
         )
-        if controls not in self._systems:
-            self._systems[controls] = self._system.promoted(list(controls))
-        return self._systems[controls]
+        if not controls:
+            return system
+        if (system, controls) not in self._systems:
+            self._systems[system, controls] = system.promoted(list(controls))
+        return self._systems[system, controls]
 
     def _space(self, params: list[str]) -> tuple[LinearProcess, list[str]]:
-        system = self._system_for(params)
+        system = self._promoted(
+            self._full if self._lacks_columns else self._system, params
+        )
         return system.process, system.design.names[system.design.x]
 
     def _calibrated_space(self, params: list[str]) -> tuple[LinearProcess, list[str]]:
-        system = self._system_for(params)
+        system = self._promoted(self._full, params)
         return calibrated_linear(system), system.design.names[system.design.x]
 
     def _sign_flips(self, params: list[str], draws: int, seed: int) -> SignFlips:
-        return sign_flips(self._system_for(params), draws, seed)
+        return sign_flips(self._promoted(self._full, params), draws, seed)
+
+    def _size_cautions(self) -> list[str]:
+        return [] if self._design.idle else super()._size_cautions()
 
     def _j_statistic(self) -> tuple[str, float, int, list[str]]:
-        system, beta = self._system, self._params[self._design.q :]
-        df, notes = self._design.k - self._design.p, overidentification.crowding(system)
+        system = self._full if self._lacks_columns else self._system
+        beta = self._params[self._design.q :]
+        df, notes = (
+            self.n_instruments - self._design.p,
+            overidentification.crowding(system),
+        )
         if not system.cov.robust:
             if self._method == "kclass":  # which is inconsistent for a fixed kappa
                 beta = two_stage(system)
@@ -131,25 +190,26 @@ class IVResults(ColumnResults):
         return "Hansen J", overidentification.hansen(system), df, notes
 
     def _facts(self) -> list[tuple[str, str]]:
-        system = self._system
-        facts = self._design_facts()
-        estimator = METHODS[self._method]
-        if self.absorbed:
-            facts.append(
-                (
-                    "Absorbed",
-                    ", ".join(f"{x} ({n:,})" for x, n in self.absorbed.items()),
-                )
+        system, columns, facts = (
+            self._system,
+            self._model._columns,
+            dict(self._design_facts()),
+        )
+        if self._design.idle:
+            facts["Instruments"] = text.counted(
+                columns.terms_of_instruments, self.n_instruments
             )
+        if self.absorbed:
+            facts["Absorbed"] = text.levels(self.absorbed)
+        estimator = METHODS[self._method]
         if self._method in ("liml", "fuller", "kclass"):
             estimator += f" (kappa {self.kappa:.6g})"
-        if self._design.sample.counts is not None:
-            estimator += ", frequency-weighted"
-        elif self._design.root_weights is not None:
-            estimator += ", weighted"
+        facts["Estimator"] = estimator + columns.weighting
+        if self._lacks_columns:
+            return [*facts.items(), *self._rows.facts(self.nobs)]
         residuals = f"; tests use {system.residuals.replace('_', '-')} residuals"
         rows = self._rows.facts(self.nobs, residuals if system.cov.robust else "")
-        return [*facts, ("Estimator", estimator), *rows, *self._j_fact()]
+        return [*facts.items(), *rows, *self._j_fact()]
 
     def _notes(self) -> list[str]:
         notes = [
@@ -163,5 +223,7 @@ class IVResults(ColumnResults):
         return [self.first_stage._table()]
 
     def _why_unbounded(self, alpha: float) -> str:
+        if self._design.idle:
+            return cautions.WEAK
         process = self._problems.space(self._tested)[0]
         return cautions.why_unbounded(process, self.first_stage._strength, alpha)

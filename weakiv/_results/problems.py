@@ -12,15 +12,25 @@ from weakiv._covariance.variance import Variance
 from weakiv._exceptions import SearchWarning, UnavailableError, WeakIVWarning, warn
 from weakiv._inference.base import SIDES, Test
 from weakiv._inference.bootstrap import BootstrapAR, BootstrapOptions
-from weakiv._inference.catalog import MAIN, TESTS, kind_of, make_test, option_names
+from weakiv._inference.catalog import (
+    JACKKNIFE,
+    MAIN,
+    TESTS,
+    kind_of,
+    make_test,
+    option_names,
+)
 from weakiv._inference.projection import Projection
 from weakiv._inference.subvector import subvector_test
 from weakiv._inference.wald import Wald
+from weakiv._moments.linear import of_estimates
 from weakiv._moments.process import MomentProcess
 from weakiv._moments.resampling import SignFlips
 from weakiv._results.confidence_region import ConfidenceRegion
 from weakiv._results.confidence_set import ConfidenceSet
 from weakiv._results.hypothesis import HypothesisTest, null_in_words
+from weakiv._results.jackknife_problem import Many, pose_jackknife
+from weakiv._results.labels import in_model_order, order_note
 from weakiv._search.concentrated import Concentrated
 from weakiv._sets.line import invert
 from weakiv._sets.quadric import region_of
@@ -51,12 +61,13 @@ class Problem:
     label: str
     alternative: str
     estimates: Array  # of ``names``
+    notes: tuple[str, ...] = ()
 
     @property
     def cautions(self) -> tuple[str, ...]:
-        """Why the test can never reject, if that is so."""
+        """The notes, and why the test can never reject if that is so."""
         message = self.test.powerless(self.process)
-        return (message,) if message else ()
+        return (*self.notes, message) if message else self.notes
 
     def at(self, null: dict[str, float]) -> HypothesisTest:
         """Run the test at one null."""
@@ -138,12 +149,21 @@ class Problems:
     # and its bootstrap, for a number of draws and a seed.
     space: Callable[[list[str]], tuple[MomentProcess, list[str]]]
     sign_flips: Callable[[list[str], int, int], SignFlips] | None
+    moments: Callable[[], list[str]]  # their names
+    many: Many | None  # for linear IV with its rows
     _views: dict[Any, Concentrated] = field(default_factory=dict)
+
+    @property
+    def jackknife_leads(self) -> bool:
+        """Whether default tables show the jackknife tests, and never ask for ``space``."""
+        return bool(self.many and self.many.leads)
 
     def test_name(self, name: str | None) -> str:
         """Return a test's name as the catalogue spells it, or the default test's."""
         if name is not None:
-            return _checks.choice("test", name, [*TESTS, "wald"])
+            return _checks.choice("test", name, [*TESTS, *JACKKNIFE, "wald"])
+        if self.many and self.many.is_default:
+            return "jackknife_lm"
         process = self.space(self.tested)[0]
         if process.k == process.p:
             return "ar"
@@ -158,14 +178,21 @@ class Problems:
         alpha: float,
         nuisance: str,
         options: Mapping[str, Any],
-    ) -> Problem:
+    ) -> Any:
         """Return the problem of testing these parameters."""
         name = self.test_name(name)
         strong = _checks.choice("nuisance", nuisance, ["robust", "strong"]) == "strong"
+        if name in JACKKNIFE:
+            return pose_jackknife(
+                self.many, make_test(JACKKNIFE[name], alpha, options), params
+            )
         side = _checks.choice(
             "alternative", options.get("alternative", "two-sided"), SIDES
         )
-        parent, every = self.space(params)
+        if name == "wald" and self.jackknife_leads:
+            parent, every = self._of_estimates(params), params
+        else:
+            parent, every = self.space(params)
         names = [x for x in every if x in params]
         others = [x for x in every if x not in params]
         view = None
@@ -186,6 +213,9 @@ class Problems:
             return Problem(
                 test, process, names, others, test.label, side, estimates[at]
             )
+        options = in_model_order(options, names if strong else every, self.moments)
+        if name == "ecs" and options.get("mean_function") is None:
+            options.pop("mean_function", None)
         test = make_test(kind_of(name, options), alpha, options)
         label = test.label
         if isinstance(test, BootstrapOptions):
@@ -193,7 +223,12 @@ class Problems:
         test = test.on(process if strong else parent)
         if view and not strong:
             test = subvector_test(test, view)
-        return Problem(test, process, names, others, label, side, estimates[at])
+        notes = order_note(options, self.moments)
+        return Problem(test, process, names, others, label, side, estimates[at], notes)
+
+    def _of_estimates(self, params: list[str]) -> MomentProcess:
+        at, (estimates, cov, _) = list(map(self.names.index, params)), self.conventional
+        return of_estimates(estimates[at], cov.block(at).repaired)
 
     def _bootstrap(
         self, options: BootstrapOptions, params: list[str], concentrated: bool
@@ -232,7 +267,7 @@ class Problems:
         if not names:
             raise ValueError("tests is empty. Name at least one test.")
         takes = {
-            n: [*_SHARED, *(option_names(kind_of(n, options)) if n in TESTS else [])]
+            n: [*_SHARED, *(option_names(kind_of(n, options)) if n != "wald" else [])]
             for n in names
         }
         for option in options.keys() - {o for own in takes.values() for o in own}:
@@ -247,26 +282,30 @@ class Problems:
         self, params: list[str], alpha: float, nuisance: str, brief: bool
     ) -> tuple[list[str], list[str]]:
         names, costly, left_out = ["wald"], list[str](), []
-        for name in MAIN:
+        for name in JACKKNIFE if self.jackknife_leads else MAIN:
             try:
                 problem = self.pose(name, params, alpha, nuisance, {})
+                slow = self.is_slow(name, problem, brief)
             except UnavailableError as error:
                 left_out.append(str(error))
                 continue
-            slow = self.is_slow(name, problem, brief)
             # Whatever it costs, a table has one robust set.
             (costly if slow and name != "ar" else names).append(name)
+        if self.many and self.many.leads and not self.many.is_default:
+            costly.append("ar")
         if costly:
             left_out.append(
                 f"Some sets take long for this model. Ask for them with tests={costly}."
             )
         return names, list(dict.fromkeys(left_out))
 
-    def is_slow(self, name: str, problem: Problem, brief: bool) -> bool:
+    def is_slow(self, name: str, problem: Any, brief: bool) -> bool:
         """Tell whether a set would pass the budget of a default table, or of a ``brief`` one.
 
         That is judged by its kind and size, so that a table never depends on the machine.
         """
+        if name in JACKKNIFE:
+            return bool(problem.is_slow())
         test, process = problem.test, problem.process
         if test.simulated and process.k > _MANY:
             return True

@@ -93,10 +93,11 @@ def mmru_test(
     alpha : float, default 0.05
         The level.
     mean_d : array_like of shape (k, p), or (k,) for one parameter
-        The mean of D, by position. For linear IV it is in the units of the first stage's
-        coefficients on the instruments, which it equals under the null. For GMM it is
-        :math:`\sqrt n` times the mean derivative of a row's moments, and for minimum distance
-        the derivative of the distance.
+        The mean of D. A dict, Series or DataFrame is read by its labels, and an array in the
+        order of ``first_stage.params``, where interactions come last. For linear IV it is
+        in the units of the first stage's coefficients, which it equals under the null. For
+        GMM it is :math:`\sqrt n` times the mean derivative of a row's moments, and for minimum
+        distance the derivative of the distance.
     draws, rng
         As in :meth:`pi_test`.
 
@@ -273,7 +274,8 @@ def ecs_test(
         (M, k (1 + p)): the means of the moments at the null, and then of their derivatives in
         each parameter. For GMM the moments are sums over :math:`\sqrt n`. For linear IV they are
         the instruments' coefficients in the reduced form, less those in the first stage times the
-        null. The test is two-sided, takes no ``prior_scale``, and by default has 512 draws.
+        null, in the order of ``first_stage.params``, where interactions come last.
+        The test is two-sided, takes no ``prior_scale``, and by default has 512 draws.
     alternative : {"two-sided", "larger", "smaller"}, default "two-sided"
         Whether the true value may lie on either side of the null, or on one.
     tau : float, optional
@@ -300,9 +302,8 @@ def ecs_test(
         "alternative": alternative,
         "tau": tau,
     }
-    if (
-        mean_function is not None
-    ):  # which refuses these, unless they are at their defaults
+    if mean_function is not None:
+        # That test refuses these, unless they are at their defaults.
         defaults = {"prior_scale": 1, "alternative": "two-sided", "tau": None}
         options = {name: x for name, x in options.items() if x != defaults[name]}
         options["mean_function"] = mean_function

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from weakiv._exceptions import MemoryLimitError, UnavailableError
+from weakiv._inference.catalog import JACKKNIFE
 from weakiv._report.summary import NUISANCE, explain, sets_table
 from weakiv._report.table import Summary, Table
 from weakiv._results.confidence_set import ConfidenceSet
@@ -16,7 +17,10 @@ from weakiv._work import shows_progress
 
 _LEFT_OUT = "The calibrated set takes long for this model, so it is not shown here."
 # These allow for the sample in their own way, or not at all.
-_NEVER_CALIBRATED, _OWN_CALIBRATION = ("wald", "ecs_sphere"), ("bootstrap", "use_f")
+_NEVER_CALIBRATED, _OWN_CALIBRATION = (
+    ("wald", "ecs_sphere", *JACKKNIFE),
+    ("bootstrap", "use_f"),
+)
 
 
 @shows_progress

@@ -15,6 +15,7 @@ from weakiv._design.absorb import Slopes
 from weakiv._design.bounds import Space
 from weakiv._design.coding import Column
 from weakiv._design.columns import cross
+from weakiv._design.designs import Designs, DesignsOfTerms
 from weakiv._design.estimates import Estimates
 from weakiv._design.expressions import Equation
 from weakiv._design.factors import Factor
@@ -59,6 +60,7 @@ from weakiv._results.first_stage import FirstStage
 from weakiv._results.hypothesis import HypothesisTest
 from weakiv._results.impulse import ImpulseResponses
 from weakiv._results.iv import IVResults
+from weakiv._results.jackknife import JackknifeResults
 from weakiv._results.nonlinear import GMMResults, MinimumDistanceResults
 from weakiv._results.quantile import QuantileIVResults
 from weakiv._results.rows import Rows
@@ -66,7 +68,7 @@ from weakiv._results.svar import ResponseResults
 from weakiv._search.concentrated import Concentrated
 from weakiv._sets.lattice import Lattice
 from weakiv._sets.quadric import region_of
-from weakiv._storage import calibration
+from weakiv._storage import calibration, terms
 from weakiv._storage.write import Record
 from weakiv._typing import Array
 
@@ -110,7 +112,9 @@ def _design(record: Record) -> LinearDesign:
         {name: Slopes(*x) for name, x in record["slopes"].items()},
         record["counts"],
     )
-    return LinearDesign.restored(sample, *_pick(record, "outcome kept collinear"))
+    design = LinearDesign.restored(sample, *_pick(record, "outcome kept collinear"))
+    design.regressors = record.get("regressors")
+    return design
 
 
 def _covariance(record: Record) -> Covariance:
@@ -146,7 +150,12 @@ def _function(record: Record | None, module: Any) -> Any:
 
 def _iv(record: Record) -> IV:
     model = _built(IV)
-    model._adopt(_frame(record["frame"]), _design(record["design"]))
+    columns: Designs
+    if "terms" in record:
+        columns = DesignsOfTerms(terms.read(record["terms"], _frame(record["rows"])))
+    else:
+        columns = Designs(_design(record["design"]))
+    model._adopt(_frame(record["frame"]), columns)
     return model
 
 
@@ -201,10 +210,12 @@ def _svar(record: Record) -> SVARIV:
 
 def _iv_results(record: Record) -> IVResults:
     model, method, kappa = _pick(record, "model method kappa")
-    design = model._design
-    system = LinearSystem(
-        design, _covariance(record["covariance"]), record["residuals"]
+    cov, small_sample = (
+        _covariance(record["covariance"]),
+        record.get("small_sample", False),
     )
+    design = model._design_for(method, cov, small_sample)
+    system = LinearSystem(design, cov, record["residuals"])
     if kappa is not None:
         estimate = linear.k_class(system, kappa, fixed=method == "kclass")
     elif method == "cue":
@@ -212,7 +223,7 @@ def _iv_results(record: Record) -> IVResults:
     else:
         estimate = linear.estimate(system, method, None)
     res = IVResults(model, system, estimate, method, record["use_t"])
-    return res._calibrate(record.get("small_sample", False))
+    return res._calibrate(small_sample)
 
 
 def _gmm_results(record: Record) -> GMMResults:
@@ -253,7 +264,10 @@ def _first_stage(record: Record) -> FirstStage:
         Visibility(**record["seen"]),
         record["own_wald"],
     )
-    return FirstStage(record["regressors"], record["instruments"], strength)
+    f_tilde = record.get(
+        "f_tilde", "This first stage was stored without F-tilde. Fit again."
+    )
+    return FirstStage(record["regressors"], record["instruments"], strength, f_tilde)
 
 
 def _process(record: Record) -> Any:
@@ -371,6 +385,12 @@ READERS: dict[str, Callable[[Record], Any]] = {
     "ReducedFormIV": _reduced_form,
     "SVARIV": _svar,
     "IVResults": _iv_results,
+    "JackknifeResults": lambda record: JackknifeResults(
+        record["model"],
+        _covariance(record["covariance"]),
+        record["method"],
+        record["use_t"],
+    ),
     "QuantileIVResults": _quantile_results,
     "GMMResults": _gmm_results,
     "MinimumDistanceResults": _distance_results,
@@ -380,6 +400,7 @@ READERS: dict[str, Callable[[Record], Any]] = {
     ),
     "ResponseResults": _response,
     "FirstStage": _first_stage,
+    "SparseFirstStage": lambda record: record["results"].first_stage,
     "ConfidenceRegion": _region,
     "Summary": functools.partial(_summary, Summary),
     "Comparison": functools.partial(_summary, Comparison),

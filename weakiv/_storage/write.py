@@ -5,8 +5,10 @@ from collections.abc import Callable
 from typing import Any
 
 from weakiv._covariance.base import Covariance
+from weakiv._design.designs import DesignsOfTerms
 from weakiv._design.frame import Frame
 from weakiv._design.linear import LinearDesign
+from weakiv._exceptions import MemoryLimitError, UnavailableError
 from weakiv._inference.base import Test
 from weakiv._inference.projection import Projection
 from weakiv._inference.subvector import SHARPER
@@ -27,16 +29,17 @@ from weakiv._report.table import Summary
 from weakiv._results.compare import Comparison
 from weakiv._results.confidence_region import ConfidenceRegion
 from weakiv._results.confidence_set import ConfidenceSet
-from weakiv._results.first_stage import FirstStage
+from weakiv._results.first_stage import FirstStage, SparseFirstStage
 from weakiv._results.hypothesis import HypothesisTest
 from weakiv._results.impulse import ImpulseResponses
 from weakiv._results.iv import IVResults
+from weakiv._results.jackknife import JackknifeResults
 from weakiv._results.nonlinear import GMMResults, MinimumDistanceResults
 from weakiv._results.quantile import QuantileIVResults
 from weakiv._results.reduced_form import ReducedFormResults
 from weakiv._results.svar import ResponseResults, SVARIVResults
 from weakiv._search.concentrated import Concentrated
-from weakiv._storage import calibration
+from weakiv._storage import calibration, terms
 
 Record = dict[str, Any]
 
@@ -69,10 +72,11 @@ def design(columns: LinearDesign) -> Record:
     """Write the columns [W, Z, X, y], absorbed and weighted, and how to build them anew."""
     sample = columns.sample
     return take(sample, "matrix dropped weights effects") | {
-        # Format 1 has none of these three.
+        # Format 1 has none of these four.
         "categories": getattr(sample, "categories", {}),
         "slopes": {n: tuple(x) for n, x in getattr(sample, "slopes", {}).items()},
         "counts": getattr(sample, "counts", None),
+        "regressors": getattr(columns, "regressors", None),
         "outcome": columns.outcome,
         "kept": columns.kept,
         "collinear": columns.dropped,
@@ -116,6 +120,10 @@ def _space(model: Any) -> Record:
 
 def iv(model: Any) -> Record:
     """Write a linear model."""
+    columns = getattr(model, "_columns", None)
+    if isinstance(columns, DesignsOfTerms):
+        found = {"terms": terms.write(columns.terms), "rows": frame(columns.frame)}
+        return found | {"frame": frame(model._frame)}
     return {"frame": frame(model._frame), "design": design(model._design)}
 
 
@@ -173,6 +181,13 @@ def _iv_results(res: IVResults) -> Record:
     }
 
 
+def _jackknife_results(res: JackknifeResults) -> Record:
+    return take(res, "method use_t") | {
+        "model": _without_table(res.model),
+        "covariance": covariance(res._rows.cov),
+    }
+
+
 def _gmm_results(res: GMMResults) -> Record:
     return _distance_results(res) | {"model": _without_table(res.model)}
 
@@ -201,6 +216,11 @@ def response(res: Any) -> Record:
 
 def _first_stage(first: FirstStage) -> Record:
     strength = first._strength
+    f_tilde: float | str
+    try:  # it needs the rows, which this record lacks
+        f_tilde = first.f_tilde
+    except (UnavailableError, MemoryLimitError) as error:
+        f_tilde = str(error)
     return (
         take(first, "_regressors _instruments")
         | take(strength, "coefs clusters own_wald")
@@ -208,6 +228,7 @@ def _first_stage(first: FirstStage) -> Record:
         | {
             "regression": strength.regression
             and take(strength.regression, "back errors df"),
+            "f_tilde": f_tilde,
             "seen": take(strength.seen, "least mean cause"),
         }
     )
@@ -327,6 +348,7 @@ WRITERS: dict[type, Callable[[Any], Record]] = {
     ReducedFormIV: reduced_form,
     SVARIV: svar,
     IVResults: _iv_results,
+    JackknifeResults: _jackknife_results,
     QuantileIVResults: _quantile_results,
     GMMResults: _gmm_results,
     MinimumDistanceResults: _distance_results,
@@ -338,6 +360,7 @@ WRITERS: dict[type, Callable[[Any], Record]] = {
     },
     ResponseResults: response,
     FirstStage: _first_stage,
+    SparseFirstStage: lambda first: {"results": first._res},
     ConfidenceRegion: _region,
     Summary: summary,
     Comparison: summary,

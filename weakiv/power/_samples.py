@@ -122,6 +122,8 @@ def sample_pvalues(
     else:
         names = None
     values = np.atleast_1d(read_numbers(nulls, "nulls"))
+    if not values.size:
+        raise ValueError("nulls is empty. Give each parameter at least one value.")
     seeds = np.random.SeedSequence(_checks.seed(rng)).spawn(
         _checks.whole("reps", reps, 1)
     )

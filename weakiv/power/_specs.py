@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 from weakiv import _checks
-from weakiv._inference.catalog import TESTS, kind_of
+from weakiv._inference.catalog import JACKKNIFE, TESTS, kind_of
 
 Spec: TypeAlias = str | tuple[str, Mapping[str, Any]]
 Specs: TypeAlias = str | Sequence[Spec] | Mapping[str, Spec]
@@ -31,7 +31,9 @@ def read_specs(
             raise TypeError(
                 f"A test must be a name or a pair (name, options), not {spec!r}."
             )
-        name = _checks.choice("test", parts[0], [*TESTS, "wald"] if wald else TESTS)
+        name = _checks.choice(
+            "test", parts[0], [*TESTS, *JACKKNIFE, "wald"] if wald else TESTS
+        )
         label = label or ("Wald" if name == "wald" else kind_of(name, parts[1]).label)
         if label in found:
             raise ValueError(

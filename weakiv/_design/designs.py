@@ -1,0 +1,233 @@
+"""The forms of a linear model's columns, each made when it is first needed.
+
+Most models are read into a dense design at once. One with many dummy instruments keeps its
+terms, from which either a dense or a sparse design can be made.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+from patsy import Treatment
+
+from weakiv._cache import cached_property
+from weakiv._design.absorb import Dummies, Slopes, dummies_of
+from weakiv._design.coding import Column, code
+from weakiv._design.columns import compact, cross
+from weakiv._design.formula import Term
+from weakiv._design.frame import Frame
+from weakiv._design.functions import Indicators
+from weakiv._design.linear import LinearDesign
+from weakiv._design.projection import Block
+from weakiv._design.sample import Evaluated, fill
+from weakiv._design.sparse import SparseDesign, block_of
+from weakiv._design.values import Values
+from weakiv._exceptions import DataWarning, warn
+from weakiv._typing import Array
+
+_MANY = 100  # dummy instruments, from which a design may stay sparse
+# The work of a dense design is its rows times its squared columns. Up to the first it is made
+# at once, and up to the second for any k-class fit. From the third it takes a minute or so.
+_AT_ONCE, _AFFORDABLE, _SLOW = 1e9, 1e10, 3e11
+
+
+class Designs:
+    """A model's columns, given the dense design."""
+
+    is_large = False  # whether to do without the dense design where that is possible
+
+    def __init__(self, dense: LinearDesign) -> None:
+        vars(self)["dense"], sample = dense, dense.sample
+        self.frame: Frame = sample.frame
+        self.counts, self.dropped = sample.counts, sample.dropped
+        self.effects, self.weights = sample.effects, sample.weights
+        self.outputs = dense.names[dense.xy]
+        terms = (":".join(x.term) or x.name for x in sample.columns["instruments"])
+        self.terms_of_instruments = list(dict.fromkeys(terms))
+
+    @property
+    def weighting(self) -> str:
+        """The words that follow an estimator's name."""
+        if self.counts is not None:
+            return ", frequency-weighted"
+        return "" if self.weights is None else ", weighted"
+
+    @cached_property
+    def dense(self) -> LinearDesign:
+        """The design with a column for each control and instrument."""
+        raise AssertionError("It is given, or made from terms.")
+
+    @cached_property
+    def sparse(self) -> SparseDesign:
+        """The design in which dummies are sparse."""
+        return SparseDesign.of(self.dense)
+
+    @property
+    def for_k_class(self) -> LinearDesign:
+        """The cheapest design that gives k-class estimates and homoskedastic tests."""
+        return self.dense
+
+
+class DesignsOfTerms(Designs):
+    """A model's columns, given its own copy of the terms on the rows in use."""
+
+    def __init__(self, terms: Evaluated) -> None:
+        self.terms, self.frame = terms, terms.frame
+        self.counts, self.dropped = terms.chosen.counts, terms.chosen.dropped
+        self.effects = {name: compact(x.codes)[0] for name, x in terms.effects.items()}
+        self.weights = terms.chosen.weights
+        self.terms_of_instruments = [
+            ":".join(term) for term in terms.blocks["instruments"]
+        ]
+        self.is_large = _work(terms) > _AFFORDABLE
+        blocks = {role: terms.blocks[role] for role in ("endogenous", "outcome")}
+        coded = code({"controls": [], **blocks}, terms.values, len(self.frame))
+        self._outputs = coded["endogenous"] + coded["outcome"]
+        self.outputs = [column.name for column in self._outputs]
+
+    @cached_property
+    def dense(self) -> LinearDesign:
+        """The design with a column for each control and instrument."""
+        sample = self.terms.sample()
+        if _work(self.terms) > _SLOW:
+            warn(
+                f"This needs a column for each of {len(sample.columns['instruments']):,} "
+                "instruments, and may take minutes. The k-class estimators, the homoskedastic "
+                "tests and the jackknife do not.",
+                DataWarning,
+            )
+        return LinearDesign(sample)
+
+    @cached_property
+    def sparse(self) -> SparseDesign:
+        """The design in which dummies are sparse."""
+        blocks, root = self.terms.blocks, self._root_weights
+        return SparseDesign(
+            self._block(blocks["controls"]),
+            self._block(blocks["controls"] + blocks["instruments"]),
+            self._fill(self._outputs) * root[:, None],
+            self.outputs,
+            np.arange(len(root)),
+            root,
+        )
+
+    @cached_property
+    def for_k_class(self) -> LinearDesign:
+        """If the model is large, the design whose instruments are the fitted [X, y]."""
+        if not self.is_large or self.sparse.k < _MANY:
+            return self.dense
+        design = self.sparse
+        fitted = design.on_controls.rest(design.outputs) - design.on_all.rest(
+            design.outputs
+        )
+        basis = np.linalg.qr(fitted)[0] / design.root_weights[:, None]
+        name = "the fitted values"
+        found = LinearDesign(
+            replace(
+                self.terms,
+                blocks={**self.terms.blocks, "instruments": [(name,)]},
+                values={**self.terms.values, name: Values.numeric(basis)},
+            ).sample()
+        )
+        found.idle = design.k - found.k
+        return found
+
+    @property
+    def _root_weights(self) -> Array:
+        return (
+            np.ones(len(self.frame)) if self.weights is None else np.sqrt(self.weights)
+        )
+
+    def _fill(self, columns: list[Column]) -> Array:
+        return fill(columns, self.terms.values, self.terms.chosen.used)
+
+    def _block(self, terms: list[Term]) -> Block:
+        """Return columns that span the same as these terms and the effects."""
+        plain = [
+            x
+            for term in terms
+            if not self._categories(term)
+            for x in self._slopes(term)
+        ]
+        root = self._root_weights
+        return block_of(self._sets(terms), self._fill(plain) * root[:, None], root)
+
+    def _sets(self, terms: list[Term]) -> Iterator[Dummies]:
+        """Yield a column for each cell of a term's categories, times each of its variables."""
+        values, chosen = self.terms.values, self.terms.chosen
+        for name, effect in self.terms.effects.items():
+            slopes = effect.slopes(chosen.used) if effect.variables else None
+            yield from dummies_of(name, self.effects[name], slopes, chosen.weights)
+        # Terms on the same cells are made orthogonal within them, which keeps more digits.
+        for factors in dict.fromkeys(filter(None, map(self._categories, terms))):
+            own = [
+                x
+                for term in terms
+                if self._categories(term) == factors
+                for x in self._slopes(term)
+            ]
+            slopes = Slopes(
+                self._fill([x for x in own if x.parts]), not all(x.parts for x in own)
+            )
+            codes = functools.reduce(cross, [values[x].data for x in factors])
+            yield from dummies_of(":".join(factors), codes, slopes, chosen.weights)
+
+    def _categories(self, term: Term) -> Term:
+        return tuple(sorted(x for x in term if self.terms.values[x].levels is not None))
+
+    def _slopes(self, term: Term) -> list[Column]:
+        """Return the products of a term's variables, zero at any stated reference."""
+        choices: list[Sequence[tuple[str, int | Array]]] = []
+        for name in term:
+            own = self.terms.values[name]
+            if own.levels is None:
+                choices.append([(name, j) for j in range(own.data.shape[1])])
+            elif isinstance(own.contrast, Indicators) and own.contrast.references:
+                kept = own.contrast.kept(own.levels, name)
+                choices.append([(name, 1.0 * np.isin(range(len(own.levels)), kept))])
+        return [Column(":".join(term), x) for x in itertools.product(*choices)]
+
+
+def designs_of(terms: Evaluated) -> Designs:
+    """Return a model's columns, without their hold on the user's table."""
+    if _stays_sparse(terms):
+        return DesignsOfTerms(terms.copy())
+    return Designs(LinearDesign.of(terms.sample()))
+
+
+def _stays_sparse(terms: Evaluated) -> bool:
+    blocks, values = terms.blocks, terms.values
+    outputs = [
+        values[x] for role in ("endogenous", "outcome") for t in blocks[role] for x in t
+    ]
+    if any(x.levels is not None for x in outputs) or _width(terms, "outcome") != 1:
+        return False
+    # Another contrast may span less than the cells do.
+    if not all(
+        isinstance(x.contrast, Treatment | Indicators | None) for x in values.values()
+    ):
+        return False
+    dummies = [t for t in blocks["instruments"] if any(values[x].levels for x in t)]
+    return _size(dummies, terms) >= _MANY and _work(terms) > _AT_ONCE
+
+
+def _size(block: list[Term], terms: Evaluated) -> int:
+    """Return a bound on the number of columns that some terms make."""
+    sizes = {
+        name: x.data.shape[1] if x.levels is None else len(x.levels)
+        for name, x in terms.values.items()
+    }
+    return sum(math.prod(sizes[x] for x in term) for term in block)
+
+
+def _width(terms: Evaluated, role: str) -> int:
+    return _size(terms.blocks[role], terms)
+
+
+def _work(terms: Evaluated) -> int:
+    return (
+        int(terms.chosen.used.sum()) * sum(_width(terms, x) for x in terms.blocks) ** 2
+    )

@@ -1,0 +1,51 @@
+"""What users must be told about many instruments and the jackknife, in words."""
+
+from weakiv._checks import plural
+from weakiv._design.dependence import FEW_CLUSTERS
+from weakiv._estimators.jackknife import MOST_SHIFT, Jackknife
+
+_MANY = 15  # fewer instruments are a matter for the small-sample calibration
+
+
+def of_ordinary_fit(k: int, units: int, noun: str) -> list[str]:
+    """Say so if the instruments are too many for tests that take their number as fixed."""
+    if k < _MANY or k**2 <= units:
+        return []
+    return [
+        f"With {k:,} instruments for {units:,} {noun}, 2SLS may be biased, and the standard "
+        "errors and the tests for few instruments, such as AR and CLR, may not hold. For one "
+        "regressor, use fit(method='ujive') and its jackknife tests."
+    ]
+
+
+def of_jackknife(jackknife: Jackknife) -> list[str]:
+    """Say where the clusters limit the jackknife."""
+    told = []
+    if jackknife.confined:
+        told.append(
+            f"The jackknife treats {jackknife.confined:,} "
+            f"{plural(jackknife.confined, 'instrument')} as controls, since each varies within "
+            "one cluster only, as a judge with a single shift does."
+        )
+    if jackknife.groups is not None and jackknife.units < FEW_CLUSTERS:
+        told.append(
+            f"There are only {jackknife.units} clusters. The jackknife is unreliable with fewer "
+            f"than about {FEW_CLUSTERS}."
+        )
+    return told
+
+
+def of_jive(jackknife: Jackknife, negative: bool) -> list[str]:
+    """Say where JIVE or its standard error cannot be trusted."""
+    told = []
+    if jackknife.shift > MOST_SHIFT:
+        told.append(
+            "JIVE partials out the controls before it leaves out rows, and here they are many "
+            "enough to bias it. Use method='ujive'."
+        )
+    if negative:
+        told.append(
+            "JIVE's cross-fit variance is negative, so its standard error is the textbook one, "
+            "which is too small if the instruments are weak. Use the jackknife LM test."
+        )
+    return told
