@@ -3,6 +3,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg, special, stats
@@ -211,3 +212,15 @@ def test_three_regressors_and_controls_are_refused():
         )
     with pytest.raises(weakiv.UnavailableError, match="a control is tested"):
         fit(data).wap_test({"w1": 0, "x": 1}, weights=POINTS)
+
+
+def test_labels_are_read_in_any_order():
+    res, (beta, strength, _) = fit(two_regressors(0), spec=TWO), POINTS[0]
+    plain = res.pois_test(NULL, against=beta, concentration=strength).pvalue
+    against = {"x2": beta[1], "x": beta[0]}
+    table = pd.DataFrame(strength, ["x", "x2"], ["x", "x2"]).iloc[::-1, ::-1]
+    assert res.pois_test(NULL, against=against, concentration=table).pvalue == plain
+    point = [(pd.Series(against), table)]
+    assert res.wap_test(NULL, weights=point, kind="efficient").pvalue == plain
+    with pytest.raises(ValueError, match="against has the labels 'x', 'q', and needs"):
+        res.pois_test(NULL, against={"x": 1, "q": 2}, concentration=table)

@@ -259,3 +259,20 @@ def test_means_that_cannot_be_stated(curve):
     ).fit()
     with pytest.raises(weakiv.UnavailableError, match="has no noise"):
         explicit.ecs_test(1, mean_function=linear_mean, prior=POINTS)
+
+
+def test_a_stated_mean_follows_its_labels_or_names_the_order():
+    res = fit(simulate(1), "HC0", "y ~ [x ~ z1:z3 + z1 + z2]")
+    plain = res.mmru_test(0.5, mean_d=[0.1, -0.2, 0.3])
+    labelled = res.mmru_test(0.5, mean_d={"z1:z3": 0.3, "z1": 0.1, "z2": -0.2})
+    assert labelled.pvalue == plain.pvalue
+    assert "'z1', 'z2', 'z1:z3'" in plain.notes[0]
+    prior = np.ones((2, 4)), np.ones(2)
+    assert (
+        "'z1:z3'" in res.ecs_test(0.5, mean_function=linear_mean, prior=prior).notes[0]
+    )
+    assert res.test("ecs", 0.5, mean_function=None).pvalue == res.ecs_test(0.5).pvalue
+    with pytest.raises(ValueError, match="nothing to aim at"):
+        res.conf_set(
+            "ecs", mean_function=lambda points, null: np.zeros((2, 6)), prior=prior
+        )

@@ -105,3 +105,25 @@ def test_it_is_stored_and_leaves_the_first_model_alone():
 def test_bad_estimators(arguments, message):
     with pytest.raises((TypeError, ValueError), match=message):
         MODEL.concentrate(*arguments)
+
+
+def test_the_first_step_is_2sls_wherever_the_instruments_are_centred():
+    data = simulate(0).eval("z1 = z1 + 100").eval("z3 = z3 + 5 * w1")
+    slopes = np.linalg.lstsq(np.c_[np.ones(len(data)), data.w1], data[["y", "x"]])[0]
+    bounds = {"a": (-50, 50), "c": (-50, 50), "b": (-9, 9)}
+    model = weakiv.GMM.from_formula(
+        "y = a + c * w1 + b * x ~ w1 + z1 + z2 + z3", data, bounds
+    )
+    res = model.concentrate(["a", "c"], lambda b: slopes @ [1, -b[0]], [0, 1]).fit(
+        "onestep"
+    )
+    linear = weakiv.IV.from_formula("y ~ w1 + [x ~ z1 + z2 + z3]", data).fit(
+        "2sls", "HC0"
+    )
+    assert_allclose(
+        [res.params.b, res.bse.b], [linear.params.x, linear.bse.x], rtol=1e-5
+    )
+    with pytest.raises(TypeError, match=r"estimator\(theta\), and cannot be called so"):
+        model.concentrate("a", lambda theta, data: 1, [0])
+    with pytest.raises(ValueError, match="names 0, which is no parameter"):
+        model.concentrate(0, level, [0])
