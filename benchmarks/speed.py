@@ -346,6 +346,37 @@ def quantile():
     report("Quantile IV, fit and CQLR set / 100 QuantReg fits", ours, theirs, 1)
 
 
+def judges():
+    def work(formula, data, tests):
+        res = weakiv.IV.from_formula(formula, data).fit("ujive")
+        return [res.conf_set(test) for test in tests]
+
+    patents = read_data("fhl2020_patents.csv.gz").query("abs(ln_all_cites5) < inf")
+    examiners = functools.partial(
+        work,
+        "ln_total_patents_appl ~ C(ind_year) + [dallowed ~ C(examiner)]",
+        patents,
+        ["jackknife_lm"],
+    )
+    ours = seconds(examiners, 2)
+    report("Patent examiners, formula to UJIVE's set / 12 s", ours, 12, 1)
+    report("  peak extra memory / 2 GB", peak_bytes(examiners) / 1e6, 2000, 1, "MB")
+    births = functools.partial(
+        work,
+        "lwage ~ C(yob) + C(sob) + C(division) + black + married + smsa"
+        " + [education ~ i(qob, ref='Q1'):C(yob):C(sob)]",
+        read_data("ak1991_1930s.csv.gz"),
+        ["jackknife_lm", "jackknife_ar"],
+    )
+    report(
+        "Angrist-Krueger, 1,530 instruments, 2 sets / patents",
+        seconds(births, 2),
+        ours,
+        3,
+    )
+    report("  peak extra memory / 2 GB", peak_bytes(births) / 1e6, 2000, 1, "MB")
+
+
 def studies():
     res = yogo_uk()()
     ours = seconds(lambda: res.power_curves(progress=False), 1)
@@ -424,6 +455,7 @@ SECTIONS = [
     bands,
     quantile_fit,
     quantile,
+    judges,
     studies,
     imports,
     scaling,

@@ -19,6 +19,7 @@ from tests.designs import (
 )
 from weakiv import GMM, IV, MemoryLimitError, QuantileIV, _work
 from weakiv._inference.ar import AR
+from weakiv._moments.kronecker import KroneckerProcess
 from weakiv._moments.sketch import sketch
 from weakiv._numerics.points import scatter
 from weakiv._search.minima import minima
@@ -160,3 +161,12 @@ def test_the_memory_limit_holds(monkeypatch):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 0.02e9
+
+
+def test_many_moments_are_rotated_without_their_frame():
+    rng = np.random.default_rng(0)
+    process = KroneckerProcess(rng.normal(size=(120, 3)), np.eye(3))
+    nulls = process.at(rng.normal(size=(5, 2)))
+    assert_allclose(
+        nulls.rotated, (nulls.frame @ nulls.g[..., None])[..., 0], atol=1e-12
+    )

@@ -310,3 +310,9 @@ def test_size_with_many_controls():
         reps=200,
     )
     assert rates.max(axis=None) < 0.09
+
+
+def test_an_outcome_far_from_zero_gets_a_warning():
+    data = crossed(0, n=200, judges=40, courts=30)
+    with pytest.warns(weakiv.CovarianceWarning, match="Subtract the means"):
+        model(data=data.assign(y=data.y + 100)).fit("ujive")

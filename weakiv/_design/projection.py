@@ -53,6 +53,14 @@ class Levels(NamedTuple):
         return sparse.csr_array((self.values[rows], (rows, self.codes[rows])), shape)
 
 
+class Cells(NamedTuple):
+    """Rows that are equal, and so have the same entries in a projection."""
+
+    codes: Array  # each row's cell
+    first: Array  # each cell's first row
+    counts: Array
+
+
 @dataclass(frozen=True)
 class Block:
     """Weighted columns: sparse sets, and dense ones with the length of their rounding error."""
@@ -70,12 +78,17 @@ class Block:
         sets = [Levels(x.codes[rows], x.values[rows] * scale) for x in self.sets]
         return Block(sets, self.numbers[rows] * scale[:, None], self.noise)
 
-    def cells(self) -> Array:
-        """Return codes that rows share only if they are equal."""
+    @cached_property
+    def cells(self) -> Cells:
+        """The groups of equal rows."""
         codes = np.zeros(len(self.numbers), dtype=int)
-        for column in [*(x for own in self.sets for x in own), *self.numbers.T]:
+        for column in [*self.numbers.T, *(x for own in self.sets for x in own)]:
             codes = cross(codes, pd.factorize(column)[0])
-        return codes
+            if codes.max() == len(codes) - 1:
+                break
+        return Cells(
+            codes, *np.unique(codes, return_index=True, return_counts=True)[1:]
+        )
 
 
 class Projection:
@@ -90,7 +103,7 @@ class Projection:
     """
 
     def __init__(self, block: Block) -> None:
-        rows = len(block.numbers)
+        self._block, rows = block, len(block.numbers)
         nothing = Levels(np.zeros(rows, dtype=int), np.zeros(rows))
         sets = [x.scaled() for x in block.sets] + [nothing] * 2
         self.first, *others = sorted(sets, key=lambda x: -x.codes.max())
@@ -123,7 +136,7 @@ class Projection:
             values = values - fit
         return values
 
-    def coordinates(self, rows: Array | slice) -> Array:
+    def coordinates(self, rows: Array) -> Array:
         """Return some rows of an orthonormal basis of what is not absorbed."""
         own = product(self._sparse[rows] @ self._lead, self._root)
         return np.hstack([own, self._basis[rows]])
@@ -131,11 +144,12 @@ class Projection:
     @cached_property
     def leverage(self) -> Array:
         """The diagonal of H."""
-        out = self.first.values**2
-        for rows in steps(len(out), self.width):
-            own = self.coordinates(rows)
-            out[rows] += np.einsum("ij,ij->i", own, own)
-        return out
+        cells = self._block.cells
+        out = self.first.values[cells.first] ** 2
+        for part in steps(len(out), self.width):
+            own = self.coordinates(cells.first[part])
+            out[part] += np.einsum("ij,ij->i", own, own)
+        return out[cells.codes]
 
     def factored(self) -> Factored:
         """Return H, for sums over its entries."""

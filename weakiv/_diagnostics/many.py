@@ -5,6 +5,9 @@ from weakiv._design.dependence import FEW_CLUSTERS
 from weakiv._estimators.jackknife import MOST_SHIFT, Jackknife
 
 _MANY = 15  # fewer instruments are a matter for the small-sample calibration
+_LEVEL = (
+    0.2  # a share of the variance that raised a 5% test to about 6% in a crossed design
+)
 
 
 def of_ordinary_fit(k: int, units: int, noun: str) -> list[str]:
@@ -19,8 +22,16 @@ def of_ordinary_fit(k: int, units: int, noun: str) -> list[str]:
 
 
 def of_jackknife(jackknife: Jackknife) -> list[str]:
-    """Say where the clusters limit the jackknife."""
+    """Say where the clusters or the outcome's level limit the jackknife."""
     told = []
+    share = jackknife.level_share
+    if share > _LEVEL:
+        told.append(
+            f"UJIVE's moment changes if a constant is added to the outcome, and here its level "
+            f"and the controls make {share:.0%} of the variance. So the jackknife LM test may "
+            "reject too often. Subtract the means of the outcome and the regressor, or use "
+            "their residuals on the controls."
+        )
     if jackknife.confined:
         told.append(
             f"The jackknife treats {jackknife.confined:,} "

@@ -102,6 +102,20 @@ class Jackknife:
         return bool(max(controls**3, (both + 2 * controls) ** 3 / 30) > _SLOW)
 
     @cached_property
+    def level_share(self) -> float:
+        """The share of the moment's variance that the controls' part of the residual makes.
+
+        G'W is not zero in a crossed design, so the outcome's level adds noise. It is taken at OLS.
+        """
+        level = (
+            self.design.on_all.rest(self.left_out.level[:, 0])
+            * self.columns.errors[:, 1]
+        )
+        return float(
+            np.sum(self._totals(level / self.scale) ** 2) / self.score.variance[0]
+        )
+
+    @cached_property
     def score(self) -> Ratio:
         """UJIVE's moment, with its plug-in variance."""
         columns = self.columns
@@ -189,12 +203,12 @@ class Jackknife:
     def _cross_fit(self, e: Array, error: Array) -> float:
         """Return Mikusheva and Sun's variance of JIVE's moment, given its residuals."""
         own = self.design.on_all.leverage - self.design.on_controls.leverage
-        p, products = (
-            pairs.instruments(self.design),
-            self.columns.errors[:, 1:] * e[:, None],
-        )
+        codes, first, _ = self.design.exogenous.cells
+        p = pairs.instruments(self.design).among(first)
+        products = self.columns.errors[:, 1:] * e[:, None]
         single = self.left_out.jive**2 @ (e * error / (1 - own))
-        return float(single + pairs.cross_fit(p, own, p, own, products).item())
+        double = pairs.cross_fit(p, own[first], p, own[first], products, codes)
+        return float(single + double.item())
 
     def _ratio(self, top: Array, variance: Array) -> Ratio:
         return Ratio(top, variance, self.center, self.scale)

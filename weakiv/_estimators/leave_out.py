@@ -40,6 +40,7 @@ class LeftOut(NamedTuple):
 
     forward: Array  # D M x, (n,)
     backward: Array  # D'[e, x], (n, 2)
+    level: Array  # the same for their fit on the controls
     jive: Array  # JIVE's instrument, (n,)
     own: Array  # each unit's quadratic form in P_c, on the partialled columns, (units, 2, 2)
     squares: float  # the sum of the squared entries of all P_c
@@ -54,6 +55,7 @@ def of_rows(design: SparseDesign, columns: Columns) -> LeftOut:
     return LeftOut(
         d * columns.errors[:, 1],
         d[:, None] * columns.raw,
+        d[:, None] * (columns.raw - partialled),
         x - columns.errors[:, 1] - own * x,
         own[:, None, None] * partialled[:, :, None] * partialled[:, None],
         float(own @ own),
@@ -68,7 +70,7 @@ def of_clusters(
 
     Otherwise return those instruments, each as its cluster's rows and its values there.
     """
-    forward, backward = np.zeros(len(groups)), np.zeros((len(groups), 2))
+    forward, (backward, level) = np.zeros(len(groups)), np.zeros((2, len(groups), 2))
     jive = columns.partialled[:, 1] - columns.errors[:, 1]
     own, squares, overlap = np.zeros((groups.max() + 1, 2, 2)), 0.0, 0.0
     confined = []
@@ -89,10 +91,11 @@ def of_clusters(
         )
         forward[rows] = (basis @ (d @ errors))[..., 1]
         backward[rows] = basis @ (transpose(d) @ raw)
+        level[rows] = basis @ (transpose(d) @ (raw - partialled))
         jive[rows] -= (basis @ (p @ np.linalg.solve(eye - p, errors)))[..., 1]
         own[groups[rows[:, 0]]] = transpose(partialled) @ p @ partialled
         squares, overlap = squares + np.sum(p**2), overlap + np.sum(p * controls)
-    return confined or LeftOut(forward, backward, jive, own, squares, overlap)
+    return confined or LeftOut(forward, backward, level, jive, own, squares, overlap)
 
 
 def as_sets(confined: list[tuple[Array, Array]], groups: Array) -> list[Levels]:

@@ -50,8 +50,7 @@ class Totals(NamedTuple):
 
 def variance(design: SparseDesign, e: Array, x: Array) -> Array:
     """Return the variance for each column of e, (n, any)."""
-    cells = design.exogenous.cells()
-    _, first, counts = np.unique(cells, return_index=True, return_counts=True)
+    cells, first, counts = design.exogenous.cells
     hat, controls, strata = _blocks(design, first)
     summing, x = indicator(cells, len(counts)), np.broadcast_to(x[:, None], e.shape)
     left_e, left_x = design.on_all.rest(e), design.on_all.rest(x)

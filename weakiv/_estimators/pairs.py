@@ -22,30 +22,34 @@ from scipy import sparse
 from scipy.sparse import linalg as sparse_linalg
 
 from weakiv._covariance.clusters import indicator
-from weakiv._design.projection import Projection
-from weakiv._design.sparse import EXACT_FIT, SparseDesign
+from weakiv._design.sparse import SparseDesign
 from weakiv._estimators.leave_out import Columns, LeftOut
 from weakiv._exceptions import UnavailableError
 from weakiv._numerics.factored import Factored, Tall, diagonal, steps
 from weakiv._typing import Array
 
-# Up to this many units, pairs are summed one by one. Beyond it traces do the work, and for
-# rows they must leave out the M_ij^2, which raises the variance.
+# Up to this many cells or clusters, pairs are summed one by one. Beyond it traces do the work,
+# and for rows they must leave out the M_ij^2, which raises the variance.
 MOST_UNITS = 5000
-_ITERATIONS, _SOLVED = 500, 1e-11
+_ITERATIONS, _SOLVED = 500, 1e-10
 
 
 def row_statistic(design: SparseDesign, columns: Columns) -> tuple[Array, Array]:
     """Return the numerator and the variance for independent rows."""
-    hat, controls = design.on_all, design.on_controls
-    theta = _theta(controls, hat.leverage - controls.leverage)
+    cells = design.exogenous.cells
+    hat, controls = (
+        x.factored().among(cells.first) for x in (design.on_all, design.on_controls)
+    )
+    leverage, of_controls = (
+        x.leverage[cells.first] for x in (design.on_all, design.on_controls)
+    )
+    theta = _theta(controls, of_controls, leverage - of_controls, cells.counts)
     e, errors = columns.partialled, columns.errors
-    top = quadratic(e.T @ (e - errors - theta[:, None] * e))
+    top = quadratic(e.T @ (e - errors - theta[cells.codes, None] * e))
     # This is C with theta on its diagonal.
-    c = hat.factored() + _sandwich(controls.factored(), theta, less_hat=True)
+    c = hat + _sandwich(controls, theta, cells.counts, less_hat=True)
     products = quadratic(e[:, :, None] * errors[:, None])
-    sums = cross_fit(c, theta, hat.factored(), hat.leverage, products)
-    return top, 2 * quartic(sums)
+    return top, 2 * quartic(cross_fit(c, theta, hat, leverage, products, cells.codes))
 
 
 def cluster_statistic(
@@ -76,25 +80,24 @@ def instruments(design: SparseDesign) -> Factored:
 
 
 def cross_fit(
-    t: Factored, own: Array, hat: Factored, leverage: Array, a: Array
+    t: Factored, own: Array, hat: Factored, leverage: Array, a: Array, cells: Array
 ) -> Array:
     r"""Return :math:`\sum_{i \ne j} T_{ij}^2 a_i a_j' / (M_{ii} M_{jj} + M_{ij}^2)`.
 
-    ``own`` is the diagonal of T, and ``leverage`` that of ``hat``, which is I - M.
+    T and ``hat``, which is I - M, have one row for each cell, and the diagonals ``own`` and
+    ``leverage``. ``a`` has all the rows, and ``cells`` says where each belongs.
     """
-    room, count = 1 - leverage, len(a)
+    room, count = 1 - leverage, len(own)
+    totals = indicator(cells, count) @ a
     if count > MOST_UNITS:
-        scaled = a / room[:, None]
-        grams = [t.f.cross(t.f.mapped(diagonal(x))) for x in scaled.T]
-        return np.asarray(t.traces(grams) - scaled.T * own**2 @ scaled)
-    sums = np.zeros((a.shape[1],) * 2)
-    for part in steps(count, max(t.f.shape)):
-        weights = t.columns(part) ** 2 / (
-            np.outer(room, room[part]) + hat.columns(part) ** 2
-        )
-        np.fill_diagonal(weights[part], 0)
-        sums += a.T @ weights @ a[part]
-    return sums
+        grams = [t.f.cross(t.f.mapped(diagonal(x / room))) for x in totals.T]
+        sums, same = t.traces(grams), own**2 / room**2
+    else:
+        sums, same = np.zeros((a.shape[1],) * 2), own**2 / (room**2 + leverage**2)
+        for part in steps(count, max(t.f.shape)):
+            below = np.outer(room, room[part]) + hat.columns(part) ** 2
+            sums += totals.T @ (t.columns(part) ** 2 / below) @ totals[part]
+    return np.asarray(sums - a.T * same[cells] @ a)
 
 
 def quadratic(form: Array) -> Array:
@@ -108,19 +111,20 @@ def quartic(form: Array) -> Array:
     return np.bincount(np.add.outer(range(3), range(3)).ravel(), form.ravel())
 
 
-def _theta(controls: Projection, target: Array) -> Array:
-    """Solve for the diagonal, by conjugate gradients.
+def _theta(hat: Factored, leverage: Array, target: Array, counts: Array) -> Array:
+    """Solve for each cell's entry by conjugate gradients, given the controls' projection.
 
     These are the normal equations for the matrix of the form M_W Theta M_W that is nearest to
     P. So they have a solution even if they are singular, and all solutions give one C.
     """
-    hat, room, shape = controls.factored(), 1 - controls.leverage, (len(target),) * 2
     system = sparse_linalg.LinearOperator(
-        shape, lambda x: x - _sandwich(hat, x).diagonal(), dtype=float
+        (len(target),) * 2,
+        lambda x: counts * (x - _sandwich(hat, x, counts).diagonal()),
+        dtype=float,
     )
-    scaling = diagonal(1 / np.maximum(room, EXACT_FIT) ** 2)
+    scaling = diagonal(1 / (counts * (1 - leverage) ** 2))
     theta, failed = sparse_linalg.cg(
-        system, target, rtol=_SOLVED, maxiter=_ITERATIONS, M=scaling
+        system, counts * target, rtol=_SOLVED, maxiter=_ITERATIONS, M=scaling
     )
     if failed:
         raise UnavailableError(
@@ -130,10 +134,12 @@ def _theta(controls: Projection, target: Array) -> Array:
     return np.asarray(theta)
 
 
-def _sandwich(hat: Factored, theta: Array, *, less_hat: bool = False) -> Factored:
+def _sandwich(
+    hat: Factored, theta: Array, counts: Array, *, less_hat: bool = False
+) -> Factored:
     """Return H T + T H - H T H, which is T - M T M, for a projection H and T = diag(theta)."""
-    scaled = hat.f.mapped(diagonal(theta))
-    gram, delta, e, k = hat.f.cross(scaled), hat.delta, hat.e, hat.k
+    scaled, delta, e, k = hat.f.mapped(diagonal(theta)), hat.delta, hat.e, hat.k
+    gram = hat.f.cross(scaled.mapped(diagonal(counts)))
     near, far = delta @ gram @ delta, k @ ((e.T @ gram @ e) @ k)
     if less_hat:
         near, far = near + delta, far + k

@@ -23,13 +23,14 @@ from weakiv._cache import cached_property
 from weakiv._exceptions import UnavailableError
 from weakiv._moments.rank import rank_statistic
 from weakiv._moments.shortcuts import Eigenproblem, ImpactSystem, LinearForm, OwnUnits
-from weakiv._numerics.linalg import squared, transpose, whitener
+from weakiv._numerics.linalg import reflected, squared, transpose, whitener
 from weakiv._typing import Array
 from weakiv._work import run
 
 Order = tuple[int, ...]  # of the parameters
 
 _BATCH = 2**19  # floats in the moments of one batch of points: about 4 MB
+_SMALL_FRAME = 100  # moments, beyond which K and J do without the k by k frame
 
 
 @dataclass(frozen=True)
@@ -294,7 +295,9 @@ class Nulls:
     @cached_property
     def rotated(self) -> Array:
         """The moments in the basis of ``frame``."""
-        return (self.frame @ self.g[..., None])[..., 0]
+        if self.process.k <= _SMALL_FRAME:
+            return (self.frame @ self.g[..., None])[..., 0]
+        return reflected(self.d, self.g)
 
     @property
     def score(self) -> Array:

@@ -47,3 +47,19 @@ def completed(first: Array) -> Array:
     rows = v[:, :, None] * (v / np.abs(v[:, :1]))[:, None] - np.eye(first.shape[1])
     rows[:, 0] = first
     return rows
+
+
+def reflected(rows: Array, vector: Array) -> Array:
+    """Return Q'v for the complete QR factor of the rows' transpose, without forming Q.
+
+    The shapes are (N, p, k) and (N, k). Q has the signs that make R's diagonal negative.
+    """
+    packed, sizes = np.linalg.qr(transpose(rows), mode="raw")
+    out = vector.copy()
+    for j in range(rows.shape[1]):
+        mirror = np.column_stack([np.ones(len(out)), packed[:, j, j + 1 :]])
+        out[:, j:] -= (sizes[:, j] * np.sum(mirror * out[:, j:], axis=1))[
+            :, None
+        ] * mirror
+        out[:, j] *= np.where(packed[:, j, j] > 0, -1, 1)
+    return out

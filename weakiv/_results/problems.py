@@ -42,6 +42,7 @@ Chosen = dict[str, dict[str, Any]]  # each test's options
 
 _MANY = 40  # instruments, beyond which a simulated set takes many seconds
 _VERY_MANY = 120  # and beyond which any set does that needs a survey of the line
+_VAST = 500  # and beyond which only the closed forms are quick
 _SHARED = ("nuisance", "resolution", "n_jobs", "progress")  # options of every set
 _NOTEWORTHY = 0.1  # a p-value that a reader may take for evidence
 _POINT_NULL = (
@@ -308,6 +309,8 @@ class Problems:
             return bool(problem.is_slow())
         test, process = problem.test, problem.process
         if test.simulated and process.k > _MANY:
+            return True
+        if process.k > _VAST and name not in ("ar", "k", "clr"):
             return True
         if not brief or test.level_of_s(process) is not None:
             return False
