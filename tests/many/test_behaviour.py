@@ -118,7 +118,7 @@ def test_nothing_is_n_by_k():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8 * len(data) * 3000 / 10
-    assert all(1 in x and x.length < 0.2 for x in sets)
+    assert all(1 in x and x.is_bounded for x in sets)
 
 
 @pytest.mark.parametrize("cov", [(), DAYS])

@@ -18,6 +18,7 @@ from weakiv._results.columns import ColumnResults
 from weakiv._results.first_stage import FirstStage, SparseFirstStage
 from weakiv._results.jackknife_problem import Many
 from weakiv._results.power_curves import power_curves
+from weakiv._results.problems import VERY_MANY
 from weakiv._results.rows import Rows
 
 METHODS = {
@@ -172,7 +173,9 @@ class IVResults(ColumnResults):
         return sign_flips(self._promoted(self._full, params), draws, seed)
 
     def _size_cautions(self) -> list[str]:
-        return [] if self._design.idle else super()._size_cautions()
+        if self._design.idle or (self._design.k > VERY_MANY and not self._small_sample):
+            return []  # the mend is the jackknife, not the calibration
+        return super()._size_cautions()
 
     def _j_statistic(self) -> tuple[str, float, int, list[str]]:
         system = self._full if self._lacks_columns else self._system

@@ -142,11 +142,9 @@ class JackknifeResults(Results):
 
     def _facts(self) -> list[tuple[str, str]]:
         columns, facts = self._model._columns, dict(self._rows.facts(self.nobs))
-        facts["Covariance"] = "heteroskedastic, leaving out each row"
+        facts["Covariance"] = "heteroskedastic"
         if self.n_clusters:
-            facts["Covariance"] = (
-                f"cluster ({self.n_clusters:,} groups), leaving out each"
-            )
+            facts["Covariance"] = f"cluster ({self.n_clusters:,} groups)"
         head = [
             ("Outcome", columns.outputs[-1]),
             (

@@ -41,7 +41,7 @@ Tests = str | Sequence[str] | None
 Chosen = dict[str, dict[str, Any]]  # each test's options
 
 _MANY = 40  # instruments, beyond which a simulated set takes many seconds
-_VERY_MANY = 120  # and beyond which any set does that needs a survey of the line
+VERY_MANY = 120  # and beyond which any set does that needs a survey of the line
 _VAST = 500  # and beyond which only the closed forms are quick
 _SHARED = ("nuisance", "resolution", "n_jobs", "progress")  # options of every set
 _NOTEWORTHY = 0.1  # a p-value that a reader may take for evidence
@@ -316,7 +316,7 @@ class Problems:
             return False
         if isinstance(test, Projection):
             return name not in ("ar", self.test_name(None)) or len(problem.others) > 1
-        return process.k > _VERY_MANY and not self.space(self.tested)[0].homoskedastic
+        return process.k > VERY_MANY and not self.space(self.tested)[0].homoskedastic
 
     def read_params(self, params: Params) -> list[str]:
         """Return the names in ``params``, which must be parameters."""
