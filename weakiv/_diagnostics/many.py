@@ -5,14 +5,20 @@ from weakiv._design.dependence import FEW_CLUSTERS
 from weakiv._estimators.jackknife import MOST_SHIFT, Jackknife
 
 _MANY = 15  # fewer instruments are a matter for the small-sample calibration
+_URGENT, _CROWDED = 50, 1 / 6  # instruments, and their share of the rows or clusters
 _LEVEL = (
     0.2  # a share of the variance that raised a 5% test to about 6% in a crossed design
 )
 
 
-def of_ordinary_fit(k: int, units: int, noun: str) -> list[str]:
-    """Say so if the instruments are too many for tests that take their number as fixed."""
-    if k < _MANY or k**2 <= units:
+def of_ordinary_fit(
+    k: int, units: int, noun: str, *, urgent: bool = False
+) -> list[str]:
+    """Say so if the instruments are too many for tests that take their number as fixed.
+
+    ``urgent`` asks for it only where it merits a warning, besides a note in tables.
+    """
+    if k < _MANY or k**2 <= units or (urgent and k < min(_URGENT, _CROWDED * units)):
         return []
     return [
         f"With {k:,} instruments for {units:,} {noun}, 2SLS may be biased, and the standard "

@@ -19,7 +19,6 @@ from weakiv._estimators.linear import estimate
 from weakiv._estimators.system import LinearSystem
 from weakiv._exceptions import CovarianceWarning, warn
 from weakiv._models.base import Model
-from weakiv._results.base import Fitted
 from weakiv._results.iv import METHODS, IVResults
 from weakiv._results.jackknife import JACKKNIFE_METHODS, JackknifeResults
 from weakiv._work import shows_progress
@@ -302,7 +301,9 @@ class IV(Model):
             else _checks.flag("use_t", use_t)
         )
         if jackknife:
-            return _with_warnings(JackknifeResults(self, cov, method, use_t))
+            res = JackknifeResults(self, cov, method, use_t)
+            _warn_of(res._troubles)
+            return res
         return self._fit(cov, method, constant, residuals, use_t, small_sample)
 
     def _fit(
@@ -318,7 +319,8 @@ class IV(Model):
             self._design_for(method, cov, small_sample), cov, residuals
         )
         res = IVResults(self, system, estimate(system, method, constant), method, use_t)
-        return _with_warnings(res)._calibrate(small_sample)
+        _warn_of(res._cautions(urgent=True))
+        return res._calibrate(small_sample)
 
     def _design_for(
         self, method: str, cov: Covariance, small_sample: bool
@@ -328,10 +330,9 @@ class IV(Model):
         return self._columns.for_k_class
 
 
-def _with_warnings(res: Fitted) -> Fitted:
-    for message in res._troubles:
+def _warn_of(troubles: list[str]) -> None:
+    for message in troubles:
         warn(message, CovarianceWarning)
-    return res
 
 
 def _refuse_for_jackknife(

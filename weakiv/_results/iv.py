@@ -134,9 +134,12 @@ class IVResults(ColumnResults):
 
     @property
     def _troubles(self) -> list[str]:
+        return self._cautions(urgent=False)
+
+    def _cautions(self, *, urgent: bool) -> list[str]:
         clusters = self._rows.clusters
         units = (clusters, "clusters") if clusters else (self._design.nobs, "rows")
-        told = many.of_ordinary_fit(self.n_instruments, *units)
+        told = many.of_ordinary_fit(self.n_instruments, *units, urgent=urgent)
         return cautions.of_covariance(self._system, self._cov, self._names) + told
 
     def _leading(self) -> list[list[int]]:
