@@ -21,7 +21,7 @@ TESTS = {
     "Jackknife LM": ("jackknife_lm", {}),
     "Leave-three-out": ("jackknife_lm", {"variance": "leave-three-out"}),
 }
-TRUTH, FALSE = 1.0, 0.6
+TRUTH, FALSE = 1.0, 0.0
 
 
 def by_case(seed, **design):

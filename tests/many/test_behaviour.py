@@ -200,7 +200,7 @@ def test_a_negative_variance_gives_no_verdict():
         if quietly(x.jackknife_lm_test, 1, **three).details["variance"] < 0
     )
     with pytest.warns(
-        weakiv.CovarianceWarning, match="not positive at x = 1.*default variance"
+        weakiv.CovarianceWarning, match="implausibly small at x = 1.*default variance"
     ):
         found = res.jackknife_lm_test(1, **three)
     assert found.pvalue == 1 and found.notes

@@ -33,6 +33,9 @@ from weakiv._typing import Array
 # Partialling out before the jackknife moves a quadratic form in P off zero. This many of its
 # standard errors raise a 5% test to 6.5%.
 MOST_SHIFT = 0.13
+# The plug-in variance is on average at most twice the truth. So an unbiased one below this share
+# of it has had a bad draw, and such draws cause most of that test's excess size.
+_IMPLAUSIBLE = 1 / 8
 _NO_VARIATION = 1e-10  # a column with less of its length left is predicted perfectly
 _SLOW = (
     3e9  # operations in one step towards the AR statistic, of which there are dozens
@@ -139,7 +142,9 @@ class Jackknife:
         nodes = np.array([-1.0, 0.0, 1.0])  # three values fix a quadratic
         e = self.columns.raw @ [np.ones(3), -nodes]
         values = leave_three_out.variance(self.design, e, self.design.outputs[:, 0])
-        return self._ratio(self.score.top, polynomial.polyfit(nodes, values, 2))
+        variance = polynomial.polyfit(nodes, values, 2)
+        margin = variance - _IMPLAUSIBLE * self.score.variance
+        return Ratio(self.score.top, variance, self.center, self.scale, margin)
 
     @cached_property
     def ar(self) -> Ratio:
@@ -211,7 +216,7 @@ class Jackknife:
         return float(single + double.item())
 
     def _ratio(self, top: Array, variance: Array) -> Ratio:
-        return Ratio(top, variance, self.center, self.scale)
+        return Ratio(top, variance, self.center, self.scale, variance)
 
     def _totals(self, terms: Array) -> Array:
         if self.groups is None:

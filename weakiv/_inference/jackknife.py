@@ -22,17 +22,27 @@ _FAR = 1e30  # this many units from the centre stands for infinity
 
 @dataclass(frozen=True)
 class Ratio:
-    """Q and V as rising coefficients in u, where ``beta = center + scale * u``."""
+    """Q and V as rising coefficients in u, where ``beta = center + scale * u``.
+
+    V is believed only where the polynomial ``margin`` is positive. It is no more than V.
+    """
 
     top: Array
     variance: Array
     center: float
     scale: float
+    margin: Array
 
     def at(self, beta: Array) -> tuple[Array, Array]:
         """Return Q and V."""
-        u = np.clip((beta - self.center) / self.scale, -_FAR, _FAR)
-        return polyval(u, self.top), polyval(u, self.variance)
+        return polyval(self._u(beta), self.top), polyval(self._u(beta), self.variance)
+
+    def lacks_variance(self, beta: Array) -> Array:
+        """Mark the values at which V is not believed."""
+        return np.asarray(polyval(self._u(beta), self.margin) <= 0)
+
+    def _u(self, beta: Array) -> Array:
+        return np.clip((beta - self.center) / self.scale, -_FAR, _FAR)
 
     def z(self, beta: Array) -> Array:
         """Return the ratio, or NaN where V is not positive."""
@@ -65,7 +75,8 @@ class JackknifeTest(ABC):
     """A test with its options. The fields are the options that users may pass."""
 
     label: ClassVar[str]
-    instead: ClassVar[str]  # what to use where the variance is not positive
+    fault: ClassVar[str]  # of a variance that is not believed
+    instead: ClassVar[str]  # what to use there
     alpha: float
 
     @abstractmethod
@@ -85,9 +96,11 @@ class JackknifeTest(ABC):
         """Return the ratio at which the p-value is ``alpha``."""
 
     def pvalues(self, jackknife: Statistics, beta: Array) -> Array:
-        """Return the p-values. Without a positive variance there is no evidence, and it is 1."""
-        z = self.ratio(jackknife).z(beta)
-        return np.where(np.isnan(z), 1.0, self.tail(z, jackknife.k))
+        """Return the p-values. Without a variance there is no evidence, and it is 1."""
+        ratio = self.ratio(jackknife)
+        return np.where(
+            ratio.lacks_variance(beta), 1.0, self.tail(ratio.z(beta), jackknife.k)
+        )
 
     def details(self, jackknife: Statistics, beta: float) -> dict[str, Any]:
         """Return the quantities behind the statistic."""
@@ -100,6 +113,7 @@ class JackknifeAR(JackknifeTest):
     """One-sided, against a chi-square(k) that is centred and scaled, or its normal limit."""
 
     label = "Jackknife AR"
+    fault = "not positive"
     instead = "the jackknife LM test"
     use_normal: bool = False
 
@@ -134,6 +148,7 @@ class JackknifeLM(JackknifeTest):
     """The squared ratio against chi-square(1)."""
 
     label = "Jackknife LM"
+    fault = "negative or implausibly small"
     instead = "this test's default variance"
     variance: str = "plug-in"
 

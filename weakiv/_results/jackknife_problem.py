@@ -54,7 +54,7 @@ class JackknifeProblem:
         """Run the test at one null."""
         test, jackknife, beta = self.test, self.jackknife, np.array(null[self.name])
         z, notes = test.ratio(jackknife).z(beta), self.cautions
-        if np.isnan(z):
+        if test.ratio(jackknife).lacks_variance(beta):
             notes += (
                 self._no_variance(
                     f"at {null_in_words(null)}", "The p-value is set to 1"
@@ -74,7 +74,7 @@ class JackknifeProblem:
 
     def pvalues(self, theta: Array, params: Sequence[str]) -> Array:
         """Return the p-values at nulls, (N, 1)."""
-        count = np.isnan(self.test.ratio(self.jackknife).z(theta)).sum()
+        count = self.test.ratio(self.jackknife).lacks_variance(theta).sum()
         if count:
             self._no_variance(
                 f"at {count:,} of the values", "Their p-values are set to 1"
@@ -94,8 +94,8 @@ class JackknifeProblem:
 
     def _no_variance(self, where: str, fate: str) -> str:
         message = (
-            f"The estimated variance of the {self.label} statistic is not positive {where}, so "
-            f"the test has no verdict there. {fate}. Use {self.test.instead}."
+            f"The estimated variance of the {self.label} statistic is {self.test.fault} {where}, "
+            f"so the test has no verdict there. {fate}. Use {self.test.instead}."
         )
         warn(message, CovarianceWarning)
         return message

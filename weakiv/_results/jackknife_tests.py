@@ -80,8 +80,8 @@ def jackknife_lm_test(
     Returns
     -------
     HypothesisTest
-        Where :math:`\hat V` is not positive, the statistic is NaN and the p-value 1, with a
-        warning.
+        Where the leave-three-out variance is below an eighth of the plug-in, or negative, the
+        p-value is 1, with a warning.
 
     Raises
     ------

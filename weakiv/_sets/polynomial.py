@@ -1,7 +1,7 @@
 r"""Exact sets for the jackknife tests (Mikusheva and Sun 2022).
 
 A verdict on :math:`Q / \sqrt V` against c can change only at a root of :math:`Q^2 - c^2 V` or
-of V. So one point in each gap between those roots decides the whole line.
+where V ceases to be believed. So one point in each gap between those roots decides the whole line.
 """
 
 from collections.abc import Callable
@@ -24,13 +24,13 @@ def accepted(test: JackknifeTest, jackknife: Statistics) -> Intervals:
     return _where(
         lambda beta: test.pvalues(jackknife, beta) >= test.alpha,
         ratio,
-        [gap, ratio.variance],
+        [gap, ratio.margin],
     )
 
 
 def without_variance(ratio: Ratio) -> Intervals:
-    """Return the values at which V is not positive."""
-    return _where(lambda beta: ratio.at(beta)[1] <= 0, ratio, [ratio.variance])
+    """Return the values at which V is not believed."""
+    return _where(ratio.lacks_variance, ratio, [ratio.margin])
 
 
 def _where(
