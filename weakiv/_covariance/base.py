@@ -11,7 +11,7 @@ factor. A kind need only say how K acts; K itself is never formed.
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -95,6 +95,16 @@ class Covariance(ABC):
         return None
 
     @property
+    def cosines(self) -> int | None:
+        """The degrees of freedom of the EWC estimator, if it is that."""
+        return None
+
+    @property
+    def by_shocks(self) -> Any:
+        """The kind itself, if it is the shift-share one, which has no K."""
+        return None
+
+    @property
     def leverage_power(self) -> float:
         """The power of 1 - leverage that divides each score."""
         return 0.0
@@ -107,7 +117,8 @@ class Covariance(ABC):
     def units(self, rows: int) -> Units:
         """Describe the columns of ``unit_scores``."""
         raise UnavailableError(
-            f"small_sample=True does not know cov_type={self.kind!r}. Leave it out."
+            f"small_sample=True does not know the covariance {self.description} for this model. "
+            "Leave it out."
         )
 
     def unit_scores(self, blocks: Blocks) -> Blocks:

@@ -9,6 +9,7 @@ import pandas as pd
 from weakiv import _checks
 from weakiv._covariance.base import Covariance
 from weakiv._covariance.clusters import Clustered, TwoWayClustered
+from weakiv._covariance.cosines import Cosines, default_cosines
 from weakiv._covariance.kernels import (
     KERNELS,
     Autocorrelated,
@@ -23,6 +24,7 @@ from weakiv._design.calendar import is_dated, read_times
 from weakiv._design.columns import as_codes, as_numbers, compact, cross
 from weakiv._design.frame import Frame, is_polars
 from weakiv._design.order import disorder
+from weakiv._design.shares import read_shift_share
 from weakiv._exceptions import CovarianceWarning, warn
 from weakiv._typing import Array
 
@@ -36,6 +38,7 @@ _ELSEWHERE = {  # other packages' names
 }
 
 Options = dict[str, Any]
+_WEIGHTS = "regression weights"  # the key under which a reader gets them
 
 
 class Kind(NamedTuple):
@@ -52,6 +55,7 @@ def read_covariance(
     offered: Sequence[str] | None = None,
     counts: Array | None = None,
     calibrated: bool = False,
+    weights: Array | None = None,
 ) -> Covariance:
     """Check the user's choice, and line it up with the rows in use and their ``counts``."""
     offered = offered or tuple(KINDS)
@@ -71,7 +75,7 @@ def read_covariance(
     corrected = _checks.flag(
         "use_correction", options.get("use_correction", kind in ("HC1", "cluster"))
     )
-    cov = KINDS[kind].read(kind, corrected, options, frame)
+    cov = KINDS[kind].read(kind, corrected, options | {_WEIGHTS: weights}, frame)
     if len(cov.clusterings) > 1 and offered is ONE_WAY:
         raise ValueError(
             "groups must be one column for this model. Cluster on the coarser."
@@ -99,6 +103,8 @@ def _independent(
 
 
 def _serial(kind: str, corrected: bool, options: Options, frame: Frame) -> Covariance:
+    if _kernel_name(options) == "ewc":
+        return _cosines(kind, "HAC", corrected, options, _one_series(frame))
     if frame.panel is None:
         weights, lags, told = _kernel(options, len(frame), len(frame))
         _warn_of_order(frame)
@@ -118,6 +124,8 @@ def _panel(kind: str, corrected: bool, options: Options, frame: Frame) -> Covari
         _codes(periods, Frame(None, pd.RangeIndex(len(periods)), False), "time")
     else:
         periods = _periods(time, frame)
+    if _kernel_name(options) == "ewc":
+        return _cosines(kind, "Driscoll-Kraay", corrected, options, periods)
     weights, lags, told = _kernel(options, len(np.unique(periods)), periods.max() + 1)
     periods = lined_up(np.zeros_like(periods), periods, len(weights))
     return DriscollKraay(
@@ -145,11 +153,19 @@ def _clustered(
     return Clustered(*head, groups)
 
 
+def _shift_share(
+    kind: str, corrected: bool, options: Options, frame: Frame
+) -> Covariance:
+    return read_shift_share(options, frame, options[_WEIGHTS])
+
+
+_IN_TIME = "maxlags", "kernel", "cosines", "use_correction"
 KINDS = {
     **dict.fromkeys(["nonrobust", "HC0", "HC1", "HC2", "HC3"], Kind((), _independent)),
     "cluster": Kind(("groups", "use_correction"), _clustered),
-    "HAC": Kind(("maxlags", "kernel", "use_correction"), _serial),
-    "driscoll-kraay": Kind(("time", "maxlags", "kernel", "use_correction"), _panel),
+    "HAC": Kind(_IN_TIME, _serial),
+    "driscoll-kraay": Kind(("time", *_IN_TIME), _panel),
+    "akm": Kind(("shares", "groups"), _shift_share),
 }
 
 
@@ -216,10 +232,51 @@ def _codes(labels: Any, frame: Frame, argument: str) -> Array:
     return codes
 
 
+def _kernel_name(options: Options) -> str:
+    kernel = _checks.choice(
+        "kernel", options.get("kernel", "bartlett"), [*KERNELS, "ewc"]
+    )
+    other, own = ("maxlags", "cosines") if kernel == "ewc" else ("cosines", "maxlags")
+    if options.get(other) is not None:
+        raise ValueError(
+            f"{other} has no effect with kernel={kernel!r}, which takes {own}."
+        )
+    return kernel
+
+
+def _one_series(frame: Frame) -> Array:
+    """Return each row's period, in a model that has one unit."""
+    if frame.panel is None:
+        _warn_of_order(frame)
+        return np.arange(len(frame))
+    units, periods = frame.panel.placed(frame.rows)
+    if units.max():
+        raise ValueError(
+            "kernel='ewc' is for one series. In a panel, use it with cov_type='driscoll-kraay', "
+            "which sums each period's rows, or cluster by unit."
+        )
+    return periods
+
+
+def _cosines(
+    kind: str, name: str, corrected: bool, options: Options, periods: Array
+) -> Covariance:
+    count, given = len(np.unique(periods)), options.get("cosines")
+    cosines = (
+        default_cosines(count) if given is None else _checks.whole("cosines", given, 1)
+    )
+    if cosines >= count:
+        raise ValueError(
+            f"cosines is {cosines}, but there are only {count} periods. Lower it."
+        )
+    return Cosines(
+        kind, f"{name} (EWC, {cosines} cosines)", corrected, cosines, periods
+    )
+
+
 def _kernel(options: Options, count: int, periods: int) -> tuple[Array, int, str]:
     """Return the weights for a span of ``periods``, of which ``count`` have rows."""
-    kernel = _checks.choice("kernel", options.get("kernel", "bartlett"), KERNELS)
-    given = options.get("maxlags")
+    kernel, given = _kernel_name(options), options.get("maxlags")
     lags = default_lags(count) if given is None else _checks.whole("maxlags", given)
     if lags >= periods:
         raise ValueError(

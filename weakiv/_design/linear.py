@@ -15,6 +15,7 @@ from scipy.linalg import solve_triangular
 from weakiv import _checks
 from weakiv._cache import cached_property
 from weakiv._covariance.base import Covariance
+from weakiv._covariance.rows import HC0
 from weakiv._covariance.variance import Variance
 from weakiv._design.absorb import Absorber
 from weakiv._design.collinearity import independent
@@ -223,6 +224,15 @@ class LinearDesign:
             rest if self.root_weights is None else rest * self.root_weights
         )
 
+    def partialled(self, columns: Array) -> Array:
+        """Return weighted columns less their fit on the controls and the effects."""
+        if self.absorber:
+            columns = columns - np.transpose(
+                [self.fitted_effects(x) for x in columns.T]
+            )
+        controls = self.values(self.basis[:, self.w])
+        return columns - controls @ (controls.T @ columns)
+
     def effect_bases(self) -> list[list[tuple[Array, Array]]]:
         """Return each effect's orthonormal columns, in sets: the codes and the entries."""
         every = self.absorber.dummies.values() if self.absorber else ()
@@ -262,6 +272,13 @@ class LinearDesign:
         ``hat`` maps an orthonormal basis of the regression whose leverage counts, and
         ``offset`` holds values to add to the errors.
         """
+        if cov.by_shocks:
+            # The shocks say nothing of the controls' own moments, so those count as independent.
+            own = self.basis[:, self.z] @ self.upper[self.z] @ regressors
+            rest = self.meat(HC0, errors, regressors - own, hat, offset).estimate
+            return Variance(
+                rest + cov.by_shocks.of_products(self.values(errors), self.values(own))
+            )
         blocks = self.scores(errors, regressors, cov.least_block, offset)
         deflator = self.deflator(cov, hat)
         if deflator is not None:

@@ -14,6 +14,7 @@ from weakiv._distributions.chi_square import chi2_quantile
 from weakiv._estimators.linear import second_stage
 from weakiv._estimators.system import LinearSystem
 from weakiv._exceptions import UnavailableError
+from weakiv._inference.ar import AR
 from weakiv._moments.linear import LinearProcess
 from weakiv._moments.process import MomentProcess
 from weakiv._moments.rank import rank_statistic
@@ -77,7 +78,7 @@ def of_moments(process: RowProcess, columns: Array, controls: int = 0) -> list[s
         if process.center:
             figures = "With center=True the standard errors and all tests"
         told.append(f"{figures} do not hold, because {seen.why(seen.least)}")
-    if process.center:
+    if process.center and not process.cosines:
         # Were the units' moments normal and alike, S would follow Hotelling's law.
         units, k = process.clusters or process.nobs, process.k
         critical = chi2_quantile(0.05, k) * process.cov.factor(process.nobs, k)
@@ -93,7 +94,7 @@ def of_moments(process: RowProcess, columns: Array, controls: int = 0) -> list[s
 def of_many_controls(system: LinearSystem) -> list[str]:
     """Say so if a covariance with no correction ignores controls that take many rows."""
     design, cov = system.design, system.cov
-    if cov.corrected or cov.leverage_power or not cov.robust:
+    if cov.corrected or cov.leverage_power or cov.by_shocks or not cov.robust:
         return []
     share = (ignored_effects(system) + design.q - len(design.dummies)) / design.nobs
     if share <= _CROWDED:
@@ -115,7 +116,7 @@ def why_unbounded(process: MomentProcess, first: Strength, alpha: float) -> str:
     costs it more than half of the Wald statistic, the covariance is to blame.
     """
     assert isinstance(process, LinearProcess)
-    critical = chi2_quantile(alpha, process.k)
+    critical = AR(alpha=alpha).bound(process)
     far = rank_statistic(process.mean[:, 1:].T[None], process.loading[None, 1:]).item()
     if process.calibration and process.p == 1:
         far = process.at(process.values(np.array([np.pi / 2]))).tested.s.item()
@@ -152,7 +153,7 @@ def _blamed_on_covariance(
     cause = "A few large shocks or rows carry the instruments, and the variance too"
     if process.clusters and np.isfinite(process.largest_s):
         cause = f"S cannot exceed the number of clusters or periods, {process.clusters}"
-    elif process.clusters:
+    elif process.clusters and not process.cosines:
         cause = f"Only {process.clusters} clusters carry the instruments, and the variance too"
     mend = "" if process.calibration else " small_sample=True allows for that."
     return f"An unbounded set here {blame} (robust F {f:,.1f}). {cause}: {limit}.{mend}"

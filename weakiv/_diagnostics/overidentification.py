@@ -62,7 +62,7 @@ def ignored_effects(system: LinearSystem) -> int:
 
 
 def _rows_left(system: LinearSystem) -> int:
-    if system.cov.leverage_power:
+    if system.cov.leverage_power or system.cov.by_shocks:
         return system.design.nobs
     used = ignored_effects(system)
     return system.design.nobs - (used if used > FEW_LEVELS else 0)

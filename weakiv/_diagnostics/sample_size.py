@@ -26,7 +26,8 @@ class Size(NamedTuple):
     @property
     def is_small(self) -> bool:
         """Whether the asymptotic tests are likely to miss their level."""
-        return self.effective < _ENOUGH * (self.k + 2)
+        # The AR test allows for few cosines anyway, and the others say that they do not.
+        return self.noun != "cosines" and self.effective < _ENOUGH * (self.k + 2)
 
     def __str__(self) -> str:
         return f"{self.effective:,.0f} effective {self.noun}"

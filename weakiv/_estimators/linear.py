@@ -43,6 +43,11 @@ class Estimate:
 
 def estimate(system: LinearSystem, method: str, constant: float | None) -> Estimate:
     """Fit by this method. ``constant`` is the k-class's kappa, or Fuller's."""
+    if system.cov.by_shocks and method == "kclass":
+        raise UnavailableError(
+            "cov_type='akm' needs an estimator that uses only the instruments' variation, and a "
+            "fixed kappa does not. Use method='2sls' or 'liml'."
+        )
     if method == "kclass":
         assert constant is not None
         return k_class(system, constant, fixed=True)
@@ -168,7 +173,7 @@ def _shift_of_effects(
 ) -> Array | None:
     """Move absorbed effects as GMM would move their dummies' coefficients."""
     design, cov = system.design, system.cov
-    if not design.absorber:
+    if not design.absorber or cov.by_shocks:
         return None
     errors = design.values(system.residual(start))
     deflator = design.deflator(cov, design.basis)

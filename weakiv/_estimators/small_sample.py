@@ -13,7 +13,7 @@ from weakiv._design.hidden import hidden_shares
 from weakiv._design.linear import LinearDesign
 from weakiv._estimators.system import LinearSystem
 from weakiv._estimators.var import Responses
-from weakiv._moments.calibration import ByDegrees, ByLeverage
+from weakiv._moments.calibration import ByCosines, ByDegrees, ByLeverage
 from weakiv._moments.curvature import ByDraws
 from weakiv._moments.kronecker import KroneckerProcess
 from weakiv._moments.linear import LinearProcess
@@ -44,6 +44,10 @@ def calibrated_linear(system: LinearSystem) -> LinearProcess:
     axes = system.center, system.scale
     process = LinearProcess(system.fitted, variance, *axes, cov.clusters, omega)
     process.restate(system.from_coefficients)
+    if cov.cosines:
+        rows_left = 1 - (design.absorbed + design.q) / design.nobs
+        process.calibration = ByCosines(cov.cosines, rows_left)
+        return process
     cov = cov.for_units(design.rows)
     units, hidden = cov.units(design.rows), hidden_shares(design, cov)
     if units.lags:
@@ -99,6 +103,12 @@ def calibrated_rows(
 ) -> RowProcess:
     """Return a nonlinear model's process with a calibration. ``design`` has any controls."""
     cov, other = process.cov, copy.copy(process)
+    if cov.cosines:
+        rows_left = 1 - (design.q if design else 0) / process.nobs
+        other.calibration = ByCosines(
+            cov.cosines, rows_left * cov.factor(process.nobs, process.k)
+        )
+        return other
     hidden = np.zeros(1) if design is None else hidden_shares(design, cov)
     factor, units = cov.factor(process.nobs, process.k), cov.units(process.rows)
     ceiling = _ceiling(cov, units, process.rows) / factor

@@ -48,6 +48,11 @@ class LinearSystem:
 
     def promoted(self, controls: list[str]) -> "LinearSystem":
         """Return the system in which these controls are regressors too."""
+        if self.cov.by_shocks:
+            raise UnavailableError(
+                "Under cov_type='akm' a control has no robust test, since its variation does not "
+                "come from the shocks. Use another cov_type for it."
+            )
         other = LinearSystem(self.design.promoted(controls), self.cov, self.residuals)
         other.from_coefficients = None  # its instruments are not the user's
         return other
@@ -82,7 +87,7 @@ class LinearSystem:
     def visibility(self) -> Visibility:
         """How much of the noise the reduced form's residuals show."""
         design = self.design
-        if not self.cov.robust:
+        if not self.cov.robust or self.cov.by_shocks:
             return Visibility()
         return visibility(design, self.cov, design.basis[:, design.z], design.basis)
 
@@ -98,7 +103,7 @@ class LinearSystem:
         elif self.residuals == "null":
             # Omega must describe the same residuals as the covariance.
             omega = omega + self.fitted.T @ self.fitted / design.df_reduced
-            if self.cov.leverage_power:
+            if self.cov.leverage_power or self.cov.by_shocks:
                 variance = self.moment_cov(self._errors(design.q))
             else:
                 variance = self.null_meat * self.factor(design.df_reduced)
@@ -109,6 +114,7 @@ class LinearSystem:
             process = self._robust(self._reduced_form_cov(), omega)
         process.restate(None if design.idle else self.from_coefficients)
         process.df_resid = design.df_reduced if clusters is None else clusters - 1
+        process.cosines = self.cov.cosines
         return process
 
     def _errors(self, stop: int) -> Array:

@@ -2,7 +2,8 @@ r"""The Anderson-Rubin (1949) test, which is Stock and Wright's (2000) S test in
 
 .. math:: S = g'g \sim \chi^2_k
 
-for the standardised moments g, (N, k), at N nulls.
+for the standardised moments g, (N, k), at N nulls. Under an EWC covariance with
+:math:`\nu` cosines, :math:`S (\nu - k + 1) / (\nu k)` has the law :math:`F(k, \nu - k + 1)`.
 """
 
 from dataclasses import dataclass
@@ -33,7 +34,7 @@ class AR(Test):
                 "use_f=True would allow for the small sample twice, as small_sample=True "
                 "does so already. Leave one out."
             )
-        if self.use_f and process.df_resid is None:
+        if self.use_f and process.df_resid is None and not process.cosines:
             raise ValueError(
                 "use_f=True needs residual degrees of freedom, which this model does "
                 "not have. Leave it out."
@@ -41,9 +42,10 @@ class AR(Test):
 
     def bound(self, process: MomentProcess) -> float:
         """Return the largest S that is accepted."""
-        if not self.use_f:
+        unit, df = self._f_law(process)
+        if df is None:
             return chi2_quantile(self.alpha, process.k)
-        return process.k * special.fdtri(process.k, process.df_resid, 1 - self.alpha)
+        return float(unit * special.fdtri(process.k, df, 1 - self.alpha))
 
     def level_of_s(self, process: MomentProcess) -> float | None:
         """Return the largest S that is accepted, unless a calibration has a say."""
@@ -55,19 +57,23 @@ class AR(Test):
 
     def pvalues(self, nulls: Nulls) -> Array:
         """Return the p-value at each null."""
-        k = nulls.process.k
-        if self.use_f:
-            return special.fdtrc(k, nulls.process.df_resid, nulls.s / k)
-        return chi2_tail(nulls.s, k)
+        unit, df = self._f_law(nulls.process)
+        if df is None:
+            return chi2_tail(nulls.s, nulls.process.k)
+        return special.fdtrc(nulls.process.k, df, nulls.s / unit)
 
     def outcome(self, null: Nulls) -> Outcome:
         """Return all that is reported about a single null."""
         process, s = null.process, null.s.item()
-        unit = process.k if self.use_f else 1
-        details = {
-            "S": s,
-            "df": (process.k, process.df_resid) if self.use_f else process.k,
-        }
+        unit, df = self._f_law(process)
+        details = {"S": s, "df": process.k if df is None else (process.k, df)}
         return Outcome(
             s / unit, self.pvalues(null).item(), self.bound(process) / unit, details
         )
+
+    def _f_law(self, process: MomentProcess) -> tuple[float, int | None]:
+        """Return what S is divided by, and the F law's second df, or None for chi-square."""
+        if process.cosines and not process.calibration:
+            df = process.cosines - process.k + 1
+            return process.cosines * process.k / df, df
+        return (process.k, process.df_resid) if self.use_f else (1, None)

@@ -209,8 +209,8 @@ class IV(Model):
             instruments; see :doc:`/judges`. The robust tests and sets do not depend on
             this choice.
         cov_type : str, default "nonrobust"
-            ``nonrobust``, ``HC0`` to ``HC3``, ``cluster``, ``HAC`` or
-            ``driscoll-kraay``, in any letter case.
+            ``nonrobust``, ``HC0`` to ``HC3``, ``cluster``, ``HAC``,
+            ``driscoll-kraay`` or ``akm``, in any letter case.
             It applies to the standard errors, the first stage and every test. The jackknife
             always allows for heteroskedasticity, so ``nonrobust`` and ``HC0`` to ``HC3`` all
             tell it that rows are independent. Under ``cluster`` it leaves out whole clusters.
@@ -218,11 +218,13 @@ class IV(Model):
             For ``cluster``: ``groups``, a column name or one label per row, or two
             of those; ``"a^b"`` stands for the cells of a and b. For
             ``HAC``: ``kernel`` (``bartlett``, the default, ``parzen`` or ``qs``) and
-            ``maxlags`` (by default :math:`\lfloor 4 (n/100)^{2/9} \rfloor`). For
-            ``driscoll-kraay``: those two, counted in periods, and ``time`` unless the model
+            ``maxlags`` (by default :math:`\lfloor 4 (n/100)^{2/9} \rfloor`), or
+            ``kernel="ewc"`` and ``cosines`` (by default :math:`0.4 n^{2/3}`). For
+            ``driscoll-kraay``: the same, counted in periods, and ``time`` unless the model
             has it. For
             all three: ``use_correction``, the small-sample factor, which is on by default
-            for clusters only.
+            for clusters only. For ``akm``: ``shares``, a matrix with a row for each row of the
+            data, and optionally ``groups``, a cluster for each sector; see :doc:`/shift_share`.
         residuals : {"null", "reduced_form"}, default "null"
             The residuals behind a robust covariance of the moments. ``null`` imposes
             the null and errs on the safe side in small samples. ``reduced_form`` is
@@ -233,7 +235,7 @@ class IV(Model):
             The constant of ``fuller``, by default 1.
         use_t : bool, optional
             Whether conventional p-values and intervals use the t law or the normal.
-            As in statsmodels, the default is t under ``nonrobust`` only.
+            As in statsmodels, the default is t under ``nonrobust`` only, and here under EWC.
         small_sample : bool, default False
             Whether to calibrate every robust test and set for few or unequal clusters, short
             series and rows of high leverage; see :doc:`/small_samples`.
@@ -293,10 +295,16 @@ class IV(Model):
             _refuse_for_jackknife(method, small_sample, residuals, cov_kwds)
         counts = self._columns.counts
         cov = read_covariance(
-            cov_type, cov_kwds, self._frame, None, counts, small_sample or jackknife
+            cov_type,
+            cov_kwds,
+            self._frame,
+            None,
+            counts,
+            small_sample or jackknife,
+            self._columns.weights,
         )
         use_t = (
-            not (cov.robust or jackknife)
+            bool(cov.cosines) or not (cov.robust or jackknife)
             if use_t is None
             else _checks.flag("use_t", use_t)
         )

@@ -11,6 +11,7 @@ derives the steps, and says which constants come from simulation.
 """
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 from scipy import special
@@ -174,7 +175,7 @@ class ByDegrees:
     """Homoskedastic normal errors, under which S / k is exactly F(k, df)."""
 
     df: int
-    noun = "rows"
+    noun: ClassVar[str] = "rows"
     ceiling = np.inf
 
     def require(self, alpha: float) -> None:
@@ -186,11 +187,28 @@ class ByDegrees:
 
     def s(self, nulls: Nulls) -> Array:
         """Return the chi-square values that are as rare as S."""
-        k = nulls.process.k
-        far = k * special.fdtri(k, self.df, 1 - 1e-12)
-        tail = special.fdtrc(k, self.df, np.minimum(nulls.s, far) / k)
-        return special.chdtri(k, tail) * np.maximum(nulls.s / far, 1)
+        return _from_f(nulls.s, nulls.process.k, self.df)
 
     def tilt(self, nulls: Nulls) -> Array:
         """Return 1, since all of S has one estimated variance."""
         return np.ones(len(nulls))
+
+
+@dataclass(frozen=True)
+class ByCosines(ByDegrees):
+    """Hotelling's law for the EWC covariance from ``df`` cosines, once S is times ``factor``."""
+
+    factor: float
+    noun: ClassVar[str] = "cosines"
+
+    def s(self, nulls: Nulls) -> Array:
+        """Return the chi-square values that are as rare as S."""
+        left = self.df - nulls.process.k + 1
+        return _from_f(nulls.s * self.factor * left / self.df, nulls.process.k, left)
+
+
+def _from_f(s: Array, k: int, df: int) -> Array:
+    """Return the chi-square values that are as rare as s / k is under F(k, df)."""
+    far = k * special.fdtri(k, df, 1 - 1e-12)
+    tail = special.fdtrc(k, df, np.minimum(s, far) / k)
+    return special.chdtri(k, tail) * np.maximum(s / far, 1)

@@ -91,6 +91,9 @@ class MomentProcess(ABC):
     hints: Array  # (any, p): points from which a search of a box also starts
     clusters: int | None = None
     df_resid: int | None = None  # of the F form of the AR test
+    cosines: int | None = (
+        None  # of an EWC covariance, under which S has Hotelling's law
+    )
     largest_s = np.inf  # a bound on S that holds whatever the data
     calibration: "Calibration | None" = None  # for the tests, in a small sample
     repaired = False  # whether the covariance is a repair of one that is indefinite
@@ -210,7 +213,8 @@ def require_clusters(what: str, clusters: int | None, k: int, blocks: int = 1) -
     if clusters is not None and clusters <= k * blocks:
         raise UnavailableError(
             f"{what} needs at least {k * blocks + 1} clusters with {k} instruments, "
-            f"and there are {clusters}. Use fewer instruments or finer clusters"
+            f"and there are {clusters} (EWC counts as its cosines plus 1). Use fewer "
+            "instruments or finer clusters"
             + (", or the AR or K test." if blocks > 1 and clusters > k else ".")
         )
 

@@ -123,4 +123,6 @@ class ResponseProcess(LinearProcess):
         impacts = (
             np.linalg.qr(var.instruments)[0].T @ var.errors @ np.linalg.inv(root).T
         )
-        return cls(mean, cov, impacts, np.array([row, np.eye(len(row))[0]]) @ root)
+        process = cls(mean, cov, impacts, np.array([row, np.eye(len(row))[0]]) @ root)
+        process.cosines, process.clusters = var.cov.cosines, var.cov.clusters
+        return process

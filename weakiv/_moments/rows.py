@@ -33,7 +33,7 @@ class RowProcess(BoundedProcess):
             counts,
             self.rows if counts is None else int(counts.sum()),
         )
-        self.clusters = cov.clusters
+        self.clusters, self.cosines = cov.clusters, cov.cosines
         self.df_resid = self.nobs - self.k if cov.clusters is None else cov.clusters - 1
         if not center:
             self.largest_s = cov.largest_s(self.nobs) / cov.factor(self.nobs, self.k)

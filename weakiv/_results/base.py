@@ -121,7 +121,8 @@ class Results(Conventional):
     def default_test(self) -> str:
         """The test that ``test=None`` stands for.
 
-        It is AR when the model is just identified, CLR for homoskedastic IV, PI for
+        It is AR when the model is just identified or has an EWC covariance,
+        CLR for homoskedastic IV, PI for
         other linear models with one endogenous regressor, and otherwise CQLR. After a
         jackknife fit it is ``jackknife_lm``.
         """

@@ -17,6 +17,8 @@ from weakiv._typing import Array
 class Conventional:
     """The attributes that statsmodels' results have. None is robust to weak IV."""
 
+    _cosines: int | None = None  # of an EWC covariance
+
     def __init__(
         self,
         names: list[str],
@@ -147,6 +149,11 @@ class Conventional:
                 "outnumber the clusters. Test fewer."
             )
         wald = float(gap @ np.linalg.solve(cov, gap))
+        if self._cosines and self._df_t:
+            left = self._df_t - df + 1  # Hotelling's law
+            return ContrastResults(
+                F=wald * left / (self._df_t * df), df_denom=left, df_num=df
+            )
         if self.use_t:
             return ContrastResults(F=wald / df, df_denom=self._df_t, df_num=df)
         return ContrastResults(

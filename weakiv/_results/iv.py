@@ -4,6 +4,7 @@ from typing import Any
 
 from weakiv._cache import cached_property
 from weakiv._diagnostics import cautions, many, overidentification
+from weakiv._diagnostics.shift_share import of_shift_share
 from weakiv._diagnostics.strength import Strength
 from weakiv._estimators.bootstrap import sign_flips
 from weakiv._estimators.jackknife import Jackknife
@@ -57,7 +58,7 @@ class IVResults(ColumnResults):
         )
         self._model, self._system, self._design = model, system, design
         self._rows = Rows.of(system.cov, design.sample.dropped, design.sample.frame)
-        self._offset = estimate.offset
+        self._offset, self._cosines = estimate.offset, system.cov.cosines
         self._kappa = estimate.kappa
         self._method = method
 
@@ -80,6 +81,16 @@ class IVResults(ColumnResults):
     def absorbed(self) -> dict[str, int]:
         """The absorbed effects, each with its number of levels."""
         return dict(self._design.absorber.levels) if self._design.absorber else {}
+
+    @property
+    def effective_sectors(self) -> float | None:
+        r"""Under ``cov_type="akm"``, the effective number of sectors, and otherwise None.
+
+        It is :math:`1 / \sum_s t_s^2`, where :math:`t_s` is the sector's part of all the
+        weighted shares (Borusyak, Hull and Jaravel 2022).
+        """
+        shift_share = self._system.cov.by_shocks
+        return shift_share.effective[0] if shift_share else None
 
     @property
     def first_stage(self) -> FirstStage:
@@ -140,6 +151,7 @@ class IVResults(ColumnResults):
         clusters = self._rows.clusters
         units = (clusters, "clusters") if clusters else (self._design.nobs, "rows")
         told = many.of_ordinary_fit(self.n_instruments, *units, urgent=urgent)
+        told += of_shift_share(self._system)
         return cautions.of_covariance(self._system, self._cov, self._names) + told
 
     def _leading(self) -> list[list[int]]:

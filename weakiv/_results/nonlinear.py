@@ -36,10 +36,15 @@ class SearchResults(Results):
     ) -> None:
         names, nobs = model.exog_names, getattr(process, "nobs", None)
         super().__init__(
-            names, fit.params, Variance(fit.cov), nobs, nobs and nobs - len(names)
+            names,
+            fit.params,
+            Variance(fit.cov),
+            nobs,
+            nobs and nobs - len(names),
+            process.cosines,
         )
         self._model, self._bounded, self._fit = model, process, fit
-        self._method, self._rows = method, rows
+        self._method, self._rows, self._cosines = method, rows, process.cosines
 
     @property
     def method(self) -> str:

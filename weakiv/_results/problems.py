@@ -45,6 +45,10 @@ VERY_MANY = 120  # and beyond which any set does that needs a survey of the line
 _VAST = 500  # and beyond which only the closed forms are quick
 _SHARED = ("nuisance", "resolution", "n_jobs", "progress")  # options of every set
 _NOTEWORTHY = 0.1  # a p-value that a reader may take for evidence
+_FEW_COSINES = (
+    "Under EWC only the AR test allows for the number of cosines, and the other robust tests "
+    "reject too often. Use AR, or small_sample=True."
+)
 _POINT_NULL = (
     "As in the papers, a one-sided test is of a single null value, and also rejects "
     "values far on the other side of the estimate."
@@ -166,7 +170,7 @@ class Problems:
         if self.many and self.many.is_default:
             return "jackknife_lm"
         process = self.space(self.tested)[0]
-        if process.k == process.p:
+        if process.k == process.p or process.cosines:
             return "ar"
         if process.homoskedastic:
             return "clr"
@@ -225,6 +229,8 @@ class Problems:
         if view and not strong:
             test = subvector_test(test, view)
         notes = order_note(options, self.moments)
+        if process.cosines and not process.calibration and name != "ar":
+            notes += (_FEW_COSINES,)
         return Problem(test, process, names, others, label, side, estimates[at], notes)
 
     def _of_estimates(self, params: list[str]) -> MomentProcess:

@@ -31,7 +31,9 @@ class ReducedFormResults(Results):
         nobs: int | None = None,
     ) -> None:
         estimate = from_coefficients(process, mean, cov)
-        super().__init__(names, estimate.params, estimate.cov, nobs)
+        super().__init__(
+            names, estimate.params, estimate.cov, nobs, None, process.cosines
+        )
         self._model, self._linear, self._first_stage = model, process, first_stage
 
     @property

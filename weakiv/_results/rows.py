@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from weakiv._covariance.base import Covariance
 from weakiv._design.dependence import FEW_CLUSTERS
 from weakiv._design.frame import Frame
@@ -23,7 +25,7 @@ class Rows:
     @property
     def clusters(self) -> int | None:
         """The number of clusters, the smaller one if two-way, or None."""
-        return self.cov.clusters if self.cov.clusterings else None
+        return self.cov.clusters if self.cov.clusterings or self.cov.by_shocks else None
 
     def facts(self, nobs: int | None, more: str = "") -> list[tuple[str, str]]:
         """Return the summary's lines. ``more`` follows the covariance."""
@@ -32,10 +34,21 @@ class Rows:
         ]
         used = f"{nobs:,} (dropped: {', '.join(lost)})" if lost else f"{nobs:,}"
         facts = [("Covariance", self.cov.description + more), ("Observations", used)]
+        if self.cov.by_shocks:
+            sectors, clusters = self.cov.by_shocks.effective
+            grouped = (
+                "" if np.isclose(sectors, clusters) else f" ({clusters:,.1f} clusters)"
+            )
+            facts.insert(1, ("Effective sectors", f"{sectors:,.1f}{grouped}"))
         return [*facts, ("Periods", self.calendar)] if self.calendar else facts
 
     def notes(self) -> list[str]:
         """Return the summary's notes."""
+        if self.cov.by_shocks:
+            return [
+                "The AR set is AKM0. The shocks say nothing of the controls, so their standard "
+                "errors take the rows as independent."
+            ]
         if self.clusters is None or self.clusters >= FEW_CLUSTERS:
             return []
         return [

@@ -41,6 +41,7 @@ class Concentrated(BoxProcess):
         self.stepped, self.largest_s = parent.stepped, parent.largest_s
         self.clusters, self.calibration = parent.clusters, parent.calibration
         self.bounds, self.df_resid = parent.bounds[self.kept], parent.df_resid
+        self.cosines = parent.cosines
 
     @property
     def point_size(self) -> int:

@@ -3,7 +3,7 @@
 from typing import Any
 
 from weakiv._covariance.base import Units
-from weakiv._moments.calibration import ByDegrees, ByLeverage
+from weakiv._moments.calibration import ByCosines, ByDegrees, ByLeverage
 from weakiv._moments.scores import LinearScores, RowScores
 
 Record = dict[str, Any]
@@ -24,7 +24,7 @@ def read(record: Record | None) -> Any:
     if record is None:
         return None
     if "df" in record:
-        return ByDegrees(**record)
+        return (ByCosines if "factor" in record else ByDegrees)(**record)
     scores = LinearScores(**record["scores"]) if record["scores"] else RowScores()
     parts: Record = {"scores": scores, "units": Units(**record["units"])}
     return ByLeverage(**(record | parts))

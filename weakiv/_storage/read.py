@@ -5,11 +5,14 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from weakiv._covariance.base import Covariance
 from weakiv._covariance.clusters import Clustered, TwoWayClustered
+from weakiv._covariance.cosines import Cosines
 from weakiv._covariance.kernels import Autocorrelated, Dated, DriscollKraay
 from weakiv._covariance.rows import Heteroskedastic, Homoskedastic, Repeated
+from weakiv._covariance.shift_share import ShiftShare
 from weakiv._covariance.variance import Variance
 from weakiv._design.absorb import Slopes
 from weakiv._design.bounds import Space
@@ -118,6 +121,12 @@ def _design(record: Record) -> LinearDesign:
 
 
 def _covariance(record: Record) -> Covariance:
+    if "periods" in record:
+        return Cosines(**record)
+    if "shares" in record:
+        *entries, shape = _pick(record["shares"], "data indices indptr shape")
+        parts: Record = {"shares": sparse.csr_array(tuple(entries), shape)}
+        return ShiftShare(**(record | parts))
     head, groupings = _pick(record, "kind description corrected"), record["groupings"]
     if record["counts"] is not None:
         return Repeated(*_pick(record, "kind description corrected counts"))
@@ -249,6 +258,8 @@ def _quantile_results(record: Record) -> QuantileIVResults:
 
 def _response(record: Record) -> ResponseResults:
     process = ResponseProcess(*_pick(record, "mean cov impacts contrasts"))
+    if record["origin"]:
+        process.cosines = record["origin"][0]._var.cov.cosines
     rest = _pick(record, "mean cov first_stage nobs")
     res = ResponseResults(record["model"], record["names"], process, *rest)
     res._origin = record["origin"]
@@ -312,6 +323,7 @@ def _linear(record: Record) -> LinearProcess:
             record["mean"], cov, *_pick(record, "center scale clusters omega")
         )
     found.restate(record.get("from_coefficients"))
+    found.cosines = record.get("cosines")
     found.df_resid, found.largest_s = _pick(record, "df_resid largest_s")
     return found
 

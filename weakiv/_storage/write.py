@@ -52,6 +52,7 @@ _COVARIANCES = [
     "cluster",
     "HAC",
     "driscoll-kraay",
+    "akm",
 ]
 LATTICE = "axes margins undefined"
 FIT = "params cov j converged at_bounds undefined scanned"
@@ -98,9 +99,17 @@ def covariance(cov: Covariance) -> Record:
         raise TypeError(
             f"cov_type={cov.kind!r} cannot be pickled, as it has no record yet."
         )
-    return take(cov, "kind description corrected groupings maxlags") | {
-        name: getattr(cov, name, None) for name in ("weights", "places", "counts")
-    }
+    head = take(cov, "kind description corrected")
+    if cov.cosines:
+        return head | take(cov, "count periods")
+    if cov.by_shocks:
+        shares = take(cov.by_shocks.shares, "data indices indptr shape")
+        return head | take(cov, "root_weights sectors") | {"shares": shares}
+    return (
+        head
+        | take(cov, "groupings maxlags")
+        | {name: getattr(cov, name, None) for name in ("weights", "places", "counts")}
+    )
 
 
 def function(moments: Any) -> Record | None:
@@ -250,6 +259,7 @@ def process(moments: Any) -> Record:
         }
     if isinstance(moments, LinearProcess):
         record = take(moments, "mean omega center scale clusters df_resid largest_s")
+        record["cosines"] = getattr(moments, "cosines", None)
         record["from_coefficients"] = getattr(moments, "from_coefficients", None)
         if isinstance(moments, KroneckerProcess):
             return record | {"kind": "kronecker"}
