@@ -191,7 +191,7 @@ def test_units_shifts_and_order_change_nothing(of_y, of_x, slope, seed):
 def test_a_negative_variance_gives_no_verdict():
     three = {"variance": "leave-three-out"}
     fits = (
-        model(NESTED, nested(seed, strata=2, strength=0)).fit("ujive")
+        model(NESTED, nested(seed, strata=4, strength=0)).fit("ujive")
         for seed in range(50)
     )
     res = next(
@@ -316,3 +316,40 @@ def test_an_outcome_far_from_zero_gets_a_warning():
     data = crossed(0, n=200, judges=40, courts=30)
     with pytest.warns(weakiv.CovarianceWarning, match="Subtract the means"):
         model(data=data.assign(y=data.y + 100)).fit("ujive")
+
+
+@pytest.mark.parametrize(
+    "controls",
+    [
+        "C(court):year + C(court):I(year**2) + C(court):I(year**3) + {} | court",
+        "C(court):year + C(court):I(year**2) + {}",
+        "C(court):I(1.6e9 + 1000 * day) + {}",
+        "C(court):single + C(court):seventh + {}",
+    ],
+)
+def test_nearly_collinear_trends_in_a_large_model(controls, large):
+    single = DATA.w.astype("float32")
+    data = DATA.assign(year=2000.0 + DATA.day % 10, single=single, seventh=single / 7)
+    formula = "y ~ " + controls.format("[x ~ C(judge)]")
+
+    def answers():
+        own = model(formula, data)
+        res = quietly(own.fit)
+        return [res.params.x, res.bse.x, res.first_stage.f, *figures(own.fit("ujive"))]
+
+    expected = answers()
+    large()
+    assert_allclose(answers(), expected, rtol=1e-5)
+
+
+def test_the_other_tests_after_a_default_jackknife_fit_are_robust():
+    res, ordinary = model().fit("ujive"), model().fit("2sls", "HC1")
+    assert res.ar_test(1).pvalue == ordinary.ar_test(1).pvalue
+    assert res.first_stage.robust_f == ordinary.first_stage.robust_f
+
+
+def test_one_weak_instrument_gets_a_warning():
+    with pytest.warns(
+        weakiv.CovarianceWarning, match="only 1 weak instrument.*C.judge"
+    ):
+        model("y ~ [x ~ day]").fit("ujive")

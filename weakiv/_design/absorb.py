@@ -25,7 +25,7 @@ from weakiv._typing import Array
 
 _DIRECT = 1200  # up to this many levels besides the largest effect's are solved exactly
 _ITERATIONS = 20_000
-_FLAT = 1e-12  # a slope's variable with less of its length left in a level is rounding
+FLAT = 1e-12  # a slope's variable with less of its length left in a level is rounding
 
 
 class Slopes(NamedTuple):
@@ -70,7 +70,11 @@ class Dummies:
 
 
 def dummies_of(
-    name: str, codes: Array, slopes: Slopes | None, weights: Array | None
+    name: str,
+    codes: Array,
+    slopes: Slopes | None,
+    weights: Array | None,
+    flat: float = FLAT,
 ) -> list[Dummies]:
     """Return an effect's sets of columns, all orthogonal to each other."""
     found = []
@@ -83,7 +87,7 @@ def dummies_of(
         for earlier in 2 * found:  # the second pass removes the rounding of the first
             earlier.remove(values, weights)
         sizes = np.bincount(codes, scale * values**2)
-        varies = sizes > _FLAT**2 * before
+        varies = sizes > flat**2 * before
         values *= varies[codes]
         sizes[~varies] = 1
         found.append(Dummies(name, codes, values, sizes, int(varies.sum())))

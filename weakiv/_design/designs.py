@@ -14,7 +14,7 @@ import numpy as np
 from patsy import Treatment
 
 from weakiv._cache import cached_property
-from weakiv._design.absorb import Dummies, Slopes, dummies_of
+from weakiv._design.absorb import FLAT, Dummies, Slopes, dummies_of, is_within
 from weakiv._design.coding import Column, code
 from weakiv._design.columns import compact, cross
 from weakiv._design.formula import Term
@@ -24,6 +24,7 @@ from weakiv._design.linear import LinearDesign
 from weakiv._design.projection import Block
 from weakiv._design.sample import Evaluated, fill
 from weakiv._design.sparse import SparseDesign, block_of
+from weakiv._design.triangle import single_precision
 from weakiv._design.values import Values
 from weakiv._exceptions import DataWarning, warn
 from weakiv._typing import Array
@@ -32,6 +33,7 @@ _MANY = 100  # dummy instruments, from which a design may stay sparse
 # The work of a dense design is its rows times its squared columns. Up to the first it is made
 # at once, and up to the second for any k-class fit. From the third it takes a minute or so.
 _AT_ONCE, _AFFORDABLE, _SLOW = 1e9, 1e10, 3e11
+_SINGLE = 2e-7  # the rounding of a variable that was stored as 32-bit floats
 
 
 class Designs:
@@ -132,6 +134,9 @@ class DesignsOfTerms(Designs):
                 values={**self.terms.values, name: Values.numeric(basis)},
             ).sample()
         )
+        counted = found.absorber is None or found.absorber.exact
+        if counted and found.q + found.absorbed != design.on_controls.rank:
+            return self.dense  # the two disagree on controls that are all but collinear
         found.idle = design.k - found.k
         return found
 
@@ -158,22 +163,34 @@ class DesignsOfTerms(Designs):
     def _sets(self, terms: list[Term]) -> Iterator[Dummies]:
         """Yield a column for each cell of a term's categories, times each of its variables."""
         values, chosen = self.terms.values, self.terms.chosen
-        for name, effect in self.terms.effects.items():
-            slopes = effect.slopes(chosen.used) if effect.variables else None
-            yield from dummies_of(name, self.effects[name], slopes, chosen.weights)
-        # Terms on the same cells are made orthogonal within them, which keeps more digits.
-        for factors in dict.fromkeys(filter(None, map(self._categories, terms))):
-            own = [
+        cells = {
+            factors: functools.reduce(cross, [values[x].data for x in factors])
+            for factors in filter(None, map(self._categories, terms))
+        }
+        slopes = {
+            factors: [
                 x
-                for term in terms
-                if self._categories(term) == factors
-                for x in self._slopes(term)
+                for t in terms
+                if self._categories(t) == factors
+                for x in self._slopes(t)
             ]
-            slopes = Slopes(
-                self._fill([x for x in own if x.parts]), not all(x.parts for x in own)
-            )
-            codes = functools.reduce(cross, [values[x].data for x in factors])
-            yield from dummies_of(":".join(factors), codes, slopes, chosen.weights)
+            for factors in cells
+        }
+        levels = [
+            cells[name] for name, own in slopes.items() if not all(x.parts for x in own)
+        ]
+        for name, effect in self.terms.effects.items():
+            own = effect.slopes(chosen.used) if effect.variables else None
+            yield from dummies_of(name, self.effects[name], own, chosen.weights)
+            if effect.intercept:
+                levels.append(self.effects[name])
+        # Terms on the same cells are made orthogonal within them, and centred if the cells'
+        # levels are in the model. That keeps the digits of a trend in the calendar year.
+        for factors, codes in cells.items():
+            variables = self._fill([x for x in slopes[factors] if x.parts])
+            own = Slopes(variables, any(is_within(x, codes) for x in levels))
+            flat = _SINGLE if single_precision(variables).any() else FLAT
+            yield from dummies_of(":".join(factors), codes, own, chosen.weights, flat)
 
     def _categories(self, term: Term) -> Term:
         return tuple(sorted(x for x in term if self.terms.values[x].levels is not None))

@@ -7,7 +7,8 @@ basis of what those leave of the dense columns,
 .. math:: H = F_1 F_1' + R (R'R)^- R' + U U'
 
 (Frisch and Waugh 1933). R'R comes from sparse tables of counts, and a pivoted Cholesky factor
-of it finds the rank. R itself is made only a block of rows at a time.
+of it finds the rank; a column that is nearly collinear is treated as a dense one. R itself
+is made only a block of rows at a time.
 """
 
 from dataclasses import dataclass
@@ -25,12 +26,10 @@ from weakiv._design.triangle import Span, triangle
 from weakiv._numerics.factored import Factored, Tall, diagonal, product, steps
 from weakiv._typing import Array
 
-# A sparse column with less than this share of its squared length left is collinear. Cross
-# products cannot tell smaller shares from rounding.
-_COLLINEAR = 1e-10
-_SPANNED = (
-    1e-8  # what the projection may leave of a mix of the columns that were dropped
-)
+# A sparse column with less than this share of its squared length left is dropped from the table,
+# whose rounding it would magnify. It joins the dense columns unless it is spanned.
+_COLLINEAR = 1e-6
+_SPANNED = 1e-11  # the length that the projection may leave of such a column
 
 
 class Levels(NamedTuple):
@@ -117,8 +116,13 @@ class Projection:
             [-overlap[:, kept], diagonal(np.ones(len(kept)))], format="csr"
         )
         self._absorbed, self._basis = first.shape[1], np.zeros((rows, 0))
-        self._require_spanned(rest)
-        self._basis = self._orthonormal(block)
+        doubtful = self._unspanned(
+            rest.tocsc()[:, np.delete(range(rest.shape[1]), kept)]
+        )
+        noise = np.r_[block.noise, np.full(len(doubtful), _SPANNED)]
+        self._basis = self._orthonormal(
+            np.column_stack([block.numbers, *doubtful]), noise
+        )
         self.rank = self._sparse.shape[1] + self._basis.shape[1]
 
     @property
@@ -161,24 +165,31 @@ class Projection:
             linalg.block_diag(self._root @ self._root.T, np.diag(dense)),
         )
 
-    def _orthonormal(self, block: Block) -> Array:
+    def _orthonormal(self, numbers: Array, noise: Array) -> Array:
         """Return U."""
-        if not block.numbers.size:
-            return block.numbers
-        left = self.rest(block.numbers)
-        span = Span(triangle(left), block.noise)
+        if not numbers.size:
+            return numbers
+        _checks.memory(
+            5 * numbers.size,
+            f"A projection on {numbers.shape[1]:,} columns that are not sparse",
+            "Centre any variables that multiply dummies, as in C(state):I(year - 2000).",
+        )
+        left = self.rest(numbers)
+        span = Span(triangle(left), noise)
         kept = [j for j in range(left.shape[1]) if span.add(j)]
         # Nearly collinear columns magnify the rounding that the sweep has left.
         return np.asarray(np.linalg.qr(self.rest(np.linalg.qr(left[:, kept])[0]))[0])
 
-    def _require_spanned(self, columns: sparse.csr_array) -> None:
-        weights = np.random.default_rng(0).uniform(1, 2, columns.shape[1])
-        if np.linalg.norm(self.rest(columns @ weights)) > _SPANNED:
-            raise ValueError(
-                "Some interactions with categories are nearly collinear, but not exactly. "
-                "Centre the variables in them, as in C(state):I(year - 2000), and check for "
-                "weights of very different sizes."
-            )
+    def _unspanned(self, columns: sparse.csc_array) -> list[Array]:
+        """Return those that the sparse columns do not span. A random mix tests many at once."""
+        count = columns.shape[1]
+        mix = columns @ np.random.default_rng(0).uniform(1, 2, count)
+        if np.linalg.norm(self.rest(mix)) <= _SPANNED:
+            return []
+        if count == 1:
+            return [columns.toarray()[:, 0]]
+        halves = columns[:, : count // 2], columns[:, count // 2 :]
+        return [x for half in halves for x in self._unspanned(half)]
 
 
 def _independent(

@@ -66,8 +66,8 @@ def _matrix(shares: Any, frame: Frame) -> tuple[sparse.csr_array, pd.Index]:
         )
         raise ValueError(
             f"shares has shape {matrix.shape}, and the data have {len(frame.index):,} rows."
-            f"{turned} Pass one row for each row of the data, and one column for each sector. Pivot a "
-            "long table first."
+            f"{turned} Pass one row for each row of the data, and one column for each sector. "
+            "Pivot a long table first."
         )
     # This checks a frame's index, and leaves out the rows that the model has dropped.
     places = np.arange(matrix.shape[0])

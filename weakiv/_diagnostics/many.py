@@ -6,6 +6,8 @@ from weakiv._estimators.jackknife import MOST_SHIFT, Jackknife
 
 _MANY = 15  # fewer instruments are a matter for the small-sample calibration
 _URGENT, _CROWDED = 50, 1 / 6  # instruments, and their share of the rows or clusters
+# With so few instruments, the LM test's variance can all but vanish, unless F is this large.
+_FEW, _STRONG = 3, 10
 _LEVEL = (
     0.2  # a share of the variance that raised a 5% test to about 6% in a crossed design
 )
@@ -28,15 +30,21 @@ def of_ordinary_fit(
 
 
 def of_jackknife(jackknife: Jackknife) -> list[str]:
-    """Say where the clusters or the outcome's level limit the jackknife."""
+    """Say where the clusters, the outcome's level or too few instruments limit the jackknife."""
     told = []
     share = jackknife.level_share
     if share > _LEVEL:
         told.append(
-            f"UJIVE's moment changes if a constant is added to the outcome, and here its level "
+            f"UJIVE's moment changes if a constant is added to the outcome, and here levels "
             f"and the controls make {share:.0%} of the variance. So the jackknife LM test may "
             "reject too often. Subtract the means of the outcome and the regressor, or use "
             "their residuals on the controls."
+        )
+    if jackknife.k <= _FEW and jackknife.f < _STRONG:
+        told.append(
+            f"With only {jackknife.k} weak {plural(jackknife.k, 'instrument')}, the jackknife LM "
+            "test can reject a true null up to 20% of the time. Use the AR test. If the "
+            "instrument is the judge, write C(judge) for its dummies."
         )
     if jackknife.confined:
         told.append(

@@ -108,15 +108,21 @@ class Jackknife:
     def level_share(self) -> float:
         """The share of the moment's variance that the controls' part of the residual makes.
 
-        G'W is not zero in a crossed design, so the outcome's level adds noise. It is taken at OLS.
+        G'W is not zero in a crossed design, so levels add noise. This is the larger of the shares
+        at OLS and at infinity.
         """
         level = (
-            self.design.on_all.rest(self.left_out.level[:, 0])
-            * self.columns.errors[:, 1]
+            self.design.on_all.rest(self.left_out.level) * self.columns.errors[:, 1:]
         )
-        return float(
-            np.sum(self._totals(level / self.scale) ** 2) / self.score.variance[0]
-        )
+        squares = np.sum(self._totals(level / self.scale) ** 2, axis=0)
+        return float(np.max(squares / self.score.variance[[0, -1]]))
+
+    @property
+    def f(self) -> float:
+        """The homoskedastic F statistic of the first stage."""
+        x, errors = self.columns.partialled[:, 1], self.columns.errors[:, 1]
+        df = self.nobs - self.design.on_all.rank
+        return float((x @ x / (errors @ errors) - 1) * df / self.k)
 
     @cached_property
     def score(self) -> Ratio:

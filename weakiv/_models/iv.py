@@ -212,8 +212,9 @@ class IV(Model):
             ``nonrobust``, ``HC0`` to ``HC3``, ``cluster``, ``HAC``,
             ``driscoll-kraay`` or ``akm``, in any letter case.
             It applies to the standard errors, the first stage and every test. The jackknife
-            always allows for heteroskedasticity, so ``nonrobust`` and ``HC0`` to ``HC3`` all
-            tell it that rows are independent. Under ``cluster`` it leaves out whole clusters.
+            always allows for heteroskedasticity, so there ``nonrobust`` stands for ``HC1``, and
+            its own figures are the same under every HC kind. Under ``cluster`` it leaves out
+            whole clusters.
         cov_kwds : dict, optional
             For ``cluster``: ``groups``, a column name or one label per row, or two
             of those; ``"a^b"`` stands for the cells of a and b. For
@@ -293,6 +294,7 @@ class IV(Model):
         jackknife = method in JACKKNIFE_METHODS
         if jackknife:
             _refuse_for_jackknife(method, small_sample, residuals, cov_kwds)
+            cov_type = "HC1" if str(cov_type).lower() == "nonrobust" else cov_type
         counts = self._columns.counts
         cov = read_covariance(
             cov_type,
@@ -304,7 +306,7 @@ class IV(Model):
             self._columns.weights,
         )
         use_t = (
-            bool(cov.cosines) or not (cov.robust or jackknife)
+            bool(cov.cosines) or not cov.robust
             if use_t is None
             else _checks.flag("use_t", use_t)
         )

@@ -357,9 +357,10 @@ class Results(Conventional):
             one-sided, ``alternative`` says which.
         """
         names = self._problems.read_params(params)
-        sets = self._sets(
-            self._problems.choose(tests, options, names, alpha)[0], names, alpha
-        )
+        chosen, left_out = self._problems.choose(tests, options, names, alpha)
+        if list(chosen) == ["wald"] and left_out and self._problems.jackknife_leads:
+            warn(" ".join(["No robust set is shown.", *left_out]), CovarianceWarning)
+        sets = self._sets(chosen, names, alpha)
         index = pd.Index([found.test for found in sets], name="test")
         if len(names) == 1:
             return pd.DataFrame(set_columns(sets), index)

@@ -11,6 +11,7 @@ from weakiv._covariance.variance import Variance
 from weakiv._diagnostics import many
 from weakiv._diagnostics.strength import Strength
 from weakiv._estimators.jackknife import Jackknife
+from weakiv._exceptions import UnavailableError
 from weakiv._moments.process import MomentProcess
 from weakiv._report import text
 from weakiv._report.table import Table
@@ -99,6 +100,15 @@ class JackknifeResults(Results):
         return (
             self._by_row(self._jackknife.design.outputs[:, -1]) - self.resid.to_numpy()
         )
+
+    def predict(self, exog: Any = None) -> pd.Series:
+        """Return :attr:`fittedvalues`. New data are refused, as the controls are not estimated."""
+        if exog is not None:
+            raise UnavailableError(
+                "predict cannot use new data, because the jackknife does not estimate the "
+                "controls' coefficients. Use fittedvalues, or method='liml'."
+            )
+        return self.fittedvalues
 
     def _by_row(self, weighted: Any) -> pd.Series:
         design = self._jackknife.design
