@@ -14,6 +14,7 @@ from weakiv._inference.user import ProcessDraws
 from weakiv._models.distance import MinimumDistance
 from weakiv._models.gmm import GMM
 from weakiv._models.iv import IV
+from weakiv._models.projections import LPIV
 from weakiv._models.quantile import QuantileIV
 from weakiv._models.reduced_form import ReducedFormIV
 from weakiv._models.svar import SVARIV
@@ -28,6 +29,7 @@ from weakiv._results.impulse import ImpulseResponses
 from weakiv._results.iv import IVResults
 from weakiv._results.jackknife import JackknifeResults
 from weakiv._results.nonlinear import GMMResults, MinimumDistanceResults
+from weakiv._results.projections import LPIVResults
 from weakiv._results.quantile import QuantileIVResults
 from weakiv._results.reduced_form import ReducedFormResults
 from weakiv._results.svar import ResponseResults, SVARIVResults
@@ -40,6 +42,7 @@ __version__ = "0.2.0"
 __all__ = [
     "GMM",
     "IV",
+    "LPIV",
     "SVARIV",
     "CollinearityWarning",
     "Comparison",
@@ -53,6 +56,7 @@ __all__ = [
     "IVResults",
     "ImpulseResponses",
     "JackknifeResults",
+    "LPIVResults",
     "MemoryLimitError",
     "MinimumDistance",
     "MinimumDistanceResults",

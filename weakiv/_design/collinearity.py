@@ -9,13 +9,22 @@ from weakiv._exceptions import CollinearityWarning, warn
 from weakiv._typing import Array
 
 
+class ExactOutcomeError(ValueError):
+    """The controls and the endogenous regressors reproduce the outcome."""
+
+
 def independent(
-    sample: Sample, full: Array, noise: Array, absorbed: int
+    sample: Sample,
+    full: Array,
+    noise: Array,
+    absorbed: int,
+    exact_first_stage: bool = False,
 ) -> tuple[list[int], list[str]]:
     """Return the columns to keep and the names dropped, or say what is wrong.
 
     ``full`` is the columns' triangular factor, and ``noise`` their rounding error. A
     column whose loss only completes the coding of categories is not named.
+    ``exact_first_stage`` lets the instruments reproduce a regressor or the outcome.
     """
     columns = [column for role in ROLES for column in sample.columns[role]]
     # A stated reference comes last, so that it is the level to be left out.
@@ -60,7 +69,9 @@ def independent(
             f"instruments need at least {count + p + 1}. Use more rows or fewer columns."
         )
     given = "controls and absorbed effects" if absorbed else "controls"
-    _require_variation(outputs, columns, controls, span, given)
+    _require_variation(
+        outputs, columns, controls, None if exact_first_stage else span, given
+    )
     if k < p:
         note = f" after dropping the collinear {listed(named['instruments'])}"
         raise ValueError(
@@ -86,13 +97,21 @@ def _regressors(places: list[int], columns: list[Column], controls: Span) -> lis
 
 
 def _require_variation(
-    outputs: list[int], columns: list[Column], controls: Span, both: Span, given: str
+    outputs: list[int],
+    columns: list[Column],
+    controls: Span,
+    both: Span | None,
+    given: str,
 ) -> None:
     """Refuse a regressor or an outcome that other columns reproduce."""
     for span, cause in (controls, given), (both, f"instruments and {given}"):
-        for j in filter(span.holds, outputs):
+        for j in filter(span.holds, outputs) if span else ():
             role = "outcome" if j == outputs[-1] else "endogenous regressor"
-            raise ValueError(
+            raise (
+                ExactOutcomeError
+                if role == "outcome" and span is controls
+                else ValueError
+            )(
                 f"The {cause} predict the {role} {columns[j].name!r} perfectly, so nothing "
                 "is left to estimate. Check that it varies, and remove the columns that "
                 "reproduce it."
@@ -103,7 +122,7 @@ def _require_variation(
             mend = "Remove one of those columns."
             if _has_categories(columns[j]):
                 mend = "Leave a level out, as in i(year, x, ref=2004)."
-            raise ValueError(
+            raise (ExactOutcomeError if j == outputs[-1] else ValueError)(
                 f"{columns[j].name!r} is an exact combination of the {given} and the "
                 f"endogenous regressors before it. {mend}"
             )

@@ -37,6 +37,8 @@ _ELSEWHERE = {  # other packages' names
     "kernel": "HAC",
 }
 
+_NOT_A_DICT = "cov_kwds must be a dict, such as {'groups': 'firm'}."
+
 Options = dict[str, Any]
 _WEIGHTS = "regression weights"  # the key under which a reader gets them
 
@@ -64,7 +66,7 @@ def read_covariance(
         raise ValueError(f"There is no cov_type {cov_type!r}. Here it is {ours!r}.")
     kind = _checks.choice("cov_type", cov_type, offered)
     if not isinstance(cov_kwds, Mapping | None):
-        raise TypeError("cov_kwds must be a dict, such as {'groups': 'firm'}.")
+        raise TypeError(_NOT_A_DICT)
     options = dict(cov_kwds or {})
     for key in options.keys() - KINDS[kind].keys:
         raise ValueError(
@@ -92,6 +94,18 @@ def read_covariance(
             CovarianceWarning,
         )
     return cov if counts is None else cov.repeated(counts)
+
+
+def with_labels(cov_kwds: Mapping[str, Any] | None, frame: Frame) -> Options:
+    """Return a copy of ``cov_kwds`` in which any groups are codes, one for each of all the rows."""
+    if not isinstance(cov_kwds, Mapping | None):
+        raise TypeError(_NOT_A_DICT)
+    options, whole = dict(cov_kwds or {}), frame.whole()
+    if options.get("groups") is not None:
+        ways = [whole.grouping(x, "groups") for x in _ways(options["groups"], whole)]
+        codes = np.transpose([as_codes(x, "groups", sort=False)[0] for x in ways])
+        options["groups"] = np.where(codes < 0, np.nan, codes)
+    return options
 
 
 def _independent(

@@ -58,12 +58,14 @@ class LinearDesign:
     idle = 0
     regressors: Array | None = None
 
-    def __init__(self, sample: Sample) -> None:
+    def __init__(self, sample: Sample, *, exact_first_stage: bool = False) -> None:
         self._take(sample, sample.matrix[:, -1].copy())
         if self.absorber:
             self.regressors = sample.matrix[:, sample.block("endogenous")].copy()
         full, noise = self._factorize()
-        self._keep(full, *independent(sample, full, noise, self.absorbed))
+        self._keep(
+            full, *independent(sample, full, noise, self.absorbed, exact_first_stage)
+        )
 
     @classmethod
     def restored(

@@ -141,7 +141,15 @@ class Evaluated:
 
     def copy(self) -> "Evaluated":
         """Return a copy of the rows to use, without a hold on the user's table."""
-        rows = np.flatnonzero(self.chosen.used)
+        return self.take(self.chosen.used)
+
+    def take(self, mask: Array) -> "Evaluated":
+        """Return such a copy of some of those rows, which a mask of all rows marks."""
+        rows, chosen = np.flatnonzero(mask), self.chosen
+        weights, counts = (
+            None if x is None else x[mask[chosen.used]]
+            for x in (chosen.weights, chosen.counts)
+        )
 
         def taken(values: Mapping[str, Values]) -> dict[str, Values]:
             return {name: x.take(rows) for name, x in values.items()}
@@ -153,8 +161,10 @@ class Evaluated:
                 name: Effect(x.codes[rows], taken(x.variables), x.intercept)
                 for name, x in self.effects.items()
             },
-            frame=self.frame.keep(self.chosen.used).bare(),
-            chosen=replace(self.chosen, used=np.ones(len(rows), dtype=bool)),
+            frame=self.frame.keep(mask).bare(),
+            chosen=Selection(
+                np.ones(len(rows), dtype=bool), chosen.dropped, weights, counts
+            ),
         )
 
     def sample(self) -> Sample:
@@ -210,7 +220,7 @@ def from_terms(
                 frame.keep(chosen.used), counts=chosen.counts
             )
             values[name] = found.spread(chosen.used)
-    _drop_unused_levels(blocks, values, chosen.used)
+    drop_unused_levels(blocks, values, chosen.used)
     return Evaluated(blocks, values, effects, frame, chosen, factors)
 
 
@@ -281,7 +291,7 @@ def from_arrays(
                 blocks[role].append((name,))
     factors = {name: Factor(f"Q({name!r})", {}) for name in values}
     chosen = select(_gaps(values), labels, frame, options)
-    _drop_unused_levels(blocks, values, chosen.used)
+    drop_unused_levels(blocks, values, chosen.used)
     return Evaluated(blocks, values, labels, frame, chosen, factors)
 
 
@@ -312,7 +322,7 @@ def named_columns(block: Any, role: str) -> list[tuple[str, pd.Series]]:
     ]
 
 
-def _drop_unused_levels(
+def drop_unused_levels(
     blocks: Mapping[str, list[Term]], values: Mapping[str, Values], used: Array
 ) -> None:
     """Renumber the categories, since a level that no row in use takes must get no dummy."""

@@ -1,19 +1,20 @@
-"""Time series for a VAR: unbroken variables, and instruments that may have gaps."""
+"""Time series for a VAR: unbroken variables and controls, and instruments that may have gaps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
 
+from weakiv._design import sample
 from weakiv._design.coding import Column
 from weakiv._design.expansion import expanded
 from weakiv._design.factors import Factor
 from weakiv._design.formula import Term
 from weakiv._design.frame import Frame, common_index
 from weakiv._design.order import disorder
-from weakiv._design.sample import named_columns
+from weakiv._design.selection import Options
 from weakiv._design.values import Values
 from weakiv._exceptions import DataWarning, warn
 from weakiv._typing import Array
@@ -28,34 +29,73 @@ class Series:
     instrument_names: list[str]
     instruments: Array
     index: pd.Index
+    controls: Array | None = None
+    control_names: tuple[str, ...] = ()
+
+    def with_lags(self, lags: int) -> "Series":
+        """Trim the ends that lack a control. The first ``lags`` rows need none."""
+        if self.controls is None:
+            return self
+        gaps = np.isnan(self.controls)
+        known = np.flatnonzero(~gaps.any(axis=1))
+        if not known.size:
+            raise ValueError(
+                "No period has all the variables and controls. Check their dates."
+            )
+        first = max(known[0], lags)
+        for i, _ in np.argwhere(gaps[first : known[-1]]):
+            raise ValueError(
+                f"A control is missing inside the series, at row {self.index[first + i]}. A VAR "
+                "needs unbroken series: fill the gap, or use one side of it."
+            )
+        rows = slice(first - lags, known[-1] + 1)
+        names = "variables", "instruments", "index", "controls"
+        return replace(self, **{name: getattr(self, name)[rows] for name in names})
 
 
 def from_terms(
     variables: list[Term],
     instruments: list[Term],
+    controls: list[Term] | None,
     frame: Frame,
     env: patsy.EvalEnvironment,
 ) -> Series:
     """Evaluate a formula's terms."""
-    blocks = []
-    for part in variables, instruments:
-        terms = expanded(part, frame, env)
-        for term in terms:
-            if len(term) > 1:
-                raise ValueError(
-                    f"{':'.join(term)!r} is an interaction. Write I(a * b)."
-                )
-        blocks.append(
-            [(code, Factor.capture(code, env).evaluate(frame)) for (code,) in terms]
-        )
-    return _assemble(blocks[0], blocks[1], frame)
+    first, second = (
+        evaluated(expanded(x, frame, env), frame, env) for x in (variables, instruments)
+    )
+    if controls is None:
+        return _assemble(first, second, frame, None)
+    blocks = {"controls": [(), *controls]}
+    return _assemble(
+        first, second, frame, sample.from_terms(blocks, frame, env, Options())
+    )
 
 
-def from_arrays(variables: Any, instruments: Any, time: Any) -> Series:
+def evaluated(
+    terms: list[Term], frame: Frame, env: patsy.EvalEnvironment
+) -> list[tuple[str, Values]]:
+    """Return the values of terms that must each be one factor."""
+    for term in terms:
+        if len(term) > 1:
+            raise ValueError(f"{':'.join(term)!r} is an interaction. Write I(a * b).")
+    return [(code, Factor.capture(code, env).evaluate(frame)) for (code,) in terms]
+
+
+def consecutive(frame: Frame) -> Frame:
+    """Return a frame with a calendar. If it has none, each row follows the one before."""
+    if frame.panel:
+        return frame
+    _check_order(frame, "A local projection")
+    return frame.timed(None, np.arange(len(frame)))
+
+
+def from_arrays(variables: Any, instruments: Any, controls: Any, time: Any) -> Series:
     """Read arrays, Series or frames."""
+    instruments = _on_dates_of(variables, instruments)
     arrays = {"variables": variables, "instruments": instruments}
     first, second = (
-        [(n, Values.of(x, n)) for n, x in named_columns(block, role)]
+        [(n, Values.of(x, n)) for n, x in sample.named_columns(block, role)]
         for role, block in arrays.items()
     )
     if not first or not second or len(first[0][1].data) != len(second[0][1].data):
@@ -63,17 +103,54 @@ def from_arrays(variables: Any, instruments: Any, time: Any) -> Series:
             "variables and instruments need the same number of rows. Fill with NaN the "
             "periods that an instrument does not cover, as .reindex(variables.index) does."
         )
-    index, rows = common_index(arrays), pd.RangeIndex(len(first[0][1].data))
+    index, rows = (
+        common_index(arrays | {"controls": controls}),
+        pd.RangeIndex(len(first[0][1].data)),
+    )
     frame = Frame(None, rows if index is None else index, index is not None)
-    return _assemble(first, second, frame.timed(None, time))
+    terms = None
+    if controls is not None:
+        terms = sample.from_arrays({"controls": controls}, True, Options(), None, None)
+        if len(terms.frame) != len(rows):
+            raise ValueError(
+                f"controls has {len(terms.frame)} rows, and variables {len(rows)}. Align them."
+            )
+    return _assemble(first, second, frame.timed(None, time), terms)
+
+
+def _on_dates_of(variables: Any, instruments: Any) -> Any:
+    """Return instruments that have dates of their own on the variables', NaN where absent."""
+    if not all(
+        isinstance(x, pd.Series | pd.DataFrame) for x in (variables, instruments)
+    ):
+        return instruments
+    own, wanted = instruments.index, variables.index
+    # A plain count of the rows says nothing of where they belong.
+    if own.equals(wanted) or own.equals(pd.RangeIndex(len(own))):
+        return instruments
+    if not (own.is_unique and wanted.is_unique):
+        raise ValueError(
+            "The index of instruments or of variables repeats a date. Keep one row for each."
+        )
+    matched = own.isin(wanted)
+    stray = own[~matched]
+    if matched.any():  # dates beyond the variables' are not needed
+        stray = stray[(stray > wanted.min()) & (stray < wanted.max())]
+    if len(stray):
+        raise ValueError(
+            f"The index of instruments has {stray[0]!r}, which that of variables lacks. Give both "
+            "the same kind of dates, as .to_period() does."
+        )
+    return instruments.reindex(wanted)
 
 
 def _assemble(
     variables: list[tuple[str, Values]],
     instruments: list[tuple[str, Values]],
     frame: Frame,
+    controls: sample.Evaluated | None,
 ) -> Series:
-    names, matrix = [name for name, _ in variables], _matrix(variables)
+    names, matrix = [name for name, _ in variables], matrix_of(variables)
     if len(set(names)) < max(len(names), 2):
         raise ValueError(
             "A structural VAR needs two or more variables, with different names."
@@ -90,13 +167,21 @@ def _assemble(
         )
     for j in np.flatnonzero(np.ptp(matrix, axis=0) == 0):
         raise ValueError(f"The variable {names[j]!r} is constant. Drop it.")
-    _check_order(frame.take(rows))
-    return Series(
+    _check_order(frame.take(rows), "A VAR")
+    found = Series(
         names,
         matrix,
         [name for name, _ in instruments],
-        _matrix(instruments)[rows],
+        matrix_of(instruments)[rows],
         index,
+    )
+    if controls is None:
+        return found
+    coded = controls.sample()
+    columns = np.full((len(frame), coded.matrix.shape[1] - 1), np.nan)
+    columns[controls.chosen.used] = coded.matrix[:, 1:]  # without the constant
+    return replace(
+        found, controls=columns[rows], control_names=tuple(coded.names("controls")[1:])
     )
 
 
@@ -110,7 +195,8 @@ def _span(complete: Array, frame: Frame) -> Array:
     return np.flatnonzero(inside)[np.argsort(ticks[inside])]
 
 
-def _matrix(columns: list[tuple[str, Values]]) -> Array:
+def matrix_of(columns: list[tuple[str, Values]]) -> Array:
+    """Return columns of numbers side by side, NaN where missing."""
     matrix = np.full((len(columns[0][1].data), len(columns)), np.nan)
     for j, (name, values) in enumerate(columns):
         if values.levels is not None or values.data.shape[1] > 1:
@@ -126,7 +212,7 @@ def _matrix(columns: list[tuple[str, Values]]) -> Array:
     return matrix
 
 
-def _check_order(frame: Frame) -> None:
+def _check_order(frame: Frame, model: str) -> None:
     if frame.panel is not None:
         gaps = np.diff(frame.panel.ticks[frame.positions]) > frame.panel.step
         for i in np.flatnonzero(gaps):
@@ -138,8 +224,8 @@ def _check_order(frame: Frame) -> None:
     _check_dates(frame.labels)
     if found := disorder(frame):
         warn(
-            f"A VAR takes each row and the next as consecutive periods, but {found.cause}. "
-            "Pass the rows of one unit, with time=.",
+            f"{model} takes each row and the next as consecutive periods, but {found.cause}. "
+            "Pass time=, and the rows of one unit if the model takes no unit=.",
             DataWarning,
         )
 

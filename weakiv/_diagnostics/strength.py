@@ -27,6 +27,8 @@ from weakiv._numerics.eigenproblem import ratios
 from weakiv._numerics.linalg import whitener
 from weakiv._typing import Array
 
+_EXACT = 1e-20  # a share of the variation that is rounding
+
 
 @dataclass(frozen=True)
 class Regression:
@@ -86,6 +88,13 @@ class Strength:
         """The number of regressors."""
         return self.coefs.shape[1]
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether the instruments reproduce the regressors, as when they are the same."""
+        return bool(
+            self.regression and (self._unexplained < _EXACT * self._explained).all()
+        )
+
     def params(self) -> Array:
         """Return the coefficients on the user's instruments."""
         return self._back @ self.coefs
@@ -98,10 +107,14 @@ class Strength:
 
     def f(self) -> Array:
         """Return the homoskedastic F statistics."""
+        if self.is_exact:
+            return np.full(self.p, np.inf)
         return self._explained / self._unexplained * self._rows.df / self.k
 
     def robust_f(self) -> Array:
         """Return W over k for each regressor."""
+        if self.is_exact:
+            return self.f()
         return np.array([self._wald(c) for c in np.eye(self.p)]) / self.k
 
     def wald(self) -> Array:
@@ -112,7 +125,7 @@ class Strength:
 
     def effective_f(self) -> Array:
         """Return the effective F statistics."""
-        if self.k == 1:
+        if self.k == 1 or self.is_exact:
             return self.robust_f()
         _ = self._rows  # without them, Z'Z is unknown
         self._require_sight("effective F", averaged=True)
@@ -125,11 +138,13 @@ class Strength:
 
     def cragg_donald(self) -> float:
         """Return the least homoskedastic F over all combinations."""
+        if self.is_exact:
+            return np.inf
         return float(self._weakest[0][0] * self._rows.df / self.k)
 
     def kleibergen_paap(self) -> float:
         """Return W over k at that combination, off the others' fitted values."""
-        if self.p == 1:
+        if self.p == 1 or self.is_exact:
             return float(self.robust_f()[0])
         weakest, *others = self._weakest[1]
         basis = np.linalg.qr(self.coefs @ np.transpose(others), mode="complete")[0]
@@ -137,6 +152,8 @@ class Strength:
 
     def sanderson_windmeijer(self) -> Array:
         """Return the F of each regressor less its 2SLS fit on the others."""
+        if self.is_exact:
+            return self.f()
         if self.p > 1:
             _ = self._rows
         unit, found = np.sqrt(self._explained), []
@@ -152,6 +169,10 @@ class Strength:
             raise UnavailableError(
                 "These critical values are for one endogenous regressor. Use "
                 "sanderson_windmeijer or kleibergen_paap."
+            )
+        if self.is_exact:
+            raise UnavailableError(
+                "The instruments reproduce the regressor, so it has no bias."
             )
         self._require_sight("effective F", averaged=True)
         bias = 1.0  # exact with one instrument, and a bound for any outcome

@@ -15,7 +15,6 @@ from weakiv._estimators.system import LinearSystem
 from weakiv._estimators.var import Responses
 from weakiv._moments.calibration import ByCosines, ByDegrees, ByLeverage
 from weakiv._moments.curvature import ByDraws
-from weakiv._moments.kronecker import KroneckerProcess
 from weakiv._moments.linear import LinearProcess
 from weakiv._moments.responses import ExternalVAR, ResponseProcess
 from weakiv._moments.rows import RowProcess
@@ -35,7 +34,7 @@ def calibrated_linear(system: LinearSystem) -> LinearProcess:
     omega = system.errors.T @ system.errors / design.df_reduced
     process: LinearProcess
     if not cov.robust:
-        process = KroneckerProcess(system.fitted, omega, system.center, system.scale)
+        process = system.homoskedastic_process()
         process.restate(system.from_coefficients)
         process.calibration = ByDegrees(design.df_reduced)
         return process
@@ -139,7 +138,7 @@ def calibrated_response(
     units = replace(cov.units(count), noun="periods", count=int(var.covered.sum()))
     if usual > units.count / 2:
         units = replace(units, noun="periods with a shock", count=units.count - usual)
-    hidden = np.array([(1 + var.levers.shape[1]) / count])
+    hidden = np.array([var.width / count])
     rows, axes = [(slice(None), influence)], (np.zeros(1), np.eye(1))
     periods = _by_leverage(rows, variance, cov, units, hidden, np.inf, axes)
     process = ResponseProcess.of(mean, variance, var, row)

@@ -26,6 +26,9 @@ from weakiv._typing import Array
 
 # On orthonormal instruments, a variance this far below the largest is rounding.
 ROUNDING = 1e-13
+_NO_ERROR = (
+    1e-20  # the share of a column that rounding leaves, if the instruments reproduce it
+)
 
 
 class LinearSystem:
@@ -98,8 +101,7 @@ class LinearSystem:
         omega = self.errors.T @ self.errors / design.df_reduced
         process: LinearProcess
         if not self.cov.robust:
-            mean = np.vstack([self.fitted, np.zeros((design.idle, 1 + design.p))])
-            process = KroneckerProcess(mean, omega, self.center, self.scale)
+            process = self.homoskedastic_process()
         elif self.residuals == "null":
             # Omega must describe the same residuals as the covariance.
             omega = omega + self.fitted.T @ self.fitted / design.df_reduced
@@ -116,6 +118,21 @@ class LinearSystem:
         process.df_resid = design.df_reduced if clusters is None else clusters - 1
         process.cosines = self.cov.cosines
         return process
+
+    def homoskedastic_process(self) -> LinearProcess:
+        """Return the process under one variance for all rows."""
+        design = self.design
+        omega = self.errors.T @ self.errors / design.df_reduced
+        mean = np.vstack([self.fitted, np.zeros((design.idle, 1 + design.p))])
+        left, before = (
+            np.sum(design.upper[x:, design.xy] ** 2, axis=0)
+            for x in (design.z.stop, design.q)
+        )
+        # In a local projection an instrument may be the regressor, and the closed forms fail.
+        if design.p == 1 and (left < _NO_ERROR * before).any() and not design.idle:
+            cov = np.kron(omega, np.eye(design.k))
+            return LinearProcess(mean, cov, self.center, self.scale, None, omega)
+        return KroneckerProcess(mean, omega, self.center, self.scale)
 
     def _errors(self, stop: int) -> Array:
         return self.design.residual(stop) @ self.basis

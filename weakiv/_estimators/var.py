@@ -30,7 +30,12 @@ def fit_var(data: Series, lags: int, cov: Covariance) -> tuple[ExternalVAR, Arra
 
     # In standard units, so that the least squares solver sees no tiny column.
     unit = data.variables.std(axis=0)
-    fitted = VAR((data.variables - data.variables.mean(axis=0)) / unit).fit(lags)
+    controls = _controls(data, lags)
+    padded = np.vstack(
+        [np.zeros((lags, controls.shape[1])), controls * np.sqrt(len(controls))]
+    )
+    series = (data.variables - data.variables.mean(axis=0)) / unit
+    fitted = VAR(series, padded if controls.size else None).fit(lags)
     regressors, errors = fitted.endog_lagged, fitted.resid
     instruments = data.instruments[lags:]
     covered = ~np.isnan(instruments.sum(axis=1))
@@ -49,12 +54,33 @@ def fit_var(data: Series, lags: int, cov: Covariance) -> tuple[ExternalVAR, Arra
     var = ExternalVAR(
         fitted.coefs * unit[:, None] / unit,
         errors * unit,
-        regressors @ (inverse @ inverse[1:].T) / np.tile(unit, lags),
+        regressors
+        @ (inverse @ inverse[1 + controls.shape[1] :].T)
+        / np.tile(unit, lags),
         instruments - regressors @ (inverse @ upper[:width, width : width + len(size)]),
         covered,
         cov,
+        controls,
     )
     return var, instruments
+
+
+def _controls(data: Series, lags: int) -> Array:
+    """Return an orthonormal basis of the centred controls in the VAR's periods."""
+    controls = (
+        np.zeros((len(data.variables), 0)) if data.controls is None else data.controls
+    )
+    controls = controls[lags:]
+    basis, upper = np.linalg.qr(controls - controls.mean(axis=0))
+    noise = _COLLINEAR * np.linalg.norm(upper, axis=0) + _CONSTANT * np.linalg.norm(
+        controls, axis=0
+    )
+    for j in np.flatnonzero(np.abs(np.diag(upper)) <= noise):
+        raise ValueError(
+            f"The control {data.control_names[j]!r} has no variation in the VAR's periods, beyond "
+            "that of the constant and the other controls. Drop it."
+        )
+    return basis
 
 
 def _factor(
@@ -72,11 +98,11 @@ def _factor(
                 f"The instrument {data.instrument_names[j - width]!r} has no variation in the "
                 "VAR's periods, beyond that of the lags and the other instruments. Drop it."
             )
-        place = j - 1 if j < width else j - width - len(size)
+        place = j - 1 - len(data.control_names) if j < width else j - width - len(size)
         name = data.names[place % len(data.names)]
         raise ValueError(
             f"The variable {name!r} is an exact combination of the other variables, the "
-            "instruments and the lags. Drop it."
+            "instruments, any controls and the lags. Drop it, or the control."
         )
     return upper
 

@@ -50,13 +50,13 @@ class Refits:
         coefs, errors = var.coefs * unit / unit[:, None], var.errors / unit
         picks = _blocks(var)
         with np.errstate(all="ignore"):
-            drawn = _rebuilt(series, coefs, errors[picks])
+            drawn = _rebuilt(series, coefs, errors[picks], var.controls)
             parts = [
                 _refit(
                     drawn[at : at + _AT_A_TIME],
                     len(coefs),
                     instruments[picks[at : at + _AT_A_TIME]],
-                    var.covered,
+                    var,
                 )
                 for at in range(0, _DRAWS, _AT_A_TIME)
             ]
@@ -136,23 +136,25 @@ def _paths(refits: Refits, variable: int, length: int) -> Array:
     return paths
 
 
-def _rebuilt(series: Array, coefs: Array, errors: Array) -> Array:
+def _rebuilt(series: Array, coefs: Array, errors: Array, controls: Array) -> Array:
     """Return the series that these errors make from the data's first rows."""
     lags, flat = len(coefs), np.hstack(list(coefs)).T
-    drift = np.mean(series[lags:] - _lagged(series[None], lags)[0] @ flat, axis=0)
+    rest = series[lags:] - _lagged(series[None], lags)[0] @ flat
+    drift = rest.mean(axis=0) + controls @ (controls.T @ rest)
     drawn = np.repeat(series[None], len(errors), axis=0)
     for t in range(errors.shape[1]):
         past = drawn[:, t : t + lags][:, ::-1].reshape(len(errors), -1)
-        drawn[:, lags + t] = drift + past @ flat + errors[:, t]
+        drawn[:, lags + t] = drift[t] + past @ flat + errors[:, t]
     return drawn
 
 
 def _refit(
-    series: Array, lags: int, instruments: Array, covered: Array
+    series: Array, lags: int, instruments: Array, var: ExternalVAR
 ) -> tuple[Array, Array]:
     """Return the lag coefficients, and the errors' products with the instruments."""
+    covered, controls = var.covered, var.controls
     x, y = (
-        v - v.mean(axis=1, keepdims=True)
+        v - v.mean(axis=1, keepdims=True) - controls @ (controls.T @ v)
         for v in (_lagged(series, lags), series[:, lags:])
     )
     root = whitener(transpose(x) @ x)

@@ -38,12 +38,16 @@ class SVARIV(Model):
         trimmed, and a gap inside is an error.
     instruments : array_like
         One or more external instruments. They may be missing in any rows: the VAR uses
-        all its rows, and the impact of the shock those that the instruments cover.
+        all its rows, and the impact of the shock those that the instruments cover. A Series or
+        frame may have its own dates, which are matched with those of ``variables``.
     lags : int
         The number of lags.
     time : array_like or str, optional
         Each row's period, or the name of a level of the index. The rows may then come in
         any order, and an absent period is an error.
+    controls : array_like, optional
+        Exogenous regressors in every equation, such as a trend or seasonal dummies. They get no
+        lags.
 
     See Also
     --------
@@ -59,9 +63,15 @@ class SVARIV(Model):
     _outcome = "Impact response"
 
     def __init__(
-        self, variables: Any, instruments: Any, lags: int, *, time: Any = None
+        self,
+        variables: Any,
+        instruments: Any,
+        lags: int,
+        *,
+        time: Any = None,
+        controls: Any = None,
     ) -> None:
-        self._adopt(series.from_arrays(variables, instruments, time), lags)
+        self._adopt(series.from_arrays(variables, instruments, controls, time), lags)
 
     @classmethod
     def from_formula(
@@ -72,6 +82,7 @@ class SVARIV(Model):
         *,
         eval_env: int | patsy.EvalEnvironment = 0,
         time: Any = None,
+        controls: str | None = None,
     ) -> "SVARIV":
         """Build the model from a formula.
 
@@ -89,6 +100,8 @@ class SVARIV(Model):
         time : str or array_like, optional
             The column or index level that holds each row's period, as in :class:`SVARIV`.
             ``lag``, ``lead`` and ``diff`` need it.
+        controls : str, optional
+            Exogenous regressors in every equation, as terms: ``"trend + C(month)"``.
 
         Returns
         -------
@@ -100,22 +113,36 @@ class SVARIV(Model):
             sides = formulas.sides(formula, "Write it as 'y1 + y2 + y3 ~ instruments'.")
             parts = dict(zip(("variables", "instruments"), sides, strict=True))
             for part in sides:
-                algebra.check_bar(part, frame, "A VAR takes no controls or effects.")
+                algebra.check_bar(
+                    part,
+                    frame,
+                    "A VAR takes no effects, and its controls go in controls=.",
+                )
             variables, instruments = (
                 formulas.variables(x, n) for n, x in parts.items()
             )
-            algebra.check(parts, frame)
-            found = series.from_terms(variables, instruments, frame, env)
+            if not isinstance(controls, str | None):
+                raise TypeError(
+                    "controls must be terms as text, such as 'trend + C(month)'."
+                )
+            algebra.check(parts | ({"controls": controls} if controls else {}), frame)
+            exogenous = (
+                None
+                if controls is None
+                else formulas.variables(controls, "controls of a VAR")
+            )
+            found = series.from_terms(variables, instruments, exogenous, frame, env)
         model = cls.__new__(cls)
         model.formula = formula
         model._adopt(found, lags)
         return model
 
     def _adopt(self, data: series.Series, lags: int) -> None:
-        self._data, self._lags = data, _checks.whole("lags", lags, 1)
+        self._lags = _checks.whole("lags", lags, 1)
+        self._data = data = data.with_lags(self._lags)
         self._names = data.names[1:]
         (rows, size), k = data.variables.shape, len(data.instrument_names)
-        most = (rows - size - k - 2) // (size + 1)
+        most = (rows - size - k - len(data.control_names) - 2) // (size + 1)
         if self._lags > most:
             raise ValueError(
                 f"Too many lags: {rows} rows of {size} variables allow at most {max(most, 0)}, "
@@ -147,7 +174,12 @@ class SVARIV(Model):
         SVARIVResults
         """
         cov = read_covariance(cov_type, cov_kwds, self._frame, ["HC0", "HC1", "HAC"])
-        res = self._fit(cov, _checks.flag("small_sample", small_sample))
+        if _checks.flag("small_sample", small_sample) and cov.cosines:
+            raise ValueError(
+                "small_sample=True resamples blocks of periods, and kernel='ewc' has none. Use "
+                "another kernel, or leave it out."
+            )
+        res = self._fit(cov, small_sample)
         _warn_of_zeros(self._data)
         for message in of_first_stage(res.first_stage._strength.seen):
             warn(message, CovarianceWarning)

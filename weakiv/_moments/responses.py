@@ -28,6 +28,12 @@ class ExternalVAR:
     instruments: Array  # (T, k)
     covered: Array  # (T,): marks the periods that have the instruments
     cov: Covariance
+    controls: Array  # (T, any): an orthonormal basis of them, given the constant
+
+    @property
+    def width(self) -> int:
+        """The number of coefficients in each equation."""
+        return 1 + self.controls.shape[1] + self.levers.shape[1]
 
     @property
     def projector(self) -> Array:
@@ -89,9 +95,7 @@ class ExternalVAR:
     @property
     def factor(self) -> float:
         """The small-sample factor."""
-        return self.cov.factor(
-            len(self.errors), 1 + self.levers.shape[1] + self.instruments.shape[1]
-        )
+        return self.cov.factor(len(self.errors), self.width + self.instruments.shape[1])
 
 
 class ResponseProcess(LinearProcess):
@@ -118,7 +122,7 @@ class ResponseProcess(LinearProcess):
         cls, mean: Array, cov: Array, var: ExternalVAR, row: Array
     ) -> "ResponseProcess":
         """Return the process of the response whose row of C_h is ``row``."""
-        dof = len(var.errors) - 1 - var.levers.shape[1]
+        dof = len(var.errors) - var.width
         root = np.linalg.cholesky(var.errors.T @ var.errors / dof)
         impacts = (
             np.linalg.qr(var.instruments)[0].T @ var.errors @ np.linalg.inv(root).T

@@ -1,6 +1,6 @@
 """The tables and notes of a summary. A set is anything like a ``ConfidenceSet``."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -74,6 +74,32 @@ def responses_table(sets: dict[str, list[Any]], alpha: float) -> Table:
     ]
     header = ["Variable", "Test", f"{text.percent(alpha)} confidence set"]
     return Table("Robust inference", header, [rows], "lll")
+
+
+def horizons_table(title: str, rows: Sequence[Mapping[str, Any]]) -> Table:
+    """Return one curve's estimates and sets, with the first stage at each horizon."""
+    first = rows[0]["set"]
+    header = [
+        "Horizon",
+        "estimate",
+        "std err",
+        f"{text.percent(first.alpha)} {first._label} set",
+    ]
+    cells: list[Row] = [
+        [
+            str(x["horizon"]),
+            text.estimate(x["response"], x["bse"]),
+            text.number(x["bse"]),
+            x["set"]._rich(3),
+            "" if np.isnan(x["effective_f"]) else text.number(x["effective_f"], 3),
+            f"{x['top_2']:.0%}, {x['top_5']:.0%}",
+            f"{x['nobs']:,}",
+        ]
+        for x in rows
+    ]
+    return Table(
+        title, [*header, "Effective F", "Top 2, 5", "Rows"], [cells], "lrrlrrr"
+    )
 
 
 def explain(sets: Sequence[Any], why_unbounded: Callable[[float], str]) -> list[str]:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy
-from scipy import stats
+from scipy import special, stats
 
 from weakiv import _checks
 from weakiv._covariance.variance import Variance
@@ -98,9 +98,7 @@ class Conventional:
         --------
         conf_set : A set that stays valid.
         """
-        tail = _checks.level(alpha) / 2
-        size = stats.t.isf(tail, self._df_t) if self.use_t else stats.norm.isf(tail)
-        half = size * self.bse
+        half = self._critical(alpha) * self.bse
         return pd.DataFrame({0: self.params - half, 1: self.params + half})
 
     def t_test(self, r_matrix: Any) -> Any:
@@ -170,6 +168,12 @@ class Conventional:
             ) from None
         effect = found.coefs @ self._params
         return (effect, effect - found.constants[:, 0], self._cov.of(found.coefs))
+
+    def _critical(self, alpha: float) -> float:
+        tail = _checks.level(alpha) / 2
+        return float(
+            -(special.stdtrit(self._df_t, tail) if self.use_t else special.ndtri(tail))
+        )
 
     def _two_sided(self, t: Array) -> Array:
         size = np.abs(t)

@@ -1,6 +1,8 @@
 """A table of impulse responses with their bands."""
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,8 +18,39 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+Cumulative = bool | str | Sequence[str]
+
+_OTHER_SIDE = {"larger": "smaller", "smaller": "larger"}
+
+
+def read_cumulative(cumulative: Cumulative, variables: list[str]) -> list[str]:
+    """Return the variables whose responses are summed."""
+    if isinstance(cumulative, str) or np.ndim(cumulative) == 1:
+        names = np.atleast_1d(np.array(cumulative, dtype=object))
+        return [_variable("cumulative", name, variables) for name in names]
+    return variables if _checks.flag("cumulative", cumulative) else []
+
+
+def read_shock(shock: float, options: dict[str, Any]) -> tuple[float, dict[str, Any]]:
+    """Return the shock's size, and the options of the same test for a shock of 1."""
+    if not _checks.number("shock", shock):
+        raise ValueError(
+            "shock is 0, so nothing responds. Pass its size, such as 0.25."
+        )
+    side = str(options.get("alternative")).lower()
+    if shock < 0 and side in _OTHER_SIDE:
+        options = options | {"alternative": _OTHER_SIDE[side]}
+    return float(shock), options
+
+
+def _variable(argument: str, name: Any, variables: list[str]) -> str:
+    return name if name in variables else _checks.choice(argument, name, variables)
+
+
 class ImpulseResponses:
-    """What :meth:`SVARIVResults.irf` returns."""
+    """What ``irf`` returns for an SVAR or a local projection, and what ``multipliers`` does."""
+
+    _fits: Sequence[Any] = ()  # of a local projection, while it is at hand
 
     def __init__(
         self,
@@ -25,13 +58,18 @@ class ImpulseResponses:
         estimates: Array,
         errors: Array,
         sets: list[ConfidenceSet],
-        cumulative: bool,
+        cumulative: bool | list[str],
+        critical: Array | float | None = None,
+        columns: Mapping[str, Array] | None = None,
+        is_multiplier: bool = False,
     ) -> None:
         # All are by horizon, then by variable.
         self._variables, self._estimates, self._errors = variables, estimates, errors
-        self._sets, self._cumulative = sets, cumulative
-        half = -special.ndtri(sets[0].alpha / 2) * errors
-        self._wald = np.stack([estimates - half, estimates + half], axis=-1)
+        self._sets, self._cumulative = sets, read_cumulative(cumulative, variables)
+        self._critical = (
+            -special.ndtri(sets[0].alpha / 2) if critical is None else critical
+        )
+        self._columns, self._is_multiplier = dict(columns or {}), is_multiplier
 
     def to_frame(self) -> pd.DataFrame:
         """Return one row for each variable and horizon.
@@ -39,7 +77,7 @@ class ImpulseResponses:
         Returns
         -------
         DataFrame
-            ``response``, its ``bse``, and the delta-method band ``wald_lower`` and
+            ``response``, its ``bse``, and the conventional band ``wald_lower`` and
             ``wald_upper``. The other columns describe the robust set, as in
             :meth:`Results.conf_sets`.
         """
@@ -55,7 +93,8 @@ class ImpulseResponses:
             "wald_lower": wald[0],
             "wald_upper": wald[1],
         }
-        return pd.DataFrame(columns | set_columns(sets), index)
+        more = {name: x.T.ravel() for name, x in self._columns.items()}
+        return pd.DataFrame(columns | set_columns(sets) | more, index)
 
     def plot(
         self, variables: str | Sequence[str] | None = None, *, ax: Any = None
@@ -78,22 +117,45 @@ class ImpulseResponses:
         matplotlib.figure.Figure
         """
         given = [variables] if isinstance(variables, str) else variables
-        names = [
-            x
-            if x in self._variables
-            else _checks.choice("variables", x, self._variables)
-            for x in (self._variables if given is None else given)
-        ]
         curves = {}
-        for name in names:
-            j, title = self._variables.index(name), f"{name} (cumulative)"
+        for name in self._variables if given is None else given:
+            j = self._variables.index(_variable("variables", name, self._variables))
             sets = self._sets[j :: len(self._variables)]
-            curves[title if self._cumulative else name] = (
+            curves[self._title(self._variables[j])] = (
                 self._estimates[:, j],
                 self._wald[:, j],
                 sets,
             )
         return bands.plot_responses(curves, ax)
+
+    @property
+    def _wald(self) -> Array:
+        half = self._critical * self._errors
+        return np.stack([self._estimates - half, self._estimates + half], axis=-1)
+
+    def _title(self, name: str) -> str:
+        if self._is_multiplier:
+            return f"{name} (multiplier)"
+        return f"{name} (cumulative)" if name in self._cumulative else name
+
+    def _times(self, shock: float) -> "ImpulseResponses":
+        """Return the responses to a shock of this size."""
+
+        def scaled(found: ConfidenceSet) -> ConfidenceSet:
+            ends = np.sort(shock * np.ravel(found.intervals)).reshape(-1, 2) + 0.0
+            side = _OTHER_SIDE.get(found.alternative) if shock < 0 else None
+            pieces = tuple((low, high) for low, high in ends.tolist())
+            return replace(
+                found, intervals=pieces, alternative=side or found.alternative
+            )
+
+        other = copy.copy(self)
+        other._estimates, other._errors = (
+            shock * self._estimates,
+            abs(shock) * self._errors,
+        )
+        other._sets, other._fits = list(map(scaled, self._sets)), self._fits
+        return other
 
     def __repr__(self) -> str:
         return repr(self.to_frame()[["response", "bse", "set"]])

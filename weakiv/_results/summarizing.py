@@ -126,6 +126,6 @@ def _set_table(
 def _pvalue(
     res: Any, test: str, name: str, null: float, alpha: float, options: dict[str, Any]
 ) -> float:
-    if test == "wald":  # which exists even where no robust test does
+    if test == "wald" and res.bse[name]:  # which exists even where no robust test does
         return float(res._two_sided((null - res.params[name]) / res.bse[name]))
     return float(res.pvalue_curve(test, null, name, alpha=alpha, **options))

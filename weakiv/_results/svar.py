@@ -26,7 +26,12 @@ from weakiv._results.confidence_set import ConfidenceSet
 from weakiv._results.conventional import Conventional
 from weakiv._results.first_stage import FirstStage
 from weakiv._results.hypothesis import HypothesisTest
-from weakiv._results.impulse import ImpulseResponses
+from weakiv._results.impulse import (
+    Cumulative,
+    ImpulseResponses,
+    read_cumulative,
+    read_shock,
+)
 from weakiv._results.named_tests import Null
 from weakiv._results.problems import Tests
 from weakiv._results.reduced_form import ReducedFormResults
@@ -55,7 +60,8 @@ class ResponseResults(ReducedFormResults):
     def _size(self) -> Size | None:
         if self._origin is None:
             return None
-        return Size(self._origin[0].effective_size, "periods", self._linear.k)
+        noun = "cosines" if self._linear.cosines else "periods"
+        return Size(self._origin[0].effective_size, noun, self._linear.k)
 
     def ecs_sphere_test(
         self,
@@ -126,7 +132,12 @@ class SVARIVResults(Conventional):
         self._first_stage = FirstStage(variables[:1], instruments, first)
         (params, cov), nobs = impacts(var), len(var.errors)
         super().__init__(
-            variables[1:], params, Variance(cov), nobs, nobs - 1 - var.levers.shape[1]
+            variables[1:],
+            params,
+            Variance(cov),
+            nobs,
+            nobs - var.width,
+            var.cov.cosines,
         )
 
     @property
@@ -153,6 +164,8 @@ class SVARIVResults(Conventional):
     def effective_size(self) -> float:
         """The effective number of periods, as in :attr:`Results.effective_size`."""
         var, k = self._var, len(self._instruments)
+        if var.cov.cosines:
+            return float(var.cov.cosines)
         scores = var.cov.loadings(self._centred.T * var.errors[:, 0])
         leverage = np.sum(np.linalg.qr(scores.T)[0] ** 2, axis=1)
         squares = np.sum(leverage**2 * var.cov.units(len(var.errors)).overlap)
@@ -214,8 +227,9 @@ class SVARIVResults(Conventional):
         horizon: int,
         test: str | None = None,
         alpha: float = 0.05,
-        cumulative: bool = False,
+        cumulative: Cumulative = False,
         *,
+        shock: float = 1.0,
         n_jobs: int | None = None,
         progress: bool = True,
         **options: Any,
@@ -227,12 +241,16 @@ class SVARIVResults(Conventional):
         horizon : int
             The last horizon.
         test : str, optional
-            The test to invert at each point. The default is AR for one instrument, and
-            otherwise PI.
+            The test to invert at each point. The default is AR for one instrument or under EWC,
+            and otherwise PI.
         alpha : float, default 0.05
             One minus the confidence level. It holds at each point, not at all together.
-        cumulative : bool, default False
-            Whether to sum the responses up to each horizon.
+        cumulative : bool, str or sequence of str, default False
+            Whether to sum the responses up to each horizon, or the variables for which to do
+            so, such as those in differences.
+        shock : float, default 1
+            How much the first variable rises on impact. It may be negative. Values that a test's
+            options state, such as a prior, are for a shock of 1.
         n_jobs, progress
             As in :meth:`Results.conf_set`.
         **options
@@ -242,33 +260,49 @@ class SVARIVResults(Conventional):
         -------
         ImpulseResponses
         """
-        responses, alpha = self._responses(horizon, cumulative), _checks.level(alpha)
-        one = len(self._instruments) == 1
-        if test is None:
-            test = "ar" if one else "pi"
-        name = _checks.choice("test", test, [*TESTS, "wald"])
+        summed, alpha = (
+            read_cumulative(cumulative, self._variables),
+            _checks.level(alpha),
+        )
+        shock, options = read_shock(shock, options)
+        name = _checks.choice(
+            "test", self._tests[-1] if test is None else test, [*TESTS, "wald"]
+        )
+        sums = np.array([x in summed for x in self._variables])
+        forms = {x: self._responses(horizon, x) for x in set(sums.tolist())}
+        places = forms[sums[0]].places
 
         def solve(place: tuple[int, ...]) -> ConfidenceSet:
-            res = self._response(responses, place, cumulative)
+            res = self._response(forms[sums[place[1]]], place, bool(sums[place[1]]))
             return res.conf_set(name, alpha=alpha, progress=False, **options)
 
+        plain = not (options or self._small_sample or self._var.cov.cosines)
         with working(n_jobs, progress):
-            if one and name == "ar" and not options and not self._small_sample:
-                first, *reduced = responses.mean.ravel()
-                pieces = fieller(
-                    np.array(reduced), first, responses.cov.reshape(-1, 2, 2)[1:], alpha
-                )
+            if name == "ar" and len(self._instruments) == 1 and plain:
+                pieces = {
+                    x: _fieller(responses, alpha) for x, responses in forms.items()
+                }
                 sets = [
-                    ConfidenceSet(x, self._label(place, cumulative), "AR", alpha)
-                    for x, place in zip(pieces, responses.places, strict=True)
+                    ConfidenceSet(
+                        pieces[sums[j]][i], self._label((h, j), sums[j]), "AR", alpha
+                    )
+                    for i, (h, j) in enumerate(places)
                 ]
             else:
-                sets = run(solve, responses.places, last=True)
-        label = self._label((0, 0), cumulative)
+                sets = run(solve, places, last=True)
+        label = self._label((0, 0), sums[0])
         unit = dataclasses.replace(sets[0], intervals=((1.0, 1.0),), param=label)
-        return ImpulseResponses(
-            self._variables, *responses.estimates(), [unit, *sets], cumulative
+        figures = {x: np.array(responses.estimates()) for x, responses in forms.items()}
+        estimates, errors = np.where(sums, figures[sums.any()], figures[sums.all()])
+        found = ImpulseResponses(
+            self._variables,
+            estimates,
+            errors,
+            [unit, *sets],
+            summed,
+            self._critical(alpha),
         )
+        return found._times(shock)
 
     @shows_progress
     def summary(
@@ -288,7 +322,7 @@ class SVARIVResults(Conventional):
         -------
         Summary
         """
-        tests = ["ar", "pi"][: len(self._instruments)] if tests is None else tests
+        tests = self._tests if tests is None else tests
         found: dict[str, list[ConfidenceSet]] = {}
         every: list[ConfidenceSet] = []
         for name in self._names:
@@ -298,13 +332,14 @@ class SVARIVResults(Conventional):
             twin, cautions = calibrated_beside(res, res._tested[0], chosen, alpha, None)
             found[name] = own + [x for x, _ in twin]
             every += own
-        used = f"{self.nobs:,}"
+        used, controls = f"{self.nobs:,}", self._model._data.control_names
         if self.n_covered != self.nobs:
             used += f" (instruments cover {self.n_covered:,})"
         facts = [
             ("Shock", f"raises {self._variables[0]} by 1 on impact"),
             ("Instruments", text.names(self._instruments)),
             ("Lags", str(self.lags)),
+            *([("Controls", text.names(controls))] if controls else []),
             ("Covariance", self._var.cov.description),
             ("Observations", used),
             *res._size_facts(),
@@ -323,6 +358,15 @@ class SVARIVResults(Conventional):
 
     def __repr__(self) -> str:
         return f"<SVARIVResults for {_checks.listed(self._variables)}; see summary() and irf()>"
+
+    @property
+    def _tests(self) -> list[str]:
+        """The tests of a summary. The last is the default for bands."""
+        return (
+            ["ar"]
+            if len(self._instruments) == 1 or self._var.cov.cosines
+            else ["ar", "pi"]
+        )
 
     def _responses(self, horizon: int, cumulative: bool) -> Responses:
         horizon = _checks.whole("horizon", horizon)
@@ -357,3 +401,9 @@ class SVARIVResults(Conventional):
     @cached_property
     def _refits(self) -> Refits:
         return Refits.of(self._var, self._model._data.variables, self._centred)
+
+
+def _fieller(responses: Responses, alpha: float) -> Any:
+    """Return the AR sets of all responses but the first, for one instrument."""
+    first, *reduced = responses.mean.ravel()
+    return fieller(np.array(reduced), first, responses.cov.reshape(-1, 2, 2)[1:], alpha)

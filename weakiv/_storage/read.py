@@ -23,6 +23,7 @@ from weakiv._design.estimates import Estimates
 from weakiv._design.expressions import Equation
 from weakiv._design.factors import Factor
 from weakiv._design.frame import Frame
+from weakiv._design.horizons import Horizons
 from weakiv._design.leverage import Visibility
 from weakiv._design.linear import LinearDesign
 from weakiv._design.panel import Panel
@@ -42,6 +43,7 @@ from weakiv._inference.user import ProcessDraws
 from weakiv._inference.wald import Wald
 from weakiv._models import distance, gmm
 from weakiv._models.iv import IV
+from weakiv._models.projections import LPIV
 from weakiv._models.quantile import QuantileIV
 from weakiv._models.reduced_form import ReducedFormIV
 from weakiv._models.svar import SVARIV
@@ -59,12 +61,14 @@ from weakiv._report.text import Rich
 from weakiv._results.compare import Comparison
 from weakiv._results.confidence_region import ConfidenceRegion
 from weakiv._results.confidence_set import ConfidenceSet
+from weakiv._results.exact import ExactResults
 from weakiv._results.first_stage import FirstStage
 from weakiv._results.hypothesis import HypothesisTest
 from weakiv._results.impulse import ImpulseResponses
 from weakiv._results.iv import IVResults
 from weakiv._results.jackknife import JackknifeResults
 from weakiv._results.nonlinear import GMMResults, MinimumDistanceResults
+from weakiv._results.projections import LPIVResults
 from weakiv._results.quantile import QuantileIVResults
 from weakiv._results.rows import Rows
 from weakiv._results.svar import ResponseResults
@@ -214,6 +218,21 @@ def _reduced_form(record: Record) -> ReducedFormIV:
 def _svar(record: Record) -> SVARIV:
     model = _built(SVARIV)
     model._adopt(Series(**record["series"]), record["lags"])
+    return model
+
+
+def _projections(record: Record) -> LPIV:
+    model, state = _built(LPIV), record["state"]
+    horizons = Horizons(
+        terms.read(record["controls"], _frame(record["rows"])),
+        record["series"],
+        record["outcomes"],
+        record["regressor"],
+        record["instruments"],
+        record["lags"],
+        state and (state[0], terms.read_values(state[1])),
+    )
+    model._adopt(_frame(record["frame"]), horizons)
     return model
 
 
@@ -396,6 +415,9 @@ READERS: dict[str, Callable[[Record], Any]] = {
     "MinimumDistance": _distance,
     "ReducedFormIV": _reduced_form,
     "SVARIV": _svar,
+    "LPIV": _projections,
+    "LPIVResults": lambda record: LPIVResults(record["model"], record["options"]),
+    "ExactResults": lambda record: ExactResults(record["stand_in"], record["params"]),
     "IVResults": _iv_results,
     "JackknifeResults": lambda record: JackknifeResults(
         record["model"],

@@ -21,7 +21,7 @@ def write(terms: Evaluated) -> Record:
     chosen = terms.chosen
     return {
         "blocks": dict(terms.blocks),
-        "values": {name: _write_values(x) for name, x in terms.values.items()},
+        "values": {name: write_values(x) for name, x in terms.values.items()},
         "effects": {
             name: (x.codes, {n: v.data for n, v in x.variables.items()}, x.intercept)
             for name, x in terms.effects.items()
@@ -47,7 +47,7 @@ def read(record: Record, frame: Frame) -> Evaluated:
     used = np.ones(len(frame), dtype=bool)
     return Evaluated(
         record["blocks"],
-        {name: _read_values(x) for name, x in record["values"].items()},
+        {name: read_values(x) for name, x in record["values"].items()},
         effects,
         frame,
         Selection(used, record["dropped"], record["weights"], record["counts"]),
@@ -55,12 +55,14 @@ def read(record: Record, frame: Frame) -> Evaluated:
     )
 
 
-def _write_values(values: Values) -> Record:
+def write_values(values: Values) -> Record:
+    """Write a factor's values, of which a missing one is NaN or has the code -1."""
     contrast = {} if values.contrast is None else dict(vars(values.contrast))
     return {"data": values.data, "levels": values.levels} | contrast
 
 
-def _read_values(record: Record) -> Values:
+def read_values(record: Record) -> Values:
+    """Invert ``write_values``, for rows that are complete."""
     contrast = None
     if "reference" in record:
         contrast = Treatment(record["reference"])

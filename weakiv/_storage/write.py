@@ -16,6 +16,7 @@ from weakiv._inference.user import ProcessDraws
 from weakiv._models.distance import MinimumDistance
 from weakiv._models.gmm import GMM
 from weakiv._models.iv import IV
+from weakiv._models.projections import LPIV
 from weakiv._models.quantile import QuantileIV
 from weakiv._models.reduced_form import ReducedFormIV
 from weakiv._models.svar import SVARIV
@@ -29,12 +30,14 @@ from weakiv._report.table import Summary
 from weakiv._results.compare import Comparison
 from weakiv._results.confidence_region import ConfidenceRegion
 from weakiv._results.confidence_set import ConfidenceSet
+from weakiv._results.exact import ExactResults
 from weakiv._results.first_stage import FirstStage, SparseFirstStage
 from weakiv._results.hypothesis import HypothesisTest
 from weakiv._results.impulse import ImpulseResponses
 from weakiv._results.iv import IVResults
 from weakiv._results.jackknife import JackknifeResults
 from weakiv._results.nonlinear import GMMResults, MinimumDistanceResults
+from weakiv._results.projections import LPIVResults
 from weakiv._results.quantile import QuantileIVResults
 from weakiv._results.reduced_form import ReducedFormResults
 from weakiv._results.svar import ResponseResults, SVARIVResults
@@ -172,7 +175,26 @@ def reduced_form(model: Any) -> Record:
 def svar(model: Any) -> Record:
     """Write a VAR's series."""
     series = take(model._data, "names variables instrument_names instruments index")
+    # Format 1 has no controls.
+    series |= {
+        x: getattr(model._data, x)
+        for x in vars(model._data).keys() & {"controls", "control_names"}
+    }
     return {"series": series, "lags": model._lags}
+
+
+def _projections(model: LPIV) -> Record:
+    horizons = model._horizons
+    state = horizons.state and (
+        horizons.state[0],
+        terms.write_values(horizons.state[1]),
+    )
+    return take(horizons, "series outcomes regressor instruments lags") | {
+        "frame": frame(model._frame),
+        "rows": frame(horizons.controls.frame),
+        "controls": terms.write(horizons.controls),
+        "state": state,
+    }
 
 
 def _without_table(model: Any) -> Any:
@@ -340,7 +362,10 @@ def summary(found: Any) -> Record:
 
 def responses(found: Any) -> Record:
     """Write a table of impulse responses."""
-    return {"fields": take(found, "_variables _estimates _errors _sets _cumulative")}
+    names = "_variables _estimates _errors _sets _cumulative"
+    if hasattr(found, "_columns"):  # which format 1 lacks
+        names += " _critical _columns _is_multiplier"
+    return {"fields": take(found, names)}
 
 
 def _fields(value: Any) -> Record:
@@ -357,6 +382,12 @@ WRITERS: dict[type, Callable[[Any], Record]] = {
     MinimumDistance: distance,
     ReducedFormIV: reduced_form,
     SVARIV: svar,
+    LPIV: _projections,
+    LPIVResults: lambda res: {
+        "model": _without_table(res.model),
+        "options": res._options,
+    },
+    ExactResults: lambda res: take(res, "_stand_in _params"),
     IVResults: _iv_results,
     JackknifeResults: _jackknife_results,
     QuantileIVResults: _quantile_results,

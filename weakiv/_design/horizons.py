@@ -1,0 +1,154 @@
+"""The regressions of local projections, with leads and lags from the calendar."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from weakiv._cache import cached_property
+from weakiv._design.columns import cross
+from weakiv._design.factors import Factor
+from weakiv._design.formula import ROLES, Term
+from weakiv._design.functions import label
+from weakiv._design.panel import Panel
+from weakiv._design.sample import Evaluated, drop_unused_levels
+from weakiv._design.selection import Options, select
+from weakiv._design.values import Values
+from weakiv._typing import Array
+
+
+class Target(NamedTuple):
+    """One regression: which sides are summed up to the horizon, and the state's code."""
+
+    outcome: str
+    horizon: int
+    sums_outcome: bool = False
+    sums_regressor: bool = False
+    state: int | None = None
+
+
+@dataclass(frozen=True)
+class Horizons:
+    """A model's series on all the table's rows, and its controls on the rows of the shocks.
+
+    ``series`` holds the outcomes, the regressor and the instruments by name, NaN where missing.
+    """
+
+    controls: Evaluated
+    series: Mapping[str, Array]
+    outcomes: list[str]
+    regressor: str
+    instruments: list[str]
+    lags: int
+    state: tuple[str, Values] | None
+
+    @property
+    def panel(self) -> Panel:
+        """The calendar."""
+        assert self.controls.frame.panel
+        return self.controls.frame.panel
+
+    @property
+    def states(self) -> list[str]:
+        """The states in words, by their codes."""
+        if self.state is None:
+            return []
+        return [f"{self.state[0]}: {label(x)}" for x in self.state[1].levels or ()]
+
+    def terms(self, target: Target) -> Evaluated:
+        """Return a regression's terms. With states, but none named, all are interacted."""
+        values, blocks = dict(self.controls.values), dict(self.controls.blocks)
+        added = {name: x for name, x in self._lagged.items() if name not in values}
+        values |= added
+        blocks["controls"] = [*blocks["controls"], *((name,) for name in added)]
+        for role, columns in self._sides(target).items():
+            blocks[role] = []
+            for name, column in columns.items():
+                name += f" ({role.removesuffix('s')})" if name in values else ""
+                values[name] = Values.numeric(column[:, None])
+                blocks[role].append((name,))
+        factors = {
+            name: Factor(f"Q({name!r})", {}) for name in values
+        } | self.controls.factors
+        blocks = {role: blocks[role] for role in ROLES}
+        found = replace(self.controls, blocks=blocks, values=values, factors=factors)
+        if self.state is not None:
+            found = self._by_state(found, target.state)
+        return _selected(found)
+
+    def _sides(self, target: Target) -> dict[str, dict[str, Array]]:
+        name, horizon = target.outcome, target.horizon
+        told = (
+            f"{'sum' if target.sums_outcome else 'lead'}({name}, {horizon})"
+            if horizon
+            else name
+        )
+        reach = horizon if target.sums_regressor else 0
+        return {
+            "endogenous": {self.regressor: self._ahead(self.regressor, reach, True)},
+            "instruments": {
+                x: self._moved(self.series[x], 0) for x in self.instruments
+            },
+            "outcome": {told: self._ahead(name, horizon, target.sums_outcome)},
+        }
+
+    def _ahead(self, name: str, horizon: int, summed: bool) -> Array:
+        leads = range(horizon + 1) if summed else [horizon]
+        return np.sum([self._moved(self.series[name], -lead) for lead in leads], axis=0)
+
+    def _moved(self, column: Array, lag: int, missing: float = np.nan) -> Array:
+        """Return a series as it was ``lag`` periods before each shock."""
+        if lag not in self._sources:
+            self._sources[lag] = self.panel.source(lag)[self.controls.frame.positions]
+        return np.where(self._sources[lag] < 0, missing, column[self._sources[lag]])
+
+    @cached_property
+    def _sources(self) -> dict[int, Array]:
+        return {}
+
+    @cached_property
+    def _lagged(self) -> dict[str, Values]:
+        return {
+            f"lag({name}, {lag})": Values.numeric(self._moved(column, lag)[:, None])
+            for name, column in self.series.items()
+            for lag in range(1, self.lags + 1)
+        }
+
+    def _by_state(self, terms: Evaluated, state: int | None) -> Evaluated:
+        """Keep the shocks that follow one state, or interact every term with the state."""
+        assert self.state
+        name, codes = f"lag({self.state[0]})", self._moved(self.state[1].data, 1, -1)
+        if state is not None:
+            return terms.take(codes == state)
+        blocks: dict[str, list[Term]] = {
+            role: [(name, *term) for term in own] for role, own in terms.blocks.items()
+        }
+        return replace(
+            terms,
+            blocks=blocks | {"outcome": terms.blocks["outcome"]},
+            values={
+                **terms.values,
+                name: Values(codes, codes < 0, self.state[1].levels),
+            },
+            effects={
+                f"{name}:{own}": replace(x, codes=cross(x.codes, codes))
+                for own, x in terms.effects.items()
+            },
+            factors=terms.factors | {name: Factor(f"Q({name!r})", {})},
+        )
+
+
+def _selected(terms: Evaluated) -> Evaluated:
+    """Choose the rows anew, now that leads and lags may be missing."""
+    gaps = {name: x.missing for name, x in terms.values.items()}
+    chosen = select(
+        gaps, terms.effects, terms.frame, Options(weights=terms.chosen.weights)
+    )
+    before = terms.chosen.dropped
+    dropped = {
+        x: before.get(x, 0) + chosen.dropped.get(x, 0) for x in before | chosen.dropped
+    }
+    values = {name: replace(x) for name, x in terms.values.items()}
+    drop_unused_levels(terms.blocks, values, chosen.used)
+    return replace(terms, values=values, chosen=replace(chosen, dropped=dropped))

@@ -1,0 +1,334 @@
+"""Local projections with external instruments."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from weakiv import _checks
+from weakiv._covariance.kernels import default_lags
+from weakiv._design import algebra, sample, series
+from weakiv._design.collinearity import ExactOutcomeError
+from weakiv._design.dependence import with_labels
+from weakiv._design.designs import Designs
+from weakiv._design.expansion import expanded
+from weakiv._design.factors import Factor
+from weakiv._design.formula import parse_iv
+from weakiv._design.frame import Frame, common_index
+from weakiv._design.horizons import Horizons, Target
+from weakiv._design.linear import LinearDesign
+from weakiv._design.selection import Options
+from weakiv._design.subset import subset_of
+from weakiv._design.values import Values
+from weakiv._models.base import Model
+from weakiv._models.iv import IV
+from weakiv._results.exact import ExactResults
+from weakiv._results.iv import METHODS, IVResults
+from weakiv._results.projections import LPIVResults
+
+_COVARIANCES = (
+    "nonrobust",
+    "HC0",
+    "HC1",
+    "HC2",
+    "HC3",
+    "cluster",
+    "HAC",
+    "driscoll-kraay",
+)
+_MOST_STATES = 10
+
+Named = list[tuple[str, Values]]
+
+
+class LPIV(Model):
+    r"""Local projections with instruments, for a series or a panel.
+
+    .. math:: y_{t+h} = \beta_h x_t + \gamma_h' w_t + u_{t+h}, \qquad E[z_t u_{t+h}] = 0
+
+    The controls :math:`w_t` are a constant, the lags of all outcomes, of x and of z, and any
+    that you add. Each horizon is a linear IV model on all the rows that it can use.
+
+    Parameters
+    ----------
+    outcomes : array_like
+        One or more series that respond.
+    endogenous : array_like
+        The one regressor x, which the shock moves by 1 on impact. It may be an outcome or an
+        instrument too.
+    instruments : array_like
+        One or more measures of the shock. A period in which one is missing is left out.
+    controls : array_like, optional
+        Further controls, dated as the shock is. They get no lags.
+    lags : int
+        The number of lags. For the default covariance, take one more than the dynamics need.
+    time, unit : array_like or str, optional
+        Each row's period, and in a panel its unit, or names of levels of the index. Without
+        ``time`` the rows must be consecutive periods.
+    state : array_like, optional
+        The state of the economy in each period, as a few labels. Every coefficient then depends
+        on the state in the period *before* the shock, so do not lag it yourself.
+    weights, absorb
+        As in :class:`IV`.
+
+    See Also
+    --------
+    LPIV.from_formula : The same model from a formula.
+
+    References
+    ----------
+    Stock, J. H. and M. W. Watson (2018). Identification and estimation of dynamic causal effects
+    in macroeconomics using external instruments. Economic Journal 128, 917-948.
+
+    Ramey, V. A. and S. Zubairy (2018). Government spending multipliers in good times and in bad.
+    Journal of Political Economy 126, 850-901.
+
+    Montiel Olea, J. L. and M. Plagborg-Møller (2021). Local projection inference is simpler and
+    more robust than you think. Econometrica 89, 1789-1823.
+    """
+
+    def __init__(
+        self,
+        outcomes: Any,
+        endogenous: Any,
+        instruments: Any,
+        controls: Any = None,
+        *,
+        lags: int,
+        time: Any = None,
+        unit: Any = None,
+        state: Any = None,
+        weights: Any = None,
+        absorb: Any = None,
+    ) -> None:
+        arrays = {
+            "outcome": outcomes,
+            "endogenous": endogenous,
+            "instruments": instruments,
+        }
+        sides = [
+            [
+                (name, Values.of(x, name))
+                for name, x in sample.named_columns(block, role)
+            ]
+            for role, block in arrays.items()
+        ]
+        lengths = {len(x.data) for side in sides for _, x in side}
+        if len(lengths) != 1 or not all(sides):
+            raise ValueError(
+                "outcomes, endogenous and instruments each need a column, and all the same number "
+                "of rows. Fill with NaN the periods that an instrument does not cover."
+            )
+        # The series may be missing in any row, so a column of zeros stands for them here.
+        index, zeros = common_index(arrays), np.zeros(lengths.pop())
+        rows = {
+            "controls": controls,
+            "outcomes": zeros if index is None else pd.Series(zeros, index),
+        }
+        terms = sample.from_arrays(
+            rows, True, Options(weights=weights), unit, time, absorb
+        )
+        kept = terms.blocks["controls"]
+        terms = replace(
+            terms,
+            frame=series.consecutive(terms.frame),
+            blocks={"controls": kept},
+            values={name: x for name, x in terms.values.items() if (name,) in kept},
+        )
+        self._adopt(
+            terms.frame, _horizons(terms, sides, lags, _state(state, terms.frame, None))
+        )
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        lags: int,
+        *,
+        time: Any = None,
+        unit: Any = None,
+        state: Any = None,
+        weights: Any = None,
+        subset: Any = None,
+        eval_env: int | patsy.EvalEnvironment = 0,
+    ) -> "LPIV":
+        """Build the model from a formula.
+
+        Parameters
+        ----------
+        formula : str
+            As in :meth:`IV.from_formula`, with one or more outcomes: ``"y + c ~ [g ~ news]"``,
+            or with controls and effects ``"y ~ w + [x ~ z] | firm"``.
+        data : DataFrame or dict
+            A pandas or polars frame, or a dict of columns.
+        lags : int
+            As in :class:`LPIV`.
+        time, unit : str or array_like, optional
+            The columns or index levels that hold each row's period and unit.
+        state : str or array_like, optional
+            A column, or code such as ``"unemp >= 6.5"``. It is lagged once, as in :class:`LPIV`.
+        weights : str or array_like, optional
+            Regression weights, or the name of their column.
+        subset : array_like of bool or str, optional
+            The dates of the shocks to use. Leads and lags still come from all the rows.
+        eval_env : int or patsy.EvalEnvironment, default 0
+            As in :meth:`IV.from_formula`.
+
+        Returns
+        -------
+        LPIV
+        """
+        env = patsy.EvalEnvironment.capture(eval_env, reference=1)
+        whole = series.consecutive(Frame.of(data).timed(unit, time))
+        frame = subset_of(whole, subset, env.namespace)
+        with algebra.odd_names(formula, frame):
+            parts = parse_iv(formula)
+            algebra.check(parts.parts, frame)
+            blocks = {"controls": parts.controls}
+            terms = sample.from_terms(
+                blocks, frame, env, Options(weights=weights), parts.effects
+            )
+            sides = [
+                series.evaluated(expanded(side, whole, env), whole, env)
+                for side in (parts.outcome, parts.endogenous, parts.instruments)
+            ]
+        model = cls.__new__(cls)
+        model.formula = formula
+        model._adopt(whole, _horizons(terms, sides, lags, _state(state, whole, env)))
+        return model
+
+    def _adopt(self, frame: Frame, horizons: Horizons) -> None:
+        # Only the model holds the user's table, for fit to find groups in it.
+        self._frame, self._horizons = frame, horizons
+        self._outcome, self._names = ", ".join(horizons.outcomes), [horizons.regressor]
+
+    def fit(
+        self,
+        cov_type: str = "HC1",
+        cov_kwds: Mapping[str, Any] | None = None,
+        *,
+        method: str = "2sls",
+        residuals: str = "null",
+        small_sample: bool = True,
+    ) -> LPIVResults:
+        """Choose how each horizon is estimated, and fit the first.
+
+        Parameters
+        ----------
+        cov_type : str, default "HC1"
+            As in :meth:`IV.fit`. With enough lags, and an instrument that cannot be predicted,
+            the scores are not serially correlated, so HC1 serves. In a panel whose units share
+            the shock, cluster by time.
+        cov_kwds : dict, optional
+            As in :meth:`IV.fit`. The default ``maxlags`` at horizon h is at least h + 1.
+        method : {"2sls", "liml", "fuller", "gmm", "cue"}, default "2sls"
+            The estimator.
+        residuals : {"null", "reduced_form"}, default "null"
+            As in :meth:`IV.fit`. ``reduced_form`` gives bands that are too narrow when a few
+            periods carry the instrument, and needs ``small_sample=False``.
+        small_sample : bool, default True
+            Whether to calibrate the robust tests and bands; see :doc:`/small_samples`.
+
+        Returns
+        -------
+        LPIVResults
+        """
+        if _checks.flag("small_sample", small_sample) and residuals == "reduced_form":
+            raise ValueError(
+                "residuals='reduced_form' is not calibrated. Pass small_sample=False too."
+            )
+        options = {
+            "method": _checks.choice(
+                "method", method, [x for x in METHODS if x != "kclass"]
+            ),
+            "cov_type": _checks.choice("cov_type", cov_type, _COVARIANCES),
+            "cov_kwds": with_labels(cov_kwds, self._frame),
+            "residuals": residuals,
+            "small_sample": small_sample,
+        }
+        return LPIVResults(self, options)._checked()
+
+    def _fit_at(
+        self, target: Target, options: dict[str, Any]
+    ) -> IVResults | ExactResults:
+        """Fit one horizon."""
+        terms, kwds = self._horizons.terms(target), dict(options["cov_kwds"])
+        kernel = (
+            options["cov_type"] in ("HAC", "driscoll-kraay")
+            and str(kwds.get("kernel")).lower() != "ewc"
+        )
+        if kernel and kwds.get("maxlags") is None:
+            periods = np.unique(
+                self._horizons.panel.periods(terms.frame.keep(terms.chosen.used).rows)
+            )
+            kwds["maxlags"] = max(target.horizon + 1, default_lags(len(periods)))
+
+        others = {name: x for name, x in options.items() if name != "cov_kwds"}
+
+        def fit(columns: sample.Sample) -> IVResults:
+            model = IV.__new__(IV)
+            model._adopt(
+                columns.frame, Designs(LinearDesign(columns, exact_first_stage=True))
+            )
+            return model.fit(cov_kwds=kwds, **others)
+
+        try:
+            return fit(terms.sample())
+        except ExactOutcomeError:
+            # Noise in the outcome's place gives the same rows and first stage.
+            columns = terms.sample()
+            outcome = columns.matrix[:, -1].copy()
+            columns.matrix[:, -1] = np.random.default_rng(0).normal(size=len(outcome))
+            return ExactResults.of(fit(columns), outcome)
+
+
+def _horizons(
+    controls: sample.Evaluated,
+    sides: list[Named],
+    lags: int,
+    state: tuple[str, Values] | None,
+) -> Horizons:
+    outcomes, regressors, instruments = ([name for name, _ in side] for side in sides)
+    if len(regressors) != 1:
+        raise ValueError(
+            f"A local projection has one endogenous regressor, not {_checks.listed(regressors)}. "
+            "For effects that depend on the economy's state, pass state=."
+        )
+    if (regressors[0],) in controls.blocks["controls"]:
+        raise ValueError(
+            f"{regressors[0]!r} is both the regressor and a control. Remove the control."
+        )
+    columns: dict[str, Any] = {}
+    for name, values in (x for side in sides for x in side):
+        column = series.matrix_of([(name, values)])[:, 0]
+        if not np.array_equal(columns.setdefault(name, column), column, equal_nan=True):
+            raise ValueError(f"Two different series are named {name!r}. Rename one.")
+    lags = _checks.whole("lags", lags)
+    return Horizons(
+        controls.copy(), columns, outcomes, regressors[0], instruments, lags, state
+    )
+
+
+def _state(
+    state: Any, frame: Frame, env: patsy.EvalEnvironment | None
+) -> tuple[str, Values] | None:
+    if state is None:
+        return None
+    name = state if isinstance(state, str) else getattr(state, "name", None) or "state"
+    if env and isinstance(state, str) and state not in frame.names:
+        values = Factor.capture(state, env).evaluate(frame, categorical=True)
+    else:
+        values = Values.of(frame.vector(state, "state"), name, categorical=True)
+    codes = np.where(values.gaps, -1, values.codes(name))
+    used, codes = np.unique(np.r_[-1, codes], return_inverse=True)
+    if not 2 <= len(used) - 1 <= _MOST_STATES:
+        raise ValueError(
+            f"state takes {len(used) - 1:,} values, and needs from 2 to {_MOST_STATES}. Cut a "
+            "continuous variable, as in state='unemp >= 6.5'."
+        )
+    levels = [(values.levels or [])[j] for j in used[1:]]
+    return str(name), Values(codes[1:] - 1, codes[1:] == 0, levels)

@@ -1,0 +1,140 @@
+"""A response that holds by construction, such as the regressor's own on impact."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from weakiv import _checks
+from weakiv._cache import cached_property
+from weakiv._covariance.variance import Variance
+from weakiv._exceptions import UnavailableError
+from weakiv._inference.catalog import kind_of, make_test
+from weakiv._moments.linear import of_estimates
+from weakiv._moments.process import MomentProcess
+from weakiv._results.base import Results
+from weakiv._results.confidence_set import ConfidenceSet
+from weakiv._results.first_stage import FirstStage
+from weakiv._results.hypothesis import HypothesisTest, null_in_words
+from weakiv._results.iv import IVResults
+from weakiv._results.problems import Problems
+from weakiv._typing import Array
+
+_NOTE = "The regressor and the controls reproduce the outcome, so this coefficient is exact."
+_DIGITS = 9  # that least squares is sure to get right
+
+
+class ExactResults(Results):
+    """Coefficients with no error. Each test accepts them, and rejects all else."""
+
+    _title = "Linear IV"
+
+    def __init__(self, stand_in: IVResults, coefs: Array) -> None:
+        names = stand_in._tested
+        super().__init__(
+            names, coefs, Variance(np.zeros((len(names),) * 2)), stand_in.nobs
+        )
+        self._stand_in, self._design = stand_in, stand_in._design
+        self._model, self._rows = stand_in.model, stand_in._rows
+        self._small_sample = stand_in.small_sample
+
+    @classmethod
+    def of(cls, stand_in: IVResults, outcome: Array) -> "ExactResults":
+        """Return the results, given the same fit to another outcome."""
+        design = stand_in._design
+        x = design.values(design.residual(design.q)[:, :-1])
+        y = outcome if design.root_weights is None else outcome * design.root_weights
+        coefs = np.linalg.solve(x.T @ x, x.T @ design.partialled(y[:, None])[:, 0])
+        coefs *= np.abs(coefs) * np.linalg.norm(
+            x, axis=0
+        ) > 10.0**-_DIGITS * np.linalg.norm(y)
+        return cls(stand_in, np.array([float(f"{x:.{_DIGITS}g}") for x in coefs]) + 0.0)
+
+    @property
+    def first_stage(self) -> FirstStage:
+        """The first stage on these rows."""
+        return self._stand_in.first_stage
+
+    @property
+    def tvalues(self) -> Any:
+        """Infinite, or 0 for a coefficient of 0."""
+        return (self.params / self.bse).fillna(0)
+
+    @cached_property
+    def _problems(self) -> Problems:
+        found = _ExactProblems(**vars(self._stand_in._problems))
+        found.conventional = self._params, self._cov, None
+        return found
+
+    @property
+    def _process(self) -> MomentProcess:
+        raise UnavailableError(_NOTE)
+
+    def _j_statistic(self) -> tuple[str, float, int, list[str]]:
+        raise UnavailableError(_NOTE)
+
+    def _facts(self) -> list[tuple[str, str]]:
+        return [*self._stand_in._design_facts(), *self._stand_in._rows.facts(self.nobs)]
+
+    def _notes(self) -> list[str]:
+        return [_NOTE]
+
+
+@dataclass(frozen=True)
+class _Point:
+    """The problem of testing exact values."""
+
+    values: dict[str, float]
+    label: str
+    alpha: float
+
+    @property
+    def process(self) -> MomentProcess:
+        """One that gives a plot its scale."""
+        return of_estimates(
+            np.array(list(self.values.values())), np.eye(len(self.values))
+        )
+
+    def at(self, null: dict[str, float]) -> HypothesisTest:
+        statistic, pvalue = (0.0, 1.0) if null == self.values else (np.inf, 0.0)
+        words = null_in_words(null)
+        return HypothesisTest(
+            self.label, words, statistic, pvalue, 0.0, self.alpha, 0.0, {}, (_NOTE,)
+        )
+
+    def pvalues(self, theta: Array, params: list[str]) -> Array:
+        return 1.0 * (theta == [self.values[name] for name in params]).all(axis=1)
+
+    def interval(self) -> ConfidenceSet:
+        ((name, value),) = self.values.items()
+        return ConfidenceSet(((value, value),), name, self.label, self.alpha)
+
+    def region(self, params: list[str], resolution: int | None) -> Any:
+        raise UnavailableError(_NOTE)
+
+
+class _ExactProblems(Problems):
+    def pose(
+        self,
+        name: str | None,
+        params: list[str],
+        alpha: float,
+        nuisance: str,
+        options: Mapping[str, Any],
+    ) -> _Point:
+        name, estimates = (
+            self.test_name(name),
+            dict(zip(self.tested, self.conventional[0].tolist(), strict=True)),
+        )
+        for control in set(params) - set(estimates):
+            raise UnavailableError(f"{_NOTE} There is no test of {control!r}.")
+        label = (
+            "Wald"
+            if name == "wald"
+            else make_test(kind_of(name, options), alpha, options).label
+        )
+        return _Point({x: estimates[x] for x in params}, label, _checks.level(alpha))
+
+    def is_slow(self, name: str, problem: Any, brief: bool) -> bool:
+        return False
