@@ -33,6 +33,7 @@ from tests.designs import (
     growth_data,
     quantile_design,
 )
+from tests.macro_designs import series
 from tests.small_designs import Case, clustered, unequal
 
 INVERSES = (
@@ -377,6 +378,25 @@ def judges():
     report("  peak extra memory / 2 GB", peak_bytes(births) / 1e6, 2000, 1, "MB")
 
 
+def projections():
+    from linearmodels.iv import IV2SLS
+
+    data = series(0, 500)
+
+    def loop():
+        lags = {f"{x}{j}": data[x].shift(j) for x in "yxz" for j in range(1, 5)}
+        controls, found = pd.DataFrame(lags).assign(const=1.0), []
+        for h in range(20):
+            used = controls.assign(y=data.y.shift(-h), x=data.x, z=data.z).dropna()
+            res = IV2SLS(used.y, used[controls.columns], used.x, used.z).fit()
+            found.append((res.params.x, res.std_errors.x))
+
+    ours = seconds(
+        lambda: weakiv.LPIV.from_formula("y ~ [x ~ z]", data, 4, time="t").fit().irf(19)
+    )
+    report("20 horizons with bands / IV2SLS's loop without", ours, seconds(loop), 1)
+
+
 def studies():
     res = yogo_uk()()
     ours = seconds(lambda: res.power_curves(progress=False), 1)
@@ -456,6 +476,7 @@ SECTIONS = [
     quantile_fit,
     quantile,
     judges,
+    projections,
     studies,
     imports,
     scaling,

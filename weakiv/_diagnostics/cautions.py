@@ -42,7 +42,7 @@ def of_covariance(system: LinearSystem, cov: Variance, names: list[str]) -> list
     repaired = [name for name, bad in zip(names, cov.negative, strict=True) if bad]
     indefinite = False
     with contextlib.suppress(UnavailableError):  # said when a test is asked for
-        indefinite = system.process.repaired
+        indefinite = len(system.cov.clusterings) > 1 and system.process.repaired
     if repaired or indefinite:
         errors = f" That is so for the standard errors of {listed(repaired, 5)}."
         told.append(

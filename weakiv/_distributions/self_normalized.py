@@ -39,8 +39,15 @@ def equivalent(s: Array, k: int, squares: Array, cubes: Array) -> Array:
 def _by_lump(s: Array, k: int, squares: Array, cubes: Array) -> Array:
     count = np.clip(squares**3 / (k * cubes**2 + 1e-300), 1, 1 + _MOST_UNITS / k)
     held = np.minimum(np.sqrt(count * squares / k), _MOST_HELD)
-    beyond = stats.ncx2.sf(s / (1 - held), k, k * count * held / (1 - held))
+    beyond = _noncentral_tail(s / (1 - held), k, k * count * held / (1 - held))
     return special.chdtri(k, 2 ** (k - k * count) * beyond)
+
+
+def _noncentral_tail(x: Array, k: int, centre: Array) -> Array:
+    if k > 1:
+        return np.asarray(stats.ncx2.sf(x, k, centre))
+    root, mean = np.sqrt(x), np.sqrt(centre)  # which is many times faster
+    return special.ndtr(mean - root) + special.ndtr(-mean - root)
 
 
 def _by_beta(s: Array, k: int, squares: Array, cubes: Array) -> Array:

@@ -19,6 +19,8 @@ def squared(vectors: Array) -> Array:
 
 def whitener(cov: Array, tolerance: float = _SINGULAR) -> Array:
     """Return inverse Cholesky factors, NaN where ``cov`` is singular or not finite."""
+    if cov.shape[-1] == 1:
+        return 1 / np.sqrt(np.where((cov > 0) & (cov < np.inf), cov, np.nan))
     # Overflow must not pass for a huge variance.
     cov = np.where(np.isfinite(cov).all(axis=(-1, -2), keepdims=True), cov, np.nan)
     try:

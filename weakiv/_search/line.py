@@ -62,7 +62,19 @@ class LineGrid:
 @per_object
 def linear_grid(process: LinearProcess) -> LineGrid:
     """Return the grid of a linear process with one parameter."""
-    return survey_line(process, _even_grid(*process.poles))
+    grid = _even_grid(*process.poles)
+    if process.k > 1:
+        return survey_line(process, grid)
+    # With one instrument, S is 0 where b is orthogonal to R, and greatest at b = V^-1 R.
+    (mean,), loading = process.mean, process.loading[:, 0]
+    (yy, xy), (_, xx) = loading @ loading.T
+    peak = np.array([[xx, -xy], [-xy, yy]]) @ mean
+    stationary = wrap(np.arctan2([mean[0], -peak[1]], [mean[1], peak[0]]))
+    sines, cosines = np.sin(stationary), np.cos(stationary)
+    noise = np.sqrt(np.abs(yy * cosines**2 - 2 * xy * sines * cosines + xx * sines**2))
+    around = _around(stationary, np.linalg.norm(mean) / (noise + 1e-300), grid)
+    points = np.unique(np.r_[stationary, grid, around])
+    return LineGrid(points, np.sort(stationary), float(stationary[0]))
 
 
 def survey_line(process: MomentProcess, grid: Array, depth: int = _DEPTH) -> LineGrid:
@@ -103,13 +115,18 @@ def survey_line(process: MomentProcess, grid: Array, depth: int = _DEPTH) -> Lin
     if stationary.size:
         near = _NUDGE * np.diff(grid)[np.searchsorted(grid, stationary).clip(1) - 1]
         rate = np.abs(score(stationary + near) - score(stationary - near)) / (2 * near)
-        steps = np.outer(1 / np.fmax(rate, 1), np.r_[-_STEPS, _STEPS])
-        around = (stationary[:, None] + steps)[np.abs(steps) < _NEARBY].clip(
-            grid[0], grid[-1]
-        )
+        around = _around(stationary, rate, grid)
     candidates = np.r_[stationary, grid]
     least = candidates[np.nanargmin(squared(value(candidates)[:, 0]))]
     return LineGrid(np.unique(np.r_[candidates, around]), stationary, float(least))
+
+
+def _around(stationary: Array, rate: Array, grid: Array) -> Array:
+    """Return points beside the stationary ones, given how fast the score changes there."""
+    steps = np.outer(1 / np.fmax(rate, 1), np.r_[-_STEPS, _STEPS])
+    return (stationary[:, None] + steps)[np.abs(steps) < _NEARBY].clip(
+        grid[0], grid[-1]
+    )
 
 
 def _even_grid(centers: Array, widths: Array) -> Array:
