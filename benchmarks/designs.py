@@ -36,6 +36,7 @@ def projections():
         for name, strength, options in (
             ("weak", 0.1, {}),
             ("strong", 0.7, {}),
+            ("very strong", 2, {}),
             ("strong, not calibrated", 0.7, {"small_sample": False}),
             ("strong, EWC", 0.7, {"cov_type": "HAC", "cov_kwds": {"kernel": "ewc"}}),
         ):

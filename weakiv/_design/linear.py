@@ -51,11 +51,13 @@ class LinearDesign:
     idle : int
         The number of further instruments that have no column, because they are orthogonal
         to all of these. Only k-class estimates and homoskedastic tests can do without them.
+    horizon : int
+        In a local projection, the number of periods by which the outcome leads.
     regressors : ndarray or None
         X as it was before any effects were absorbed from it.
     """
 
-    idle = 0
+    idle = horizon = 0
     regressors: Array | None = None
 
     def __init__(self, sample: Sample, *, exact_first_stage: bool = False) -> None:

@@ -65,8 +65,8 @@ def of_short_panel(design: LinearDesign, horizon: int) -> list[str]:
         return []
     return [
         f"The units have effects and only about {length:.0f} periods each. That biases the "
-        f"response at horizon {horizon}, and no robust set removes the bias. Use shorter horizons, "
-        "or leave out the effects."
+        f"response at horizon {horizon}, and the calibrated sets allow for that only roughly. Use "
+        "shorter horizons, or leave out the effects."
     ]
 
 

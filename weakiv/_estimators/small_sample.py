@@ -11,6 +11,7 @@ from weakiv._cache import per_object
 from weakiv._covariance.base import Blocks, Covariance, Units
 from weakiv._design.hidden import hidden_shares
 from weakiv._design.linear import LinearDesign
+from weakiv._estimators.overlap import moment_bias
 from weakiv._estimators.system import LinearSystem
 from weakiv._estimators.var import Responses
 from weakiv._moments.calibration import ByCosines, ByDegrees, ByLeverage
@@ -41,7 +42,11 @@ def calibrated_linear(system: LinearSystem) -> LinearProcess:
     rows, variance = _RowScores(system), system.null_meat.floored
     omega = omega + system.fitted.T @ system.fitted / design.df_reduced
     axes = system.center, system.scale
-    process = LinearProcess(system.fitted, variance, *axes, cov.clusters, omega)
+    with_bias = variance
+    if design.horizon:
+        bias = moment_bias(design, design.residual(design.q) @ system.basis)
+        with_bias = variance + np.outer(bias, bias)
+    process = LinearProcess(system.fitted, with_bias, *axes, cov.clusters, omega)
     process.restate(system.from_coefficients)
     if cov.cosines:
         rows_left = 1 - (design.absorbed + design.q) / design.nobs

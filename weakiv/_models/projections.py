@@ -270,10 +270,12 @@ class LPIV(Model):
         others = {name: x for name, x in options.items() if name != "cov_kwds"}
 
         def fit(columns: sample.Sample) -> IVResults:
-            model = IV.__new__(IV)
-            model._adopt(
-                columns.frame, Designs(LinearDesign(columns, exact_first_stage=True))
+            model, design = (
+                IV.__new__(IV),
+                LinearDesign(columns, exact_first_stage=True),
             )
+            design.horizon = target.horizon
+            model._adopt(columns.frame, Designs(design))
             return model.fit(cov_kwds=kwds, **others)
 
         try:

@@ -120,7 +120,10 @@ def _design(record: Record) -> LinearDesign:
         record["counts"],
     )
     design = LinearDesign.restored(sample, *_pick(record, "outcome kept collinear"))
-    design.regressors = record.get("regressors")
+    design.regressors, design.horizon = (
+        record.get("regressors"),
+        record.get("horizon", 0),
+    )
     return design
 
 

@@ -76,11 +76,12 @@ def design(columns: LinearDesign) -> Record:
     """Write the columns [W, Z, X, y], absorbed and weighted, and how to build them anew."""
     sample = columns.sample
     return take(sample, "matrix dropped weights effects") | {
-        # Format 1 has none of these four.
+        # Format 1 has none of these five.
         "categories": getattr(sample, "categories", {}),
         "slopes": {n: tuple(x) for n, x in getattr(sample, "slopes", {}).items()},
         "counts": getattr(sample, "counts", None),
         "regressors": getattr(columns, "regressors", None),
+        "horizon": getattr(columns, "horizon", 0),
         "outcome": columns.outcome,
         "kept": columns.kept,
         "collinear": columns.dropped,
