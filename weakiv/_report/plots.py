@@ -59,7 +59,7 @@ def panels(count: int, *, share: bool) -> tuple["Figure", list["Axes"]]:
 
     columns = 2 if count == 4 else min(count, 3)
     rows = -(-count // columns)
-    size = 3.7 * columns, 3.1 * rows + 0.3
+    size = (6.4, 4.2) if count == 1 else (3.7 * columns, 3.1 * rows + 0.3)
     figure, grid = plt.subplots(
         rows,
         columns,
