@@ -342,9 +342,10 @@ def test_nakamura_and_steinssons_instruments_lie_in_single_clusters(read_data):
     model = quietly(
         IV.from_formula, formula, read_data("nakamura_steinsson2014.csv.gz")
     )
-    with pytest.warns(CovarianceWarning, match="within single clusters") as told:
+    with pytest.warns(CovarianceWarning) as told:
         res = model.fit(cov_type="cluster", cov_kwds={"groups": "state"})
-    assert len(told) == 1  # the standard error is sound
+    lone, many = (str(x.message) for x in told)  # the standard error is sound
+    assert "within single clusters" in lone and "50 instruments" in many
     printed(res.params.iloc[0], "1.42636")
     printed(res.first_stage.f, "4.83")
     summary = " ".join(str(res.summary()).split())

@@ -128,7 +128,9 @@ def test_quantile_regressions_from_a_smaller_problem(monkeypatch, weighted):
 
 
 def test_a_summary_keeps_to_its_budget():
-    text = " ".join(str(fit(simulate(0, n=600, k=130), "HC0").summary()).split())
+    text = " ".join(
+        str(quietly(fit, simulate(0, n=600, k=130), "HC0").summary()).split()
+    )
     assert " AR " in text and "tests=['k', 'clr', 'pi', 'cqlr', 'ecs']" in text
     assert "The calibrated set takes long" in text
 
@@ -157,7 +159,7 @@ def test_the_memory_limit_holds(monkeypatch):
     monkeypatch.setenv("WEAKIV_MEMORY_GB", "0.02")
     tracemalloc.start()
     with pytest.raises(MemoryLimitError, match="parzen"):
-        model.fit(cov_type="HAC", cov_kwds={"kernel": "qs"})
+        model.fit(cov_type="HAC", cov_kwds={"kernel": "qs"}).ar_test()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 0.02e9

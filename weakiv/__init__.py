@@ -32,7 +32,9 @@ from weakiv._results.nonlinear import GMMResults, MinimumDistanceResults
 from weakiv._results.projections import LPIVResults
 from weakiv._results.quantile import QuantileIVResults
 from weakiv._results.reduced_form import ReducedFormResults
+from weakiv._results.regression import LeastSquares
 from weakiv._results.svar import ResponseResults, SVARIVResults
+from weakiv._results.two_step import TwoStep
 
 _restore = _storage.restore  # pickles name it, so it must stay
 _storage.install()
@@ -57,6 +59,7 @@ __all__ = [
     "ImpulseResponses",
     "JackknifeResults",
     "LPIVResults",
+    "LeastSquares",
     "MemoryLimitError",
     "MinimumDistance",
     "MinimumDistanceResults",
@@ -70,6 +73,7 @@ __all__ = [
     "SVARIVResults",
     "SearchWarning",
     "Summary",
+    "TwoStep",
     "UnavailableError",
     "WeakIVWarning",
     "compare",

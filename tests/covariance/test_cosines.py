@@ -33,7 +33,7 @@ def test_errors_and_hotellings_law(gaps):
     data = DATA.drop(gaps).sample(frac=1, random_state=0)
     res = weakiv.IV.from_formula(FORMULA, data, time="t").fit("2sls", *EWC)
     y, x, z = partialled(data, ["w1", "w2"], data.y, data.x, data[["z1", "z2", "z3"]])
-    fitted, t = z @ np.linalg.lstsq(z, x)[0], data.t.to_numpy()
+    fitted, t = z @ np.linalg.lstsq(z, x)[0], data.t.rank().to_numpy() - 1
     se = np.sqrt(variance(fitted * (y - res.params.x * x), t, 15)) / (fitted @ x)
     assert_allclose(
         res.conf_int().loc["x"], res.params.x + stats.t.ppf([0.025, 0.975], 15) * se
@@ -110,3 +110,26 @@ def test_a_calibrated_region_survives_a_pickle():
 def test_bad_options(kwds, message):
     with pytest.raises(ValueError, match=message):
         weakiv.IV.from_formula(FORMULA, DATA).fit("2sls", "HAC", kwds).ar_test()
+
+
+def test_a_long_gap_changes_nothing():
+    data = DATA.assign(t=DATA.t + 1000 * (DATA.t > 235))
+    plain, gapped = (
+        quietly(weakiv.IV.from_formula, FORMULA, x, time="t").fit("2sls", *EWC)
+        for x in (DATA, data)
+    )
+    assert_allclose(gapped.bse, plain.bse)
+
+
+def test_both_joint_wald_tests_use_hotellings_law():
+    res = weakiv.IV.from_formula(FORMULA, DATA, time="t").fit("2sls", *EWC)
+    assert_allclose(
+        res.test("wald", {"x": 0.5, "w1": 0}).pvalue,
+        res.wald_test("x=0.5, w1=0").pvalue,
+    )
+
+
+def test_a_var_refuses_a_short_instrument():
+    z = DATA.z1.where(DATA.t > 150)
+    with pytest.raises(ValueError, match="cover 37%"):
+        weakiv.SVARIV(DATA[["x", "y"]], z, 1).fit(*EWC)

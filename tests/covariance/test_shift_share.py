@@ -171,3 +171,15 @@ def test_autor_dorn_and_hanson(read_data):
     found = [res.params.shock, res.bse.shock, *res.conf_set().hull]
     assert_allclose(found, [-0.7742267, 0.2403730, -1.6903240, -0.3893132], atol=5e-8)
     assert_allclose(res.ar_test().pvalue, 4.218033e-4, atol=5e-11)
+
+
+def test_groups_are_matched_by_label():
+    shuffled, right = (
+        pd.Series(GROUPS).sample(frac=1, random_state=0),
+        fit(groups=GROUPS).bse,
+    )
+    assert_allclose(fit(groups=shuffled.to_dict()).bse, right)
+    numbered = pd.DataFrame(SHARES, columns=range(1, 101))
+    assert_allclose(fit(numbered, groups=shuffled.rename(lambda j: j + 1)).bse, right)
+    with pytest.raises(ValueError, match="another order"):
+        fit(groups=shuffled)

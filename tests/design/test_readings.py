@@ -62,7 +62,7 @@ def test_differences_need_a_wrapper(data):
 def test_a_bar_where_there_are_no_effects(data):
     with pytest.raises(ValueError, match="GMM absorbs no effects"):
         GMM.from_formula("y - a - b * x ~ z1 + z2 | g", data, BOX)
-    with pytest.raises(ValueError, match="no controls or effects"):
+    with pytest.raises(ValueError, match="takes no effects"):
         SVARIV.from_formula("x + y ~ z1 | w1", data, 1)
 
 

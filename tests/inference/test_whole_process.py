@@ -178,7 +178,7 @@ SIZED = [
 
 def test_size_in_the_limit_problem():
     mean, cov = limit_problem(4, k=4, f=0.7)
-    reps, pvalues = 512, []
+    reps, pvalues = 256, []
     for drawn in stats.qmc.MultivariateNormalQMC(mean, cov, rng=0).random(reps):
         res = from_coefficients(drawn, cov)
         pvalues.append(

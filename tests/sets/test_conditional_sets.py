@@ -69,5 +69,5 @@ def test_the_summary_has_six_tests_until_there_are_many_instruments(data):
     six = ["AR", "K", "CLR", "PI", "CQLR", "ECS"]
     assert list(fit(data, "HC1").conf_sets().index) == ["Wald", *six]
     assert fit(data, "HC1").conf_set().test == "PI"
-    many = str(fit(simulate(0, k=41), "HC1").summary())
+    many = str(fit(simulate(0, n=300, k=41), "HC1").summary())
     assert "tests=['pi', 'cqlr', 'ecs']" in " ".join(many.split())

@@ -46,6 +46,7 @@ class Covariance(ABC):
     """How the rows of a sample depend on each other."""
 
     robust: ClassVar[bool] = True  # whether it allows for heteroskedasticity
+    may_be_indefinite: ClassVar[bool] = False
     kind: str  # the user's cov_type
     description: str  # for the summary
     corrected: bool  # whether the small-sample factor applies

@@ -83,6 +83,7 @@ class Clustered(Covariance):
 class TwoWayClustered(Covariance):
     """Any dependence between rows that share either group."""
 
+    may_be_indefinite = True
     coarse: Array  # the grouping with fewer groups
     fine: Array
     cells: Array  # in which the two cross

@@ -29,7 +29,7 @@ class Cosines(Covariance):
     """Dependence that dies out over time, in one series or in the sums of a panel's periods."""
 
     count: int
-    periods: Array  # each row's place in time, which may skip some
+    periods: Array  # each row's place among the periods that have rows
 
     def smoothed(self, scores: Array) -> Array:
         """Return the scores' projection on the cosines, scaled."""

@@ -125,6 +125,16 @@ class Variance:
         return back * shares[bad] @ back.T
 
 
+def lifted(estimate: Array, independent: Array) -> Variance:
+    """Return an estimate whose repair, if it needs one, is nowhere below that for independence."""
+    unit = np.sqrt(np.diag(independent)) + 1e-300
+    inverse = _power(_correlation(independent), -0.5) / unit[:, None]
+    least = np.linalg.eigvalsh(inverse.T @ estimate @ inverse)[0]
+    return Variance(
+        estimate, (1 - least) * independent if least < 1 - NEGATIVE else None
+    )
+
+
 def _correlation(cov: Array) -> Array:
     unit = np.sqrt(np.abs(np.diag(cov))) + 1e-300
     return cov / unit / unit[:, None]

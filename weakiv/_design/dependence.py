@@ -20,6 +20,7 @@ from weakiv._covariance.kernels import (
     lined_up,
 )
 from weakiv._covariance.rows import Heteroskedastic, Homoskedastic
+from weakiv._covariance.spatial import Spatial, on_sphere
 from weakiv._design.calendar import is_dated, read_times
 from weakiv._design.columns import as_codes, as_numbers, compact, cross
 from weakiv._design.frame import Frame, is_polars
@@ -173,12 +174,62 @@ def _shift_share(
     return read_shift_share(options, frame, options[_WEIGHTS])
 
 
+def _spatial(kind: str, corrected: bool, options: Options, frame: Frame) -> Covariance:
+    for key in "lat", "lon", "cutoff":
+        if options.get(key) is None:
+            raise ValueError(
+                f"cov_type='conley' needs {key}: pass cov_kwds={{'lat': 'latitude', 'lon': "
+                "'longitude', 'cutoff': 100}, in degrees and km."
+            )
+    cutoff = _checks.positive("cutoff", options["cutoff"])
+    kernel = _checks.choice(
+        "kernel", options.get("kernel", "bartlett"), ["bartlett", "uniform"]
+    )
+    degrees = np.column_stack(
+        [
+            _degrees(options[x], frame, x, most)
+            for x, most in (("lat", 90), ("lon", 360))
+        ]
+    )
+    distinct, places = np.unique(degrees, axis=0, return_inverse=True)
+    told = f"Conley ({kernel.title()}, {cutoff:g} km)"
+    cov = Spatial(
+        kind,
+        told,
+        corrected,
+        on_sphere(*distinct.T),
+        places.ravel(),
+        cutoff,
+        kernel == "bartlett",
+    )
+    if (areas := cov.areas) < FEW_CLUSTERS:
+        warn(
+            f"With a cutoff of {cutoff:g} km the sample is worth only {areas:.0f} independent "
+            "areas. Conley errors are then too small, and tend to zero as the cutoff grows. "
+            "Lower it.",
+            CovarianceWarning,
+        )
+    return cov
+
+
+def _degrees(column: Any, frame: Frame, argument: str, most: float) -> Array:
+    values = as_numbers(frame.vector(column, argument), argument)
+    if values is None or np.isnan(values).any() or np.abs(values).max() > most:
+        raise ValueError(
+            f"{argument} must be degrees from -{most} to {most} in every row in use. Check that "
+            "lat and lon are not swapped or projected, and leave out rows without them with "
+            "subset=."
+        )
+    return values.astype(float)
+
+
 _IN_TIME = "maxlags", "kernel", "cosines", "use_correction"
 KINDS = {
     **dict.fromkeys(["nonrobust", "HC0", "HC1", "HC2", "HC3"], Kind((), _independent)),
     "cluster": Kind(("groups", "use_correction"), _clustered),
     "HAC": Kind(_IN_TIME, _serial),
     "driscoll-kraay": Kind(("time", *_IN_TIME), _panel),
+    "conley": Kind(("lat", "lon", "cutoff", "kernel", "use_correction"), _spatial),
     "akm": Kind(("shares", "groups"), _shift_share),
 }
 
@@ -275,7 +326,9 @@ def _one_series(frame: Frame) -> Array:
 def _cosines(
     kind: str, name: str, corrected: bool, options: Options, periods: Array
 ) -> Covariance:
-    count, given = len(np.unique(periods)), options.get("cosines")
+    # Over a span with gaps the cosines would not be orthogonal on the rows, so gaps are closed.
+    present, periods = np.unique(periods, return_inverse=True)
+    count, given = len(present), options.get("cosines")
     cosines = (
         default_cosines(count) if given is None else _checks.whole("cosines", given, 1)
     )
@@ -291,6 +344,10 @@ def _cosines(
 def _kernel(options: Options, count: int, periods: int) -> tuple[Array, int, str]:
     """Return the weights for a span of ``periods``, of which ``count`` have rows."""
     kernel, given = _kernel_name(options), options.get("maxlags")
+    if isinstance(given, str) and given == "auto":
+        raise ValueError(
+            "maxlags='auto' is for linear IV and local projections. Pass a number."
+        )
     lags = default_lags(count) if given is None else _checks.whole("maxlags", given)
     if lags >= periods:
         raise ValueError(

@@ -237,6 +237,29 @@ class LinearDesign:
         controls = self.values(self.basis[:, self.w])
         return columns - controls @ (controls.T @ columns)
 
+    def total_squares(self, place: int) -> float:
+        """Return the sum of squares of X's or y's column, about its mean if there is a constant."""
+        weights = (
+            np.ones(self.rows) if self.sample.weights is None else self.sample.weights
+        )
+        column, block = self.kept[place], self.sample.block("endogenous")
+        if column >= block.stop:
+            values = self.outcome
+        elif not self.absorber:
+            values = self.unweighted(self.sample.matrix[:, column])
+        elif self.regressors is not None:
+            values = self.regressors[:, column - block.start]
+        else:
+            raise UnavailableError(
+                "This stored model lacks the regressor before absorbing. Build it again."
+            )
+        constant = np.sqrt(weights)[:, None]
+        if np.linalg.norm(self.partialled(constant)) < _ITERATED * np.linalg.norm(
+            constant
+        ):
+            values = values - weights @ values / weights.sum()
+        return float(weights @ values**2)
+
     def effect_bases(self) -> list[list[tuple[Array, Array]]]:
         """Return each effect's orthonormal columns, in sets: the codes and the entries."""
         every = self.absorber.dummies.values() if self.absorber else ()

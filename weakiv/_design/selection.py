@@ -22,6 +22,9 @@ class Options:
     weights: Any = None
     freq_weights: Any = None
     drop_singletons: bool = True
+    incomplete: Array | None = (
+        None  # rows that lack a regressor or instrument yet to be added
+    )
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,7 @@ def select(
     """Leave out the rows that are incomplete, have no weight or are alone in a level."""
     lost = {f"the effect {name}": x.codes < 0 for name, x in effects.items()}
     lost |= {n: v.gaps for x in effects.values() for n, v in x.variables.items()}
+    gaps = {**gaps, "the regressor or an instrument": options.incomplete}
     used = complete_rows({**gaps, **lost}, frame, options.missing)
     weights = _weights(options.weights, "weights", frame, used)
     counts = _counts(options.freq_weights, frame, used)

@@ -114,20 +114,29 @@ def _clusters(groups: Any, names: pd.Index) -> Array:
         if isinstance(groups, Mapping)
         else as_series(groups, "groups")
     )
-    by_label = isinstance(groups, Mapping | pd.Series) and not isinstance(
-        names, pd.RangeIndex
-    )
-    if by_label and column.index.is_unique and names.isin(column.index).all():
-        column = column.loc[names]
-    elif by_label and not isinstance(column.index, pd.RangeIndex):
-        raise ValueError(
-            "The labels of groups are not the columns of shares. Align them, or pass "
-            ".to_numpy() to match them by position."
-        )
-    if len(column) != len(names):
+    is_numbered = names.equals(pd.RangeIndex(len(names)))  # as an array's columns are
+    if len(column) != len(names) and (
+        is_numbered or not names.isin(column.index).all()
+    ):
         raise ValueError(
             f"groups has {len(column):,} labels, and shares {len(names):,} columns. Under "
             "cov_type='akm' it holds a cluster for each sector, not for each row."
+        )
+    is_labelled = isinstance(groups, Mapping | pd.Series) and not column.index.equals(
+        names
+    )
+    by_position = is_numbered or column.index.equals(pd.RangeIndex(len(column)))
+    if is_labelled and column.index.is_unique and names.isin(column.index).all():
+        if is_numbered and isinstance(groups, pd.Series):
+            raise ValueError(
+                "The index of groups numbers the columns of shares in another order. To match by "
+                "it, pass groups.sort_index(); to match by position, groups.to_numpy()."
+            )
+        column = column.loc[names]
+    elif is_labelled and (isinstance(groups, Mapping) or not by_position):
+        raise ValueError(
+            "The labels of groups are not the columns of shares. Align them, or pass "
+            "its values alone to match them by position."
         )
     codes = as_codes(column, "groups", sort=False)[0]
     if codes.min() < 0:

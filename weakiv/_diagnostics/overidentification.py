@@ -26,14 +26,14 @@ def sargan(system: LinearSystem, beta: Array) -> float:
     """Return Sargan's statistic at these coefficients."""
     design = system.design
     squares = (design.upper @ system.residual(beta)) ** 2
-    return float(_rows_left(system) * squares[design.z].sum() / squares.sum())
+    return float(rows_left(system) * squares[design.z].sum() / squares.sum())
 
 
 def hansen(system: LinearSystem) -> float:
     """Return the minimum of the two-step GMM objective."""
     design, whiten = system.design, efficient_weight(system, two_stage(system))[0]
     upper = r_factor(np.roll(whiten @ system.fitted / system.basis[-1, 0], -1, axis=1))
-    return float(np.sum(upper[design.p :, -1] ** 2) * _rows_left(system) / design.nobs)
+    return float(np.sum(upper[design.p :, -1] ** 2) * rows_left(system) / design.nobs)
 
 
 def crowding(system: LinearSystem) -> list[str]:
@@ -61,7 +61,8 @@ def ignored_effects(system: LinearSystem) -> int:
     return design.absorbed + len(design.dummies) - nested
 
 
-def _rows_left(system: LinearSystem) -> int:
+def rows_left(system: LinearSystem) -> int:
+    """Return n - a."""
     if system.cov.leverage_power or system.cov.by_shocks:
         return system.design.nobs
     used = ignored_effects(system)

@@ -14,11 +14,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from weakiv._covariance.variance import Variance
 from weakiv._design.leverage import BLIND, DIM, Visibility, of_rows
 from weakiv._design.triangle import r_factor
 from weakiv._distributions import effective_f
+from weakiv._distributions.chi_square import chi2_tail
 from weakiv._estimators.system import ROUNDING, LinearSystem
 from weakiv._exceptions import UnavailableError
 from weakiv._moments.process import require_clusters
@@ -49,6 +51,7 @@ class Strength:
     regression: Regression | None = None
     seen: Visibility = field(default_factory=Visibility)
     own_wald: float | None = None  # where the tests use another covariance
+    cosines: bool = False  # whether the covariance is EWC
 
     @classmethod
     def of(cls, system: LinearSystem) -> "Strength":
@@ -64,7 +67,15 @@ class Strength:
             cov = Variance(np.kron(omega, np.eye(design.k)))
         rows = Regression(design.basis[design.z, design.z], errors, design.df_reduced)
         coefs = design.upper[design.z, design.x]
-        return cls(coefs, cov, system.cov.clusters, rows, system.visibility)
+        return cls(
+            coefs,
+            cov,
+            system.cov.clusters,
+            rows,
+            system.visibility,
+            None,
+            bool(system.cov.cosines),
+        )
 
     @classmethod
     def plain(cls, fitted: Array, errors: Array, k: int, df: int) -> "Strength":
@@ -122,6 +133,24 @@ class Strength:
         if self.own_wald is not None:
             return np.array([self.own_wald])
         return self.k * self.robust_f()
+
+    def pvalues(self) -> Array:
+        """Return the tails of ``robust_f``, under an F law if there are rows."""
+        f, k = self.robust_f(), self.k
+        if self.regression is None:
+            return chi2_tail(k * f, k)
+        df = self.regression.df if self.clusters is None else self.clusters - 1
+        if self.cosines:  # Hotelling's law
+            f, df = f * (df - k + 1) / df, df - k + 1
+        return np.asarray(special.fdtrc(k, df, f))
+
+    def shea_r2(self) -> Array:
+        """Return each regressor's partial R-squared, given the other regressors."""
+        total = np.vstack([self.coefs, self._rows.errors[:, -self.p :]])
+        every, fitted = (
+            np.sum(np.linalg.inv(r_factor(x)) ** 2, axis=1) for x in (total, self.coefs)
+        )
+        return np.asarray(every / fitted)
 
     def effective_f(self) -> Array:
         """Return the effective F statistics."""
@@ -260,8 +289,9 @@ def of_shock(var: ExternalVAR, instruments: Array, periods: Any) -> Strength:
     return Strength(
         (z.T @ shock)[:, None],
         Variance(noise @ noise.T * factor),
-        None,
+        var.cov.clusters,
         Regression(np.linalg.inv(upper), r_factor(errors[:, None]), count - 1 - k),
         of_rows(z, leverage, periods, 0, factor),
         float(standard @ standard),
+        bool(var.cov.cosines),
     )

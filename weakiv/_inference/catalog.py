@@ -45,6 +45,8 @@ JACKKNIFE: dict[str, type[JackknifeTest]] = {
     "jackknife_ar": JackknifeAR,
     "jackknife_lm": JackknifeLM,
 }
+# These take the estimates and their errors, and have no options.
+FROM_ESTIMATES = {"wald": "Wald", "tf": "tF"}
 # The tests that summaries and plots show by default, where they exist.
 MAIN = ("ar", "k", "clr", "pi", "cqlr", "ecs")
 
@@ -80,3 +82,8 @@ def make_test(kind: Any, alpha: float, options: Mapping[str, Any]) -> Any:
             f"{_checks.listed(['alpha', *known])}.{mend}"
         )
     return kind(alpha=_checks.level(alpha), **options)
+
+
+def every_name() -> list[str]:
+    """Return the names of all tests."""
+    return [*TESTS, *JACKKNIFE, *FROM_ESTIMATES]

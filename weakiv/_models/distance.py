@@ -56,6 +56,14 @@ class MinimumDistance(Model):
     ----------
     Andrews, I. (2013). Conditional linear combination tests for weakly identified
     models, §2 and §9.
+
+    Examples
+    --------
+    >>> import numpy as np, weakiv
+    >>> estimates = np.array([0.6, 0.3]), 0.01 * np.eye(2)
+    >>> equations, bounds = ["b1 = r", "b2 = r**2"], {"r": (0, 1)}
+    >>> weakiv.MinimumDistance.from_formula(equations, estimates, bounds).fit().conf_set("ar")
+    95% AR set for r: [0.3995, 0.7175]
     """
 
     _outcome = "Minimum distance"

@@ -28,6 +28,7 @@ from weakiv._models.iv import IV
 from weakiv._results.exact import ExactResults
 from weakiv._results.iv import METHODS, IVResults
 from weakiv._results.projections import LPIVResults
+from weakiv._typing import Array
 
 _COVARIANCES = (
     "nonrobust",
@@ -40,6 +41,7 @@ _COVARIANCES = (
     "driscoll-kraay",
 )
 _MOST_STATES = 10
+_SEED = 0x5EED_F00D_1E55  # one that no user's simulated series will share
 
 Named = list[tuple[str, Values]]
 
@@ -88,6 +90,16 @@ class LPIV(Model):
 
     Montiel Olea, J. L. and M. Plagborg-Møller (2021). Local projection inference is simpler and
     more robust than you think. Econometrica 89, 1789-1823.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, weakiv
+    >>> z, u, v = np.random.default_rng(1).normal(size=(3, 200))
+    >>> data = pd.DataFrame({"x": z + u, "y": z + u + v, "z": z, "t": range(200)})
+    >>> res = weakiv.LPIV.from_formula("y ~ [x ~ z]", data, lags=2, time="t").fit()
+    >>> print(res.response(0).conf_set())
+    [0.9525, 1.259]
+    >>> figure = res.irf(4).plot()
     """
 
     def __init__(
@@ -129,7 +141,12 @@ class LPIV(Model):
             "outcomes": zeros if index is None else pd.Series(zeros, index),
         }
         terms = sample.from_arrays(
-            rows, True, Options(weights=weights), unit, time, absorb
+            rows,
+            True,
+            Options(weights=weights, incomplete=_incomplete(sides)),
+            unit,
+            time,
+            absorb,
         )
         kept = terms.blocks["controls"]
         terms = replace(
@@ -189,13 +206,14 @@ class LPIV(Model):
             parts = parse_iv(formula)
             algebra.check(parts.parts, frame)
             blocks = {"controls": parts.controls}
-            terms = sample.from_terms(
-                blocks, frame, env, Options(weights=weights), parts.effects
-            )
             sides = [
                 series.evaluated(expanded(side, whole, env), whole, env)
                 for side in (parts.outcome, parts.endogenous, parts.instruments)
             ]
+            options = Options(
+                weights=weights, incomplete=_incomplete(sides)[frame.positions]
+            )
+            terms = sample.from_terms(blocks, frame, env, options, parts.effects)
         model = cls.__new__(cls)
         model.formula = formula
         model._adopt(whole, _horizons(terms, sides, lags, _state(state, whole, env)))
@@ -284,8 +302,20 @@ class LPIV(Model):
             # Noise in the outcome's place gives the same rows and first stage.
             columns = terms.sample()
             outcome = columns.matrix[:, -1].copy()
-            columns.matrix[:, -1] = np.random.default_rng(0).normal(size=len(outcome))
+            if not np.ptp(outcome):
+                raise ValueError(
+                    f"The outcome {target.outcome!r} never varies in the rows used, so they say "
+                    "nothing of its response. Leave it out, or use more rows."
+                ) from None
+            columns.matrix[:, -1] = np.random.default_rng(_SEED).normal(
+                size=len(outcome)
+            )
             return ExactResults.of(fit(columns), outcome)
+
+
+def _incomplete(sides: list[Named]) -> Array:
+    """Mark the rows that no horizon can use, which need no weight."""
+    return np.any([x.gaps for side in sides[1:] for _, x in side], axis=0)
 
 
 def _horizons(

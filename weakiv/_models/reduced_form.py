@@ -43,6 +43,13 @@ class ReducedFormIV(Model):
     References
     ----------
     Montiel Olea, J. L. Admissible, similar tests: a characterization, §3.
+
+    Examples
+    --------
+    >>> import numpy as np, weakiv
+    >>> res = weakiv.ReducedFormIV([0.3, 0.1], [0.5, 0.4], 0.02 * np.eye(4)).fit()
+    >>> res.conf_set("clr")
+    95% CLR set for beta: [0.02630, 1.162]
     """
 
     _outcome = "Reduced form"

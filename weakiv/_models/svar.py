@@ -22,6 +22,7 @@ from weakiv._results.svar import SVARIVResults
 
 _FILLED = 0.8  # an instrument that spans less of its periods than this may be padded
 _STRETCH = 10  # periods: a shorter span is a single episode
+_WHOLE = 0.9  # of the periods, which the instruments must cover under EWC
 
 
 class SVARIV(Model):
@@ -58,6 +59,15 @@ class SVARIV(Model):
     Montiel Olea, J. L., J. H. Stock and M. W. Watson (2021). Inference in structural
     vector autoregressions identified with an external instrument. Journal of
     Econometrics 225, 74-87.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, weakiv
+    >>> z, u, v = np.random.default_rng(1).normal(size=(3, 200))
+    >>> data = pd.DataFrame({"x": z + u, "y": z + u + v, "z": z, "t": range(200)})
+    >>> res = weakiv.SVARIV(data[["x", "y"]], data["z"], 1).fit()
+    >>> print(res.response("y", 0).conf_set())
+    [0.9655, 1.249]
     """
 
     _outcome = "Impact response"
@@ -178,6 +188,12 @@ class SVARIV(Model):
             raise ValueError(
                 "small_sample=True resamples blocks of periods, and kernel='ewc' has none. Use "
                 "another kernel, or leave it out."
+            )
+        covered = np.mean(~np.isnan(self._data.instruments[self._lags :].sum(axis=1)))
+        if cov.cosines and covered < _WHOLE:
+            raise ValueError(
+                f"The instruments cover {covered:.0%} of the VAR's periods, and kernel='ewc' "
+                "rejects too often unless they cover nearly all. Use another kernel, or HC0."
             )
         res = self._fit(cov, small_sample)
         _warn_of_zeros(self._data)

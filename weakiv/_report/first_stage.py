@@ -9,7 +9,7 @@ import numpy as np
 from weakiv._diagnostics.strength import Strength
 from weakiv._exceptions import UnavailableError
 from weakiv._report import text
-from weakiv._report.table import Row, Table
+from weakiv._report.cells import Row, Table
 
 
 def coefficient_tables(

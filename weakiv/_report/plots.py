@@ -17,6 +17,11 @@ if TYPE_CHECKING:
 Pieces = Sequence[tuple[float, float]]
 
 _ORDER = ("AR", "K", "CLR", "PI", "CQLR", "ECS", "JK", "Jackknife AR", "Jackknife LM")
+SCALED, DISTANCE = (
+    "(beta - beta0) * sqrt(lambda)",
+    "beta - beta0",
+)  # power studies' axes
+_MATHS = {SCALED: r"$(\beta - \beta_0) \sqrt{\lambda}$", DISTANCE: r"$\beta - \beta_0$"}
 _DASHES = (
     "-",
     "--",
@@ -118,9 +123,10 @@ def plot_sets(
             ax.plot(ends, [row, row], linewidth=3, solid_capstyle="butt", **style)
             for end, true in zip(ends, (low, high), strict=True):
                 marker = "|" if end == true else "<" if true < end else ">"
-                if end == true and end in bounds:  # hollow: it may go on, unseen
+                if end == true and end in bounds:  # it may go on, unseen
                     marker = "<>"[bounds.index(end)]
-                face = "white" if end in bounds else None
+                # Solid for a piece that never ends, hollow for one that ends out of sight.
+                face = None if math.isinf(true) else "white"
                 ax.plot(end, row, marker, markersize=9, mew=1.5, mfc=face, **style)
     if estimate is not None:
         ax.axvline(estimate, color="0.3", linestyle=":", linewidth=1, zorder=0)
@@ -142,16 +148,23 @@ def plot_curves(
 ) -> "Figure":
     """Draw a probability for each test, with the level marked."""
     figure, ax = canvas(ax, (6.8, 4))
+    drawn = []
     shades = [color(test) for test in curves]
     for i, (test, (x, y)) in enumerate(curves.items()):
         # Variants of one test, and unknown ones, must not share a colour.
         shade = shades[i] if len(set(shades)) == len(shades) else f"C{i}"
         dashes = _DASHES[i % len(_DASHES)]
-        ax.plot(x, y, color=shade, linestyle=dashes, label=literal(test))
+        drawn += ax.plot(x, y, color=shade, linestyle=dashes, label=literal(test))
     if alpha is not None:
         ax.axhline(alpha, color="black", linewidth=0.8, label=f"level {alpha:g}")
     ax.margins(x=0)
-    ax.set(xlabel=literal(xlabel), ylabel=ylabel, ylim=(0, 1.02))
-    ax.legend(frameon=False, fontsize="small")
+    ax.set(xlabel=_MATHS.get(xlabel, literal(xlabel)), ylabel=ylabel, ylim=(0, 1.02))
+    # Left to itself, a legend skips the labels that start with an underscore.
+    lines = [
+        x for x in ax.lines if x in drawn or not str(x.get_label()).startswith("_")
+    ]
+    legend = ax.legend(lines, [" "] * len(lines), frameon=False, fontsize="small")
+    for entry, line in zip(legend.get_texts(), lines, strict=True):
+        entry.set_text(line.get_label())
     ax.spines[["top", "right"]].set_visible(False)
     return figure

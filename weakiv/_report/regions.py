@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Range = tuple[float, float] | None
+# The room around the bounded regions, as a share of their extent.
+_MARGIN, _BESIDE_UNBOUNDED = 0.1, 0.75
 
 
 @dataclass(frozen=True)
@@ -117,21 +119,19 @@ def _draw(ax: "Axes", picture: Picture, together: bool) -> None:
 
 
 def _window(pictures: Sequence[Picture], j: int) -> tuple[float, float]:
-    """Return a range that shows the regions, or the middle of unbounded ones."""
-    ends: list[float] = []
-    for picture in pictures:
-        axis = picture.axes[j]
-        used = np.concatenate([x.points[x.margins >= 0, j] for x in picture.meshes])
-        if not picture.bounded:
-            ends += [axis[len(axis) // 5], axis[-1 - len(axis) // 5]]
-        elif used.size:
-            ends += [used.min(), used.max()]
+    """Return a range that shows the bounded regions, or without any the middle of the space."""
     axis = pictures[0].axes[j]
-    low, high = (
-        (min(ends), max(ends))
-        if len(set(ends)) > 1
-        else axis[[len(axis) // 5, -1 - len(axis) // 5]]
-    )
-    return max(low - 0.1 * (high - low), axis[0]), min(
-        high + 0.1 * (high - low), axis[-1]
+    used = [
+        x.points[x.margins >= 0, j]
+        for own in pictures
+        if own.bounded
+        for x in own.meshes
+    ]
+    ends = np.concatenate([[], *used])
+    margin = _MARGIN if all(x.bounded for x in pictures) else _BESIDE_UNBOUNDED
+    if len(np.unique(ends)) < 2:
+        ends, margin = axis[[len(axis) // 5, -1 - len(axis) // 5]], _MARGIN
+    return (
+        max(ends.min() - margin * np.ptp(ends), axis[0]),
+        min(ends.max() + margin * np.ptp(ends), axis[-1]),
     )

@@ -7,9 +7,10 @@ import numpy as np
 
 from weakiv._diagnostics.cautions import WEAK
 from weakiv._report import text
-from weakiv._report.table import Row, Table
+from weakiv._report.cells import Row, Table
 from weakiv._typing import Array
 
+CONVENTIONAL = "Estimates, with conventional errors (not robust to weak identification)"
 NUISANCE = {
     "robust": "Each robust set holds however weakly the other parameters are identified.",
     "strong": "Each robust set assumes that the other parameters are well identified.",
@@ -34,7 +35,7 @@ GENERAL = (
 
 
 def estimates_table(
-    names: list[str], figures: Array, alpha: float, use_t: bool
+    names: list[str], figures: Array, alpha: float, use_t: bool, title: str
 ) -> Table:
     """Return each coefficient's estimate, error, ratio, p-value and interval."""
     letter = "t" if use_t else "z"
@@ -45,7 +46,6 @@ def estimates_table(
         + [text.estimate(end, se) for end in ends]
         for name, (b, se, t, p, *ends) in zip(names, figures, strict=True)
     ]
-    title = "Estimates, with conventional errors (not robust to weak identification)"
     return Table(title, header, [rows], "lrrrrrr")
 
 

@@ -1,107 +1,19 @@
-"""Tables as text, HTML and LaTeX.
+"""Tables with their notes, in each format."""
 
-Statsmodels' own tables pass users' names into HTML unescaped, and have no cells
-that differ by format, which sets need.
-"""
-
-import itertools
+import csv
+import io
+import os
+import re
 import textwrap
 from collections.abc import Sequence
-from dataclasses import dataclass
+from pathlib import Path
 
-from weakiv._report.text import Rich
+from weakiv import _checks
+from weakiv._report import latex
+from weakiv._report.cells import Table
+from weakiv._report.text import Rich, without_mathjax
 
-Row = Sequence[str | Rich]
-
-
-@dataclass(frozen=True)
-class Table:
-    """Rows in sections, with a rule between sections."""
-
-    title: str
-    header: Row | None
-    sections: Sequence[Sequence[Row]]
-    align: str  # one of l, c and r for each column
-
-    def cells(self, form: str) -> list[list[list[str]]]:
-        """Return the sections in one format, the header first if there is one."""
-        sections = [[self.header]] if self.header else []
-        sections += [list(section) for section in self.sections if section]
-        return [
-            [[getattr(Rich.of(cell), form) for cell in row] for row in section]
-            for section in sections
-        ]
-
-    def lines(self) -> list[list[str]]:
-        """Return the text lines of each section."""
-        sections = [
-            [line for row in rows for line in _folded(row)]
-            for rows in self.cells("text")
-        ]
-        rows = [row for section in sections for row in section]
-        specs = [
-            {"l": "<", "c": "^", "r": ">"}[side] + str(max(map(len, column)))
-            for side, column in zip(self.align, zip(*rows, strict=True), strict=True)
-        ]
-        return [
-            ["   ".join(map(format, row, specs)).rstrip() for row in section]
-            for section in sections
-        ]
-
-    def html(self) -> str:
-        """Return an HTML table."""
-        sides = [
-            {"l": "left", "c": "center", "r": "right"}[side] for side in self.align
-        ]
-        rule = "1px solid"
-        out = [
-            f'<table style="border-collapse:collapse;border-bottom:{rule};margin:1em 0">'
-        ]
-        if self.title:
-            title = Rich.of(self.title).html
-            out.append(
-                f'<caption style="text-align:left;font-weight:bold">{title}</caption>'
-            )
-        for i, section in enumerate(self.cells("html")):
-            group, tag = ("thead", "th") if self.header and not i else ("tbody", "td")
-            out.append(f'<{group} style="border-top:{rule}">')
-            for row in section:
-                cells = (
-                    f'<{tag} style="text-align:{side};padding:0.1em 0.7em">{cell}</{tag}>'
-                    for side, cell in zip(sides, row, strict=True)
-                )
-                out.append(f"<tr>{''.join(cells)}</tr>")
-            out.append(f"</{group}>")
-        return "\n".join([*out, "</table>"])
-
-    def latex(self) -> str:
-        """Return a booktabs tabular."""
-        sections = [
-            "".join(" & ".join(row) + " \\\\\n" for row in section)
-            for section in self.cells("latex")
-        ]
-        title = f"\\textbf{{{Rich.of(self.title).latex}}}\\par\\smallskip\n"
-        return (
-            (title if self.title else "")
-            + f"\\begin{{tabular}}{{{self.align}}}\n\\toprule\n"
-            + "\\midrule\n".join(sections)
-            + "\\bottomrule\n\\end{tabular}"
-        )
-
-
-def _folded(row: list[str]) -> list[list[str]]:
-    """Continue a set of many pieces on further lines."""
-    columns = []
-    for cell in row:
-        first, *pieces = cell.split(" U ")
-        lines = [first]
-        for piece in pieces:
-            if len(lines[-1]) + len(piece) > 52:
-                lines.append(f"U {piece}")
-            else:
-                lines[-1] += f" U {piece}"
-        columns.append(lines)
-    return [list(line) for line in itertools.zip_longest(*columns, fillvalue="")]
+_NEGATIVE = re.compile(r"-[0-9.]+(e[-+][0-9]+)?\**")
 
 
 class Summary:
@@ -131,17 +43,92 @@ class Summary:
     def as_html(self) -> str:
         """Return HTML."""
         notes = [f"<p><small>{Rich.of(note).html}</small></p>" for note in self._notes]
-        return "\n".join(["<div>", *(t.html() for t in self._tables), *notes, "</div>"])
+        return without_mathjax("\n".join([*(t.html() for t in self._tables), *notes]))
 
-    def as_latex(self) -> str:
-        """Return LaTeX, which needs the ``booktabs`` package."""
-        tables = "\n\\par\\medskip\n".join(table.latex() for table in self._tables)
-        notes = " ".join(Rich.of(note).latex for note in self._notes)
-        small = f"\n\\par\\smallskip\n{{\\footnotesize {notes}\\par}}" if notes else ""
-        return f"\\begin{{center}}\n{tables}{small}\n\\end{{center}}"
+    def as_latex(
+        self,
+        caption: str | None = None,
+        label: str | None = None,
+        *,
+        width: float = 360,
+    ) -> str:
+        r"""Return LaTeX, which needs only the ``booktabs`` package.
+
+        Numbers line up on the decimal point. Greek letters and common signs become maths, so
+        they compile under pdflatex. Other scripts are left as they are, for XeLaTeX.
+
+        Parameters
+        ----------
+        caption : str, optional
+            Plain text. With it the table is a float.
+        label : str, optional
+            The key for ``\ref``. It needs a caption.
+        width : float, default 360
+            The width of the document's text in points. The default is that of an 11 pt article;
+            with margins of an inch it is 469. To fit, the type is made smaller and long cells
+            fold. If that is not enough, the columns go on in a second panel.
+
+        Returns
+        -------
+        str
+        """
+        body = latex.stacked(
+            self._tables, self._notes, _checks.positive("width", width)
+        )
+        if caption is None:
+            if label is not None:
+                raise ValueError(
+                    "label needs a caption, which gives the table its number."
+                )
+            return f"\\begin{{center}}\n{body}\n\\end{{center}}"
+        if not isinstance(caption, str):
+            raise TypeError(f"caption must be text, not {type(caption).__name__}.")
+        head = f"\\caption{{{Rich.of(caption).latex}}}"
+        if label is not None:
+            if not isinstance(label, str) or not re.fullmatch(
+                r"[\w:.+/ -]+", label, re.ASCII
+            ):
+                raise ValueError(
+                    "label must be letters, digits and any of _:.+/-, as in 'tab:main', "
+                    f"not {label!r}."
+                )
+            head += f"\\label{{{label}}}"
+        return f"\\begin{{table}}[htbp]\n{head}\\smallskip\n{body}\n\\end{{table}}"
+
+    def to_csv(self, path: str | os.PathLike[str] | None = None) -> str | None:
+        """Write the cells, as they print, for a spreadsheet.
+
+        Text that starts with ``=``, ``+``, ``-`` or ``@`` gets an apostrophe, so it is not run as
+        a formula. Numbers lose their parentheses, which would make them negative.
+
+        Parameters
+        ----------
+        path : str or path, optional
+            The file, which is written as UTF-8 with the mark that Excel needs.
+
+        Returns
+        -------
+        str or None
+            The text, if there is no path.
+        """
+        rows = [row for table in self._tables for row in [*table.records(), []]]
+        out = io.StringIO()
+        csv.writer(out).writerows(
+            map(_inert, row) for row in [*rows, *([note] for note in self._notes)]
+        )
+        if path is None:
+            return out.getvalue()
+        Path(path).write_text(out.getvalue(), encoding="utf-8-sig", newline="")
+        return None
 
     def __repr__(self) -> str:
         return self.as_text()
 
     def _repr_html_(self) -> str:
         return self.as_html()
+
+
+def _inert(cell: str) -> str:
+    if cell.lstrip().startswith(("=", "+", "-", "@")) and not _NEGATIVE.fullmatch(cell):
+        return f"'{cell}"
+    return cell

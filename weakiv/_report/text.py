@@ -3,6 +3,7 @@
 import html
 import math
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -19,9 +20,59 @@ _LATEX = {
     "]": "{]}",
     "*": "{*}",
     "\n": " ",
+    "\r": " ",
+    '"': "''",
 }
+# What pdflatex has only in maths, by the names that Unicode gives.
+_SIGNS = {
+    "GREATER-THAN OR EQUAL TO": r"\geq",
+    "LESS-THAN OR EQUAL TO": r"\leq",
+    "NOT EQUAL TO": r"\neq",
+    "ALMOST EQUAL TO": r"\approx",
+    "MINUS SIGN": "-",
+    "MULTIPLICATION SIGN": r"\times",
+    "PLUS-MINUS SIGN": r"\pm",
+    "INFINITY": r"\infty",
+    "INCREMENT": r"\Delta",
+    "PARTIAL DIFFERENTIAL": r"\partial",
+    "N-ARY SUMMATION": r"\Sigma",
+    "SQUARE ROOT": r"\surd",
+    "ELEMENT OF": r"\in",
+    "UNION": r"\cup",
+    "PRIME": "'",
+    "MICRO SIGN": r"\mu",
+    "GREEK PHI SYMBOL": r"\phi",
+    "GREEK LUNATE EPSILON SYMBOL": r"\epsilon",
+    "GREEK THETA SYMBOL": r"\vartheta",
+}
+_GREEK = (
+    "alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu nu xi o pi rho varsigma "
+    "sigma tau upsilon varphi chi psi omega A B Gamma Delta E Z H Theta I K Lambda M N Xi O Pi P "
+    "Sigma Sigma T Upsilon Phi X Psi Omega"
+)
+
+
+def _in_maths() -> dict[str, str]:
+    signs = {unicodedata.lookup(name): sign for name, sign in _SIGNS.items()}
+    for code, name in zip(
+        [*range(0x3B1, 0x3CA), *range(0x391, 0x3AA)], _GREEK.split(), strict=True
+    ):
+        signs[chr(code)] = rf"\mathrm{{{name}}}" if len(name) == 1 else f"\\{name}"
+    for char in map(chr, [0x1D62, 0x2C7C, *range(0x2070, 0x209D)]):
+        kind, _, code_of_base = unicodedata.decomposition(char).partition(" ")
+        if code_of_base:
+            base = chr(int(code_of_base, 16))
+            signs[char] = (
+                f"{{}}{'_' if kind == '<sub>' else '^'}{{{signs.get(base, base)}}}"
+            )
+    return {char: rf"\ensuremath{{{sign}}}" for char, sign in signs.items()}
+
+
+_ESCAPES = str.maketrans(_LATEX | _in_maths())
 
 _WIDTH = 48  # characters, beyond which a list of names is cut short
+# Two ends print as one if their gap is under these shares of their size, or of the set's span.
+_ROUNDING, _SLIVER = 1e-11, 1e-7
 
 
 @dataclass(frozen=True)
@@ -37,7 +88,7 @@ class Rich:
         """Escape plain text, and pass rich content through."""
         if isinstance(content, Rich):
             return content
-        latex = content.translate(str.maketrans(_LATEX))
+        latex = unicodedata.normalize("NFC", content).translate(_ESCAPES)
         if content[:1] == "-" and content[1:2].isdigit():
             latex = "$-$" + latex[1:]
         return cls(content, html.escape(content), latex)
@@ -47,6 +98,11 @@ class Rich:
         return Rich(
             self.text + more.text, self.html + more.html, self.latex + more.latex
         )
+
+
+def without_mathjax(markup: str) -> str:
+    """Keep a notebook from reading the text between two dollar signs as maths."""
+    return f'<div class="tex2jax_ignore mathjax_ignore">\n{markup}\n</div>'
 
 
 def number(value: float, digits: int = 4) -> str:
@@ -95,20 +151,16 @@ def levels(effects: Mapping[str, int]) -> str:
     return ", ".join(f"{name} ({count:,})" for name, count in effects.items())
 
 
-def intervals(pieces: Sequence[tuple[float, float]], digits: int = 4) -> Rich:
-    """Write a union of intervals, with more digits where ends would look equal."""
+def intervals(
+    pieces: Sequence[tuple[float, float]], digits: int = 4, decimals: int | None = None
+) -> Rich:
+    """Write a union of intervals, to some significant digits or else to fixed decimals."""
     if not pieces:
         return Rich("empty", "&empty;", r"$\emptyset$")
     ends = [end for piece in pieces for end in piece]
-    written = []
-    for end in ends:
-        shown = digits
-        others = [other for other in ends if other != end]
-        while shown < 17 and any(
-            number(end, shown) == number(x, shown) for x in others
-        ):
-            shown += 1
-        written.append(number(end, shown + 1 if shown > digits else digits))
+    written = [
+        _end(x, ends, digits) if decimals is None else f"{x:.{decimals}f}" for x in ends
+    ]
     parts = [
         f"{'(' if math.isinf(low) else '['}{a}, {b}{')' if math.isinf(high) else ']'}"
         for (low, high), a, b in zip(pieces, written[::2], written[1::2], strict=True)
@@ -116,6 +168,18 @@ def intervals(pieces: Sequence[tuple[float, float]], digits: int = 4) -> Rich:
     text = " U ".join(parts)
     marked = text.replace(" U ", " &cup; ").replace("inf", "&infin;")
     return Rich(text, marked.replace("-", "&minus;"), f"${_math(text)}$")
+
+
+def _end(end: float, ends: Sequence[float], digits: int) -> str:
+    """Write an end, with more digits where it would look equal to another."""
+    finite = [x for x in ends if math.isfinite(x)]
+    span = max(finite, default=0) - min(finite, default=0)
+    least = max(_ROUNDING * abs(end), _SLIVER * min(span, abs(end)))
+    others = [x for x in finite if abs(x - end) > least]
+    shown = digits
+    while any(number(end, shown) == number(x, shown) for x in others):
+        shown += 1
+    return number(end, shown + 1 if shown > digits else digits)
 
 
 def _math(text: str) -> str:

@@ -112,8 +112,10 @@ class ConfidenceSet:
             {self._label: self.intervals}, self.param, self.alpha, self.bounds, ax=ax
         )
 
-    def _rich(self, digits: int = 4) -> text.Rich:
-        ends = text.intervals(self.intervals, _checks.whole("digits", digits, 1))
+    def _rich(self, digits: int = 4, decimals: int | None = None) -> text.Rich:
+        ends = text.intervals(
+            self.intervals, _checks.whole("digits", digits, 1), decimals
+        )
         if self.touches_bounds:
             ends += " (cut off by bounds)"
         return ends + undefined_note(self.n_undefined)
@@ -145,9 +147,8 @@ class ConfidenceSet:
 
     def _repr_html_(self) -> str:
         notes = [text.Rich.of(note).html for note in self.notes]
-        return "<br>".join(
-            [text.Rich.of(self._heading()).html + self.as_html(), *notes]
-        )
+        head = text.Rich.of(self._heading()).html + self.as_html()
+        return text.without_mathjax("<br>".join([head, *notes]))
 
 
 def set_columns(sets: Sequence[ConfidenceSet]) -> dict[str, list[Any]]:

@@ -9,8 +9,8 @@ from scipy import special, stats
 
 from weakiv import _checks
 from weakiv._covariance.variance import Variance
-from weakiv._report.summary import estimates_table
-from weakiv._report.table import Table
+from weakiv._report.cells import Table
+from weakiv._report.summary import CONVENTIONAL, estimates_table
 from weakiv._typing import Array
 
 
@@ -182,7 +182,7 @@ class Conventional:
     def _series(self, values: Array) -> pd.Series:
         return pd.Series(values, self._names, copy=True)
 
-    def _estimates_table(self, alpha: float) -> Table:
+    def _estimates_table(self, alpha: float, title: str = CONVENTIONAL) -> Table:
         figures = [
             self.params,
             self.bse,
@@ -190,4 +190,6 @@ class Conventional:
             self.pvalues,
             self.conf_int(alpha),
         ]
-        return estimates_table(self._names, np.column_stack(figures), alpha, self.use_t)
+        return estimates_table(
+            self._names, np.column_stack(figures), alpha, self.use_t, title
+        )

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from weakiv import _checks
 from weakiv._cache import cached_property
 from weakiv._covariance.variance import Variance
 from weakiv._exceptions import UnavailableError
-from weakiv._inference.catalog import kind_of, make_test
+from weakiv._inference.catalog import FROM_ESTIMATES, kind_of, make_test
 from weakiv._moments.linear import of_estimates
 from weakiv._moments.process import MomentProcess
 from weakiv._results.base import Results
@@ -61,6 +61,9 @@ class ExactResults(Results):
         """Infinite, or 0 for a coefficient of 0."""
         return (self.params / self.bse).fillna(0)
 
+    def _contrast(self, r_matrix: Any) -> NoReturn:
+        raise UnavailableError(f"{_NOTE} Use test().")
+
     @cached_property
     def _problems(self) -> Problems:
         found = _ExactProblems(**vars(self._stand_in._problems))
@@ -97,14 +100,21 @@ class _Point:
         )
 
     def at(self, null: dict[str, float]) -> HypothesisTest:
-        statistic, pvalue = (0.0, 1.0) if null == self.values else (np.inf, 0.0)
+        statistic, pvalue = (
+            (0.0, 1.0)
+            if self.pvalues(np.array([[*null.values()]]), [*null]).item()
+            else (np.inf, 0.0)
+        )
         words = null_in_words(null)
         return HypothesisTest(
             self.label, words, statistic, pvalue, 0.0, self.alpha, 0.0, {}, (_NOTE,)
         )
 
     def pvalues(self, theta: Array, params: list[str]) -> Array:
-        return 1.0 * (theta == [self.values[name] for name in params]).all(axis=1)
+        equal = np.isclose(
+            theta, [self.values[name] for name in params], 10.0 ** (1 - _DIGITS), 0
+        )
+        return np.where(equal.all(axis=1), 1.0, 0.0)
 
     def interval(self) -> ConfidenceSet:
         ((name, value),) = self.values.items()
@@ -130,9 +140,8 @@ class _ExactProblems(Problems):
         for control in set(params) - set(estimates):
             raise UnavailableError(f"{_NOTE} There is no test of {control!r}.")
         label = (
-            "Wald"
-            if name == "wald"
-            else make_test(kind_of(name, options), alpha, options).label
+            FROM_ESTIMATES.get(name)
+            or make_test(kind_of(name, options), alpha, options).label
         )
         return _Point({x: estimates[x] for x in params}, label, _checks.level(alpha))
 

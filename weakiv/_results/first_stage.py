@@ -5,20 +5,24 @@ from collections.abc import Callable
 from typing import Any
 
 import pandas as pd
+from scipy import stats
 
 from weakiv import _checks
 from weakiv._diagnostics.cautions import of_first_stage
 from weakiv._diagnostics.strength import Strength
+from weakiv._distributions import stock_yogo
 from weakiv._exceptions import (
     CovarianceWarning,
     MemoryLimitError,
     UnavailableError,
     warn,
 )
+from weakiv._report.cells import Table
 from weakiv._report.first_stage import coefficient_tables, many_table, strength_table
-from weakiv._report.table import Summary, Table
+from weakiv._report.table import Summary
 from weakiv._typing import Array
 
+_BIASES, _SIZES = (0.05, 0.1, 0.2, 0.3), (0.1, 0.15, 0.2, 0.25)  # as in their tables
 NO_JACKKNIFE = "F-tilde is for linear IV with its rows. Use robust_f."
 
 
@@ -50,6 +54,8 @@ class FirstStage:
     Mikusheva, A. and L. Sun (2022). Inference with many weak instruments. Review of
     Economic Studies 89, 2663-2686.
     """
+
+    _regressions: Callable[[], list[Any]] | None = None  # while the fit is at hand
 
     def __init__(
         self,
@@ -83,6 +89,11 @@ class FirstStage:
         return self._robust(self._strength.robust_f())
 
     @property
+    def pvalue(self) -> Any:
+        """The p-value of :attr:`robust_f`, from F(k, n - q - k), or F(k, G - 1) with G clusters."""
+        return self._robust(self._strength.pvalues())
+
+    @property
     def wald(self) -> Any:
         r"""The Wald statistic of the instruments, which is k times :attr:`robust_f`.
 
@@ -113,6 +124,11 @@ class FirstStage:
     def partial_r2(self) -> Any:
         """The share that the instruments explain of what the controls leave."""
         return self._by_regressor(self._plain.partial_r2())
+
+    @property
+    def shea_r2(self) -> Any:
+        """Shea's (1997) partial R-squared, which also partials out the other regressors."""
+        return self._by_regressor(self._plain.shea_r2())
 
     @property
     def cragg_donald(self) -> float:
@@ -155,6 +171,69 @@ class FirstStage:
         estimator = _checks.choice("estimator", estimator, ["2sls", "liml"])
         return self._strength.critical_value(tau, alpha, estimator)
 
+    def stock_yogo(self, *, alpha: float = 0.05) -> pd.DataFrame:
+        """Return Stock and Yogo's critical values for :attr:`f`. They assume homoskedasticity.
+
+        Under any other covariance, use :meth:`effective_f_critical_value`. These are computed, and
+        the printed ones were simulated, so they differ by up to 0.3: 16.57 here is their 16.38.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The level of the test that the instruments are weak.
+
+        Returns
+        -------
+        DataFrame
+            ``critical_value`` and ``pvalue``, for each tolerated ``bias`` of 2SLS relative to OLS,
+            given two instruments or more, and each tolerated ``size`` of its 5% Wald test.
+
+        References
+        ----------
+        Stock, J. H. and M. Yogo (2005). Testing for weak instruments in linear IV regression. In
+        Identification and Inference for Econometric Models, 80-108.
+        """
+        if len(self._regressors) > 1:
+            raise UnavailableError(
+                "Stock and Yogo's values have a formula for one endogenous regressor only. Compare "
+                "cragg_donald with their tables, or use a robust set, which needs no pretest."
+            )
+        k, alpha = self._plain.k, _checks.level(alpha)
+        bounds = {("bias", x): stock_yogo.for_bias(k, x) for x in _BIASES if k > 1}
+        bounds |= {("size", x): stock_yogo.for_size(k, x) for x in _SIZES}
+        law = stats.ncx2(k, list(bounds.values()))
+        index = pd.MultiIndex.from_tuples(bounds, names=["criterion", "tolerated"])
+        table = pd.DataFrame(
+            {"critical_value": law.isf(alpha) / k, "pvalue": law.sf(k * self.f)}, index
+        )
+        return table.rename_axis(columns="assuming homoskedasticity")
+
+    def regression(self, regressor: str | None = None) -> Any:
+        """Return one first stage in full, with the controls' coefficients.
+
+        Parameters
+        ----------
+        regressor : str, optional
+            The endogenous regressor, if there are several.
+
+        Returns
+        -------
+        LeastSquares
+        """
+        if self._regressions is None:
+            raise UnavailableError(
+                "This first stage lacks the controls' coefficients, as it was stored alone or is "
+                "not from linear IV. Take first_stage from an IV result."
+            )
+        if regressor is None and len(self._regressors) == 1:
+            regressor = self._regressors[0]
+        if regressor not in self._regressors:
+            raise ValueError(
+                f"There is a first stage for each of {_checks.listed(self._regressors)}. Name one, "
+                f"as in first_stage.regression({self._regressors[0]!r})."
+            )
+        return self._regressions()[self._regressors.index(regressor)]
+
     def summary(self) -> Summary:
         """Return the coefficients and the measures of strength as tables.
 
@@ -188,8 +267,8 @@ class FirstStage:
     def _robust(self, values: Array) -> Any:
         if self._strength.repaired:
             warn(
-                "The first stage's two-way clustered covariance is not positive definite. "
-                "Where its variance is negative, the sum of the one-way variances is used.",
+                "The first stage's covariance is not positive definite, as two-way clustered and "
+                "spatial ones need not be. Where its variance is negative, it is repaired.",
                 CovarianceWarning,
             )
         return self._by_regressor(values)
@@ -210,6 +289,7 @@ class SparseFirstStage(FirstStage):
     def __init__(self, res: Any, plain: Strength) -> None:
         self._res, self._regressors, self._plain = res, res._tested, plain
         self._f_tilde = lambda: res._jackknife.f_tilde()
+        self._regressions = lambda: res._full_first_stage._regressions()
 
     @property
     def _strength(self) -> Strength:  # type: ignore[override]

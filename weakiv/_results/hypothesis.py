@@ -1,11 +1,14 @@
 """The result of one test."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
+from weakiv import _checks
+from weakiv._distributions.chi_square import chi2_quantile, chi2_tail
 from weakiv._report import text
-from weakiv._report.table import Summary, Table
+from weakiv._report.cells import Table
+from weakiv._report.table import Summary
 
 
 class _Frozen(dict[str, Any]):
@@ -99,4 +102,25 @@ def null_in_words(null: Mapping[str, float], alternative: str = "two-sided") -> 
         words
         if alternative == "two-sided"
         else f"{words}, against {alternative} values"
+    )
+
+
+def chi_square_test(
+    name: str, null: str, statistic: float, df: int, alpha: float, notes: Sequence[str]
+) -> HypothesisTest:
+    """Return the result of a test whose statistic is chi-square."""
+    pvalue, critical = (
+        float(chi2_tail(statistic, df)),
+        chi2_quantile(_checks.level(alpha), df),
+    )
+    return HypothesisTest(
+        name,
+        null,
+        float(statistic),
+        pvalue,
+        critical,
+        alpha,
+        0.0,
+        {"df": df},
+        tuple(notes),
     )

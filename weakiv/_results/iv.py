@@ -1,5 +1,6 @@
 """Results of linear IV."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from weakiv._cache import cached_property
@@ -14,13 +15,17 @@ from weakiv._estimators.system import LinearSystem
 from weakiv._moments.linear import LinearProcess
 from weakiv._moments.resampling import SignFlips
 from weakiv._report import text
-from weakiv._report.table import Table
+from weakiv._report.cells import Table
+from weakiv._results import specification
 from weakiv._results.columns import ColumnResults
 from weakiv._results.first_stage import FirstStage, SparseFirstStage
 from weakiv._results.jackknife_problem import Many
 from weakiv._results.power_curves import power_curves
 from weakiv._results.problems import VERY_MANY
+from weakiv._results.regression import LeastSquares
 from weakiv._results.rows import Rows
+from weakiv._results.tf import TFProblem
+from weakiv._results.two_step import two_step
 
 METHODS = {
     "2sls": "2SLS",
@@ -37,6 +42,9 @@ class IVResults(ColumnResults):
 
     _title = "Linear IV"
     power_curves = power_curves
+    two_step = two_step
+    underidentification_test = specification.underidentification_test
+    endogeneity_test = specification.endogeneity_test
 
     def __init__(
         self,
@@ -83,6 +91,31 @@ class IVResults(ColumnResults):
         return dict(self._design.absorber.levels) if self._design.absorber else {}
 
     @property
+    def ssr(self) -> float:
+        """The weighted sum of the squared structural residuals."""
+        resid, weights = self.resid.to_numpy(), self._design.sample.weights
+        return float(resid @ (resid if weights is None else resid * weights))
+
+    @property
+    def rsquared(self) -> float:
+        """One less :attr:`ssr` over the outcome's variation, any absorbed effects included.
+
+        The variation is about the mean if the controls span a constant. In IV this can be negative,
+        and says nothing of the model's validity.
+        """
+        return 1 - self.ssr / self._design.total_squares(-1)
+
+    @property
+    def ols(self) -> LeastSquares:
+        """The same equation by least squares, on the same rows and with the same covariance."""
+        return LeastSquares(self, "OLS", -1)
+
+    @property
+    def reduced_form(self) -> LeastSquares:
+        """The regression of the outcome on the instruments and the controls."""
+        return LeastSquares(self, "Reduced form", -1)
+
+    @property
     def effective_sectors(self) -> float | None:
         r"""Under ``cov_type="akm"``, the effective number of sectors, and otherwise None.
 
@@ -113,12 +146,14 @@ class IVResults(ColumnResults):
     @cached_property
     def _full_first_stage(self) -> FirstStage:
         design, strength = self._full.design, Strength.of(self._full)
-        return FirstStage(
+        first = FirstStage(
             self._tested,
             design.names[design.z],
             strength,
             lambda: self._jackknife.f_tilde(),
         )
+        first._regressions = self._first_stages
+        return first
 
     @cached_property
     def _first_stage(self) -> FirstStage:
@@ -133,6 +168,15 @@ class IVResults(ColumnResults):
     def _jackknife(self) -> Jackknife:
         columns = self._model._columns
         return Jackknife(columns.sparse, self._system.cov, columns.counts)
+
+    def _tf(
+        self, params: list[str], alpha: float, options: Mapping[str, Any]
+    ) -> TFProblem:
+        return TFProblem.of(self, params, alpha, options)
+
+    def _first_stages(self) -> list[LeastSquares]:
+        count = len(self._tested)
+        return [LeastSquares(self, "First stage", j - count - 1) for j in range(count)]
 
     @property
     def _many(self) -> Many:

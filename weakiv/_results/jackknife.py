@@ -14,11 +14,12 @@ from weakiv._estimators.jackknife import Jackknife
 from weakiv._exceptions import UnavailableError
 from weakiv._moments.process import MomentProcess
 from weakiv._report import text
-from weakiv._report.table import Table
+from weakiv._report.cells import Table
 from weakiv._results.base import Results
 from weakiv._results.first_stage import FirstStage, SparseFirstStage
 from weakiv._results.iv import IVResults
 from weakiv._results.jackknife_problem import Many
+from weakiv._results.regression import LeastSquares
 from weakiv._results.rows import Rows
 
 JACKKNIFE_METHODS = {"ujive": "UJIVE", "jive": "JIVE"}
@@ -88,6 +89,11 @@ class JackknifeResults(Results):
     def first_stage(self) -> FirstStage:
         """The first stage's measures of strength."""
         return self._first_stage
+
+    @property
+    def ols(self) -> LeastSquares:
+        """The same equation by least squares, on all the model's rows."""
+        return self._ordinary.ols
 
     @property
     def resid(self) -> pd.Series:

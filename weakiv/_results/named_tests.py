@@ -62,6 +62,13 @@ def ar_test(
     ----------
     Andrews, I. (2013). Conditional linear combination tests for weakly
     identified models, §3.1.
+
+    Examples
+    --------
+    >>> import numpy as np, weakiv
+    >>> res = weakiv.ReducedFormIV([0.3, 0.1], [0.5, 0.4], 0.02 * np.eye(4)).fit()
+    >>> print(f"{res.ar_test(0).pvalue:.3f}")
+    0.082
     """
     given = {"use_f": use_f or None, "draws": draws, "rng": rng}
     options = {name: value for name, value in given.items() if value is not None}
@@ -106,6 +113,13 @@ def k_test(
     ----------
     Andrews, I. (2013). Conditional linear combination tests for weakly
     identified models, §3.2.
+
+    Examples
+    --------
+    >>> import numpy as np, weakiv
+    >>> res = weakiv.ReducedFormIV([0.3, 0.1], [0.5, 0.4], 0.02 * np.eye(4)).fit()
+    >>> print(f"{res.k_test(0).pvalue:.3f}")
+    0.036
     """
     return self.test("k", null, alpha=alpha, nuisance=nuisance, alternative=alternative)
 
@@ -177,6 +191,13 @@ def clr_test(
     ----------
     Andrews, I. (2013). Conditional linear combination tests for weakly
     identified models, §3.3.
+
+    Examples
+    --------
+    >>> import numpy as np, weakiv
+    >>> res = weakiv.ReducedFormIV([0.3, 0.1], [0.5, 0.4], 0.02 * np.eye(4)).fit()
+    >>> print(f"{res.clr_test(0).pvalue:.3f}")
+    0.038
     """
     return self.test(
         "clr", null, alpha=alpha, nuisance=nuisance, alternative=alternative

@@ -53,6 +53,12 @@ def plot_conf_sets(
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import numpy as np, weakiv
+    >>> res = weakiv.ReducedFormIV([0.3, 0.1], [0.5, 0.4], 0.02 * np.eye(4)).fit()
+    >>> figure = res.plot_conf_sets(["wald", "ar", "clr"])
     """
     names = self._problems.read_params(params)
     limits = (_range("xlim", xlim), _range("ylim", ylim))
@@ -111,6 +117,12 @@ def plot_pvalues(
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import numpy as np, weakiv
+    >>> res = weakiv.ReducedFormIV([0.3, 0.1], [0.5, 0.4], 0.02 * np.eye(4)).fit()
+    >>> figure = res.plot_pvalues(["ar", "clr"])
     """
     names = self._problems.read_params(params)
     if len(names) > 1:

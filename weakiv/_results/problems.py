@@ -13,9 +13,10 @@ from weakiv._exceptions import SearchWarning, UnavailableError, WeakIVWarning, w
 from weakiv._inference.base import SIDES, Test
 from weakiv._inference.bootstrap import BootstrapAR, BootstrapOptions
 from weakiv._inference.catalog import (
+    FROM_ESTIMATES,
     JACKKNIFE,
     MAIN,
-    TESTS,
+    every_name,
     kind_of,
     make_test,
     option_names,
@@ -156,6 +157,7 @@ class Problems:
     sign_flips: Callable[[list[str], int, int], SignFlips] | None
     moments: Callable[[], list[str]]  # their names
     many: Many | None  # for linear IV with its rows
+    tf: Callable[[list[str], float, Mapping[str, Any]], Any] | None  # poses that test
     _views: dict[Any, Concentrated] = field(default_factory=dict)
 
     @property
@@ -166,7 +168,7 @@ class Problems:
     def test_name(self, name: str | None) -> str:
         """Return a test's name as the catalogue spells it, or the default test's."""
         if name is not None:
-            return _checks.choice("test", name, [*TESTS, *JACKKNIFE, "wald"])
+            return _checks.choice("test", name, every_name())
         if self.many and self.many.is_default:
             return "jackknife_lm"
         process = self.space(self.tested)[0]
@@ -187,6 +189,12 @@ class Problems:
         """Return the problem of testing these parameters."""
         name = self.test_name(name)
         strong = _checks.choice("nuisance", nuisance, ["robust", "strong"]) == "strong"
+        if name == "tf":
+            if self.tf is None:
+                raise UnavailableError(
+                    "The tF test is for 2SLS on a model's rows. Use the AR test."
+                )
+            return self.tf(params, alpha, options)
         if name in JACKKNIFE:
             return pose_jackknife(
                 self.many, make_test(JACKKNIFE[name], alpha, options), params
@@ -212,6 +220,8 @@ class Problems:
                     f"The Wald test has no option {_checks.listed(options)}."
                 )
             own = cov.block(at).repaired
+            if df and parent.cosines:  # Hotelling's law
+                own, df = own * df / (df - len(at) + 1), df - len(at) + 1
             test: Any = Wald(
                 alpha=_checks.level(alpha), estimates=estimates[at], cov=own, df=df
             )
@@ -274,7 +284,10 @@ class Problems:
         if not names:
             raise ValueError("tests is empty. Name at least one test.")
         takes = {
-            n: [*_SHARED, *(option_names(kind_of(n, options)) if n != "wald" else [])]
+            n: [
+                *_SHARED,
+                *(option_names(kind_of(n, options)) if n not in FROM_ESTIMATES else []),
+            ]
             for n in names
         }
         for option in options.keys() - {o for own in takes.values() for o in own}:

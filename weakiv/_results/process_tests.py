@@ -56,6 +56,13 @@ def pi_test(
     ----------
     Andrews, I. (2013). Conditional linear combination tests for weakly
     identified models, §6 and Appendix D.
+
+    Examples
+    --------
+    >>> import numpy as np, weakiv
+    >>> res = weakiv.ReducedFormIV([0.3, 0.1], [0.5, 0.4], 0.02 * np.eye(4)).fit()
+    >>> print(f"{res.pi_test(0).pvalue:.3f}")
+    0.038
     """
     return self.test(
         "pi",
@@ -155,6 +162,13 @@ def cqlr_test(
     ----------
     Andrews, I. and A. Mikusheva (2016). Conditional inference with a functional
     nuisance parameter. Econometrica 84, 1571-1612, §3-4.
+
+    Examples
+    --------
+    >>> import numpy as np, weakiv
+    >>> res = weakiv.ReducedFormIV([0.3, 0.1], [0.5, 0.4], 0.02 * np.eye(4)).fit()
+    >>> print(f"{res.cqlr_test(0).pvalue:.3f}")
+    0.038
     """
     return self.test(
         "cqlr",
@@ -296,6 +310,13 @@ def ecs_test(
     ----------
     Montiel Olea, J. L. Efficient conditionally similar-on-the-boundary tests,
     Results 2, 2*, 3 and 4.
+
+    Examples
+    --------
+    >>> import numpy as np, weakiv
+    >>> res = weakiv.ReducedFormIV([0.3, 0.1], [0.5, 0.4], 0.02 * np.eye(4)).fit()
+    >>> print(f"{res.ecs_test(0).pvalue:.3f}")
+    0.039
     """
     options: dict[str, Any] = {
         "prior_scale": prior_scale,

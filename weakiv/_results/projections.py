@@ -12,9 +12,11 @@ from weakiv._design.horizons import Horizons, Target
 from weakiv._diagnostics import horizons as diagnostics
 from weakiv._exceptions import CovarianceWarning, UnavailableError, warn
 from weakiv._report import text
+from weakiv._report.cells import Table
 from weakiv._report.summary import explain, horizons_table
-from weakiv._report.table import Summary, Table
+from weakiv._report.table import Summary
 from weakiv._results.confidence_set import ConfidenceSet
+from weakiv._results.exact import ExactResults
 from weakiv._results.impulse import (
     Cumulative,
     ImpulseResponses,
@@ -25,6 +27,7 @@ from weakiv._results.iv import METHODS
 from weakiv._work import run, shows_progress, working
 
 _TOP = "Top 2, 5: the share of the instruments' variation that so many periods carry."
+_EXACT = "Where the error is 0, the regressor and the controls reproduce the outcome."
 _CARRIED = 0.5  # of the instruments' variation, in the largest five periods
 
 
@@ -222,6 +225,8 @@ class LPIVResults:
         notes = explain(found._sets, lambda _: _why_unbounded(frame))
         notes += [x for res in found._fits for x in res._troubles]
         notes += self._cautions() + self._of_last(found._fits[-1], horizon)
+        if any(isinstance(res, ExactResults) for res in found._fits):
+            notes.append(_EXACT)
         notes.append(_TOP)
         head = Table("Local projections", None, [facts], "ll")
         return Summary([head, *tables], list(dict.fromkeys(notes)))
@@ -297,6 +302,14 @@ class LPIVResults:
         options: dict[str, Any],
     ) -> ImpulseResponses:
         model, count = self._horizons, _checks.whole("horizon", horizon) + 1
+        for name in options.keys() & {"state", "outcome"}:
+            raise TypeError(
+                f"A table has every {name}. For one, pass {name}= to response() or multiplier()."
+            )
+        if "shock" in options:
+            raise TypeError(
+                "A multiplier does not depend on the shock's size. Remove shock."
+            )
         states: dict[Any, str] = dict(enumerate(model.states))
         states = states or {None: ""}
         curves = {

@@ -6,7 +6,7 @@ from weakiv._diagnostics import cautions
 from weakiv._estimators.linear import from_coefficients
 from weakiv._moments.linear import LinearProcess
 from weakiv._report import text
-from weakiv._report.table import Table
+from weakiv._report.cells import Table
 from weakiv._results.base import Results
 from weakiv._results.first_stage import FirstStage
 from weakiv._results.power_curves import power_curves

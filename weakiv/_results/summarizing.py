@@ -7,8 +7,9 @@ import numpy as np
 
 from weakiv._exceptions import MemoryLimitError, UnavailableError
 from weakiv._inference.catalog import JACKKNIFE
+from weakiv._report.cells import Table
 from weakiv._report.summary import NUISANCE, explain, sets_table
-from weakiv._report.table import Summary, Table
+from weakiv._report.table import Summary
 from weakiv._results.confidence_set import ConfidenceSet
 from weakiv._results.hypothesis import null_in_words
 from weakiv._results.named_tests import Null
@@ -18,7 +19,7 @@ from weakiv._work import shows_progress
 _LEFT_OUT = "The calibrated set takes long for this model, so it is not shown here."
 # These allow for the sample in their own way, or not at all.
 _NEVER_CALIBRATED, _OWN_CALIBRATION = (
-    ("wald", "ecs_sphere", *JACKKNIFE),
+    ("wald", "tf", "ecs_sphere", *JACKKNIFE),
     ("bootstrap", "use_f"),
 )
 
@@ -53,6 +54,12 @@ def summary(
     -------
     Summary
         It prints as text, and has ``as_text``, ``as_html`` and ``as_latex``.
+
+    Examples
+    --------
+    >>> import numpy as np, weakiv
+    >>> res = weakiv.ReducedFormIV([0.3, 0.1], [0.5, 0.4], 0.02 * np.eye(4)).fit()
+    >>> latex = res.summary(tests=["ar", "clr"], null=1).as_latex("Robust inference")
     """
     values = {} if null is None else self._problems.read_null(null)
     names = list(dict.fromkeys([*self._problems.read_params(params), *values]))

@@ -20,8 +20,9 @@ from weakiv._inference.catalog import TESTS
 from weakiv._moments.process import MomentProcess
 from weakiv._moments.responses import ExternalVAR, ResponseProcess
 from weakiv._report import text
+from weakiv._report.cells import Table
 from weakiv._report.summary import explain, responses_table
-from weakiv._report.table import Summary, Table
+from weakiv._report.table import Summary
 from weakiv._results.confidence_set import ConfidenceSet
 from weakiv._results.conventional import Conventional
 from weakiv._results.first_stage import FirstStage

@@ -13,6 +13,7 @@ from weakiv._covariance.cosines import Cosines
 from weakiv._covariance.kernels import Autocorrelated, Dated, DriscollKraay
 from weakiv._covariance.rows import Heteroskedastic, Homoskedastic, Repeated
 from weakiv._covariance.shift_share import ShiftShare
+from weakiv._covariance.spatial import Spatial
 from weakiv._covariance.variance import Variance
 from weakiv._design.absorb import Slopes
 from weakiv._design.bounds import Space
@@ -56,7 +57,8 @@ from weakiv._moments.resampling import SignFlips
 from weakiv._moments.responses import ResponseProcess
 from weakiv._moments.rows import SampleProcess
 from weakiv._moments.two_way import linear_process
-from weakiv._report.table import Summary, Table
+from weakiv._report.cells import Table
+from weakiv._report.table import Summary
 from weakiv._report.text import Rich
 from weakiv._results.compare import Comparison
 from weakiv._results.confidence_region import ConfidenceRegion
@@ -70,8 +72,10 @@ from weakiv._results.jackknife import JackknifeResults
 from weakiv._results.nonlinear import GMMResults, MinimumDistanceResults
 from weakiv._results.projections import LPIVResults
 from weakiv._results.quantile import QuantileIVResults
+from weakiv._results.regression import LeastSquares
 from weakiv._results.rows import Rows
 from weakiv._results.svar import ResponseResults
+from weakiv._results.two_step import TwoStep
 from weakiv._search.concentrated import Concentrated
 from weakiv._sets.lattice import Lattice
 from weakiv._sets.quadric import region_of
@@ -130,6 +134,8 @@ def _design(record: Record) -> LinearDesign:
 def _covariance(record: Record) -> Covariance:
     if "periods" in record:
         return Cosines(**record)
+    if "points" in record:
+        return Spatial(**record)
     if "shares" in record:
         *entries, shape = _pick(record["shares"], "data indices indptr shape")
         parts: Record = {"shares": sparse.csr_array(tuple(entries), shape)}
@@ -296,6 +302,7 @@ def _first_stage(record: Record) -> FirstStage:
         record["regression"] and Regression(**record["regression"]),
         Visibility(**record["seen"]),
         record["own_wald"],
+        record.get("cosines", False),
     )
     f_tilde = record.get(
         "f_tilde", "This first stage was stored without F-tilde. Fit again."
@@ -404,6 +411,8 @@ def _summary(kind: type[Summary], record: Record) -> Summary:
         )
         for table in record["tables"]
     ]
+    if "levels" in record:
+        return Comparison(tables, record["notes"], record["levels"])
     return kind(tables, record["notes"])
 
 
@@ -442,6 +451,8 @@ READERS: dict[str, Callable[[Record], Any]] = {
     "Summary": functools.partial(_summary, Summary),
     "Comparison": functools.partial(_summary, Comparison),
     "ImpulseResponses": functools.partial(_fields, ImpulseResponses),
+    "LeastSquares": lambda record: LeastSquares(*_pick(record, "res kind outcome")),
+    "TwoStep": functools.partial(_fields, TwoStep),
     "ConfidenceSet": functools.partial(_fields, ConfidenceSet),
     "HypothesisTest": functools.partial(_fields, HypothesisTest),
     "ProcessDraws": functools.partial(_fields, ProcessDraws),

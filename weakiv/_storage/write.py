@@ -40,7 +40,9 @@ from weakiv._results.nonlinear import GMMResults, MinimumDistanceResults
 from weakiv._results.projections import LPIVResults
 from weakiv._results.quantile import QuantileIVResults
 from weakiv._results.reduced_form import ReducedFormResults
+from weakiv._results.regression import LeastSquares
 from weakiv._results.svar import ResponseResults, SVARIVResults
+from weakiv._results.two_step import TwoStep
 from weakiv._search.concentrated import Concentrated
 from weakiv._storage import calibration, terms
 
@@ -55,6 +57,7 @@ _COVARIANCES = [
     "cluster",
     "HAC",
     "driscoll-kraay",
+    "conley",
     "akm",
 ]
 LATTICE = "axes margins undefined"
@@ -106,6 +109,8 @@ def covariance(cov: Covariance) -> Record:
     head = take(cov, "kind description corrected")
     if cov.cosines:
         return head | take(cov, "count periods")
+    if cov.kind == "conley":
+        return head | take(cov, "points places cutoff tapers")
     if cov.by_shocks:
         shares = take(cov.by_shocks.shares, "data indices indptr shape")
         return head | take(cov, "root_weights sectors") | {"shares": shares}
@@ -261,6 +266,7 @@ def _first_stage(first: FirstStage) -> Record:
             "regression": strength.regression
             and take(strength.regression, "back errors df"),
             "f_tilde": f_tilde,
+            "cosines": strength.cosines,
             "seen": take(strength.seen, "least mean cause"),
         }
     )
@@ -358,7 +364,8 @@ def summary(found: Any) -> Record:
         }
         for table in found._tables
     ]
-    return {"tables": tables, "notes": found._notes}
+    record = {"tables": tables, "notes": found._notes}
+    return record | (take(found, "_levels") if hasattr(found, "_levels") else {})
 
 
 def responses(found: Any) -> Record:
@@ -407,6 +414,8 @@ WRITERS: dict[type, Callable[[Any], Record]] = {
     Summary: summary,
     Comparison: summary,
     ImpulseResponses: responses,
+    LeastSquares: lambda found: take(found, "_res _kind _outcome"),
+    TwoStep: _fields,
     ConfidenceSet: _fields,
     HypothesisTest: _fields,
     ProcessDraws: _fields,

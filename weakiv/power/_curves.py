@@ -14,12 +14,13 @@ from weakiv._inference.wap import POIS, WAP
 from weakiv._moments.kronecker import KroneckerProcess
 from weakiv._moments.linear import LinearProcess
 from weakiv._numerics.linalg import whitener
+from weakiv._report.plots import DISTANCE, SCALED
 from weakiv._typing import Array
 from weakiv._work import run, working
 from weakiv.power._limit import Limit, rule
 from weakiv.power._specs import Specs, read_specs
+from weakiv.power._tables import with_level
 
-_SCALED = "(beta - beta0) * sqrt(lambda)"
 _ENVELOPES = (
     "two-sided",
     "one-sided",
@@ -89,7 +90,7 @@ def iv_power(
             limit,
             scaled / np.sqrt(concentration),
             alpha,
-            pd.Index(scaled, name=_SCALED),
+            pd.Index(scaled, name=SCALED),
         )
 
 
@@ -150,7 +151,7 @@ def limit_power(
     )
     limit = _limit(LinearProcess(np.column_stack([0 * pi, pi]), matrix), reps, rng)
     with working(n_jobs, progress):
-        return _curves(tests, limit, betas, alpha, pd.Index(betas, name="beta - beta0"))
+        return _curves(tests, limit, betas, alpha, pd.Index(betas, name=DISTANCE))
 
 
 def envelope(
@@ -203,9 +204,8 @@ def envelope(
 
     with working(n_jobs, progress):
         found = run(power, (scaled / np.sqrt(concentration)).tolist())
-    series = pd.Series(found, pd.Index(scaled, name=_SCALED), name=f"{kind} envelope")
-    series.attrs["alpha"] = alpha
-    return series
+    series = pd.Series(found, pd.Index(scaled, name=SCALED), name=f"{kind} envelope")
+    return with_level(series, alpha)
 
 
 def _optimal(kind: str, beta: float, concentration: float, alpha: float) -> Test:
@@ -258,5 +258,4 @@ def _curves(
         for name, own in specs.values()
     ]
     table = pd.DataFrame(limit.power(chosen, betas), index, list(specs))
-    table.attrs["alpha"] = alpha
-    return table
+    return with_level(table, alpha)

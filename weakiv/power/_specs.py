@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 from weakiv import _checks
-from weakiv._inference.catalog import JACKKNIFE, TESTS, kind_of
+from weakiv._inference.catalog import FROM_ESTIMATES, TESTS, every_name, kind_of
 
 Spec: TypeAlias = str | tuple[str, Mapping[str, Any]]
 Specs: TypeAlias = str | Sequence[Spec] | Mapping[str, Spec]
@@ -31,10 +31,8 @@ def read_specs(
             raise TypeError(
                 f"A test must be a name or a pair (name, options), not {spec!r}."
             )
-        name = _checks.choice(
-            "test", parts[0], [*TESTS, *JACKKNIFE, "wald"] if wald else TESTS
-        )
-        label = label or ("Wald" if name == "wald" else kind_of(name, parts[1]).label)
+        name = _checks.choice("test", parts[0], every_name() if wald else TESTS)
+        label = label or FROM_ESTIMATES.get(name) or kind_of(name, parts[1]).label
         if label in found:
             raise ValueError(
                 f"tests has {label} twice. Pass a dict, whose keys label the columns."

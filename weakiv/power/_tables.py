@@ -1,7 +1,7 @@
 """Tables and plots of power curves."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -10,6 +10,23 @@ from weakiv._report import plots
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+
+class _AxisName(str):
+    """An index's name that holds the study's level. It outlives a join, and ``attrs`` do not."""
+
+    alpha: float
+
+    def __reduce__(self) -> tuple[type[str], tuple[str]]:
+        return str, (str(self),)
+
+
+def with_level(curves: Any, alpha: float) -> Any:
+    """Mark power curves with their level, for the plot."""
+    name = _AxisName(curves.index.name)
+    curves.attrs["alpha"] = name.alpha = alpha
+    curves.index = curves.index.rename(name)
+    return curves
 
 
 def shortfall(curves: pd.DataFrame | Sequence[pd.DataFrame]) -> pd.Series:
@@ -74,7 +91,8 @@ def plot_power(
         str(name): (frame.index.to_numpy(), power.to_numpy())
         for name, power in frame.items()
     }
-    level = curves.attrs.get("alpha") if alpha is None else alpha
+    own = curves.attrs.get("alpha", getattr(frame.index.name, "alpha", None))
+    level = own if alpha is None else alpha
     return plots.plot_curves(
         lines, str(frame.index.name or ""), "rejection rate", level, ax
     )

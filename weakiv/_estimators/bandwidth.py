@@ -1,0 +1,52 @@
+r"""Newey and West's (1994) bandwidth, as Stata's ivreg2 sets it up.
+
+With :math:`f_t` the 2SLS residual times the sum of the instruments and controls, the constant
+aside, and :math:`\sigma_j` its autocovariances up to a pilot lag,
+
+.. math:: m = c \, (T (s_q / s_0)^2)^{1 / (2q + 1)}, \qquad s_q = \sum_j |j|^q \sigma_j,
+
+for the kernel's order q. The bandwidth is m, or the pilot lag if that is less.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from weakiv._covariance.kernels import Autocorrelated
+from weakiv._estimators.linear import two_stage
+from weakiv._estimators.system import LinearSystem
+
+# Each kernel's order, its constant, and the power of T / 100 in the pilot lag.
+_RULES = {
+    "bartlett": (1, 1.1447, 2 / 9),
+    "parzen": (2, 2.6614, 4 / 25),
+    "qs": (2, 1.3221, 2 / 25),
+}
+_PILOT = 20
+
+
+def pilot_lags(kernel: str, periods: int) -> int:
+    """Return the last lag at which the rule looks."""
+    return min(int(_PILOT * (periods / 100) ** _RULES[kernel][2]), periods - 1)
+
+
+def automatic_lags(system: LinearSystem, kernel: str, periods: int) -> int:
+    """Return ``maxlags``, given a system whose covariance has the pilot's."""
+    design, cov, (order, constant, _) = system.design, system.cov, _RULES[kernel]
+    assert isinstance(cov, Autocorrelated)
+    summed = np.arange(len(design.kept)) < design.z.stop
+    summed[0] &= not design.sample.has_intercept
+    scores = design.values(system.residual(two_stage(system))) * design.values(
+        1.0 * summed
+    )
+    lags = np.arange(cov.maxlags + 1.0)
+    plain, weighted = (
+        scores @ replace(cov, weights=lags**power).smoothed(scores[:, None])[:, 0]
+        for power in (0, order)
+    )
+    best = min(
+        constant * (periods * (weighted / plain) ** 2) ** (1 / (2 * order + 1)),
+        cov.maxlags,
+    )
+    # The quadratic spectral kernel is at j / maxlags, and the others at j / (maxlags + 1).
+    return min(round(best) + 1, periods - 1) if kernel == "qs" else int(best)

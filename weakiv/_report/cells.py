@@ -1,0 +1,103 @@
+"""One table's cells, as text and HTML.
+
+Statsmodels' own tables pass users' names into HTML unescaped, and have no cells
+that differ by format, which sets need.
+"""
+
+import itertools
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from weakiv._report.text import Rich
+
+Row = Sequence[str | Rich]
+# A number: its bracket, sign, whole part, decimals, bracket and stars.
+FIGURE = re.compile(r"(\()?([-<])?([0-9]+)(\.[0-9]+)?(?(1)(\)))(\*{0,5})")
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows in sections, with a rule between sections."""
+
+    title: str
+    header: Row | None
+    sections: Sequence[Sequence[Row]]
+    align: str  # one of l, c and r for each column
+
+    def cells(self, form: str) -> list[list[list[str]]]:
+        """Return the sections in one format, the header first if there is one."""
+        sections = [[self.header]] if self.header else []
+        sections += [list(section) for section in self.sections if section]
+        return [
+            [[getattr(Rich.of(cell), form) for cell in row] for row in section]
+            for section in sections
+        ]
+
+    def lines(self) -> list[list[str]]:
+        """Return the text lines of each section."""
+        sections = [
+            [line for row in rows for line in _folded(row)]
+            for rows in self.cells("text")
+        ]
+        rows = [row for section in sections for row in section]
+        specs = [
+            {"l": "<", "c": "^", "r": ">"}[side] + str(max(map(len, column)))
+            for side, column in zip(self.align, zip(*rows, strict=True), strict=True)
+        ]
+        return [
+            ["   ".join(map(format, row, specs)).rstrip() for row in section]
+            for section in sections
+        ]
+
+    def html(self) -> str:
+        """Return an HTML table."""
+        sides = [
+            {"l": "left", "c": "center", "r": "right"}[side] for side in self.align
+        ]
+        rule = "1px solid"
+        out = [
+            f'<table style="border-collapse:collapse;border-bottom:{rule};margin:1em 0">'
+        ]
+        if self.title:
+            title = Rich.of(self.title).html
+            out.append(
+                f'<caption style="text-align:left;font-weight:bold">{title}</caption>'
+            )
+        for i, section in enumerate(self.cells("html")):
+            group, tag = ("thead", "th") if self.header and not i else ("tbody", "td")
+            out.append(f'<{group} style="border-top:{rule}">')
+            for row in section:
+                cells = (
+                    f'<{tag} style="text-align:{side};padding:0.1em 0.7em">{cell}</{tag}>'
+                    for side, cell in zip(sides, row, strict=True)
+                )
+                out.append(f"<tr>{''.join(cells)}</tr>")
+            out.append(f"</{group}>")
+        return "\n".join([*out, "</table>"])
+
+    def records(self) -> list[list[str]]:
+        """Return rows for a spreadsheet, which would read (0.03) as negative."""
+        rows = [[self.title]] if self.title else []
+        for label, *cells in itertools.chain(*self.cells("text")):
+            bare = [x.strip("()") if FIGURE.fullmatch(x) else x for x in cells]
+            is_header = self.header and len(rows) == bool(self.title)
+            if bare != cells and not label and not is_header:
+                label = "(std err)"
+            rows.append([label, *bare])
+        return rows
+
+
+def _folded(row: list[str]) -> list[list[str]]:
+    """Continue a set of many pieces on further lines."""
+    columns = []
+    for cell in row:
+        first, *pieces = cell.split(" U ")
+        lines = [first]
+        for piece in pieces:
+            if len(lines[-1]) + len(piece) > 52:
+                lines.append(f"U {piece}")
+            else:
+                lines[-1] += f" U {piece}"
+        columns.append(lines)
+    return [list(line) for line in itertools.zip_longest(*columns, fillvalue="")]

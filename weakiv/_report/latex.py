@@ -1,0 +1,214 @@
+r"""Tables in LaTeX, with no package but booktabs.
+
+Every table is as wide as the text. To make it fit, its width is estimated from Computer Modern's
+letters. Long cells are then folded, the type is made smaller, and at last the columns are dealt
+into panels. Numbers in a column are padded with phantoms, so that their decimal points line up.
+"""
+
+import itertools
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from weakiv._report.cells import FIGURE, Row, Table
+from weakiv._report.text import Rich
+
+Words = list[str]
+
+# Each size of type in an 11 pt article, with its em in points, and whether cells fold at it.
+_SIZES = (
+    ("", 10.95, False),
+    (r"\small", 10.0, False),
+    (r"\footnotesize", 9.25, False),
+    (r"\small", 10.0, True),
+    (r"\footnotesize", 9.25, True),
+    (r"\scriptsize", 8.5, True),
+)
+_GAP = 8  # points: the least between two columns
+_LONGEST = 12  # ems, beyond which a word is broken
+_JOINED = "\0"  # ends a part of such a word
+_LETTERS = {  # in ems; the rest are a half
+    **dict.fromkeys("ijl.,:;'![]|", 0.28),
+    **dict.fromkeys("frst() ", 0.4),
+    **dict.fromkeys("bdhknpquvxy", 0.56),
+    **dict.fromkeys("ABCDEFGHKLNOPQRTUVXYZw+-=@", 0.78),
+    **dict.fromkeys("mMW%&#", 1.0),
+    **dict.fromkeys("${}^", 0.0),
+}
+_MACROS = {"phantom": 0, "ensuremath": 0, "infty": 1, "cup": 0.8, "times": 0.8}
+_OTHER_MACRO = 0.85
+_TOKEN = re.compile(r"\\[A-Za-z]+|\\.|.", re.DOTALL)
+
+
+@dataclass(frozen=True)
+class _Grid:
+    """A table whose cells are lists of words, between which a line may break."""
+
+    title: str
+    sections: list[list[list[Words]]]
+    align: str
+
+    @classmethod
+    def of(cls, table: Table) -> "_Grid":
+        rows = _aligned([row for rows in table.sections for row in rows], table.align)
+        sections = [[rows.pop(0) for _ in section] for section in table.sections]
+        if table.header:
+            sections.insert(0, [[_words(cell) for cell in table.header]])
+        return cls(
+            table.title, [x for x in sections if x], table.align.replace("r", "c")
+        )
+
+    def widths(self, room: float, folds: bool) -> list[float] | None:
+        """Return the columns' widths in ems, or None if they cannot fit in this many."""
+        rows = [row for section in self.sections for row in section]
+        columns = list(zip(*rows, strict=True))
+        widths = [max(_width(" ".join(cell)) for cell in x) for x in columns]
+        least = [max(_width(word) for cell in x for word in cell) for x in columns]
+        if sum(least if folds else widths) > room:
+            return None
+        cap = max(widths)
+        while sum(widths) > room:
+            cap -= 0.25
+            widths = [max(min(x, cap), y) for x, y in zip(widths, least, strict=True)]
+        return widths
+
+    def halves(self) -> list["_Grid"]:
+        """Return two panels, which both have the first column."""
+        middle = len(self.align) // 2 + 1
+        return [
+            replace(
+                self,
+                sections=[[[x[0], *x[part]] for x in rows] for rows in self.sections],
+                align=self.align[0] + self.align[part],
+            )
+            for part in (slice(1, middle), slice(middle, None))
+        ]
+
+    def body(self, widths: Sequence[float]) -> str:
+        """Return the rows, with a rule between sections."""
+        sections = []
+        for section in self.sections:
+            rows = [list(map(_folded, row, widths)) for row in section]
+            for row, below in itertools.pairwise(rows):
+                if below[0] == [""]:  # a long label goes on beside the standard errors
+                    row[0], below[0] = row[0][:1], row[0][1:] or [""]
+            cells = [map(_cell, row, self.align) for row in rows]
+            sections.append("".join(" & ".join(row) + " \\\\\n" for row in cells))
+        return "\\midrule\n".join(sections)
+
+    def heading(self) -> str:
+        """Return the title's row."""
+        bold = rf"\textbf{{{Rich.of(self.title).latex}}}"
+        title = rf"\parbox[t]{{\linewidth}}{{\raggedright{bold}\strut}}"
+        # A title with a width gives all the spare room to the last column, which suits text.
+        box = title if self.align.endswith("l") else rf"\rlap{{{title}}}"
+        return rf"\multicolumn{{{len(self.align)}}}{{@{{}}l@{{}}}}{{{box}}} \\"
+
+
+def stacked(tables: Sequence[Table], notes: Sequence[str], width: float) -> str:
+    """Return tables as one, with the notes below, for a text of this many points."""
+    size, grids = _fitted([_Grid.of(table) for table in tables], width)
+    out = [rf"\centering{size}\setlength{{\tabcolsep}}{{{_GAP // 2}pt}}"]
+    for i, (grid, widths) in enumerate(grids):
+        out.append(
+            r"\begin{tabular*}{\linewidth}{@{\extracolsep{\fill}}" + grid.align + "@{}}"
+        )
+        out.append(r"\addlinespace" if i else r"\toprule")
+        if grid.title:
+            out += [grid.heading(), r"\midrule"]
+        rule = r"\bottomrule" if i == len(grids) - 1 else r"\midrule"
+        out += [grid.body(widths) + rule, r"\end{tabular*}\par"]
+    if notes:
+        small = size if size == r"\scriptsize" else r"\footnotesize"
+        words = " ".join(Rich.of(note).latex for note in notes)
+        out.append(rf"\smallskip{{{small}\raggedright {words}\par}}")
+    return "\n".join(out)
+
+
+def _fitted(
+    grids: list[_Grid], points: float
+) -> tuple[str, list[tuple[_Grid, list[float]]]]:
+    """Return the largest type in which all fit, and each panel with its columns' widths."""
+    for size, em, folds in _SIZES:
+        found = [
+            x.widths((points - _GAP * (len(x.align) - 1)) / em, folds) for x in grids
+        ]
+        fit = [(x, widths) for x, widths in zip(grids, found, strict=True) if widths]
+        if len(fit) == len(grids):
+            return size, fit
+    panels = []
+    for grid, widths in zip(grids, found, strict=True):
+        if not widths and len(grid.align) <= 2:
+            raise ValueError(
+                f"No two columns fit in a width of {points:g} points. Pass a larger width."
+            )
+        panels += [grid] if widths else grid.halves()
+    return _fitted(panels, points)
+
+
+def _aligned(rows: list[Row], align: str) -> list[list[Words]]:
+    """Return the cells' words, with the numbers in a column padded to one shape."""
+    out = [[_words(cell) for cell in row] for row in rows]
+    for j in (j for j, side in enumerate(align) if side != "l"):
+        figures = {
+            i: found.groups("")
+            for i, row in enumerate(rows)
+            if isinstance(cell := row[j], str) and (found := FIGURE.fullmatch(cell))
+        }
+        longest = [max(x, key=len) for x in zip(*figures.values(), strict=True)]
+        for i, parts in figures.items():
+            lacks = [most[len(own) :] for own, most in zip(parts, longest, strict=True)]
+            shown = _figure(parts[:3]) + _figure(parts[3:])
+            out[i][j] = [_phantom(lacks[:3]) + shown + _phantom(lacks[3:])]
+    return out
+
+
+def _figure(parts: Sequence[str]) -> str:
+    return re.sub(r"\*+", r"$^{\g<0>}$", re.sub("[-<]", r"$\g<0>$", "".join(parts)))
+
+
+def _phantom(parts: Sequence[str]) -> str:
+    return rf"\phantom{{{_figure(parts)}}}" if any(parts) else ""
+
+
+def _words(cell: str | Rich) -> Words:
+    if isinstance(cell, Rich):  # a set breaks between its pieces
+        whole = cell.latex.replace(r" \cup ", "$\n${}\\cup ").replace("$ ", "$\n")
+        return whole.split("\n")
+    words = []
+    for word in cell.split(" "):
+        while _width(Rich.of(word).latex) > _LONGEST:
+            words.append(Rich.of(word[:_LONGEST]).latex + _JOINED)
+            word = word[_LONGEST:]
+        words.append(Rich.of(word).latex)
+    return words
+
+
+def _folded(words: Words, width: float) -> list[str]:
+    lines = words[:1]
+    for word in words[1:]:
+        if _width(f"{lines[-1]} {word}") > width:
+            lines.append(word)
+        else:
+            lines[-1] += f" {word}"
+    return [
+        x.replace(f"{_JOINED} ", "")
+        .replace(_JOINED, "")
+        .replace(r"$ ${}\cup", r" \cup")
+        for x in lines
+    ]
+
+
+def _cell(lines: list[str], side: str) -> str:
+    if len(lines) == 1:
+        return lines[0]
+    body = r" \\ ".join(lines)
+    return rf"\begin{{tabular}}[t]{{@{{}}{side}@{{}}}}{body}\end{{tabular}}"
+
+
+def _width(latex: str) -> float:
+    """Return an estimate in ems, which errs on the wide side."""
+    return sum(
+        _MACROS.get(x[1:], _OTHER_MACRO) if len(x) > 1 else _LETTERS.get(x, 0.5)
+        for x in _TOKEN.findall(latex.replace(f"{_JOINED} ", ""))
+    )

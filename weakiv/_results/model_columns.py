@@ -1,0 +1,143 @@
+"""What a table of several models shows of each kind of fit."""
+
+import contextlib
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from weakiv._exceptions import UnavailableError
+from weakiv._report import text
+from weakiv._report.comparison import FACTS, Fact, ModelColumn
+from weakiv._results.base import Results
+from weakiv._results.regression import LeastSquares
+
+# The rows that can be asked for, for the IV fits that have them.
+STATISTICS: dict[str, Callable[[Any], Fact]] = {
+    "Clusters": lambda res: res.n_clusters,
+    "R-squared": lambda res: res.rsquared,
+    "F": lambda res: res.first_stage.f,
+    "Robust F": lambda res: res.first_stage.robust_f,
+    "Effective F": lambda res: res.first_stage.effective_f,
+    "Cragg-Donald F": lambda res: res.first_stage.cragg_donald,
+    "Kleibergen-Paap F": lambda res: res.first_stage.kleibergen_paap,
+    "F-tilde": lambda res: res.first_stage.f_tilde,
+    "J p-value": lambda res: text.pvalue(res.j_test().pvalue),
+    "Underidentification p-value": lambda res: text.pvalue(
+        res.underidentification_test().pvalue
+    ),
+    "Endogeneity p-value": lambda res: text.pvalue(res.endogeneity_test().pvalue),
+}
+
+
+def column_of(fit: Any, statistics: Sequence[str]) -> ModelColumn:
+    """Return a fit's column, with any of these statistics that it has."""
+    if isinstance(fit, Results):
+        return _of_results(fit, statistics)
+    if isinstance(fit, LeastSquares):
+        return _of_least_squares(fit, statistics)
+    package = type(fit).__module__.partition(".")[0]
+    if package == "statsmodels" and hasattr(fit, "bse"):
+        return _of_statsmodels(fit)
+    if package == "pyfixest" and hasattr(fit, "_depvar"):
+        return _of_pyfixest(fit)
+    raise TypeError(
+        "results must be a list or a dict of what weakiv's fit() returns, or of single fits from "
+        f"statsmodels or pyfixest, not of {type(fit).__name__}. For an SVAR or a local "
+        "projection, pass one of its responses, from response()."
+    )
+
+
+def _of_results(res: Results, statistics: Sequence[str]) -> ModelColumn:
+    facts: dict[str, Any] = {
+        label: value.split(";")[0] if label == "Covariance" else value
+        for label, value in res._facts() + res._size_facts()
+        if label in FACTS
+    }
+    if "Outcome" in facts:
+        facts["Outcome"] = [facts["Outcome"]]
+    if "Instruments" in facts and not facts["Instruments"].endswith(" in all)"):
+        facts["Instruments"] = (
+            res._moment_names()
+        )  # a short list, which can take labels
+    if first := getattr(res, "first_stage", None):
+        facts |= first._for_comparison()
+    facts |= _statistics(res, statistics)
+    if res.nobs is not None:
+        facts["Observations"] = int(res.nobs)
+    estimates = _estimates(res._names, res.params, res.bse, res.pvalues)
+    return ModelColumn(
+        estimates,
+        facts,
+        list(getattr(res, "absorbed", ())),
+        [],
+        res._troubles + res._size_cautions(),
+    )
+
+
+def _of_least_squares(fit: LeastSquares, statistics: Sequence[str]) -> ModelColumn:
+    res = fit._res
+    facts: dict[str, Any] = {
+        "Outcome": [fit._outcome_name],
+        "Estimator": fit._kind + res._model._columns.weighting,
+        "Covariance": res._rows.cov.description,
+        "R-squared": fit.rsquared,
+        "Observations": int(res.nobs),
+    }
+    facts |= _statistics(res, [x for x in statistics if x == "Clusters"])
+    leading = [] if fit._kind == "OLS" else fit._names[fit._design.q :]
+    estimates = _estimates(fit._names, fit.params, fit.bse, fit.pvalues)
+    return ModelColumn(estimates, facts, list(res.absorbed), leading, fit._notes())
+
+
+def _of_statsmodels(fit: Any) -> ModelColumn:
+    facts: dict[str, Any] = {
+        "Outcome": [str(fit.model.endog_names)],
+        "Estimator": type(fit.model).__name__,
+        "Covariance": getattr(fit, "cov_type", ""),
+        "Observations": int(fit.nobs),
+    }
+    if hasattr(fit, "rsquared"):
+        facts["R-squared"] = float(fit.rsquared)
+    if hasattr(fit, "n_groups"):
+        facts["Clusters"] = int(np.min(fit.n_groups))
+    names = getattr(fit.params, "index", fit.model.exog_names)
+    names = ["Intercept" if x == "const" else x for x in names]
+    return ModelColumn(_estimates(names, fit.params, fit.bse, fit.pvalues), facts, [])
+
+
+def _of_pyfixest(fit: Any) -> ModelColumn:
+    """Read a fit of pyfixest, which has these facts only as private attributes."""
+    kind = {"feols": "OLS", "fepois": "Poisson"}.get(fit._method, fit._method)
+    facts: dict[str, Any] = {
+        "Outcome": [fit._depvar],
+        "Estimator": "2SLS" if fit._is_iv else kind,
+        "Covariance": fit._vcov_type_detail,
+        "Observations": int(fit._N),
+    }
+    if fit._is_clustered:
+        facts["Covariance"] += f" by {', '.join(fit._clustervar)}"
+        facts["Clusters"] = int(min(fit._G))
+    if fit._r2 is not None and np.isfinite(fit._r2):
+        facts["R-squared"] = float(fit._r2)
+    absorbed = [x.strip() for x in fit._fixef.split("+")] if fit._has_fixef else []
+    return ModelColumn(
+        _estimates(fit.coef().index, fit.coef(), fit.se(), fit.pvalue()),
+        facts,
+        absorbed,
+    )
+
+
+def _estimates(names: Any, *figures: Any) -> dict[str, tuple[float, float, float]]:
+    rows = np.column_stack(figures).tolist()
+    return {str(name): (b, se, p) for name, (b, se, p) in zip(names, rows, strict=True)}
+
+
+def _statistics(res: Any, labels: Sequence[str]) -> dict[str, Fact]:
+    found: dict[str, Any] = {}
+    for label in set(labels) & set(STATISTICS):
+        # Other models than linear IV lack some, and several regressors have no one figure.
+        with contextlib.suppress(UnavailableError, AttributeError):
+            if np.isscalar(value := STATISTICS[label](res)):
+                found[label] = value
+    return found
