@@ -8,19 +8,26 @@ release = weakiv.__version__
 
 extensions = [
     "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
     "sphinx.ext.doctest",
     "numpydoc",
     "matplotlib.sphinxext.plot_directive",
 ]
-exclude_patterns = ["_build"]
+exclude_patterns = ["_build", "_templates"]
+templates_path = ["_templates"]
 autodoc_typehints = "none"
-autodoc_default_options = {"members": True, "member-order": "bysource"}
+autodoc_member_order = "bysource"
 doctest_default_flags = doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS
-numpydoc_show_class_members = False
+numpydoc_class_members_toctree = False
+# A model's results list only what they add to Results.
+numpydoc_show_inherited_class_members = {
+    f"weakiv.{name}": False
+    for name in weakiv.__all__
+    if weakiv.Results in getattr(getattr(weakiv, name), "__mro__", ())[1:]
+}
 plot_formats = [("png", 110)]
 plot_html_show_formats = plot_html_show_source_link = False
 plot_include_source = True
-html_theme_options = {
-    "page_width": "1100px",
-    "description": "Inference with weak instruments",
-}
+html_theme = "pydata_sphinx_theme"
+html_title = "weakiv"
+html_show_sourcelink = False
