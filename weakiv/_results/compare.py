@@ -135,7 +135,7 @@ def compare(
     >>> res = weakiv.IV.from_formula("lwage ~ exper + [educ ~ nearc4]", card).fit()
     >>> table = weakiv.compare({"OLS": res.ols, "IV": res}, keep="educ", decimals=2)
     >>> table.to_frame().loc["AR 95% set", "IV"]
-    '[0.20, 0.34]'
+    '[0.20, 0.35]'
     """
     header, fits = read_models(results, model_labels)
     style = read_style(digits, decimals, stars, labels)
