@@ -397,6 +397,16 @@ def projections():
     report("20 horizons with bands / IV2SLS's loop without", ours, seconds(loop), 1)
 
 
+def spatial():
+    rng, n = np.random.default_rng(0), 100_000
+    model = weakiv.IV(*rng.normal(size=(2, n)), rng.normal(size=(n, 3)))
+    places = {"lat": rng.uniform(25, 49, n), "lon": rng.uniform(-125, -67, n)}
+    ours = seconds(
+        lambda: model.fit("2sls", "conley", places | {"cutoff": 100}).conf_set("ar"), 2
+    )
+    report("Conley, 100,000 points, 100 km: fit and AR set / 10 s", ours, 10, 1)
+
+
 def studies():
     res = yogo_uk()()
     ours = seconds(lambda: res.power_curves(progress=False), 1)
@@ -477,6 +487,7 @@ SECTIONS = [
     quantile,
     judges,
     projections,
+    spatial,
     studies,
     imports,
     scaling,

@@ -31,3 +31,4 @@ plot_include_source = True
 html_theme = "pydata_sphinx_theme"
 html_title = "weakiv"
 html_show_sourcelink = False
+toc_object_entries_show_parents = "hide"

@@ -66,7 +66,7 @@ def test_labels_effects_rows_and_notes(fits):
     )
     frame = pickle.loads(pickle.dumps(table)).to_frame()
     assert list(frame.loc["Market effects"]) == ["No", "No", "Yes", "Yes"]
-    assert list(frame.loc["Mean"]) == ["", "0.12", "4,000", "Yes"]
+    assert list(frame.loc["Mean"]) == ["", "0.12", "4000", "Yes"]
     assert list(frame.loc["Storm"]) == [
         f"{fits[0].first_stage.params.z1:.2f}",
         "",
@@ -82,6 +82,51 @@ def test_labels_effects_rows_and_notes(fits):
     )
     assert "Made-up data." in str(table)
     assert "Absorbed" in frame.index
+
+
+def test_every_spelling_of_an_effect_is_a_yes():
+    spellings = (
+        "+ C(a)",
+        '+ C(Q("a"))',
+        "+ C(a, Sum)",
+        "+ i(a)",
+        "| a",
+        "| a[w2]",
+        "| a[[w2]]",
+        "",
+    )
+    columns = [fit(DATA, spec=f"y ~ w1 + [x ~ z1 + z2] {x}").ols for x in spellings]
+    jackknife = fit(DATA, "HC1", "y ~ C(a) + [x ~ z1 + z2 + z3]", "ujive")
+    columns += [jackknife, pyfixest.feols("y ~ x + i(a) + C(a):w2", DATA)]
+    frame = weakiv.compare(columns, "wald", keep="x").to_frame()
+    assert "".join(x[0] for x in frame.loc["a effects"]) == "YYYYYYNNYY"
+    assert "".join(x[0] for x in frame.loc["a:w2 effects"]) == "NNNNNYYNNY"
+
+
+def test_a_tiny_error_is_not_negative_in_csv():
+    res = fit(DATA.assign(x=1e7 * DATA.x), spec="y ~ [x ~ z1]").ols
+    rows = list(csv.reader(io.StringIO(weakiv.compare([res], keep="x").to_csv())))
+    assert float(rows[2][1]) == pytest.approx(res.bse.x, rel=5e-3)
+
+
+def test_variables_with_value_labels():
+    data = DATA.assign(w1=(DATA.w1 > 0).map({True: "Yes", False: "No"}))
+    res = fit(data, "HC1", "y ~ w1 + [x ~ z1]")
+    shown = weakiv.compare([res], "default", keep=["x", "w1"], labels={"w1": "Urban"})
+    assert list(shown.to_frame().index[:4]) == ["x", "", "AR 95% set", "Urban: Yes"]
+    assert "effects" not in str(weakiv.compare([res], "ar", keep="x"))
+
+
+def test_notes_give_what_the_rows_leave_out(fits):
+    small = fit(DATA, "cluster", small_sample=True)
+    columns, options = [fits[0].first_stage, small], {"statistics": "Robust F"}
+    table = weakiv.compare(columns, "ar", **options)
+    words = " ".join(str(table).split())
+    assert "HC1 in column 1; cluster" in words and "Tests: calibrated" in words
+    assert table.to_frame().iloc[-1, 0] == f"{fits[0].first_stage.robust_f:.3g}"
+    assert "errors" not in str(
+        weakiv.compare(columns, "ar", own_notes=False, **options)
+    )
 
 
 def test_statistics_on_request(fits):

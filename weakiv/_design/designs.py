@@ -57,6 +57,10 @@ class Designs:
             return ", frequency-weighted"
         return "" if self.weights is None else ", weighted"
 
+    def control_names(self) -> list[str]:
+        """Return the names of the controls' columns."""
+        return self.dense.names[self.dense.w]
+
     @cached_property
     def dense(self) -> LinearDesign:
         """The design with a column for each control and instrument."""
@@ -89,6 +93,11 @@ class DesignsOfTerms(Designs):
         coded = code({"controls": [], **blocks}, terms.values, len(self.frame))
         self._outputs = coded["endogenous"] + coded["outcome"]
         self.outputs = [column.name for column in self._outputs]
+
+    def control_names(self) -> list[str]:
+        """Return the names of the controls' columns, without making them."""
+        coded = code({"controls": self.terms.blocks["controls"]}, self.terms.values, 1)
+        return [column.name for column in coded["controls"]]
 
     @cached_property
     def dense(self) -> LinearDesign:

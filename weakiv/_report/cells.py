@@ -12,8 +12,9 @@ from dataclasses import dataclass
 from weakiv._report.text import Rich
 
 Row = Sequence[str | Rich]
-# A number: its bracket, sign, whole part, decimals, bracket and stars.
-FIGURE = re.compile(r"(\()?([-<])?([0-9]+)(\.[0-9]+)?(?(1)(\)))(\*{0,5})")
+# A number: its bracket, sign, whole part, decimals, exponent, bracket and stars.
+FIGURE = re.compile(r"(\()?([-<])?([0-9]+)(\.[0-9]+)?(e[-+][0-9]+)?(?(1)(\)))(\*{0,5})")
+_COUNT = re.compile(r"[0-9]{1,3}(,[0-9]{3})+")
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,12 @@ class Table:
             is_header = self.header and len(rows) == bool(self.title)
             if bare != cells and not label and not is_header:
                 label = "(std err)"
-            rows.append([label, *bare])
+            rows.append(
+                [
+                    label,
+                    *(x.replace(",", "") if _COUNT.fullmatch(x) else x for x in bare),
+                ]
+            )
         return rows
 
 

@@ -1,23 +1,21 @@
 """Several models side by side."""
 
-import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from weakiv._report import text
+from weakiv._checks import plural
+from weakiv._report import terms, text
 from weakiv._report.cells import Row, Table
 
 FACTS = ("Outcome", "Instruments", "Estimator", "Covariance", "Tests")
 STRENGTH = ("Effective F", "Kleibergen-Paap F", "Cragg-Donald F", "F", "F-tilde")
-LEGEND = (
-    "Conventional standard errors in parentheses. The sets, other than Wald's, are "
-    "robust to weak identification."
-)
-# A dummy as patsy and pyfixest name it, such as C(year)[T.2004] or region[T.west].
-_DUMMY = re.compile(r"(?:C\(([^,()]+)(?:,.*)?\)|([^()\[\]]+))\[[^\[\]]*\]")
-_OUTSIDE_BRACKETS = re.compile(r":(?![^\[(]*[\])])")
 
 Fact = str | float | int | list[str]  # a list holds variables' names
+
+
+class PValue(float):
+    """A fact that is never written as 0."""
 
 
 @dataclass
@@ -31,6 +29,7 @@ class ModelColumn:
         default_factory=list
     )  # the instruments, where they are regressors
     cautions: list[str] = field(default_factory=list)
+    hidden: list[str] = field(default_factory=list)  # controls that have no estimates
     sets: dict[str, dict[str, text.Rich]] = field(
         default_factory=dict
     )  # by parameter and label
@@ -47,10 +46,17 @@ class Style:
 
     def name(self, name: str) -> str:
         """Return a variable's label. An interaction takes those of its parts."""
-        parts = _OUTSIDE_BRACKETS.split(name)
-        if name in self.labels or not any(x in self.labels for x in parts):
-            return self.labels.get(name, name)
-        return " \N{MULTIPLICATION SIGN} ".join(self.labels.get(x, x) for x in parts)
+        if name in self.labels:
+            return self.labels[name]
+        parts = terms.parts(name)
+        labelled = [self._part(x) for x in parts]
+        return name if labelled == parts else " \N{MULTIPLICATION SIGN} ".join(labelled)
+
+    def _part(self, name: str) -> str:
+        dummy = terms.as_dummy(name)
+        if name not in self.labels and dummy and dummy[0] in self.labels:
+            return f"{self.labels[dummy[0]]}: {dummy[1]}"
+        return self.labels.get(name, name)
 
     def number(self, value: float, error: float = 0) -> str:
         """Write a statistic, or an estimate with this standard error."""
@@ -67,20 +73,42 @@ class Style:
     def fact(self, value: Fact) -> str | text.Rich:
         """Write a cell of the lower rows."""
         if isinstance(value, list):
-            return text.names([self.name(x) for x in value])
+            return ", ".join(map(self.name, value))
+        if isinstance(value, PValue):
+            return text.pvalue(value, self.decimals or 4)
         if isinstance(value, int):
             return text.Rich.of(f"{value:,}")
         return value if isinstance(value, str) else self.number(value)
 
-    def notes(self) -> list[str]:
-        """Return the legend."""
-        if not self.stars:
-            return [LEGEND]
-        levels = ", ".join(f"{'*' * i} p < {x:g}" for i, x in enumerate(self.stars, 1))
-        return [
-            LEGEND,
-            f"{levels}, from conventional tests, which assume strong instruments.",
+
+def legend(
+    models: list[ModelColumn], facts: Sequence[str], stars: Sequence[float]
+) -> list[str]:
+    """Explain the cells, and give the covariance and the calibration if no row does."""
+    told = ["Standard errors are in parentheses."]
+    for label in (x for x in ("Covariance", "Tests") if x not in facts):
+        places: dict[str, list[str]] = {}
+        for i, model in enumerate(models, start=1):
+            places.setdefault(str(model.facts.get(label, "")), []).append(str(i))
+        kinds = [
+            kind
+            if len(places) == 1
+            else f"{kind} in {plural(len(at), 'column')} {', '.join(at)}"
+            for kind, at in places.items()
+            if kind
         ]
+        if kinds:
+            told.append(f"{label}: {'; '.join(kinds)}.")
+    rows = {label for x in models for sets in x.sets.values() for label in sets}
+    if robust := {x for x in rows if not x.startswith("Wald")}:
+        others = "" if robust == rows else " other than Wald's"
+        told.append(
+            f"The sets{others} are robust to weak identification, and the errors are not."
+        )
+    if stars:
+        levels = ", ".join(f"{'*' * i} p < {x:g}" for i, x in enumerate(stars, start=1))
+        told.append(f"{levels}, from those errors.")
+    return [" ".join(told)]
 
 
 def comparison_table(
@@ -123,36 +151,25 @@ def _effect_rows(
     models: list[ModelColumn], shown: list[str], style: Style
 ) -> list[Row]:
     """Return Yes and No for the effects that are absorbed, or are dummies with no rows."""
-    absorbed = [
-        {frozenset(re.split("[:^]", x)): x for x in model.absorbed} for model in models
-    ]
+    absorbed = [terms.of_absorbed(x.absorbed) for x in models]
     dummies = [
-        _factors(x for x in model.estimates if x not in model.leading)
+        terms.of_dummies(
+            [*(x for x in model.estimates if x not in model.leading), *model.hidden]
+        )
         for model in models
     ]
-    effects = {key: name for own in absorbed for key, name in own.items()}
+    effects = {frozenset(term): term for own in absorbed for term in own}
+    seen = set(map(frozenset, terms.of_dummies(shown)))
     for own in dummies:
-        effects |= {
-            key: own[key] for key in own if key not in _factors(shown) | effects
-        }
+        for term, count in Counter(own).items():
+            # A lone dummy, as of a variable with two value labels, is a control like any other.
+            if count > 1 and frozenset(term) not in seen:
+                effects.setdefault(frozenset(term), term)
+    held = [set(map(frozenset, a + b)) for a, b in zip(absorbed, dummies, strict=True)]
     return [
         [
-            f"{style.name(name.replace('^', ':') if name not in style.labels else name)} effects",
-            *(
-                "Yes" if key in a | b else "No"
-                for a, b in zip(absorbed, dummies, strict=True)
-            ),
+            f"{style.name(':'.join(term))} effects",
+            *("Yes" if key in x else "No" for x in held),
         ]
-        for key, name in effects.items()
+        for key, term in effects.items()
     ]
-
-
-def _factors(names: Iterable[str]) -> dict[frozenset[str], str]:
-    """Return the categorical terms that these coefficients belong to."""
-    terms = {}
-    for name in names:
-        found = [_DUMMY.fullmatch(part) for part in _OUTSIDE_BRACKETS.split(name)]
-        parts = [(x[1] or x[2]).strip() for x in found if x]
-        if len(parts) == len(found):
-            terms[frozenset(parts)] = ":".join(parts)
-    return terms

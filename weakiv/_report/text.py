@@ -120,9 +120,10 @@ def estimate(value: float, error: float, digits: int = 4) -> str:
     return number(value, digits)
 
 
-def pvalue(value: float) -> str:
+def pvalue(value: float, decimals: int = 4) -> str:
     """Write a p-value, never as 0."""
-    return "<0.0001" if value < 1e-4 else f"{value:.4f}"
+    least = 10.0**-decimals
+    return f"<{least:.{decimals}f}" if value < least else f"{value:.{decimals}f}"
 
 
 def percent(alpha: float) -> str:

@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from weakiv import _checks
 from weakiv._exceptions import UnavailableError
 from weakiv._report import text
 from weakiv._report.cells import Table
 from weakiv._report.comparison import (
     Style,
     comparison_table,
+    legend,
 )
 from weakiv._report.summary import GENERAL, NUISANCE, explain
 from weakiv._report.table import Summary
@@ -78,6 +80,7 @@ def compare(
     statistics: Params = None,
     rows: Mapping[str, Sequence[Any]] | None = None,
     notes: str | Sequence[str] = (),
+    own_notes: bool = True,
     **options: Any,
 ) -> Comparison:
     """Return a table for a paper, with one column per model.
@@ -91,7 +94,8 @@ def compare(
         their ``ols``, ``first_stage`` or ``reduced_form``, or a fit from statsmodels or pyfixest.
     tests : sequence of str, optional
         The tests whose sets are shown. The default is AR and each model's
-        ``default_test``, or after a jackknife fit the two jackknife tests.
+        ``default_test``, or after a jackknife fit the two jackknife tests. With
+        ``"default"``, each model has only its own ``default_test``.
     params : str or sequence of str, optional
         The coefficients to show, each with its sets. The default is all coefficients,
         with sets for those of the endogenous regressors.
@@ -105,12 +109,13 @@ def compare(
     stars : bool or sequence of float, default False
         Whether to mark conventional p-values under 0.1, 0.05 and 0.01, or the levels to mark.
     keep : str or sequence of str, optional
-        The coefficients to show, in this order after those that have sets. The default is all,
-        or with ``params`` only the instruments in any first stage or reduced form.
+        The only coefficients to show, besides ``params``. Those with sets come first. A categorical
+        variable's name stands for its dummies. The default is all, or with ``params`` only the
+        instruments in any first stage or reduced form.
     labels : dict, optional
         What to print for variables and effects, by name. It may hold names that are not in use.
     model_labels : sequence of str, optional
-        The columns' heads, which may repeat.
+        The columns' heads. If any repeat, they are numbered too.
     statistics : str or sequence of str, optional
         The lower rows, in order, from "Outcome", "Instruments", "Estimator", "Covariance",
         "Tests", "Observations", "Clusters", "R-squared", "F", "Robust F", "Effective F",
@@ -120,6 +125,8 @@ def compare(
         Your own rows, each with a value for each model, such as ``{"Controls": ["No", "Yes"]}``.
     notes : str or sequence of str, optional
         Text to put below the table, before the table's own notes.
+    own_notes : bool, default True
+        Whether to print the table's own notes: its legend, and cautions that are meant for you.
     **options
         As in :meth:`Results.conf_sets`.
 
@@ -137,6 +144,10 @@ def compare(
     >>> table.to_frame().loc["AR 95% set", "IV"]
     '[0.20, 0.35]'
     """
+    if "drop" in options:
+        raise TypeError(
+            "compare has no option 'drop'. Name the rows to show with keep=."
+        )
     header, fits = read_models(results, model_labels)
     style = read_style(digits, decimals, stars, labels)
     asked = None if statistics is None else texts("statistics", statistics)
@@ -150,9 +161,7 @@ def compare(
         raise ValueError(
             "No column is a fit that has robust sets. Remove tests and their options."
         )
-    shown = (
-        _default_tests(list(ours.values())) if tests is None else [tests] * len(ours)
-    )
+    shown = _tests_of(list(ours.values()), tests)
     told = (
         [NUISANCE["strong"]] if str(options.get("nuisance")).lower() == "strong" else []
     )
@@ -165,15 +174,23 @@ def compare(
                 told += [x if x in GENERAL else f"Column {i + 1}: {x}" for x in remarks]
     for i in range(len(fits)):
         told += [f"Column {i + 1}: {note}" for note in columns[i].cautions]
+    told = [*legend(columns, facts, style.stars), *dict.fromkeys(told)]
     return Comparison(
         [comparison_table(header, columns, focus, rest, facts, style)],
-        [*texts("notes", notes), *style.notes(), *dict.fromkeys(told)],
+        [
+            *texts("notes", notes),
+            *(told if _checks.flag("own_notes", own_notes) else ()),
+        ],
         [text.levels(getattr(fit, "absorbed", {})) for fit in fits],
     )
 
 
-def _default_tests(fits: list[Results]) -> list[Tests]:
-    """Return each model's tests. Those for few instruments are the same in all that have them."""
+def _tests_of(fits: list[Results], tests: Tests) -> list[Tests]:
+    """Return each model's tests. By default, those for few instruments are the same in all."""
+    if isinstance(tests, str) and tests == "default":
+        return [res.default_test for res in fits]
+    if tests is not None:
+        return [tests] * len(fits)
     few = ["ar"]
     for res in fits:
         with contextlib.suppress(UnavailableError):

@@ -15,6 +15,7 @@ from weakiv._report.comparison import (
     ModelColumn,
     Style,
 )
+from weakiv._report.terms import dummies_of
 from weakiv._results.base import Results
 from weakiv._results.first_stage import FirstStage
 from weakiv._results.model_columns import STATISTICS
@@ -52,6 +53,8 @@ def read_models(results: Any, model_labels: Any) -> tuple[list[str], list[Any]]:
         raise ValueError(
             f"model_labels has {len(header)} labels, for {len(results)} models. Give one for each."
         )
+    if len(set(header)) < len(header):
+        header = [f"({i}) {label}" for i, label in enumerate(header, start=1)]
     return header, [
         x.regression() if isinstance(x, FirstStage) else x for x in results.values()
     ]
@@ -101,7 +104,11 @@ def read_coefficients(
     leading = [name for x in columns for name in x.leading]
     every = [*leading, *(name for x in columns for name in x.estimates)]
     default = every if params is None else leading
-    kept = default if keep is None else texts("keep", keep)
+    kept = default
+    if keep is not None:
+        kept = [
+            x for name in texts("keep", keep) for x in dummies_of(name, every) or [name]
+        ]
     if params is None:
         focus = [name for res in ours for name in res._tested if name in kept]
     else:
@@ -141,20 +148,22 @@ def add_rows(columns: list[ModelColumn], rows: Any) -> list[str]:
         raise TypeError("rows must be a dict from a row's label to its values.")
     for label, values in (rows or {}).items():
         if (
-            isinstance(values, str)
+            isinstance(values, str | Mapping)
             or not np.iterable(values)
             or len(list(values)) != len(columns)
         ):
             raise ValueError(
-                f"rows[{label!r}] must have {len(columns)} values, one for each model."
+                f"rows[{label!r}] must be a list of {len(columns)} values, one for each model."
             )
         for column, value in zip(columns, values, strict=True):
             if isinstance(value, bool | np.bool_):
                 value = "Yes" if value else "No"
             elif isinstance(value, numbers.Integral):
-                value = int(value)
+                value = str(value)  # perhaps a year, which takes no comma
             elif pd.isna(value):
                 value = ""
+            elif isinstance(value, numbers.Real):
+                value = float(value)
             column.facts[str(label)] = (
                 value if isinstance(value, int | float) else str(value)
             )

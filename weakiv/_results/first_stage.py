@@ -185,7 +185,7 @@ class FirstStage:
         Returns
         -------
         DataFrame
-            ``critical_value`` and ``pvalue``, for each tolerated ``bias`` of 2SLS relative to OLS,
+            ``f``, ``critical_value`` and ``pvalue``, by tolerated ``bias`` of 2SLS over OLS's,
             given two instruments or more, and each tolerated ``size`` of its 5% Wald test.
 
         References
@@ -204,7 +204,12 @@ class FirstStage:
         law = stats.ncx2(k, list(bounds.values()))
         index = pd.MultiIndex.from_tuples(bounds, names=["criterion", "tolerated"])
         table = pd.DataFrame(
-            {"critical_value": law.isf(alpha) / k, "pvalue": law.sf(k * self.f)}, index
+            {
+                "f": self.f,
+                "critical_value": law.isf(alpha) / k,
+                "pvalue": law.sf(k * self.f),
+            },
+            index,
         )
         return table.rename_axis(columns="assuming homoskedasticity")
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from weakiv._exceptions import UnavailableError
-from weakiv._report import text
-from weakiv._report.comparison import FACTS, Fact, ModelColumn
+from weakiv._report.comparison import FACTS, Fact, ModelColumn, PValue
 from weakiv._results.base import Results
+from weakiv._results.jackknife import JackknifeResults
 from weakiv._results.regression import LeastSquares
 
 # The rows that can be asked for, for the IV fits that have them.
@@ -22,12 +22,14 @@ STATISTICS: dict[str, Callable[[Any], Fact]] = {
     "Cragg-Donald F": lambda res: res.first_stage.cragg_donald,
     "Kleibergen-Paap F": lambda res: res.first_stage.kleibergen_paap,
     "F-tilde": lambda res: res.first_stage.f_tilde,
-    "J p-value": lambda res: text.pvalue(res.j_test().pvalue),
-    "Underidentification p-value": lambda res: text.pvalue(
+    "J p-value": lambda res: PValue(res.j_test().pvalue),
+    "Underidentification p-value": lambda res: PValue(
         res.underidentification_test().pvalue
     ),
-    "Endogeneity p-value": lambda res: text.pvalue(res.endogeneity_test().pvalue),
+    "Endogeneity p-value": lambda res: PValue(res.endogeneity_test().pvalue),
 }
+_OF_JACKKNIFE = "Clusters", "F", "F-tilde", "Cragg-Donald F"
+_OF_ONE_STAGE = "F", "Robust F", "Effective F"
 
 
 def column_of(fit: Any, statistics: Sequence[str]) -> ModelColumn:
@@ -37,12 +39,13 @@ def column_of(fit: Any, statistics: Sequence[str]) -> ModelColumn:
     if isinstance(fit, LeastSquares):
         return _of_least_squares(fit, statistics)
     package = type(fit).__module__.partition(".")[0]
-    if package == "statsmodels" and hasattr(fit, "bse"):
+    if package == "statsmodels" and np.ndim(getattr(fit, "bse", 0)) == 1:
         return _of_statsmodels(fit)
     if package == "pyfixest" and hasattr(fit, "_depvar"):
         return _of_pyfixest(fit)
     raise TypeError(
-        "results must be a list or a dict of what weakiv's fit() returns, or of single fits from "
+        "results must be a list or a dict of what weakiv's fit() returns, or of "
+        "one-equation fits from "
         f"statsmodels or pyfixest, not of {type(fit).__name__}. For an SVAR or a local "
         "projection, pass one of its responses, from response()."
     )
@@ -62,6 +65,11 @@ def _of_results(res: Results, statistics: Sequence[str]) -> ModelColumn:
         )  # a short list, which can take labels
     if first := getattr(res, "first_stage", None):
         facts |= first._for_comparison()
+    hidden = []
+    if isinstance(res, JackknifeResults):
+        hidden = res.model._columns.control_names()
+        # The others belong to 2SLS, and may rest on rows that the jackknife drops.
+        statistics = [x for x in statistics if x in _OF_JACKKNIFE]
     facts |= _statistics(res, statistics)
     if res.nobs is not None:
         facts["Observations"] = int(res.nobs)
@@ -72,6 +80,7 @@ def _of_results(res: Results, statistics: Sequence[str]) -> ModelColumn:
         list(getattr(res, "absorbed", ())),
         [],
         res._troubles + res._size_cautions(),
+        hidden,
     )
 
 
@@ -85,6 +94,10 @@ def _of_least_squares(fit: LeastSquares, statistics: Sequence[str]) -> ModelColu
         "Observations": int(res.nobs),
     }
     facts |= _statistics(res, [x for x in statistics if x == "Clusters"])
+    if fit._kind == "First stage":
+        facts |= _statistics(
+            res, [x for x in statistics if x in _OF_ONE_STAGE], fit._outcome_name
+        )
     leading = [] if fit._kind == "OLS" else fit._names[fit._design.q :]
     estimates = _estimates(fit._names, fit.params, fit.bse, fit.pvalues)
     return ModelColumn(estimates, facts, list(res.absorbed), leading, fit._notes())
@@ -95,9 +108,9 @@ def _of_statsmodels(fit: Any) -> ModelColumn:
         "Outcome": [str(fit.model.endog_names)],
         "Estimator": type(fit.model).__name__,
         "Covariance": getattr(fit, "cov_type", ""),
-        "Observations": int(fit.nobs),
+        "Observations": int(getattr(fit.model, "wnobs", fit.nobs)),
     }
-    if hasattr(fit, "rsquared"):
+    if np.isfinite(getattr(fit, "rsquared", np.nan)):
         facts["R-squared"] = float(fit.rsquared)
     if hasattr(fit, "n_groups"):
         facts["Clusters"] = int(np.min(fit.n_groups))
@@ -111,7 +124,8 @@ def _of_pyfixest(fit: Any) -> ModelColumn:
     kind = {"feols": "OLS", "fepois": "Poisson"}.get(fit._method, fit._method)
     facts: dict[str, Any] = {
         "Outcome": [fit._depvar],
-        "Estimator": "2SLS" if fit._is_iv else kind,
+        "Estimator": ("2SLS" if fit._is_iv else kind)
+        + (", weighted" if fit._has_weights else ""),
         "Covariance": fit._vcov_type_detail,
         "Observations": int(fit._N),
     }
@@ -133,11 +147,16 @@ def _estimates(names: Any, *figures: Any) -> dict[str, tuple[float, float, float
     return {str(name): (b, se, p) for name, (b, se, p) in zip(names, rows, strict=True)}
 
 
-def _statistics(res: Any, labels: Sequence[str]) -> dict[str, Fact]:
+def _statistics(
+    res: Any, labels: Sequence[str], regressor: str | None = None
+) -> dict[str, Fact]:
     found: dict[str, Any] = {}
     for label in set(labels) & set(STATISTICS):
         # Other models than linear IV lack some, and several regressors have no one figure.
         with contextlib.suppress(UnavailableError, AttributeError):
-            if np.isscalar(value := STATISTICS[label](res)):
+            value: Any = STATISTICS[label](res)
+            if regressor and not np.isscalar(value):
+                value = value[regressor]
+            if isinstance(value, int | float):
                 found[label] = value
     return found

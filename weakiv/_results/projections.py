@@ -207,6 +207,8 @@ class LPIVResults:
             and self._options["cov_kwds"].get("maxlags") is None
         ):
             covariance += ", and at least the horizon plus 1"
+        elif str(self._options["cov_kwds"].get("maxlags")) == "auto":
+            covariance += " at horizon 0, and chosen anew at each"
         facts = [
             ("Regressor", model.regressor),
             ("Instruments", text.names(model.instruments)),

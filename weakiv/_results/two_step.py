@@ -12,6 +12,7 @@ from weakiv._report.cells import Row, Table
 from weakiv._report.table import Summary
 from weakiv._results.confidence_set import ConfidenceSet
 from weakiv._sets.two_step import Combination
+from weakiv._work import shows_progress
 
 
 @dataclass(frozen=True, repr=False)
@@ -59,6 +60,7 @@ class TwoStep:
         return self.summary().as_html()
 
 
+@shows_progress
 def two_step(
     self: Any, alpha: float = 0.05, *, min_distortion: float = 0.05
 ) -> TwoStep:
