@@ -109,6 +109,12 @@ def test_a_tiny_error_is_not_negative_in_csv():
     assert float(rows[2][1]) == pytest.approx(res.bse.x, rel=5e-3)
 
 
+def test_a_quantile_fit_shows_its_instruments():
+    res = weakiv.QuantileIV.from_formula("y ~ [x ~ z1 + z2]", DATA).fit()
+    frame = weakiv.compare([res], "wald", labels={"z1": "Storm"}).to_frame()
+    assert frame.loc["Instruments"].item() == "Storm, z2"
+
+
 def test_variables_with_value_labels():
     data = DATA.assign(w1=(DATA.w1 > 0).map({True: "Yes", False: "No"}))
     res = fit(data, "HC1", "y ~ w1 + [x ~ z1]")

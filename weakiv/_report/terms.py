@@ -21,6 +21,11 @@ def parts(name: str) -> list[str]:
     return re.split(f"(?<!:):(?!:){_OUTSIDE_BRACKETS}", name)
 
 
+def listed(names: str) -> list[str]:
+    """Return the names in a text that has commas between them."""
+    return [x.strip() for x in re.split(f",{_OUTSIDE_BRACKETS}", names)]
+
+
 def as_dummy(part: str) -> tuple[str, str] | None:
     """Return a dummy's variable and level, or None for any other name."""
     found = _DUMMY.fullmatch(part)
@@ -62,6 +67,5 @@ def of_absorbed(names: Iterable[str]) -> list[Term]:
         if not (varying and varying[2]):
             terms.append(levels)
         if varying:
-            slopes = re.split(f",{_OUTSIDE_BRACKETS}", varying[3])
-            terms += [(*levels, x.strip()) for x in slopes]
+            terms += [(*levels, x) for x in listed(varying[3])]
     return terms

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from weakiv._exceptions import UnavailableError
+from weakiv._report import terms
 from weakiv._report.comparison import FACTS, Fact, ModelColumn, PValue
 from weakiv._results.base import Results
 from weakiv._results.jackknife import JackknifeResults
@@ -59,10 +60,8 @@ def _of_results(res: Results, statistics: Sequence[str]) -> ModelColumn:
     }
     if "Outcome" in facts:
         facts["Outcome"] = [facts["Outcome"]]
-    if "Instruments" in facts and not facts["Instruments"].endswith(" in all)"):
-        facts["Instruments"] = (
-            res._moment_names()
-        )  # a short list, which can take labels
+    if "Instruments" in facts:
+        facts["Instruments"] = terms.listed(facts["Instruments"])
     if first := getattr(res, "first_stage", None):
         facts |= first._for_comparison()
     hidden = []
