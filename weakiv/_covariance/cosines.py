@@ -24,6 +24,12 @@ def default_cosines(periods: int) -> int:
     return max(round(0.4 * periods ** (2 / 3)), 1)
 
 
+def hotelling(cosines: int, size: int) -> tuple[float, int]:
+    """Return the factor that gives an F ratio of ``size`` terms its F law, and its second df."""
+    df = cosines - size + 1
+    return df / cosines, df
+
+
 @dataclass(frozen=True)
 class Cosines(Covariance):
     """Dependence that dies out over time, in one series or in the sums of a panel's periods."""

@@ -32,6 +32,10 @@ class Series:
     controls: Array | None = None
     control_names: tuple[str, ...] = ()
 
+    def covered(self, lags: int) -> Array:
+        """Mark the VAR's periods in which all the instruments are present."""
+        return ~np.isnan(self.instruments[lags:].sum(axis=1))
+
     def with_lags(self, lags: int) -> "Series":
         """Trim the ends that lack a control. The first ``lags`` rows need none."""
         if self.controls is None:

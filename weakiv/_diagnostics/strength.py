@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from weakiv._covariance.cosines import hotelling
 from weakiv._covariance.variance import Variance
 from weakiv._design.leverage import BLIND, DIM, Visibility, of_rows
 from weakiv._design.triangle import r_factor
@@ -140,8 +141,9 @@ class Strength:
         if self.regression is None:
             return chi2_tail(k * f, k)
         df = self.regression.df if self.clusters is None else self.clusters - 1
-        if self.cosines:  # Hotelling's law
-            f, df = f * (df - k + 1) / df, df - k + 1
+        if self.cosines:
+            factor, df = hotelling(df, k)
+            f = factor * f
         return np.asarray(special.fdtrc(k, df, f))
 
     def shea_r2(self) -> Array:

@@ -38,7 +38,7 @@ def fit_var(data: Series, lags: int, cov: Covariance) -> tuple[ExternalVAR, Arra
     fitted = VAR(series, padded if controls.size else None).fit(lags)
     regressors, errors = fitted.endog_lagged, fitted.resid
     instruments = data.instruments[lags:]
-    covered = ~np.isnan(instruments.sum(axis=1))
+    covered = data.covered(lags)
     if covered.sum() < instruments.shape[1] + 3:
         raise ValueError(
             f"The instruments cover only {covered.sum()} of the VAR's {len(covered)} "

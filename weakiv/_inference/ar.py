@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from scipy import special
 
 from weakiv import _checks
+from weakiv._covariance.cosines import hotelling
 from weakiv._distributions.chi_square import chi2_quantile, chi2_tail
 from weakiv._inference.base import Outcome, Test, below_ceiling
 from weakiv._moments.process import MomentProcess, Nulls
@@ -74,6 +75,6 @@ class AR(Test):
     def _f_law(self, process: MomentProcess) -> tuple[float, int | None]:
         """Return what S is divided by, and the F law's second df, or None for chi-square."""
         if process.cosines and not process.calibration:
-            df = process.cosines - process.k + 1
-            return process.cosines * process.k / df, df
+            factor, df = hotelling(process.cosines, process.k)
+            return process.k / factor, df
         return (process.k, process.df_resid) if self.use_f else (1, None)

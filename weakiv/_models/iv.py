@@ -324,10 +324,8 @@ class IV(Model):
         if jackknife:
             _refuse_for_jackknife(method, small_sample, residuals, cov_kwds)
             cov_type = "HC1" if str(cov_type).lower() == "nonrobust" else cov_type
-        counts, cov_kwds = (
-            self._columns.counts,
-            self._with_bandwidth(cov_type, cov_kwds),
-        )
+        cov_kwds = self._with_bandwidth(cov_type, cov_kwds)
+        counts = self._columns.counts
         cov = read_covariance(
             cov_type,
             cov_kwds,
@@ -360,13 +358,11 @@ class IV(Model):
                     cov_type, {**cov_kwds, "maxlags": lags}, self._frame
                 )
 
-        kernel, panel = (
-            str(cov_kwds.get("kernel", "bartlett")).lower(),
-            self._frame.panel,
-        )
-        periods = read(0).clusters or len(self._frame)
-        if panel and not read(0).clusters:
-            periods = int(np.bincount(panel.placed(self._frame.rows)[0]).max())
+        kernel = str(cov_kwds.get("kernel", "bartlett")).lower()
+        frame, periods = self._frame, read(0).clusters
+        if periods is None and frame.panel:
+            periods = int(np.bincount(frame.panel.placed(frame.rows)[0]).max())
+        periods = periods or len(frame)
         system = LinearSystem(self._design, read(pilot_lags(kernel, periods)), "null")
         return {**cov_kwds, "maxlags": automatic_lags(system, kernel, periods)}
 

@@ -189,7 +189,7 @@ class SVARIV(Model):
                 "small_sample=True resamples blocks of periods, and kernel='ewc' has none. Use "
                 "another kernel, or leave it out."
             )
-        covered = np.mean(~np.isnan(self._data.instruments[self._lags :].sum(axis=1)))
+        covered = self._data.covered(self._lags).mean()
         if cov.cosines and covered < _WHOLE:
             raise ValueError(
                 f"The instruments cover {covered:.0%} of the VAR's periods, and kernel='ewc' "

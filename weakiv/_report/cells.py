@@ -14,7 +14,6 @@ from weakiv._report.text import Rich
 Row = Sequence[str | Rich]
 # A number: its bracket, sign, whole part, decimals, exponent, bracket and stars.
 FIGURE = re.compile(r"(\()?([-<])?([0-9]+)(\.[0-9]+)?(e[-+][0-9]+)?(?(1)(\)))(\*{0,5})")
-_COUNT = re.compile(r"[0-9]{1,3}(,[0-9]{3})+")
 
 
 @dataclass(frozen=True)
@@ -76,22 +75,6 @@ class Table:
                 out.append(f"<tr>{''.join(cells)}</tr>")
             out.append(f"</{group}>")
         return "\n".join([*out, "</table>"])
-
-    def records(self) -> list[list[str]]:
-        """Return rows for a spreadsheet, which would read (0.03) as negative."""
-        rows = [[self.title]] if self.title else []
-        for label, *cells in itertools.chain(*self.cells("text")):
-            bare = [x.strip("()") if FIGURE.fullmatch(x) else x for x in cells]
-            is_header = self.header and len(rows) == bool(self.title)
-            if bare != cells and not label and not is_header:
-                label = "(std err)"
-            rows.append(
-                [
-                    label,
-                    *(x.replace(",", "") if _COUNT.fullmatch(x) else x for x in bare),
-                ]
-            )
-        return rows
 
 
 def _folded(row: list[str]) -> list[list[str]]:

@@ -25,14 +25,11 @@ class ModelColumn:
     estimates: dict[str, tuple[float, float, float]]  # each with its error and p-value
     facts: dict[str, Fact]
     absorbed: list[str]
-    leading: list[str] = field(
-        default_factory=list
-    )  # the instruments, where they are regressors
+    leading: list[str] = field(default_factory=list)  # instruments that are regressors
     cautions: list[str] = field(default_factory=list)
     hidden: list[str] = field(default_factory=list)  # controls that have no estimates
-    sets: dict[str, dict[str, text.Rich]] = field(
-        default_factory=dict
-    )  # by parameter and label
+    # By parameter, and then by the row's label.
+    sets: dict[str, dict[str, text.Rich]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -83,7 +80,7 @@ class Style:
 
 def legend(
     models: list[ModelColumn], facts: Sequence[str], stars: Sequence[float]
-) -> list[str]:
+) -> str:
     """Explain the cells, and give the covariance and the calibration if no row does."""
     told = ["Standard errors are in parentheses."]
     for label in (x for x in ("Covariance", "Tests") if x not in facts):
@@ -108,7 +105,7 @@ def legend(
     if stars:
         levels = ", ".join(f"{'*' * i} p < {x:g}" for i, x in enumerate(stars, start=1))
         told.append(f"{levels}, from those errors.")
-    return [" ".join(told)]
+    return " ".join(told)
 
 
 def comparison_table(

@@ -1,7 +1,5 @@
 """Tables with their notes, in each format."""
 
-import csv
-import io
 import os
 import re
 import textwrap
@@ -9,11 +7,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from weakiv import _checks
-from weakiv._report import latex
+from weakiv._report import latex, spreadsheet
 from weakiv._report.cells import Table
 from weakiv._report.text import Rich, without_mathjax
-
-_NEGATIVE = re.compile(r"-[0-9.]+(e[-+][0-9]+)?\**")
 
 
 class Summary:
@@ -111,14 +107,10 @@ class Summary:
         str or None
             The text, if there is no path.
         """
-        rows = [row for table in self._tables for row in [*table.records(), []]]
-        out = io.StringIO()
-        csv.writer(out).writerows(
-            map(_inert, row) for row in [*rows, *([note] for note in self._notes)]
-        )
+        written = spreadsheet.as_csv(self._tables, self._notes)
         if path is None:
-            return out.getvalue()
-        Path(path).write_text(out.getvalue(), encoding="utf-8-sig", newline="")
+            return written
+        Path(path).write_text(written, encoding="utf-8-sig", newline="")
         return None
 
     def __repr__(self) -> str:
@@ -126,9 +118,3 @@ class Summary:
 
     def _repr_html_(self) -> str:
         return self.as_html()
-
-
-def _inert(cell: str) -> str:
-    if cell.lstrip().startswith(("=", "+", "-", "@")) and not _NEGATIVE.fullmatch(cell):
-        return f"'{cell}"
-    return cell

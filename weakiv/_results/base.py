@@ -26,12 +26,13 @@ from weakiv._results import (
     named_tests,
     plotting,
     process_tests,
+    specification,
     summarizing,
     tf,
 )
 from weakiv._results.confidence_set import ConfidenceSet, set_columns
 from weakiv._results.conventional import Conventional
-from weakiv._results.hypothesis import HypothesisTest, chi_square_test
+from weakiv._results.hypothesis import HypothesisTest
 from weakiv._results.jackknife_problem import Many
 from weakiv._results.named_tests import Null
 from weakiv._results.problems import Chosen, Params, Problems, Tests
@@ -75,6 +76,7 @@ class Results(Conventional):
     jackknife_ar_test = jackknife_tests.jackknife_ar_test
     jackknife_lm_test = jackknife_tests.jackknife_lm_test
     tf_test = tf.tf_test
+    j_test = specification.j_test
     plot_conf_sets = plotting.plot_conf_sets
     plot_pvalues = plotting.plot_pvalues
     summary = summarizing.summary
@@ -322,48 +324,6 @@ class Results(Conventional):
                 else problem.region(names, resolution)
             )
 
-    def j_test(self, *, alpha: float = 0.05) -> HypothesisTest:
-        r"""Test the overidentifying restrictions, against :math:`\chi^2_{k-p}`.
-
-        For linear IV this is Sargan's :math:`n R^2` under ``nonrobust``, at the
-        fit's estimate or, after ``kclass``, at 2SLS. Otherwise it is Hansen's J at the
-        two-step GMM estimate, or after CUE the minimum of S. It assumes strong
-        identification.
-
-        Effects with more than ten levels in all, absorbed or written as dummies, are
-        taken off n, so that a panel of two periods gives the J of its differences.
-
-        Parameters
-        ----------
-        alpha : float, default 0.05
-            The level.
-
-        Returns
-        -------
-        HypothesisTest
-
-        Raises
-        ------
-        UnavailableError
-            If the model is just identified.
-
-        References
-        ----------
-        Hansen, L. P. (1982). Large sample properties of generalized method of
-        moments estimators. Econometrica 50, 1029-1054.
-
-        Examples
-        --------
-        >>> import numpy as np, weakiv
-        >>> res = weakiv.ReducedFormIV([0.3, 0.1], [0.5, 0.4], 0.02 * np.eye(4)).fit()
-        >>> print(f"{res.j_test().pvalue:.3f}")
-        0.484
-        """
-        found = self._j_test(alpha)
-        for note in found.notes:
-            warn(note, CovarianceWarning)
-        return found
-
     @shows_progress
     def conf_sets(
         self,
@@ -531,30 +491,10 @@ class Results(Conventional):
             self._tf,
         )
 
-    def _j_test(self, alpha: float) -> HypothesisTest:
-        name, statistic, df, notes = self._j_statistic()
-        if not df:
-            raise UnavailableError(
-                "The model is just identified, so it has no overidentifying "
-                "restrictions. The J test needs more instruments than parameters."
-            )
-        null = "the overidentifying restrictions hold"
-        return chi_square_test(
-            name, null, statistic, df, alpha, [*notes, *self._of_cosines()]
-        )
-
-    def _of_cosines(self) -> list[str]:
-        """Return the caution for a chi-square test under EWC."""
-        if not self._cosines:
-            return []
-        return [
-            f"This test makes no allowance for the {self._cosines} cosines, and rejects too often."
-        ]
-
     def _j_fact(self) -> list[tuple[str, str]]:
         """Return the summary's line on the J test, if there is one."""
         with contextlib.suppress(UnavailableError):
-            j = self._j_test(0.05)
+            j = specification.overidentification(self, 0.05)
             told = f"df {j.details['df']}, p {text.pvalue(j.pvalue)}"
             return [(j.name, f"{text.number(j.statistic)} ({told})")]
         return []

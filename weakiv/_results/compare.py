@@ -172,9 +172,9 @@ def compare(
                     res, name, own, alpha, style, options
                 )
                 told += [x if x in GENERAL else f"Column {i + 1}: {x}" for x in remarks]
-    for i in range(len(fits)):
-        told += [f"Column {i + 1}: {note}" for note in columns[i].cautions]
-    told = [*legend(columns, facts, style.stars), *dict.fromkeys(told)]
+    for i, column in enumerate(columns, start=1):
+        told += [f"Column {i}: {note}" for note in column.cautions]
+    told = [legend(columns, facts, style.stars), *dict.fromkeys(told)]
     return Comparison(
         [comparison_table(header, columns, focus, rest, facts, style)],
         [

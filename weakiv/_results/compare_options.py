@@ -103,8 +103,7 @@ def read_coefficients(
     """Return the coefficients that get sets, and the others that are shown."""
     leading = [name for x in columns for name in x.leading]
     every = [*leading, *(name for x in columns for name in x.estimates)]
-    default = every if params is None else leading
-    kept = default
+    kept = every if params is None else leading
     if keep is not None:
         kept = [
             x for name in texts("keep", keep) for x in dummies_of(name, every) or [name]
@@ -156,15 +155,15 @@ def add_rows(columns: list[ModelColumn], rows: Any) -> list[str]:
                 f"rows[{label!r}] must be a list of {len(columns)} values, one for each model."
             )
         for column, value in zip(columns, values, strict=True):
-            if isinstance(value, bool | np.bool_):
-                value = "Yes" if value else "No"
-            elif isinstance(value, numbers.Integral):
-                value = str(value)  # perhaps a year, which takes no comma
-            elif pd.isna(value):
-                value = ""
-            elif isinstance(value, numbers.Real):
-                value = float(value)
-            column.facts[str(label)] = (
-                value if isinstance(value, int | float) else str(value)
-            )
+            column.facts[str(label)] = _own_cell(value)
     return list(map(str, rows or ()))
+
+
+def _own_cell(value: Any) -> str | float:
+    if isinstance(value, bool | np.bool_):
+        return "Yes" if value else "No"
+    if isinstance(value, numbers.Integral):
+        return str(value)  # perhaps a year, which takes no comma
+    if pd.isna(value):
+        return ""
+    return float(value) if isinstance(value, numbers.Real) else str(value)

@@ -8,6 +8,7 @@ import patsy
 from scipy import special, stats
 
 from weakiv import _checks
+from weakiv._covariance.cosines import hotelling
 from weakiv._covariance.variance import Variance
 from weakiv._report.cells import Table
 from weakiv._report.summary import CONVENTIONAL, estimates_table
@@ -148,10 +149,8 @@ class Conventional:
             )
         wald = float(gap @ np.linalg.solve(cov, gap))
         if self._cosines and self._df_t:
-            left = self._df_t - df + 1  # Hotelling's law
-            return ContrastResults(
-                F=wald * left / (self._df_t * df), df_denom=left, df_num=df
-            )
+            factor, left = hotelling(self._df_t, df)
+            return ContrastResults(F=factor * wald / df, df_denom=left, df_num=df)
         if self.use_t:
             return ContrastResults(F=wald / df, df_denom=self._df_t, df_num=df)
         return ContrastResults(

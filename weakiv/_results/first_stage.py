@@ -55,7 +55,7 @@ class FirstStage:
     Economic Studies 89, 2663-2686.
     """
 
-    _regressions: Callable[[], list[Any]] | None = None  # while the fit is at hand
+    _regression: Callable[[int], Any] | None = None  # while the fit is at hand
 
     def __init__(
         self,
@@ -225,7 +225,7 @@ class FirstStage:
         -------
         LeastSquares
         """
-        if self._regressions is None:
+        if self._regression is None:
             raise UnavailableError(
                 "This first stage lacks the controls' coefficients, as it was stored alone or is "
                 "not from linear IV. Take first_stage from an IV result."
@@ -237,7 +237,7 @@ class FirstStage:
                 f"There is a first stage for each of {_checks.listed(self._regressors)}. Name one, "
                 f"as in first_stage.regression({self._regressors[0]!r})."
             )
-        return self._regressions()[self._regressors.index(regressor)]
+        return self._regression(self._regressors.index(regressor))
 
     def summary(self) -> Summary:
         """Return the coefficients and the measures of strength as tables.
@@ -294,7 +294,7 @@ class SparseFirstStage(FirstStage):
     def __init__(self, res: Any, plain: Strength) -> None:
         self._res, self._regressors, self._plain = res, res._tested, plain
         self._f_tilde = lambda: res._jackknife.f_tilde()
-        self._regressions = lambda: res._full_first_stage._regressions()
+        self._regression = lambda place: res._full_first_stage._regression(place)
 
     @property
     def _strength(self) -> Strength:  # type: ignore[override]

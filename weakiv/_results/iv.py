@@ -152,7 +152,7 @@ class IVResults(ColumnResults):
             strength,
             lambda: self._jackknife.f_tilde(),
         )
-        first._regressions = self._first_stages
+        first._regression = self._one_first_stage
         return first
 
     @cached_property
@@ -174,9 +174,9 @@ class IVResults(ColumnResults):
     ) -> TFProblem:
         return TFProblem.of(self, params, alpha, options)
 
-    def _first_stages(self) -> list[LeastSquares]:
-        count = len(self._tested)
-        return [LeastSquares(self, "First stage", j - count - 1) for j in range(count)]
+    def _one_first_stage(self, place: int) -> LeastSquares:
+        # The design ends with X and then y.
+        return LeastSquares(self, "First stage", place - len(self._tested) - 1)
 
     @property
     def _many(self) -> Many:

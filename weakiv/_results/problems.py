@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from weakiv import _checks
+from weakiv._covariance.cosines import hotelling
 from weakiv._covariance.variance import Variance
 from weakiv._exceptions import SearchWarning, UnavailableError, WeakIVWarning, warn
 from weakiv._inference.base import SIDES, Test
@@ -220,8 +221,9 @@ class Problems:
                     f"The Wald test has no option {_checks.listed(options)}."
                 )
             own = cov.block(at).repaired
-            if df and parent.cosines:  # Hotelling's law
-                own, df = own * df / (df - len(at) + 1), df - len(at) + 1
+            if df and parent.cosines:
+                factor, df = hotelling(df, len(at))
+                own = own / factor
             test: Any = Wald(
                 alpha=_checks.level(alpha), estimates=estimates[at], cov=own, df=df
             )

@@ -1,13 +1,57 @@
-"""The methods for linear IV's tests of specification, with their documentation."""
+"""The methods for tests of specification, with their documentation."""
 
 from typing import Any
 
 from weakiv import _checks
 from weakiv._diagnostics import specification
+from weakiv._exceptions import CovarianceWarning, UnavailableError, warn
 from weakiv._results.hypothesis import HypothesisTest, chi_square_test
 from weakiv._results.problems import Params
 
 _STRONG = "This test assumes that the instruments are strong."
+
+
+def j_test(self: Any, *, alpha: float = 0.05) -> HypothesisTest:
+    r"""Test the overidentifying restrictions, against :math:`\chi^2_{k-p}`.
+
+    For linear IV this is Sargan's :math:`n R^2` under ``nonrobust``, at the
+    fit's estimate or, after ``kclass``, at 2SLS. Otherwise it is Hansen's J at the
+    two-step GMM estimate, or after CUE the minimum of S. It assumes strong
+    identification.
+
+    Effects with more than ten levels in all, absorbed or written as dummies, are
+    taken off n, so that a panel of two periods gives the J of its differences.
+
+    Parameters
+    ----------
+    alpha : float, default 0.05
+        The level.
+
+    Returns
+    -------
+    HypothesisTest
+
+    Raises
+    ------
+    UnavailableError
+        If the model is just identified.
+
+    References
+    ----------
+    Hansen, L. P. (1982). Large sample properties of generalized method of
+    moments estimators. Econometrica 50, 1029-1054.
+
+    Examples
+    --------
+    >>> import numpy as np, weakiv
+    >>> res = weakiv.ReducedFormIV([0.3, 0.1], [0.5, 0.4], 0.02 * np.eye(4)).fit()
+    >>> print(f"{res.j_test().pvalue:.3f}")
+    0.484
+    """
+    found = overidentification(self, alpha)
+    for note in found.notes:
+        warn(note, CovarianceWarning)
+    return found
 
 
 def underidentification_test(self: Any, *, alpha: float = 0.05) -> HypothesisTest:
@@ -38,7 +82,7 @@ def underidentification_test(self: Any, *, alpha: float = 0.05) -> HypothesisTes
         specification.underidentification(self._full if robust else self._system),
         self.n_instruments - len(self._tested) + 1,
         alpha,
-        self._of_cosines(),
+        _of_cosines(self),
     )
 
 
@@ -78,5 +122,28 @@ def endogeneity_test(
         specification.endogeneity(system, list(map(self._tested.index, names))),
         len(names),
         alpha,
-        [_STRONG, *self._of_cosines()],
+        [_STRONG, *_of_cosines(self)],
     )
+
+
+def overidentification(res: Any, alpha: float) -> HypothesisTest:
+    """Return the J test, with its cautions as notes and not as warnings."""
+    name, statistic, df, notes = res._j_statistic()
+    if not df:
+        raise UnavailableError(
+            "The model is just identified, so it has no overidentifying "
+            "restrictions. The J test needs more instruments than parameters."
+        )
+    null = "the overidentifying restrictions hold"
+    return chi_square_test(
+        name, null, statistic, df, alpha, [*notes, *_of_cosines(res)]
+    )
+
+
+def _of_cosines(res: Any) -> list[str]:
+    """Return the caution for a chi-square test under EWC."""
+    if not res._cosines:
+        return []
+    return [
+        f"This test makes no allowance for the {res._cosines} cosines, and rejects too often."
+    ]

@@ -41,11 +41,24 @@ def invert(test: Test, process: MomentProcess) -> Accepted:
             own, undefined = _search(part, process)
         ends = _intersect(ends, own)
     low, high = process.bounds[0].tolist()
+    return Accepted(as_intervals(process, ends), (low, high), undefined)
+
+
+def as_intervals(
+    process: MomentProcess, ends: Array
+) -> tuple[tuple[float, float], ...]:
+    """Return the parameter's intervals, given their ends as coordinates."""
     values = np.select(
-        [ends <= -np.pi / 2, ends >= np.pi / 2], [low, high], process.values(ends)[:, 0]
+        [ends <= -np.pi / 2, ends >= np.pi / 2],
+        [*process.bounds[0]],
+        process.values(ends)[:, 0],
     )
-    intervals = tuple((a, b) for a, b in values.reshape(-1, 2).tolist())
-    return Accepted(intervals, (low, high), undefined)
+    return tuple((a, b) for a, b in values.reshape(-1, 2).tolist())
+
+
+def accepted_ends(grid: Array, margins: Array, roots: Array) -> Array:
+    """Return a margin's roots, and each end of its grid at which it accepts."""
+    return np.r_[grid[:1][margins[:1] >= 0], roots, grid[-1:][margins[-1:] >= 0]]
 
 
 def _search(test: Test, process: MomentProcess) -> tuple[Array, int]:
@@ -72,8 +85,7 @@ def _search(test: Test, process: MomentProcess) -> tuple[Array, int]:
         test.tolerance,
         width,
     )
-    ends = np.r_[grid[:1][values[:1] >= 0], roots, grid[-1:][values[-1:] >= 0]]
-    return ends, int(undefined.sum())
+    return accepted_ends(grid, values, roots), int(undefined.sum())
 
 
 def _intersect(first: Array, second: Array) -> Array:

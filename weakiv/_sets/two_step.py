@@ -25,6 +25,7 @@ from weakiv._distributions.chi_square import (
 from weakiv._distributions.roots import crossings, scan
 from weakiv._numerics.linalg import squared, transpose, whitener
 from weakiv._search.alternatives import line_grid
+from weakiv._sets.line import accepted_ends, as_intervals
 from weakiv._typing import Array
 
 _EVEN = 1001  # angles besides those that resolve S
@@ -66,11 +67,8 @@ class Combination:
             return np.sqrt(critical) - np.sqrt(score**2 + a * s)
 
         grid, values = scan(margin, self._grid())
-        roots = self.process.values(crossings(margin, grid, values, 1e-12))[:, 0]
-        ends = np.r_[
-            [-np.inf][: int(values[0] >= 0)], roots, [np.inf][: int(values[-1] >= 0)]
-        ]
-        return tuple((low, high) for low, high in ends.reshape(-1, 2).tolist())
+        roots = crossings(margin, grid, values, 1e-12)
+        return as_intervals(self.process, accepted_ends(grid, values, roots))
 
     def least_weight(self, low: float, high: float) -> float:
         """Return the least a for which K + a S <= q holds nowhere outside an interval."""
