@@ -4,7 +4,6 @@ Run it from the project's root with that release installed, as
 ``python -m tests.release.record FOLDER``. A release's folder is never written again.
 """
 
-import io
 import json
 import lzma
 import pickle
@@ -12,20 +11,6 @@ import sys
 from pathlib import Path
 
 from tests.release import cases
-
-
-class Small(pickle.Pickler):
-    """Leaves out the megabytes of nodes that a linear region of format 1 caches."""
-
-    def reducer_override(self, value):
-        return (tuple, ()) if type(value).__name__ == "Alternatives" else NotImplemented
-
-
-def dumps(name, value):
-    if not name.startswith("region") or name == "region_distance":
-        return pickle.dumps(value)
-    Small(stream := io.BytesIO()).dump(value)
-    return stream.getvalue()
 
 
 def write(path, mapping):
@@ -40,9 +25,9 @@ if __name__ == "__main__":
     fits["iv_hc1"].cqlr_test()  # so that one result is stored after use
     stored = {name: pickle.dumps(res) for name, res in fits.items()}
     products = cases.products(fits)
-    stored |= {name: dumps(name, x) for name, x in products.items()}
+    stored |= {name: pickle.dumps(x) for name, x in products.items()}
     for name, content in stored.items():
         (folder / f"{name}.pickle.xz").write_bytes(lzma.compress(content))
     write(folder / "signatures.json", cases.signatures())
-    write(folder / "answers.json", {n: cases.answers(x) for n, x in fits.items()})
+    write(folder / "answers.json", {n: cases.answers(n, x) for n, x in fits.items()})
     write(folder / "shown.json", {n: cases.shown(x) for n, x in products.items()})

@@ -17,6 +17,15 @@ def recorded(release, name):
     return json.loads((release / f"{name}.json").read_text())
 
 
+def released(file):
+    """Run a test on each release, and each name in one of its files."""
+    pairs = [
+        (release, name) for release in RELEASES for name in recorded(release, file)
+    ]
+    ids = [f"{release.name}-{name}" for release, name in pairs]
+    return pytest.mark.parametrize("release, name", pairs, ids=ids)
+
+
 def assert_same_answers(found, expected):
     for name, values in expected.items():
         # A search or an integral may place its points anew, within simulation error.
@@ -38,8 +47,7 @@ def test_every_released_call_is_still_valid(release):
         assert all(default is not None for *_, default in added), name
 
 
-@pytest.mark.parametrize("name", cases.FITS)
-@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+@released("answers")
 def test_the_answers_are_the_releases(release, name):
-    found = cases.answers(cases.FITS[name]())
+    found = cases.answers(name, cases.FITS[name]())
     assert_same_answers(found, recorded(release, "answers")[name])
