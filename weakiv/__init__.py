@@ -39,7 +39,7 @@ from weakiv._results.two_step import TwoStep
 _restore = _storage.restore  # pickles name it, so it must stay
 _storage.install()
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "GMM",

@@ -59,7 +59,12 @@ def test_released_results_open_and_can_be_stored_again(release, name):
 def test_released_tests_sets_regions_tables_and_models_open(release, name):
     if name.startswith("model") and int(pd.__version__.split(".")[0]) < 3:
         pytest.skip("it holds a table that pandas 3 wrote")
-    product = stored(release, name)
+    if release.name == "0.2.0" and name in ("ols", "reduced_form_regression"):
+        with pytest.warns(weakiv.DataWarning, match="take its iv_results.ols"):
+            product = stored(release, name)
+        product = product.iv_results.ols if name == "ols" else product
+    else:
+        product = stored(release, name)
     found = cases.shown(product)
     assert found == cases.shown(again(product))
     if release == RELEASES[0] and name.startswith("region") and product._region.patches:
@@ -156,6 +161,6 @@ def test_a_robust_region_keeps_its_place_and_volume(options):
 
 def test_a_later_format_asks_for_an_upgrade():
     function, (record,) = cases_0_1.arrays().__reduce__()
-    assert record["format"] == 2
+    assert record["format"] == 3
     with pytest.raises(ValueError, match="Upgrade weakiv"):
-        function(record | {"format": 3})
+        function(record | {"format": 4})

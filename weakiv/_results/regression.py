@@ -33,6 +33,11 @@ class LeastSquares(Conventional):
         self._cosines = res._cosines
 
     @property
+    def iv_results(self) -> Any:
+        """The IV fit whose rows, weights and covariance this regression has."""
+        return self._res
+
+    @property
     def ssr(self) -> float:
         """The weighted sum of squared residuals."""
         return self._ssr

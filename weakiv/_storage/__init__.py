@@ -12,9 +12,9 @@ and meaning never change: to change them, raise ``FORMAT`` and migrate in ``rest
 import dataclasses
 from typing import Any
 
-from weakiv._storage import format1, read, write
+from weakiv._storage import format1, format2, read, write
 
-FORMAT = 2
+FORMAT = 3
 
 
 def restore(record: dict[str, Any]) -> Any:
@@ -24,6 +24,8 @@ def restore(record: dict[str, Any]) -> Any:
             f"This pickle has format {record['format']}, and this release of weakiv reads "
             f"formats up to {FORMAT}. Upgrade weakiv."
         )
+    if record["format"] == 2:
+        record = format2.migrated(record)
     found = read.READERS[record["kind"]](record)
     if record.get("subclass"):
         object.__setattr__(found, "__class__", record["subclass"])
@@ -44,7 +46,12 @@ def install() -> None:
 
 def _reduce(value: Any) -> tuple[Any, ...]:
     kind = next(x for x in type(value).__mro__ if x in write.WRITERS)
-    record = write.WRITERS[kind](value) | _head(kind, vars(value))
+    record = write.WRITERS[kind](value)
+    head = _head(kind, vars(value), FORMAT)
+    assert not record.keys() & head.keys(), (
+        "The head would overwrite part of the record."
+    )
+    record |= head
     if not type(value).__module__.startswith("weakiv."):
         record["subclass"] = type(value)
     return restore, (record,)
@@ -52,13 +59,13 @@ def _reduce(value: Any) -> tuple[Any, ...]:
 
 def _from_format1(value: Any, state: dict[str, Any]) -> None:
     kind = next(x for x in type(value).__mro__ if x in write.WRITERS)
-    found = restore(format1.record(kind.__name__, state) | _head(kind, state))
+    found = restore(format1.record(kind.__name__, state) | _head(kind, state, 2))
     if type(value).__module__.startswith("weakiv."):
         object.__setattr__(value, "__class__", type(found))
     vars(value).update(vars(found))
 
 
-def _head(kind: type, state: dict[str, Any]) -> dict[str, Any]:
+def _head(kind: type, state: dict[str, Any], number: int) -> dict[str, Any]:
     """Return the format, the class, and ``formula`` with whatever the user has attached."""
     fields = (
         [x.name for x in dataclasses.fields(kind)]
@@ -70,4 +77,4 @@ def _head(kind: type, state: dict[str, Any]) -> dict[str, Any]:
         for name, x in state.items()
         if not name.startswith("_") and name not in fields
     }
-    return {"format": FORMAT, "kind": kind.__name__, "attributes": attributes}
+    return {"format": number, "kind": kind.__name__, "attributes": attributes}

@@ -451,7 +451,9 @@ READERS: dict[str, Callable[[Record], Any]] = {
     "Summary": functools.partial(_summary, Summary),
     "Comparison": functools.partial(_summary, Comparison),
     "ImpulseResponses": functools.partial(_fields, ImpulseResponses),
-    "LeastSquares": lambda record: LeastSquares(*_pick(record, "res kind outcome")),
+    "LeastSquares": lambda record: LeastSquares(
+        *_pick(record, "res regression outcome")
+    ),
     "TwoStep": functools.partial(_fields, TwoStep),
     "ConfidenceSet": functools.partial(_fields, ConfidenceSet),
     "HypothesisTest": functools.partial(_fields, HypothesisTest),

@@ -414,7 +414,9 @@ WRITERS: dict[type, Callable[[Any], Record]] = {
     Summary: summary,
     Comparison: summary,
     ImpulseResponses: responses,
-    LeastSquares: lambda found: take(found, "_res _kind _outcome"),
+    LeastSquares: lambda found: (
+        take(found, "_res _outcome") | {"regression": found._kind}
+    ),
     TwoStep: _fields,
     ConfidenceSet: _fields,
     HypothesisTest: _fields,
