@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,27 @@ import weakiv
 
 KERNELS = "bartlett", "parzen", "qs"
 ANY_COVARIANCE = "N", "b", "r2", "rss", "first_pr2", "first_sheapr2"
+# For each figure, the numbers of runs in which it matches, differs and cannot be asked for.
+PINNED = {
+    **dict.fromkeys(["N", "b"], (172, 0, 1)),
+    **dict.fromkeys(["r2", "rss"], (140, 0, 1)),
+    **dict.fromkeys(["first_pr2", "first_sheapr2"], (124, 0, 0)),
+    **dict.fromkeys(["first_b", "first_se", "reduced_form"], (24, 0, 0)),
+    **dict.fromkeys(["first_F", "first_SWF", "first_pvalue"], (92, 0, 25)),
+    **dict.fromkeys(["arfp", "archi2", "archi2p"], (92, 0, 29)),
+    **dict.fromkeys(["j", "jp"], (82, 15, 28)),
+    "V": (116, 19, 38),
+    "F_stat": (98, 17, 58),
+    "arf": (114, 0, 31),
+    "arubin": (36, 0, 0),
+    "cdf": (133, 0, 38),
+    "cstat": (0, 0, 13),
+    "estat": (33, 0, 16),
+    "idstat": (115, 6, 50),
+    "kclass": (42, 0, 0),
+    "sstat": (40, 44, 16),
+    "widstat": (115, 6, 36),
+}
 
 
 @pytest.fixture(scope="module")
@@ -149,9 +171,14 @@ def verdicts(run):
     for name, stata in run["stata"].items():
         if name in ("terms", "first_APF"):
             continue
+        if name not in figures:
+            yield name, "absent"
+            continue
         try:
             ours = np.ravel(figures[name]())
-        except (KeyError, ValueError):
+        except ValueError as error:
+            # Stata prints these from two clusters, and we refuse them.
+            assert "clusters" in str(error), (run["id"], name)
             yield name, "absent"
         else:
             yield (
@@ -177,7 +204,9 @@ def is_a_convention(run, name):
 @pytest.mark.filterwarnings("ignore::weakiv.WeakIVWarning")
 def test_figures_match_or_differ_by_convention(runs):
     found = [(run, *pair) for run in runs for pair in verdicts(run)]
-    assert sum(verdict == "matches" for *_, verdict in found) >= 2500
+    counts = Counter((name, verdict) for _, name, verdict in found)
+    kinds = "matches", "differs", "absent"
+    assert {name: tuple(counts[name, x] for x in kinds) for name, _ in counts} == PINNED
     assert not [
         (run["id"], name)
         for run, name, verdict in found

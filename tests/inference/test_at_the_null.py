@@ -64,6 +64,7 @@ def test_f_form_with_clusters(data):
     assert_allclose(res.ar_test(1, use_f=True).pvalue, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cov", ["nonrobust", "HC1"])
 def test_size_with_irrelevant_instruments(cov):
     rng, reps, names = np.random.default_rng(1), 1500, ["ar", "k", "jk", "clr", "clc"]

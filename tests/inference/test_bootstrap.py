@@ -62,6 +62,7 @@ def test_rows_are_flipped_and_partialled_again(cov, power):
     assert found.pvalue == np.mean(s >= s[0] - 1e-9)
 
 
+@pytest.mark.slow
 def test_size_in_a_panel_of_two_periods():
     rng, units, rejections = np.random.default_rng(0), np.arange(120) // 2, []
     for _ in range(1000):
@@ -92,6 +93,7 @@ def test_the_set_inverts_the_test(data, cov):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("groups", [25, 50])
 def test_size_and_the_power_won_back(groups):
     rng, rejections = np.random.default_rng(groups), []

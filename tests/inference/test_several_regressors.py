@@ -304,6 +304,7 @@ def homoskedastic_draw(rng, n=200):
     return IV(u, x, z)
 
 
+@pytest.mark.slow
 def test_subvector_size_with_a_weak_nuisance():
     rng, reps = np.random.default_rng(0), 500
     fits = [homoskedastic_draw(rng).fit() for _ in range(reps)]
@@ -313,7 +314,7 @@ def test_subvector_size_with_a_weak_nuisance():
         )
         assert 0.01 <= size <= 0.05 + 2 * np.sqrt(0.05 * 0.95 / reps), name
         assert power > 0.15, name
-    fits = [homoskedastic_draw(rng).fit(cov_type="HC1") for _ in range(40)]
+    fits = [homoskedastic_draw(rng).fit(cov_type="HC1") for _ in range(200)]
     for name in "ar", "k", "clr", "pi", "cqlr", "ecs":
         pvalues = np.array([res.pvalue_curve(name, [0, 1], "x1") for res in fits])
         joint = [res.pvalue_curve(name, [0, 0]) for res in fits]

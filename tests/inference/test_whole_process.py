@@ -88,6 +88,7 @@ def test_a_users_statistic(case):
         assert_allclose(found.pvalue, res.test(same, NULL).pvalue, atol=0.002)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "k", "f"), [(2, 4, 3.0), (5, 3, 8.0), (6, 5, 2.0)])
 def test_pi_weight(seed, k, f):
     mean, cov, res = drawn_problem(seed, k=k, f=f)
@@ -176,9 +177,10 @@ SIZED = [
 ]
 
 
+@pytest.mark.slow
 def test_size_in_the_limit_problem():
     mean, cov = limit_problem(4, k=4, f=0.7)
-    reps, pvalues = 256, []
+    reps, pvalues = 512, []
     for drawn in stats.qmc.MultivariateNormalQMC(mean, cov, rng=0).random(reps):
         res = from_coefficients(drawn, cov)
         pvalues.append(

@@ -301,6 +301,7 @@ def test_a_large_model_with_nothing_to_estimate_says_why(formula, message, large
         quietly(model(formula).fit)
 
 
+@pytest.mark.slow
 def test_size_with_many_controls():
     rates = weakiv.power.rejection_rates(
         lambda rng: nested(rng, strata=25, strength=1),

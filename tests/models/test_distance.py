@@ -144,8 +144,9 @@ def test_a_var_as_reduced_form(data):
         assert_allclose(res.bse["c"], var.stderr.loc["L2.x", "y"])
 
 
+@pytest.mark.slow
 def test_size_when_weakly_identified():
-    reps, truth = 128, (0.4, 0.5)
+    reps, truth = 256, (0.4, 0.5)
     draws = stats.qmc.MultivariateNormalQMC(-decay(truth, 0), COV, rng=0).random(reps)
     fits = (
         quietly(MinimumDistance.from_formula(DECAY, (x, COV), BOUNDS).fit)

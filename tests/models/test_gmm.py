@@ -299,15 +299,17 @@ def test_bad_calls(growth):
 JOINT = ["ar", "k", "jk", "clr", "clc", "pi", "cqlr", "ecs"]
 
 
+@pytest.mark.slow
 def test_joint_size_when_weakly_identified():
-    reps = 150
+    reps = 300
     fits = (fit_growth(growth_data(seed, n=140, f=0.5)) for seed in range(reps))
     pvalues = np.array([[res.pvalue_curve(x, (1, 0.3)) for x in JOINT] for res in fits])
     assert_allclose(np.mean(pvalues < 0.1, axis=0), 0.1, atol=3 * np.sqrt(0.09 / reps))
 
 
+@pytest.mark.slow
 def test_subvector_size_when_weakly_identified():
-    reps, rejections = 40, []
+    reps, rejections = 100, []
     for seed in range(reps):
         res = fit_growth(growth_data(seed, n=140, f=0.5))
         cases = [("b", 0.3, "strong"), ("a", 1, "robust")]

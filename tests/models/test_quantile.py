@@ -91,6 +91,7 @@ def test_units_shifts_and_row_order_change_nothing(data):
     assert_allclose(loaded.cqlr_test(0.9).pvalue, res.cqlr_test(0.9).pvalue, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_estimates_and_standard_errors():
     z_scores = []
     for seed in range(100):
@@ -128,6 +129,7 @@ def test_two_regressors():
     assert res.ar_test({"x": 1}).pvalue >= res.ar_test((1, -1)).pvalue
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("symmetric", "pi"), [(True, 0.05), (False, 0.2)])
 def test_size_in_small_versions_of_the_papers_designs(symmetric, pi):
     rng, reps, pvalues = np.random.default_rng(0), 250, []

@@ -68,6 +68,7 @@ def test_a_box_a_thousand_times_too_wide(formula, seed, factors):
                 ).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", [1, 1000])
 def test_both_modes_are_in_every_set(factor):
     formula = next(iter(MODELS))

@@ -83,6 +83,7 @@ def test_several_instruments_and_any_test():
     assert str(pickle.loads(pickle.dumps(res)).summary()) == str(res.summary())
 
 
+@pytest.mark.slow
 def test_size_with_a_weak_instrument_that_covers_half_the_sample():
     pvalues = []
     for seed in range(300):

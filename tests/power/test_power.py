@@ -84,6 +84,7 @@ def test_a_batch_is_the_same_as_fitting_each_replicate(name, options):
     )
 
 
+@pytest.mark.slow
 def test_envelopes_are_ordered_as_the_theory_says():
     design = DESIGN | {"alternatives": [-2, 1.5]}
     kinds = "one-sided", "nonsimilar one-sided", "two-sided", "unbiased", "nonsimilar"
@@ -146,6 +147,7 @@ def test_a_finite_sample_study():
         )
 
 
+@pytest.mark.slow
 def test_answers_are_the_same_on_a_dask_cluster():
     res = fit_growth(growth_data(1, n=120))
 

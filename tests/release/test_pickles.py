@@ -99,6 +99,7 @@ def test_a_released_result_predicts_and_its_model_refits():
     assert res.model.fit("liml").kappa == pytest.approx(fresh.model.fit("liml").kappa)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", cases.FITS)
 def test_use_adds_nothing_to_a_pickle_and_storing_changes_nothing(name):
     res = cases.FITS[name]()

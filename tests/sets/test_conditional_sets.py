@@ -28,6 +28,7 @@ def test_main_tests(data, cov):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("f", [0.3, 20, 1e5])
 @pytest.mark.parametrize(
     ("test", "options"),

@@ -15,6 +15,7 @@ def rejections(name, case, tests, reps, small_sample=True):
     return count / reps
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["25-clusters", "115-periods", "state-controls"])
 def test_size_where_the_plain_tests_reject_under_2_or_over_10_percent(name):
     rates = rejections(name, Case(2, 0.9), ["ar", "clr"], 600)
