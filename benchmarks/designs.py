@@ -1,7 +1,7 @@
 """The coverage of local projections' bands, and the size of shift-share tests.
 
-Run ``python -m benchmarks.designs``, or add ``projections`` or ``shift_share``. Each takes a
-few minutes, and rewrites its table in the manual.
+Run ``python -m benchmarks.designs``, or add ``projections``, ``panels`` or ``shift_share``. Each
+takes a few minutes, and rewrites its table in the manual.
 """
 
 import warnings
@@ -12,7 +12,7 @@ from joblib import Parallel, delayed
 
 import weakiv
 from benchmarks.measure import run_sections, save_table
-from tests.macro_designs import ROOT, regions, series
+from tests.macro_designs import ROOT, regions, series, short_panel
 
 REPS = 2000
 HORIZONS = 0, 2, 4, 8, 12
@@ -48,6 +48,53 @@ def projections():
     save_table("projections", table.T.rename_axis("Instrument"))
 
 
+def covered_in_panel(seed, units, periods, root, horizon, spread):
+    warnings.simplefilter("ignore")
+    data = short_panel(seed, units, periods, root, spread)
+    model = weakiv.LPIV.from_formula(
+        "y ~ [x ~ z] | unit", data, 1, time="t", unit="unit"
+    )
+    by_unit = "cluster", {"groups": "unit"}
+    within, forward, unclustered = (
+        model.fit(*cov, unit_effects=way).response(horizon)
+        for cov, way in [(by_unit, "within"), (by_unit, "forward"), ((), "forward")]
+    )
+    tests = [res.ar_test(root**horizon) for res in (within, forward, unclustered)]
+    covers, warned = [not x.reject for x in tests], bool(tests[0].notes)
+    return covers[0], warned, *covers[1:], forward.bse["x"] / within.bse["x"]
+
+
+def panels():
+    rows = []
+    for design in (
+        (50, 30, 0.9, 4, 0),
+        (500, 30, 1, 0, 0),
+        (500, 30, 1, 4, 0),
+        (1000, 12, 0.9, 4, 0),
+        (2000, 10, 1, 0, 0),
+        (200, 15, 0.9, 4, 1),
+        (40, 10, 0.5, 0, 1),
+    ):
+        found = Parallel(-1)(
+            delayed(covered_in_panel)(seed, *design) for seed in range(REPS)
+        )
+        *shares, ratio = np.mean(found, axis=0)
+        rows.append([*design, *np.round(100 * np.array(shares), 1), round(ratio, 2)])
+        print(*rows[-1], flush=True)
+    names = [
+        "Units",
+        "Periods",
+        "Root",
+        "Horizon",
+        "Effects",
+        "Within",
+        "Warned",
+        "Forward",
+    ]
+    table = pd.DataFrame(rows, columns=[*names, "With HC1", "Error ratio"])
+    save_table("panels", table.set_index("Units"))
+
+
 def rejected(seed, strength):
     warnings.simplefilter("ignore")
     data, shares = regions(seed, strength=strength)
@@ -68,4 +115,4 @@ def shift_share():
 
 
 if __name__ == "__main__":
-    run_sections([projections, shift_share])
+    run_sections([projections, panels, shift_share])

@@ -38,6 +38,21 @@ def panel(seed, units=12, periods=60, common=False):
     return data
 
 
+def short_panel(seed, units, periods, root, spread=0.0):
+    """Units in which a shock raises y by ``root**h`` after h periods.
+
+    ``spread`` is the standard deviation of the units' effects in y, x and z.
+    """
+    rng, start = np.random.default_rng(seed), 0 if root == 1 else 30
+    z, v, u = rng.normal(size=(3, start + periods, units))
+    x = z + 0.5 * v
+    y = signal.lfilter([1], [1, -root], x + 0.4 * v + 0.3 * u, axis=0)
+    effects = spread * rng.normal(size=(3, 1, units))
+    columns = (np.array([y, x, z])[:, start:] + effects).reshape(3, -1)
+    t, unit = np.divmod(np.arange(units * periods), units)
+    return pd.DataFrame(dict(zip("yxz", columns, strict=True))).assign(t=t, unit=unit)
+
+
 def regions(seed, rows=300, sectors=100, strength=1.0):
     """Return regions whose errors are shift-share too, and their shares. The effect is 1."""
     rng = np.random.default_rng(seed)

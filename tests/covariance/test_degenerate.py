@@ -92,13 +92,19 @@ def test_one_treated_cluster_has_no_standard_error_to_trust():
     assert "standard errors are far too small" in str(told[-1].message)
 
 
+def visible_shares(res):
+    design = res._design
+    return np.linalg.eigvalsh(res._system.sight.mean(design.basis[:, design.z]))
+
+
 def test_the_visible_share_is_the_mean_of_the_estimate():
     data = judges(300, 6).assign(
         day=lambda d: d.day % 5, weight=lambda d: 1 + d.day % 3 + d.court
     )
     data["other"] = data.w * np.where(data.judge == 2, 4, 1)
     model = IV.from_formula("y ~ [x ~ z + other] | day", data, weights="weight")
-    seen = quietly(model.fit, "2sls", "cluster", {"groups": "judge"})._system.visibility
+    options = {"groups": "judge", "use_correction": False}
+    seen = visible_shares(quietly(model.fit, "2sls", "cluster", options))
     root = np.sqrt(data[["weight"]].to_numpy())
     w = np.eye(5)[data.day] * root
     z = np.linalg.qr(literal.residualize(data[["z", "other"]].to_numpy() * root, w))[0]
@@ -106,7 +112,7 @@ def test_the_visible_share_is_the_mean_of_the_estimate():
     shares = np.linalg.eigvalsh(
         z.T @ (same * literal.residualize(np.eye(300), np.c_[w, z])) @ z
     )
-    assert_allclose([seen.least, seen.mean], [shares[0], shares.mean()])
+    assert_allclose(seen, shares)
 
 
 @pytest.mark.parametrize("cov_type, power", [("HC0", 1), ("HC2", 0), ("HC3", -1)])
@@ -115,7 +121,7 @@ def test_the_visible_share_of_rows_counts_effects_and_deflation(cov_type, power)
     res = quietly(IV.from_formula("y ~ [x ~ z] | unit", data).fit, "2sls", cov_type)
     basis = np.linalg.qr(np.c_[np.eye(20)[data.unit], data.z])[0]
     share = basis[:, -1] ** 2 @ (1 - np.sum(basis**2, axis=1)) ** power
-    assert_allclose(res._system.visibility.least, share)
+    assert_allclose(visible_shares(res), share)
 
 
 @pytest.mark.parametrize("cov_type", ["HAC", "driscoll-kraay"])

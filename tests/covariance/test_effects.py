@@ -95,7 +95,12 @@ def test_two_periods_equal_their_differences(method, cov_type, spelling):
     )
     block = "[x ~ z1 + z2 + z3 + z4]"
     within, differenced = (
-        IV.from_formula(formula, rows, weights="weight").fit(method, cov_type, options)
+        quietly(
+            IV.from_formula(formula, rows, weights="weight").fit,
+            method,
+            cov_type,
+            options,
+        )
         for formula, rows in (
             ("y ~ " + spelling.format(block), data),
             (f"y ~ 0 + w1 + {block}", changes),

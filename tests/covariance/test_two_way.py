@@ -89,7 +89,7 @@ def test_each_standard_error_is_repaired_on_its_own():
     groups = {"groups": ["county", "year"], "use_correction": False}
     with pytest.warns(CovarianceWarning) as told:
         res = IV.from_formula(formula, data).fit(cov_type="cluster", cov_kwds=groups)
-    assert "standard errors of 'C(county)" in str(told[-1].message)
+    assert any("standard errors of 'C(county)" in str(x.message) for x in told)
     model = IV2SLS.from_formula(formula, data)
     both, *ways = (
         np.diag(

@@ -74,7 +74,10 @@ def test_the_bootstrap(data, options, effects):
         ),
     )
     assert_allclose(
-        *(x.fit("2sls", *options).ar_test(0.8, bootstrap=True).pvalue for x in models)
+        *(
+            quietly(x.fit, "2sls", *options).ar_test(0.8, bootstrap=True).pvalue
+            for x in models
+        )
     )
 
 

@@ -100,7 +100,7 @@ def test_every_spelling_of_an_effect_is_a_yes():
     columns += [jackknife, pyfixest.feols("y ~ x + i(a) + C(a):w2", DATA)]
     frame = weakiv.compare(columns, "wald", keep="x").to_frame()
     assert "".join(x[0] for x in frame.loc["a effects"]) == "YYYYYYNNYY"
-    assert "".join(x[0] for x in frame.loc["a:w2 effects"]) == "NNNNNYYNNY"
+    assert "".join(x[0] for x in frame.loc["a slopes on w2"]) == "NNNNNYYNNY"
 
 
 def test_a_tiny_error_is_not_negative_in_csv():

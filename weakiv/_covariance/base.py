@@ -5,18 +5,20 @@ Each estimates the variance of a sum of n scores, the rows of s (n, m), by
 .. math:: \hat V = c \, s' K s,
 
 where the (n, n) matrix K says which rows may be correlated, and c is a small-sample
-factor. A kind need only say how K acts; K itself is never formed.
+factor. K itself is never formed. A kind says how it acts, and states its ``Facts``. No
+other module works those out for itself, and this class has no default for any of them.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
 
 from weakiv._covariance.variance import Variance
 from weakiv._exceptions import UnavailableError
+from weakiv._numerics.factored import steps
 from weakiv._typing import Array
 
 Blocks = Iterable[tuple[slice, Array]]  # rows in order, with their scores
@@ -41,28 +43,120 @@ class Units:
     lags: tuple[Array, Array] | None = None
 
 
+@dataclass(frozen=True, kw_only=True)
+class Facts:
+    """What a kind of covariance says of the sample.
+
+    Attributes
+    ----------
+    units : str
+        What the estimate is built from, in the plural: rows, clusters, periods or places.
+    count : int or None
+        The number of those units, which bounds the estimate's rank and degrees of freedom.
+        It is None if each row is a unit.
+    independent : bool
+        Whether the units are independent of each other.
+    serial : bool
+        Whether the kind allows for correlation over time.
+    groupings : sequence of ndarray
+        Each row's group, for each grouping within which the scores are summed. An effect is
+        *nested* if each of its levels lies in one group, and then it hides no noise.
+    diagonal : float or ndarray
+        The weight on each row's own variance, which is 1 in a kind that is exact for
+        independent rows.
+    """
+
+    units: str
+    count: int | None
+    independent: bool
+    serial: bool
+    groupings: Sequence[Array]
+    diagonal: Array | float
+
+
 @dataclass(frozen=True)
 class Covariance(ABC):
     """How the rows of a sample depend on each other."""
 
     robust: ClassVar[bool] = True  # whether it allows for heteroskedasticity
     may_be_indefinite: ClassVar[bool] = False
+    can_calibrate: ClassVar[bool] = False  # whether it offers small_sample=True
     kind: str  # the user's cov_type
     description: str  # for the summary
     corrected: bool  # whether the small-sample factor applies
+    # What the user must be told of these options on these rows.
+    cautions: tuple[str, ...] = field(default=(), kw_only=True)
+
+    # What each kind must state.
+
+    @property
+    @abstractmethod
+    def facts(self) -> Facts:
+        """The kind's units, and how they depend on each other."""
 
     @abstractmethod
     def smoothed(self, scores: Array) -> Array:
         """Return K s."""
+
+    @abstractmethod
+    def within(self, codes: Array) -> "Covariance":
+        """Return the kind that links only the rows that also share a code.
+
+        It tells how much of a score's noise an effect with those levels hides.
+        """
+
+    @abstractmethod
+    def repeated(self, counts: Array) -> "Covariance":
+        """Return the kind for rows that each hold the total score of several copies.
+
+        A kind in which copies have no place raises ``no_copies()``.
+        """
+
+    # What follows from that. A kind may do the same work faster.
+
+    @property
+    def clusters(self) -> int | None:
+        """The number of units, or None if each row is one."""
+        return self.facts.count
+
+    @property
+    def clusterings(self) -> Sequence[Array]:
+        """The groupings whose groups are independent of each other."""
+        return self.facts.groupings if self.facts.independent else []
+
+    @property
+    def has_independent_rows(self) -> bool:
+        """Whether K is diagonal."""
+        return self.facts.independent and self.facts.count is None
+
+    def independent_units(self, rows: int) -> Array | None:
+        """Return each row's unit, or None if the rows do not fall into independent units."""
+        if self.has_independent_rows:
+            return np.arange(rows)
+        return self.clusterings[0] if len(self.clusterings) == 1 else None
 
     def meat(self, blocks: Blocks) -> Variance:
         """Return s'K s. A kind may do so without holding all the scores at once."""
         scores = np.vstack([block for _, block in blocks])
         return Variance(scores.T @ self.smoothed(scores))
 
-    def loadings(self, scores: Array) -> Array:
-        """Return s'L for a root L of K, given s'. Nonlinear models need it."""
-        raise ValueError(f"{self.description} is for linear IV only.")
+    def hidden(self, values: Array, root: Array) -> Array:
+        """Return (K o H) v, where H is ``root @ root.T`` and o multiplies entry by entry."""
+        out = np.zeros(values.shape)
+        for part in steps(root.shape[1], values.size):
+            scores = root[:, part, None] * values[:, None]
+            smoothed = self.smoothed(scores.reshape(len(values), -1))
+            out += np.einsum(
+                "nc,ncm->nm", root[:, part], smoothed.reshape(scores.shape)
+            )
+        return out
+
+    def most_hidden(self, leverage: Array) -> float:
+        """Return a quick bound on the eigenvalues of K o H, given the diagonal of H.
+
+        By Gershgorin's theorem, the largest entry of ``abs(K) @ leverage`` is one.
+        """
+        return np.inf
 
     def factor(self, nobs: int, fitted: int) -> float:
         """Return c, given the number of fitted coefficients."""
@@ -71,24 +165,27 @@ class Covariance(ABC):
         count = self.clusters or nobs
         return count / (count - 1) * (nobs - 1) / (nobs - fitted)
 
+    def degrees_of_freedom(self, df_resid: int) -> int:
+        """Return those of a t or F statistic, given those of the residuals."""
+        return df_resid if self.clusters is None else self.clusters - 1
+
     def largest_s(self, nobs: int) -> float:
         """Return a bound on S from uncentred scores, before the factor c."""
         return np.inf
 
     @property
-    def groupings(self) -> list[Array]:
-        """The codes of the groups within which scores are summed."""
-        return []
+    def least_block(self) -> int:
+        """The fewest rows to pass at a time, so that a block's overhead is small."""
+        return max([1, *(int(groups.max()) // 4 for groups in self.facts.groupings)])
 
-    @property
-    def clusterings(self) -> list[Array]:
-        """The groupings that are independent of each other's rows."""
-        return []
+    def no_copies(self) -> ValueError:
+        """Return the error of a kind that refuses frequency weights."""
+        return ValueError(
+            f"freq_weights cannot be used with cov_type={self.kind!r}, because the copies of "
+            "a row have no place of their own. Use weights=, or another cov_type."
+        )
 
-    @property
-    def clusters(self) -> int | None:
-        """The number of groups, which bounds the rank of any estimate."""
-        return int(self.groupings[0].max()) + 1 if self.groupings else None
+    # The options that only some kinds have.
 
     @property
     def maxlags(self) -> int | None:
@@ -110,14 +207,24 @@ class Covariance(ABC):
         """The power of 1 - leverage that divides each score."""
         return 0.0
 
-    @property
-    def least_block(self) -> int:
-        """The fewest rows to pass at a time, so that a block's overhead is small."""
-        return max([1, *(int(groups.max()) // 4 for groups in self.groupings)])
+    # What nonlinear models and the calibration need. A kind that lacks it is refused.
+
+    def loadings(self, scores: Array) -> Array:
+        """Return s'L for a root L of K, given s'."""
+        raise ValueError(f"{self.description} is for linear IV only.")
 
     def units(self, rows: int) -> Units:
         """Describe the columns of ``unit_scores``."""
-        raise UnavailableError(
+        raise self.no_calibration()
+
+    @property
+    def copies(self) -> Array | None:
+        """How many units each of those columns stands for, if not one."""
+        return None
+
+    def no_calibration(self) -> UnavailableError:
+        """Return the error of a kind that refuses ``small_sample=True``."""
+        return UnavailableError(
             f"small_sample=True does not know the covariance {self.description} for this model. "
             "Leave it out."
         )
@@ -133,20 +240,4 @@ class Covariance(ABC):
 
     def consecutive(self, scores: Array) -> tuple[Array, Array, Array]:
         """Return the periods' scores, (m, T), and the pairs that follow each other."""
-        return scores, np.zeros(0, int), np.zeros(0, int)
-
-    def repeated(self, counts: Array) -> "Covariance":
-        """Return the kind for rows that each stand for several, and hold their total score."""
-        if self.groupings:  # the copies of a row lie in one group
-            return self
-        raise ValueError(
-            f"freq_weights cannot be used with cov_type={self.kind!r}, because the copies of "
-            "a row have no place of their own. Use weights=, or another cov_type."
-        )
-
-    def independent_units(self, nobs: int) -> Array:
-        """Return the code of the unit whose sign the wild bootstrap flips, by row."""
-        raise ValueError(
-            "bootstrap=True needs independent rows or one-way clusters, and this fit has "
-            f"{self.description}. Leave it out, or fit with another cov_type."
-        )
+        raise UnavailableError(f"The covariance {self.description} has no periods.")

@@ -16,8 +16,8 @@ from scipy import fft, linalg, sparse
 
 from weakiv import _checks
 from weakiv._cache import cached_property
-from weakiv._covariance.base import Blocks, Covariance, Units
-from weakiv._covariance.clusters import Clustered, group_sums
+from weakiv._covariance.base import Blocks, Covariance, Facts, Units
+from weakiv._covariance.clusters import Clustered, group_sums, hidden_in_groups
 from weakiv._covariance.variance import Variance
 from weakiv._typing import Array
 
@@ -50,8 +50,30 @@ def lag_weights(kernel: str, maxlags: int, nobs: int) -> Array:
 class Autocorrelated(Covariance):
     """HAC: the rows are consecutive periods."""
 
+    can_calibrate = True
     weights: Array  # on lags 0, 1, and so on
     bandwidth: int
+
+    @property
+    def facts(self) -> Facts:
+        """Each row is a period, which depends on its neighbours."""
+        return Facts(
+            units="periods",
+            count=None,
+            independent=False,
+            serial=True,
+            groupings=(),
+            diagonal=1.0,
+        )
+
+    def repeated(self, counts: Array) -> Covariance:
+        """Refuse, since a period has one row."""
+        raise self.no_copies()
+
+    def most_hidden(self, leverage: Array) -> float:
+        """Return the largest leverage of a window of time."""
+        window = replace(self, weights=np.abs(self.weights))
+        return float(window.smoothed(leverage[:, None]).max())
 
     def smoothed(self, scores: Array) -> Array:
         """Return the weighted sum of each period's neighbours."""
@@ -89,7 +111,7 @@ class Autocorrelated(Covariance):
 
     def for_units(self, rows: int) -> Covariance:
         """Return a kind with a quicker root: a kernel that ends, or blocks of one bandwidth."""
-        if self.groupings or rows * len(self.weights) <= _QUICK_ROOT:
+        if self.facts.groupings or rows * len(self.weights) <= _QUICK_ROOT:
             return self
         if rows < _MANY_BLOCKS * (self.bandwidth + 1):
             weights = lag_weights("parzen", int(_PARZEN_FOR_QS * self.bandwidth), rows)
@@ -116,9 +138,21 @@ class Autocorrelated(Covariance):
 
     def within(self, codes: Array) -> Covariance:
         """Return the kind that links only the rows that also share a code."""
-        places = lined_up(codes, self.line(len(codes)), len(self.weights))
+        places, weights = self._spells(codes, self.line(len(codes)))
         head = self.kind, self.description, self.corrected
-        return Dated(*head, self.weights, self.bandwidth, places)
+        return Dated(*head, weights, self.bandwidth, places)
+
+    def _spells(self, codes: Array, periods: Array) -> tuple[Array, Array]:
+        """Return a line of time on which no weight reaches from one code to the next.
+
+        Its weights end with the longest spell, which keeps the line short.
+        """
+        reach = max(len(self.weights), 2)
+        taken, places = np.unique(lined_up(codes, periods, reach), return_inverse=True)
+        starts = np.r_[True, np.diff(taken) >= reach]
+        spells = np.cumsum(starts) - 1
+        weights = self.weights[: (taken - taken[starts][spells]).max() + 1]
+        return lined_up(spells, taken, len(weights))[places], weights
 
     def _known_root(self, nobs: int) -> Any:
         if nobs not in self._roots:
@@ -252,7 +286,9 @@ class Dated(Autocorrelated):
             "Use kernel='parzen'.",
         )
         roots = [_dense_root(self._weight(np.abs(x - x[:, None]))) for x in spells]
-        return sparse.block_diag(roots, "csr")
+        return sparse.csr_array(
+            sparse.block_diag(roots)
+        )  # whose * is not a matrix product
 
 
 def lined_up(units: Array, periods: Array, reach: int) -> Array:
@@ -280,6 +316,12 @@ class DriscollKraay(Autocorrelated):
 
     periods: Array  # each row's place in time, which may skip some
 
+    @cached_property
+    def facts(self) -> Facts:
+        """The periods that have rows are the units."""
+        count = int(np.count_nonzero(np.bincount(self.periods)))
+        return replace(super().facts, count=count, groupings=[self.periods])
+
     def smoothed(self, scores: Array) -> Array:
         """Return the weighted sum of the periods near each row's."""
         (sums,) = group_sums([(slice(None), scores)], [self.periods])
@@ -297,6 +339,7 @@ class DriscollKraay(Autocorrelated):
 
     def units(self, rows: int) -> Units:
         """Describe the loadings of the periods' sums."""
+        assert self.clusters
         return replace(super().units(int(self.periods.max()) + 1), count=self.clusters)
 
     def consecutive(self, scores: Array) -> tuple[Array, Array, Array]:
@@ -306,18 +349,17 @@ class DriscollKraay(Autocorrelated):
 
     def within(self, codes: Array) -> Covariance:
         """Return the kind that links only the rows that also share a code."""
-        return replace(self, periods=lined_up(codes, self.periods, len(self.weights)))
+        periods, weights = self._spells(codes, self.periods)
+        return replace(self, periods=periods, weights=weights)
+
+    def repeated(self, counts: Array) -> Covariance:
+        """Return the same, as the copies of a row lie in one period."""
+        return self
+
+    def hidden(self, values: Array, root: Array) -> Array:
+        """Return (K o H) v, from the periods' sums."""
+        return hidden_in_groups(self.periods, super().smoothed, values, root)
 
     def largest_s(self, nobs: int) -> float:
         """Return the bound for as many periods."""
         return super().largest_s(int(self.periods.max()) + 1)
-
-    @property
-    def groupings(self) -> list[Array]:
-        """The periods."""
-        return [self.periods]
-
-    @property
-    def clusters(self) -> int:
-        """The number of periods that have rows."""
-        return int(np.count_nonzero(np.bincount(self.periods)))

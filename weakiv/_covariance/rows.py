@@ -9,18 +9,41 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from weakiv._covariance.base import Blocks, Covariance, Units
+from weakiv._covariance.base import Blocks, Covariance, Facts, Units
 from weakiv._covariance.variance import Variance
 from weakiv._typing import Array
+
+_FACTS = Facts(
+    units="rows", count=None, independent=True, serial=False, groupings=(), diagonal=1.0
+)
 
 
 @dataclass(frozen=True)
 class Heteroskedastic(Covariance):
     """Each row has a variance of its own."""
 
+    can_calibrate = True
+
+    @property
+    def facts(self) -> Facts:
+        """The rows are independent."""
+        return _FACTS
+
     def smoothed(self, scores: Array) -> Array:
         """Return K s."""
         return scores
+
+    def within(self, codes: Array) -> Covariance:
+        """Return the same, as it links no rows."""
+        return self
+
+    def hidden(self, values: Array, root: Array) -> Array:
+        """Return the values times their leverage."""
+        return self.smoothed(values * np.einsum("ij,ij->i", root, root)[:, None])
+
+    def most_hidden(self, leverage: Array) -> float:
+        """Return the largest leverage."""
+        return float(self.smoothed(leverage[:, None]).max())
 
     def meat(self, blocks: Blocks) -> Variance:
         """Return s's."""
@@ -53,10 +76,6 @@ class Heteroskedastic(Covariance):
             return self
         return Repeated(self.kind, self.description, self.corrected, counts)
 
-    def independent_units(self, nobs: int) -> Array:
-        """Return a code for each row."""
-        return np.arange(nobs)
-
 
 @dataclass(frozen=True)
 class Repeated(Heteroskedastic):
@@ -83,6 +102,11 @@ class Repeated(Heteroskedastic):
         """Describe the copies."""
         nobs = int(self.counts.sum())
         return Units("rows", nobs, 1 / nobs, 1 / nobs, 1 / self.counts)
+
+    @property
+    def copies(self) -> Array:
+        """The counts."""
+        return self.counts
 
 
 @dataclass(frozen=True)

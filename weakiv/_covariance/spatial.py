@@ -10,21 +10,27 @@ multiple of the estimate for independent places, which ``variance`` adds where a
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import spatial
 
 from weakiv._cache import cached_property
-from weakiv._covariance.base import Blocks, Covariance
-from weakiv._covariance.clusters import group_sums
+from weakiv._covariance.base import Blocks, Covariance, Facts
+from weakiv._covariance.clusters import (
+    Clustered,
+    cells_of,
+    group_sums,
+    hidden_in_groups,
+)
 from weakiv._covariance.variance import Variance, lifted
 from weakiv._numerics.factored import steps
 from weakiv._typing import Array
 
 RADIUS = 6371.0088  # km: the Earth's mean
 _TILE = 256  # places
+_APART = 3  # further than any two points of the sphere are
 _PROBES = 200  # places from which the reach of the kernel is judged
 
 
@@ -46,10 +52,51 @@ class Spatial(Covariance):
     cutoff: float  # in km
     tapers: bool
 
+    @property
+    def facts(self) -> Facts:
+        """The places are the units, and depend on their neighbours."""
+        return Facts(
+            units="places",
+            count=len(self.points),
+            independent=False,
+            serial=False,
+            groupings=[self.places],
+            diagonal=1.0,
+        )
+
+    def simplest(self) -> Covariance:
+        """Return clusters if K is theirs, as when no place is within reach of another."""
+        groups = self._cliques()
+        if groups is None or not groups.any():
+            return self
+        return Clustered(
+            self.kind, self.description, self.corrected, groups[self.places]
+        )
+
     def smoothed(self, scores: Array) -> Array:
         """Return the weighted sum of each row's neighbours."""
         (sums,) = group_sums([(slice(None), scores)], [self.places])
         return self._spread(sums)[self.places]
+
+    def within(self, codes: Array) -> Covariance:
+        """Return the kind in which each code's places lie on a sphere of their own."""
+        places = cells_of(codes, self.places)
+        rows = np.unique(places, return_index=True)[1]
+        points = np.column_stack([self.points[self.places[rows]], _APART * codes[rows]])
+        return replace(self, points=points, places=places)
+
+    def hidden(self, values: Array, root: Array) -> Array:
+        """Return (K o H) v, from the places' sums."""
+        return hidden_in_groups(self.places, self._spread, values, root)
+
+    def most_hidden(self, leverage: Array) -> float:
+        """Return the largest total leverage of the places near a tile."""
+        totals = np.bincount(self.places, leverage)
+        return float(max(totals[near].sum() for _, near in self._tiles()))
+
+    def degrees_of_freedom(self, df_resid: int) -> int:
+        """Return those of the places, or of the residuals if they are fewer."""
+        return min(df_resid, len(self.points) - 1)
 
     def meat(self, blocks: Blocks) -> Variance:
         """Return s'K s."""
@@ -66,16 +113,39 @@ class Spatial(Covariance):
         """The fewest rows to pass at a time, so that a block's overhead is small."""
         return len(self.points) // 4 + 1
 
-    @property
-    def areas(self) -> float:
-        """The number of independent areas that the sample is worth, were its rows alike."""
-        probes = self.points[self.places[:: max(len(self.places) // _PROBES, 1)]]
-        counts = np.bincount(self.places)
+    def areas(self, counts: Array | None) -> float:
+        """Return the number of independent areas that the sample is worth, were its rows alike."""
+        sizes = np.bincount(self.places, counts)
+        rows = np.arange(0, sizes.sum(), max(sizes.sum() // _PROBES, 1))
+        probes = self.points[np.searchsorted(np.cumsum(sizes), rows, "right")]
         reached = sum(
-            self._weights(probes[x], self.points).sum(axis=0) @ counts
-            for x in steps(len(probes), len(counts))
+            self._weights(probes[x], self.points).sum(axis=0) @ sizes
+            for x in steps(len(probes), len(sizes))
         )
-        return float(len(self.places) * len(probes) / reached)
+        return float(sizes.sum() * len(probes) / reached)
+
+    def _cliques(self) -> Array | None:
+        """Return each place's group, if K is 1 within groups and 0 between them."""
+        nearest = self._tree.query(self.points, 2)[0][:, 1]
+        groups = np.arange(len(self.points))
+        if self.tapers:
+            return groups if nearest.min() >= self._chord else None
+        pending = nearest <= self._chord
+        for place in np.flatnonzero(pending):
+            if not pending[place]:
+                continue
+            members = self._tree.query_ball_point(self.points[place], self._chord)
+            points = self.points[members]
+            reached = self._tree.query_ball_point(
+                points, self._chord, return_length=True
+            )
+            if (reached != len(members)).any() or not all(
+                self._weights(points[part], points).all()
+                for part in steps(len(points), len(points))
+            ):
+                return None
+            groups[members], pending[members] = place, False
+        return np.unique(groups, return_inverse=True)[1]
 
     def _spread(self, sums: Array) -> Array:
         out = np.zeros(sums.shape)

@@ -7,24 +7,33 @@ system is ``(D2' M1 D2) a = D2' M1 y`` (Gaure 2013).
 
 An effect with slopes has a further set of columns for each slope: its dummies times
 that variable. Made orthogonal within each level, they are swept out as dummies are.
+
+The effects' hat matrix is ``H1 + R R'``. H1 is that of the largest effect, which has a block for
+each level, and R is an orthonormal basis of ``M1 D2``, called the *remainder*.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.sparse import linalg as sparse_linalg
 
+from weakiv._cache import cached_property
 from weakiv._checks import listed
-from weakiv._design.triangle import row_blocks
 from weakiv._exceptions import UnavailableError
+from weakiv._numerics.factored import steps
 from weakiv._typing import Array
 
 _DIRECT = 1200  # up to this many levels besides the largest effect's are solved exactly
 _ITERATIONS = 20_000
+# A remainder with more entries than the first number, or one that is not solved exactly, is
+# replaced by so many random combinations of its columns (Johnson and Lindenstrauss 1984).
+_WHOLE, _COMBINATIONS = 2**28, 64
+_AT_LEAST = 4  # times the usual block of columns, since each block reads all the codes
+_ASSUMED = 0.25  # the least eigenvalue of a system that is too large to find it
 FLAT = 1e-12  # a slope's variable with less of its length left in a level is rounding
 
 
@@ -124,7 +133,7 @@ class Absorber:
         self.levels = {name: int(codes.max()) + 1 for name, codes in effects.items()}
         self.dummies = {
             name: dummies_of(name, codes, slopes.get(name), weights)
-            for name, codes in effects.items()
+            for name, codes in without_redundant(effects, slopes).items()
         }
         self.first, *others = sorted(
             self.dummies.values(), key=lambda sets: -len(sets) * len(sets[0].sizes)
@@ -164,7 +173,9 @@ class Absorber:
             )
             kept = values > 1e-12
             self.root = vectors[:, kept] / np.sqrt(values[kept])
+            self._least = values[kept].min(initial=1)
             return int(kept.sum())
+        self._least = _ASSUMED
         rank, seen = 0, [x for x in self.first if x.values is None]
         for own in self.others:
             rank += own.rank
@@ -180,19 +191,27 @@ class Absorber:
 
     def sweep(self, column: Array, name: str) -> None:
         """Replace a column by its weighted least squares residuals."""
+        self._sweep_first(column)
+        if self.others:
+            for own, part in self._spread(self._solve_others(column, name)).items():
+                column -= own.times(part[own.codes])
+
+    def _sweep_first(self, column: Array) -> None:
         # If it iterates, rounding from a single pass would leave it without a solution.
         for own in self.first if self.exact else 2 * self.first:
             own.remove(column, self.weights)
-        if not self.others:
-            return
+
+    def _solve_others(self, column: Array, name: str) -> Array:
+        """Return the other effects' scaled coefficients, for a column without the first."""
         weighted = column if self.weights is None else column * self.weights
         sums = self.unit * np.concatenate([x.sums(weighted) for x in self.others])
         if self.exact:
-            coefs = self.root @ (self.root.T @ sums)
-        else:
-            coefs = self._iterate(sums, 1e-13 * np.sqrt(weighted @ column), name)
-        for own, part in self._split(-(self.means @ coefs), self.unit * coefs).items():
-            column -= own.times(part[own.codes])
+            return self.root @ (self.root.T @ sums)
+        return self._iterate(sums, 1e-13 * np.sqrt(weighted @ column), name)
+
+    def _spread(self, coefs: Array) -> dict[Dummies, Array]:
+        """Return each set's coefficients in M1 D2 times these scaled ones."""
+        return self._split(-(self.means @ coefs), (self.unit * coefs.T).T)
 
     def _split(self, first: Array, others: Array) -> dict[Dummies, Array]:
         """Return each set's part of the coefficients."""
@@ -257,7 +276,7 @@ class Absorber:
 
     def nested(self, clusterings: Sequence[Array]) -> int:
         """Return ``nested_rank`` for these effects' intercepts. Slopes always count."""
-        if not self.slopes and all(
+        if not self.slopes.keys() & self.effects.keys() and all(
             any(is_within(codes, groups) for groups in clusterings)
             for codes in self.effects.values()
         ):
@@ -274,20 +293,72 @@ class Absorber:
                 f"HC2 and HC3 need leverages, which take too long with more than {_DIRECT:,} "
                 "levels besides those of the largest effect. Use HC1 or cluster."
             )
-        total = np.sum([x.unit_values(None) ** 2 for x in self.first], axis=0)
+        total = self.first_leverage()
+        for columns in self._columns(self.root) if self.others else ():
+            total += np.einsum("ij,ij->i", columns, columns)
+        return total
+
+    def first_leverage(self) -> Array:
+        """Return the diagonal of H1."""
+        return np.sum([x.unit_values(self.weights) ** 2 for x in self.first], axis=0)
+
+    def remainder(self) -> Iterator[Array]:
+        """Yield the weighted columns of R, a few at a time."""
         if self.others:
-            places = self._split(np.arange(len(self.sizes)), np.arange(len(self.unit)))
-            own = self.unit[:, None] * self.root
-            for rows in row_blocks(len(total), self.root.shape[1]):
-                rest = sum(
-                    x.times(own[places[x][x.codes[rows]]], rows) for x in self.others
-                )
-                for x in self.first:
-                    rest -= x.times(
-                        self.means[places[x][x.codes[rows]]] @ self.root, rows
-                    )
-                total[rows] += np.sum(rest**2, axis=1)
-        return total if self.weights is None else total * self.weights
+            yield from self._columns(self._narrow_root)
+
+    def most_leverage(self) -> Array | float:
+        """Return a bound on the diagonal of R R' that needs none of its columns."""
+        if not self.others:
+            return 0.0
+        lengths = np.sqrt(sum(x.unit_values(None) ** 2 for x in self.others))
+        means = np.sqrt(self.means.multiply(self.means).sum(axis=1))
+        for own, part in self._split(means, self.unit).items():
+            if own in self.first:
+                lengths += np.abs(own.times(part[own.codes]))
+        return lengths**2 * (1 if self.weights is None else self.weights) / self._least
+
+    def _columns(self, root: Array) -> Iterator[Array]:
+        rows = len(self.first[0].codes)
+        for part in steps(root.shape[1], rows // _AT_LEAST):
+            parts = self._spread(root[:, part]).items()
+            columns: Any = sum(own.times(coefs[own.codes]) for own, coefs in parts)
+            yield columns * (
+                1 if self.weights is None else np.sqrt(self.weights)[:, None]
+            )
+
+    @cached_property
+    def _narrow_root(self) -> Array:
+        """The scaled coefficients of the columns of R, or of those that stand for them."""
+        rng, rows = np.random.default_rng(0), len(self.first[0].codes)
+        if self.exact:
+            width = self.root.shape[1]
+            if width <= max(_WHOLE // rows, _COMBINATIONS):
+                return self.root
+            mixed = self.root @ rng.choice([-1.0, 1.0], (width, _COMBINATIONS))
+            return mixed / np.sqrt(_COMBINATIONS)
+        found, scale = [], 1 if self.weights is None else np.sqrt(self.weights)
+        for _ in range(_COMBINATIONS):
+            noise = rng.choice([-1.0, 1.0], rows) / scale
+            self._sweep_first(noise)
+            found.append(self._solve_others(noise, "a draw"))
+        return np.transpose(found) / np.sqrt(_COMBINATIONS)
+
+
+def without_redundant(
+    effects: Mapping[str, Array], slopes: Mapping[str, Slopes]
+) -> dict[str, Array]:
+    """Leave out each plain effect that another refines, as state-years do years."""
+    kept = dict(effects)
+    for name in [x for x in reversed(kept) if x not in slopes]:
+        finer = [
+            codes
+            for other, codes in kept.items()
+            if other != name and (other not in slopes or slopes[other].intercept)
+        ]
+        if any(x.max() >= kept[name].max() and is_within(x, kept[name]) for x in finer):
+            del kept[name]
+    return kept
 
 
 def nested_rank(

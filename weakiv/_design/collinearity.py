@@ -19,8 +19,8 @@ def independent(
     noise: Array,
     absorbed: int,
     exact_first_stage: bool = False,
-) -> tuple[list[int], list[str]]:
-    """Return the columns to keep and the names dropped, or say what is wrong.
+) -> tuple[list[int], dict[str, list[str]]]:
+    """Return the columns to keep and the names dropped by role, or say what is wrong.
 
     ``full`` is the columns' triangular factor, and ``noise`` their rounding error. A
     column whose loss only completes the coding of categories is not named.
@@ -79,11 +79,15 @@ def independent(
             f"endogenous {plural(p, 'regressor')}. Add instruments that are not among "
             f"the {given}.{_of_categories([columns[j] for j in regressors])}"
         )
+    return sorted(span.members) + outputs, named
+
+
+def warn_of_dropped(named: dict[str, list[str]], has_effects: bool) -> None:
+    """Warn once of any columns that were dropped, given their names by role."""
     told = [f"{role} {listed(found, 40)}" for role, found in named.items() if found]
     if told:
-        cause = " with the effects or each other" if absorbed else ""
+        cause = " with the effects or each other" if has_effects else ""
         warn(f"Dropped as collinear{cause}: {'; '.join(told)}.", CollinearityWarning)
-    return sorted(span.members) + outputs, named["controls"] + named["instruments"]
 
 
 def _regressors(places: list[int], columns: list[Column], controls: Span) -> list[int]:

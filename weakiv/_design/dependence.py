@@ -1,6 +1,7 @@
-"""Reading ``cov_type`` and ``cov_kwds``."""
+"""Reading ``cov_type`` and ``cov_kwds``, with any cautions that they need on these rows."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,8 +26,8 @@ from weakiv._design.calendar import is_dated, read_times
 from weakiv._design.columns import as_codes, as_numbers, compact, cross
 from weakiv._design.frame import Frame, is_polars
 from weakiv._design.order import disorder
+from weakiv._design.selection import Singletons
 from weakiv._design.shares import read_shift_share
-from weakiv._exceptions import CovarianceWarning, warn
 from weakiv._typing import Array
 
 FEW_CLUSTERS = 30  # below which clustered tests are seldom near their level
@@ -41,7 +42,8 @@ _ELSEWHERE = {  # other packages' names
 _NOT_A_DICT = "cov_kwds must be a dict, such as {'groups': 'firm'}."
 
 Options = dict[str, Any]
-_WEIGHTS = "regression weights"  # the key under which a reader gets them
+# The keys under which a reader gets these, beside the user's options.
+_WEIGHTS, _COUNTS, _SINGLETONS = "the weights", "the counts", "the singletons"
 
 
 class Kind(NamedTuple):
@@ -55,10 +57,10 @@ def read_covariance(
     cov_type: str,
     cov_kwds: Mapping[str, Any] | None,
     frame: Frame,
-    offered: Sequence[str] | None = None,
+    offered: Collection[str] | None = None,
     counts: Array | None = None,
-    calibrated: bool = False,
     weights: Array | None = None,
+    singletons: Singletons | None = None,
 ) -> Covariance:
     """Check the user's choice, and line it up with the rows in use and their ``counts``."""
     offered = offered or tuple(KINDS)
@@ -78,21 +80,11 @@ def read_covariance(
     corrected = _checks.flag(
         "use_correction", options.get("use_correction", kind in ("HC1", "cluster"))
     )
-    cov = KINDS[kind].read(kind, corrected, options | {_WEIGHTS: weights}, frame)
+    options |= {_WEIGHTS: weights, _COUNTS: counts, _SINGLETONS: singletons}
+    cov = KINDS[kind].read(kind, corrected, options, frame)
     if len(cov.clusterings) > 1 and offered is ONE_WAY:
         raise ValueError(
             "groups must be one column for this model. Cluster on the coarser."
-        )
-    if (
-        cov.clusterings
-        and cov.clusters
-        and cov.clusters < FEW_CLUSTERS
-        and not calibrated
-    ):
-        warn(
-            f"There are only {cov.clusters} clusters. Clustered tests are unreliable with "
-            f"fewer than about {FEW_CLUSTERS}, unless you pass small_sample=True.",
-            CovarianceWarning,
         )
     return cov if counts is None else cov.repeated(counts)
 
@@ -119,33 +111,38 @@ def _independent(
 
 def _serial(kind: str, corrected: bool, options: Options, frame: Frame) -> Covariance:
     if _kernel_name(options) == "ewc":
-        return _cosines(kind, "HAC", corrected, options, _one_series(frame))
+        cosines = _cosines(kind, "HAC", corrected, options, _one_series(frame))
+        return replace(cosines, cautions=() if frame.panel else _of_order(frame))
     if frame.panel is None:
         weights, lags, told = _kernel(options, len(frame), len(frame))
-        _warn_of_order(frame)
-        return Autocorrelated(kind, f"HAC ({told})", corrected, weights, lags)
+        cov = Autocorrelated(kind, f"HAC ({told})", corrected, weights, lags)
+        return replace(cov, cautions=_of_order(frame))
     units, periods = frame.panel.placed(frame.rows)
     longest = int(np.bincount(units).max())
     weights, lags, told = _kernel(options, longest, int(periods.max()) + 1)
     within = " within units" if units.max() else ""
     places = lined_up(units, periods, len(weights))
-    return Dated(kind, f"HAC{within} ({told})", corrected, weights, lags, places)
+    cov = Dated(kind, f"HAC{within} ({told})", corrected, weights, lags, places)
+    return replace(cov, cautions=_of_gaps(places, lags, frame))
 
 
 def _panel(kind: str, corrected: bool, options: Options, frame: Frame) -> Covariance:
     time, panel = options.get("time"), frame.panel
+    cautions: tuple[str, ...] = ()
     if panel and (time is None or (isinstance(time, str) and time == panel.time)):
         periods = panel.periods(frame.rows)
         _codes(periods, Frame(None, pd.RangeIndex(len(periods)), False), "time")
     else:
-        periods = _periods(time, frame)
+        periods, cautions = _periods(time, frame)
     if _kernel_name(options) == "ewc":
-        return _cosines(kind, "Driscoll-Kraay", corrected, options, periods)
+        cosines = _cosines(kind, "Driscoll-Kraay", corrected, options, periods)
+        return replace(cosines, cautions=cautions)
     weights, lags, told = _kernel(options, len(np.unique(periods)), periods.max() + 1)
     periods = lined_up(np.zeros_like(periods), periods, len(weights))
-    return DriscollKraay(
+    cov = DriscollKraay(
         kind, f"Driscoll-Kraay ({told})", corrected, weights, lags, periods
     )
+    return replace(cov, cautions=cautions + _of_gaps(periods, lags, frame))
 
 
 def _clustered(
@@ -171,7 +168,7 @@ def _clustered(
 def _shift_share(
     kind: str, corrected: bool, options: Options, frame: Frame
 ) -> Covariance:
-    return read_shift_share(options, frame, options[_WEIGHTS])
+    return read_shift_share(options, frame, options[_WEIGHTS], options[_SINGLETONS])
 
 
 def _spatial(kind: str, corrected: bool, options: Options, frame: Frame) -> Covariance:
@@ -202,14 +199,15 @@ def _spatial(kind: str, corrected: bool, options: Options, frame: Frame) -> Cova
         cutoff,
         kernel == "bartlett",
     )
-    if (areas := cov.areas) < FEW_CLUSTERS:
-        warn(
-            f"With a cutoff of {cutoff:g} km the sample is worth only {areas:.0f} independent "
-            "areas. Conley errors are then too small, and tend to zero as the cutoff grows. "
-            "Lower it.",
-            CovarianceWarning,
-        )
-    return cov
+    simplest = cov.simplest()
+    if simplest is not cov or (areas := cov.areas(options[_COUNTS])) >= FEW_CLUSTERS:
+        return simplest
+    caution = (
+        f"With a cutoff of {cutoff:g} km the sample is worth only {areas:.0f} independent "
+        "areas. Conley errors are then too small, and tend to zero as the cutoff grows. "
+        "Lower it."
+    )
+    return replace(cov, cautions=(caution,))
 
 
 def _degrees(column: Any, frame: Frame, argument: str, most: float) -> Array:
@@ -253,8 +251,8 @@ def _ways(groups: Any, frame: Frame) -> list[Any]:
     return ways
 
 
-def _periods(time: Any, frame: Frame) -> Array:
-    """Return each row's place in time."""
+def _periods(time: Any, frame: Frame) -> tuple[Array, tuple[str, ...]]:
+    """Return each row's place in time, and a caution if the times are uneven."""
     if time is None:
         raise ValueError(
             "cov_type='driscoll-kraay' needs the period of each row: build the "
@@ -271,13 +269,12 @@ def _periods(time: Any, frame: Frame) -> Array:
         numbers = read_times(column, "time").ticks
     distinct, periods = np.unique(numbers, return_inverse=True)
     steps = np.diff(distinct.astype(float))
-    if steps.max() > 1.5 * steps.min():
-        warn(
-            "time is unevenly spaced, and Driscoll-Kraay treats each period and the next as "
-            "neighbours. To respect the gaps, build the model with unit= and time=.",
-            CovarianceWarning,
-        )
-    return periods
+    if steps.max() <= 1.5 * steps.min():
+        return periods, ()
+    return periods, (
+        "time is unevenly spaced, and Driscoll-Kraay treats each period and the next as "
+        "neighbours. To respect the gaps, build the model with unit= and time=.",
+    )
 
 
 def _codes(labels: Any, frame: Frame, argument: str) -> Array:
@@ -312,7 +309,6 @@ def _kernel_name(options: Options) -> str:
 def _one_series(frame: Frame) -> Array:
     """Return each row's period, in a model that has one unit."""
     if frame.panel is None:
-        _warn_of_order(frame)
         return np.arange(len(frame))
     units, periods = frame.panel.placed(frame.rows)
     if units.max():
@@ -361,7 +357,8 @@ def _kernel(options: Options, count: int, periods: int) -> tuple[Array, int, str
     return lag_weights(kernel, lags, periods), lags, f"{name}, maxlags={lags}"
 
 
-def _warn_of_order(frame: Frame) -> None:
+def _of_order(frame: Frame) -> tuple[str, ...]:
+    """Say so if rows that HAC takes as consecutive are not."""
     found = disorder(frame)
     gaps = 0 if frame.rows is None else int((np.diff(frame.rows) > 1).sum())
     if found and not found.backwards:
@@ -369,9 +366,20 @@ def _warn_of_order(frame: Frame) -> None:
     elif gaps:
         cause = f"dropped rows leave {gaps} {_checks.plural(gaps, 'gap')} in the series"
     else:
-        return
-    warn(
+        return ()
+    return (
         f"HAC treats each row and the next as neighbours, but {cause}. Build the model "
         "with time=, and for a panel unit=, so that it follows the calendar.",
-        CovarianceWarning,
+    )
+
+
+def _of_gaps(places: Array, lags: int, frame: Frame) -> tuple[str, ...]:
+    """Say so if no two rows in use are neighbours on this line of time."""
+    if not lags or (np.diff(np.unique(places)) == 1).any():
+        return ()
+    assert frame.panel  # without one, there are no gaps
+    return (
+        f"maxlags counts periods of {frame.panel.period}, but the rows in use all lie further "
+        "apart than one period, so the covariance has fewer lags than it says, or none. Number "
+        "the periods in use 1, 2, 3 and so on, and pass those as time.",
     )

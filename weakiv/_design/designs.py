@@ -16,15 +16,16 @@ from patsy import Treatment
 from weakiv._cache import cached_property
 from weakiv._design.absorb import FLAT, Dummies, Slopes, dummies_of, is_within
 from weakiv._design.coding import Column, code
+from weakiv._design.collinearity import warn_of_dropped
 from weakiv._design.columns import compact, cross
 from weakiv._design.formula import Term
 from weakiv._design.frame import Frame
 from weakiv._design.functions import Indicators
 from weakiv._design.linear import LinearDesign
-from weakiv._design.projection import Block
+from weakiv._design.projection import Block, Projection
 from weakiv._design.sample import Evaluated, fill
-from weakiv._design.sparse import SparseDesign, block_of
-from weakiv._design.triangle import single_precision
+from weakiv._design.sparse import SparseDesign, block_of, noise_of
+from weakiv._design.triangle import Span, single_precision, triangle
 from weakiv._design.values import Values
 from weakiv._exceptions import DataWarning, warn
 from weakiv._typing import Array
@@ -33,6 +34,7 @@ _MANY = 100  # dummy instruments, from which a design may stay sparse
 # The work of a dense design is its rows times its squared columns. Up to the first it is made
 # at once, and up to the second for any k-class fit. From the third it takes a minute or so.
 _AT_ONCE, _AFFORDABLE, _SLOW = 1e9, 1e10, 3e11
+_SPANNED = 1e-9  # of a column's length: what rounding may leave if others span it
 _SINGLE = 2e-7  # the rounding of a variable that was stored as 32-bit floats
 
 
@@ -75,6 +77,9 @@ class Designs:
     def for_k_class(self) -> LinearDesign:
         """The cheapest design that gives k-class estimates and homoskedastic tests."""
         return self.dense
+
+    def warn_of_sparse(self) -> None:
+        """Do nothing, as the dense design has warned of any columns that it dropped."""
 
 
 class DesignsOfTerms(Designs):
@@ -141,13 +146,68 @@ class DesignsOfTerms(Designs):
                 self.terms,
                 blocks={**self.terms.blocks, "instruments": [(name,)]},
                 values={**self.terms.values, name: Values.numeric(basis)},
-            ).sample()
+            ).sample(),
+            quiet=True,
         )
         counted = found.absorber is None or found.absorber.exact
         if counted and found.q + found.absorbed != design.on_controls.rank:
             return self.dense  # the two disagree on controls that are all but collinear
         found.idle = design.k - found.k
+        lost = {"controls": found.dropped, "instruments": self._idle_instruments}
+        warn_of_dropped(lost, bool(self.effects))
+        found.dropped = lost["controls"] + lost["instruments"]
         return found
+
+    def warn_of_sparse(self) -> None:
+        """Warn of the instruments that the sparse design drops, unless the dense one has."""
+        if not vars(self).keys() & {"dense", "for_k_class"}:
+            warn_of_dropped({"instruments": self._idle_instruments}, bool(self.effects))
+
+    @cached_property
+    def _idle_instruments(self) -> list[str]:
+        """The instruments that add nothing: numeric columns, and whole terms of dummies."""
+        blocks, root = self.terms.blocks, self._root_weights
+        dummies = [term for term in blocks["instruments"] if self._categories(term)]
+        lost = [
+            ":".join(term)
+            for i, term in enumerate(dummies)
+            if self._is_spanned(term, dummies[:i])
+        ]
+        plain = [term for term in blocks["instruments"] if term not in dummies]
+        if not plain:
+            return lost
+        columns = code({"controls": plain}, self.terms.values, 1)["controls"]
+        matrix = self._fill(columns) * root[:, None]
+        rest = Projection(self._block(blocks["controls"] + dummies)).rest(matrix)
+        span = Span(triangle(rest), noise_of(matrix, root))
+        return lost + [x.name for j, x in enumerate(columns) if not span.add(j)]
+
+    def _is_spanned(self, term: Term, earlier: list[Term]) -> bool:
+        """Tell whether the controls span a term of dummies, or a finer term before it does."""
+        values, rng = self.terms.values, np.random.default_rng(0)
+        cells = {
+            x: functools.reduce(
+                cross, [values[name].data for name in self._categories(x)]
+            )
+            for x in [term, *earlier]
+        }
+        finer = [x for x in earlier if len(self._categories(x)) == len(x)]
+        if len(self._categories(term)) == len(term) and any(
+            is_within(cells[x], cells[term]) for x in finer
+        ):
+            return True
+        # A random mix of its columns stands for them all.
+        slopes = self._fill(self._slopes(term))
+        mix = np.sum(
+            rng.uniform(1, 2, (cells[term].max() + 1, slopes.shape[1]))[cells[term]]
+            * slopes,
+            axis=1,
+        )
+        mix *= self._root_weights
+        return bool(
+            np.linalg.norm(self.sparse.on_controls.rest(mix))
+            < _SPANNED * np.linalg.norm(mix)
+        )
 
     @property
     def _root_weights(self) -> Array:

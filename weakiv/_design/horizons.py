@@ -10,6 +10,7 @@ from weakiv._cache import cached_property
 from weakiv._design.columns import cross
 from weakiv._design.factors import Factor
 from weakiv._design.formula import ROLES, Term
+from weakiv._design.forward import later_means, without_unit_effects
 from weakiv._design.functions import label
 from weakiv._design.panel import Panel
 from weakiv._design.sample import Evaluated, drop_unused_levels
@@ -56,13 +57,24 @@ class Horizons:
             return []
         return [f"{self.state[0]}: {label(x)}" for x in self.state[1].levels or ()]
 
-    def terms(self, target: Target) -> Evaluated:
-        """Return a regression's terms. With states, but none named, all are interacted."""
-        values, blocks = dict(self.controls.values), dict(self.controls.blocks)
+    @cached_property
+    def without_units(self) -> tuple[Evaluated, list[str]]:
+        """The controls without the units' effects, and the names of any finer than a level."""
+        return without_unit_effects(self.controls)
+
+    def terms(self, target: Target, *, forward: bool = False) -> Evaluated:
+        """Return a regression's terms. With states, but none named, all are interacted.
+
+        ``forward`` takes the units' effects out of the instruments; see ``forward``.
+        """
+        controls, sides = self.controls, self._sides(target)
+        if forward:
+            controls, sides["instruments"] = self._forward(target.horizon)
+        values, blocks = dict(controls.values), dict(controls.blocks)
         added = {name: x for name, x in self._lagged.items() if name not in values}
         values |= added
         blocks["controls"] = [*blocks["controls"], *((name,) for name in added)]
-        for role, columns in self._sides(target).items():
+        for role, columns in sides.items():
             blocks[role] = []
             for name, column in columns.items():
                 name += f" ({role.removesuffix('s')})" if name in values else ""
@@ -72,10 +84,30 @@ class Horizons:
             name: Factor(f"Q({name!r})", {}) for name in values
         } | self.controls.factors
         blocks = {role: blocks[role] for role in ROLES}
-        found = replace(self.controls, blocks=blocks, values=values, factors=factors)
+        found = replace(controls, blocks=blocks, values=values, factors=factors)
         if self.state is not None:
             found = self._by_state(found, target.state)
         return _selected(found)
+
+    def history(self, lags: int) -> Array:
+        """Return all the series at each shock, then a period before it, and so on."""
+        series = self.series.values()
+        return np.column_stack(
+            [self._moved(x, lag) for lag in range(lags + 1) for x in series]
+        )
+
+    def _forward(self, horizon: int) -> tuple[Evaluated, dict[str, Array]]:
+        """Return the controls with the rows' weights, and the instruments less their later mean."""
+        controls, z = self.without_units[0], [self.series[x] for x in self.instruments]
+        means, counts = later_means(self.panel, np.transpose(z), horizon)
+        rows, chosen = controls.frame.positions, controls.chosen
+        weights = (counts / (counts + 1))[rows] * (
+            1 if chosen.weights is None else chosen.weights
+        )
+        return (
+            replace(controls, chosen=replace(chosen, weights=weights)),
+            dict(zip(self.instruments, (z - means.T)[:, rows], strict=True)),
+        )
 
     def _sides(self, target: Target) -> dict[str, dict[str, Array]]:
         name, horizon = target.outcome, target.horizon

@@ -15,11 +15,11 @@ from scipy.linalg import solve_triangular
 from weakiv import _checks
 from weakiv._cache import cached_property
 from weakiv._covariance.base import Covariance
-from weakiv._covariance.rows import HC0
 from weakiv._covariance.variance import Variance
 from weakiv._design.absorb import Absorber
-from weakiv._design.collinearity import independent
+from weakiv._design.collinearity import independent, warn_of_dropped
 from weakiv._design.formula import ROLES
+from weakiv._design.hat import Hat
 from weakiv._design.sample import Sample
 from weakiv._design.triangle import (
     r_factor,
@@ -60,14 +60,17 @@ class LinearDesign:
     idle = horizon = 0
     regressors: Array | None = None
 
-    def __init__(self, sample: Sample, *, exact_first_stage: bool = False) -> None:
+    def __init__(
+        self, sample: Sample, *, exact_first_stage: bool = False, quiet: bool = False
+    ) -> None:
         self._take(sample, sample.matrix[:, -1].copy())
         if self.absorber:
             self.regressors = sample.matrix[:, sample.block("endogenous")].copy()
         full, noise = self._factorize()
-        self._keep(
-            full, *independent(sample, full, noise, self.absorbed, exact_first_stage)
-        )
+        kept, lost = independent(sample, full, noise, self.absorbed, exact_first_stage)
+        self._keep(full, kept, lost["controls"] + lost["instruments"])
+        if not quiet:
+            warn_of_dropped(lost, bool(self.absorbed))
 
     @classmethod
     def restored(
@@ -207,6 +210,15 @@ class LinearDesign:
         places = [j for j, column in enumerate(kept) if column.is_dummy]
         return places if any(kept[j].parts for j in places) else []
 
+    @property
+    def plain_effects(self) -> list[int]:
+        """The places of the constant and the dummies, but for interactions and those of i()."""
+        controls = self.sample.columns["controls"]
+        columns = {j: controls[self.kept[j]] for j in self.dummies}
+        return [
+            j for j, x in columns.items() if len(x.parts) < 2 and "::" not in x.name
+        ]
+
     def values(self, maps: Array, rows: Array | slice = slice(None)) -> Array:
         """Return the weighted values of maps in some rows."""
         return self.sample.matrix[rows] @ self._widen(maps)
@@ -260,11 +272,9 @@ class LinearDesign:
             values = values - weights @ values / weights.sum()
         return float(weights @ values**2)
 
-    def effect_bases(self) -> list[list[tuple[Array, Array]]]:
-        """Return each effect's orthonormal columns, in sets: the codes and the entries."""
-        every = self.absorber.dummies.values() if self.absorber else ()
-        weights = self.sample.weights
-        return [[(x.codes, x.unit_values(weights)) for x in sets] for sets in every]
+    def hat(self, basis: Array) -> Hat:
+        """Return the hat matrix of the effects and of some orthonormal maps."""
+        return Hat(self.values(basis), self.absorber)
 
     def per_copy(self, leverage: Array) -> Array:
         """Return the leverage of one of the copies that a row stands for."""
@@ -302,7 +312,8 @@ class LinearDesign:
         if cov.by_shocks:
             # The shocks say nothing of the controls' own moments, so those count as independent.
             own = self.basis[:, self.z] @ self.upper[self.z] @ regressors
-            rest = self.meat(HC0, errors, regressors - own, hat, offset).estimate
+            rows = cov.by_shocks.of_controls
+            rest = self.meat(rows, errors, regressors - own, hat, offset).estimate
             return Variance(
                 rest + cov.by_shocks.of_products(self.values(errors), self.values(own))
             )

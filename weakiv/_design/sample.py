@@ -1,6 +1,7 @@
 """The estimation sample: complete rows, as one matrix of named columns."""
 
 import functools
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -18,6 +19,7 @@ from weakiv._design.expansion import expanded
 from weakiv._design.factors import Factor, same_row_columns
 from weakiv._design.formula import Term
 from weakiv._design.frame import Frame, as_series, common_index, is_polars
+from weakiv._design.functions import Indicators
 from weakiv._design.panel import Panel
 from weakiv._design.selection import Options, Selection, complete_rows, select
 from weakiv._design.values import Values, recode
@@ -83,7 +85,7 @@ class Sample:
     effects: dict[str, Array]
     recipe: Recipe
     categories: dict[str, Array]  # the codes of effects that are written as dummies
-    slopes: dict[str, Slopes]  # of the effects that have any
+    slopes: dict[str, Slopes]  # of the effects, of either kind, that have any
     counts: Array | None  # the frequency weights, which ``weights`` includes
 
     @property
@@ -178,6 +180,10 @@ class Evaluated:
         if has_constant:  # the effects hold it, and all else was coded given it
             columns["controls"] = [x for x in columns["controls"] if x.parts]
         levels = {name: x.levels for name, x in values.items() if x.levels is not None}
+        categories, slopes = _written_effects(blocks["controls"], values, complete)
+        slopes |= {
+            name: x.slopes(complete) for name, x in effects.items() if x.variables
+        }
         return Sample(
             fill([x for block in columns.values() for x in block], values, complete),
             columns,
@@ -186,8 +192,8 @@ class Evaluated:
             self.chosen.weights,
             {name: compact(x.codes[complete])[0] for name, x in effects.items()},
             Recipe(self.factors, levels),
-            _categories(blocks["controls"], values, complete),
-            {name: x.slopes(complete) for name, x in effects.items() if x.variables},
+            categories,
+            slopes,
             self.chosen.counts,
         )
 
@@ -338,14 +344,33 @@ def drop_unused_levels(
         value.levels = [value.levels[i] for i in taken]
 
 
-def _categories(
+def slopes_key(term: Term) -> str:
+    """Return the name under which a sample holds a term of slopes that vary by category."""
+    return f"the slopes of {':'.join(term)}"
+
+
+def _written_effects(
     terms: list[Term], values: Mapping[str, Values], rows: Array
-) -> dict[str, Array]:
-    return {
-        ":".join(term): functools.reduce(cross, [values[f].data[rows] for f in term])
-        for term in terms
-        if term and all(values[f].levels is not None for f in term)
-    }
+) -> tuple[dict[str, Array], dict[str, Slopes]]:
+    """Return the codes of the effects among the controls' terms, and any slopes."""
+    codes, slopes = {}, {}
+    for term in terms:
+        labels = [values[x] for x in term if values[x].levels is not None]
+        variables = [x for x in term if values[x].levels is None]
+        is_study = variables and any(isinstance(x.contrast, Indicators) for x in labels)
+        if not labels or is_study:
+            continue
+        name = slopes_key(term) if variables else ":".join(term)
+        codes[name] = compact(functools.reduce(cross, [x.data[rows] for x in labels]))[
+            0
+        ]
+        if variables:
+            picks = [
+                [(x, j) for j in range(values[x].data.shape[1])] for x in variables
+            ]
+            columns = [Column(":".join(term), x) for x in itertools.product(*picks)]
+            slopes[name] = Slopes(fill(columns, values, rows), intercept=False)
+    return codes, slopes
 
 
 def fill(columns: list[Column], values: Mapping[str, Values], complete: Array) -> Array:

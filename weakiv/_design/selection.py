@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,13 @@ class Options:
     )
 
 
+class Singletons(NamedTuple):
+    """The rows that were dropped for being alone in a level, among all rows, and their weights."""
+
+    rows: Array
+    weights: Array
+
+
 @dataclass(frozen=True)
 class Selection:
     """The one row mask that everything shares.
@@ -38,6 +45,7 @@ class Selection:
     dropped: dict[str, int]
     weights: Array | None
     counts: Array | None
+    singletons: Singletons | None = None
 
 
 def select(
@@ -67,9 +75,14 @@ def select(
         if not used.any():
             raise ValueError("weights or freq_weights is 0 in every complete row.")
     levels = [x.codes for x in effects.values() if x.intercept]
+    singletons = None
     if _checks.flag("drop_singletons", options.drop_singletons) and levels:
-        before, used = total(used), without_singletons(levels, used, counts)
-        dropped["singleton"] = before - total(used)
+        alone = used & ~without_singletons(levels, used, counts)
+        used, dropped["singleton"] = used & ~alone, total(alone)
+        singletons = Singletons(
+            frame.positions[alone],
+            np.ones(alone.sum()) if weights is None else weights[alone],
+        )
         if not used.any():
             raise ValueError(
                 f"Every row is alone in a level of {_checks.listed(effects)}, so the effects "
@@ -80,6 +93,7 @@ def select(
         dropped,
         None if weights is None else weights[used],
         None if counts is None else counts[used],
+        singletons,
     )
 
 

@@ -12,6 +12,7 @@ from weakiv import _checks
 from weakiv._covariance.shift_share import ShiftShare
 from weakiv._design.columns import as_codes, compact
 from weakiv._design.frame import Frame, as_series, is_polars
+from weakiv._design.selection import Singletons
 from weakiv._typing import Array
 
 _COLLINEAR = 1e-13  # the share of a sector's squared length that the others leave
@@ -21,13 +22,28 @@ _SHOCK_LEVEL = (
 
 
 def read_shift_share(
-    options: Mapping[str, Any], frame: Frame, weights: Array | None
+    options: Mapping[str, Any],
+    frame: Frame,
+    weights: Array | None,
+    singletons: Singletons | None,
 ) -> ShiftShare:
     """Return the covariance on the rows in use. Sectors with no share in them are left out."""
-    shares, names = _matrix(options.get("shares"), frame)
+    given: Any = options.get("shares")
+    shares, names = _matrix(given, frame)
+    if not np.isfinite(shares.data).all():
+        raise ValueError(
+            f"shares has {(~np.isfinite(shares.data)).sum():,} missing or infinite entries in the "
+            "rows in use. Where a sector is absent from a row, fill in 0."
+        )
     clusters = _clusters(options.get("groups"), names)
-    present = np.flatnonzero(abs(shares).sum(axis=0))
     root = np.ones(len(frame)) if weights is None else np.sqrt(weights)
+    has_all_rows = _is_names(given) or np.shape(given)[0] == len(frame.index)
+    if singletons and len(singletons.rows) and has_all_rows:
+        more = _matrix(given, frame.whole().take(singletons.rows))[0]
+        known = np.flatnonzero(np.isfinite(more.sum(axis=1)))
+        shares = sparse.vstack([shares, more[known]], format="csr")
+        root = np.r_[root, np.sqrt(singletons.weights[known])]
+    present = np.flatnonzero(abs(shares).sum(axis=0))
     shares = (sparse.diags_array(root) @ shares[:, present]).tocsr()
     _require_full_rank(shares, names[present])
     clusters = compact(clusters[present])[0]
@@ -38,7 +54,15 @@ def read_shift_share(
     told = f"{len(present):,} sectors"
     if options.get("groups") is not None:
         told += f" in {clusters.max() + 1:,} clusters"
-    return ShiftShare("akm", f"AKM ({told})", False, shares, root, clusters)
+    return ShiftShare(
+        "akm", f"AKM ({told})", False, shares, root, clusters, len(root) - len(frame)
+    )
+
+
+def _is_names(shares: Any) -> bool:
+    """Tell whether the shares are given as the names of columns."""
+    is_list = isinstance(shares, list | tuple)
+    return is_list and bool(shares) and all(isinstance(x, str) for x in shares)
 
 
 def _matrix(shares: Any, frame: Frame) -> tuple[sparse.csr_array, pd.Index]:
@@ -48,11 +72,7 @@ def _matrix(shares: Any, frame: Frame) -> tuple[sparse.csr_array, pd.Index]:
             "cov_type='akm' needs the shares: pass cov_kwds={'shares': matrix}, with one row for "
             "each row of the data and one column for each sector."
         )
-    if (
-        isinstance(shares, list | tuple)
-        and shares
-        and all(isinstance(x, str) for x in shares)
-    ):
+    if _is_names(shares):
         shares = pd.DataFrame(
             {name: frame.column(name).array for name in shares}, frame.labels
         )
@@ -75,11 +95,6 @@ def _matrix(shares: Any, frame: Frame) -> tuple[sparse.csr_array, pd.Index]:
         pd.Series(places, shares.index) if isinstance(shares, pd.DataFrame) else places
     )
     matrix = matrix[frame.vector(labelled, "shares").to_numpy()]
-    if not np.isfinite(matrix.data).all():
-        raise ValueError(
-            f"shares has {(~np.isfinite(matrix.data)).sum():,} missing or infinite entries in the "
-            "rows in use. Where a sector is absent from a row, fill in 0."
-        )
     return matrix, pd.Index(shares.columns if is_table else range(matrix.shape[1]))
 
 

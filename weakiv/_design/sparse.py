@@ -136,9 +136,13 @@ def block_of(effects: Iterable[Dummies], matrix: Array, root_weights: Array) -> 
             )
         packed[-1].codes[rows], packed[-1].values[rows] = j, column[rows]
     numbers = matrix[:, dense]
+    return Block(sets + packed, numbers, noise_of(numbers, root_weights))
+
+
+def noise_of(numbers: Array, root_weights: Array) -> Array:
+    """Return the length of the rounding error in weighted columns, once they are swept."""
     size = np.linalg.norm(numbers, axis=0)
     means = root_weights @ numbers / (root_weights @ root_weights)
     spread = np.linalg.norm(numbers - np.outer(root_weights, means), axis=0)
     single = single_precision(numbers / root_weights[:, None])
-    noise = np.maximum(rounding(single, size, spread), _SWEPT * size)
-    return Block(sets + packed, numbers, noise)
+    return np.asarray(np.maximum(rounding(single, size, spread), _SWEPT * size))

@@ -7,11 +7,10 @@ from scipy import special
 
 from weakiv._checks import listed
 from weakiv._covariance.variance import Variance
-from weakiv._design.leverage import BLIND, DIM, Visibility, of_columns, visibility
-from weakiv._diagnostics.overidentification import ignored_effects
+from weakiv._design.effect_ranks import crossed_rank, other_controls
+from weakiv._design.visibility import BLIND, DIM, Visibility, of_columns
 from weakiv._diagnostics.strength import Strength
 from weakiv._distributions.chi_square import chi2_quantile
-from weakiv._estimators.linear import second_stage
 from weakiv._estimators.system import LinearSystem
 from weakiv._exceptions import UnavailableError
 from weakiv._inference.ar import AR
@@ -22,23 +21,18 @@ from weakiv._moments.rows import RowProcess
 from weakiv._typing import Array
 
 WEAK = "An unbounded set means that the instruments cannot pin the effect down."
+OF_EFFECTS = (
+    "These are effects, which each rest on few clusters, periods or rows. That does not harm the "
+    "other coefficients. If they are of no interest, absorb them after a bar, as in '| firm'."
+)
 _STRONG_F = 10  # the usual rule of thumb
 _OVERSIZED = 0.1  # the size of a 5% test that gets a warning
 _CROWDED = 0.1  # controls that take this share of the rows raise 5% HC0 tests to 7%
 
 
 def of_covariance(system: LinearSystem, cov: Variance, names: list[str]) -> list[str]:
-    """Say where a fit's covariance is degenerate, or was repaired."""
-    design, told = system.design, of_first_stage(system.visibility)
-    if told:
-        second = second_stage(system)
-        hat = np.hstack([design.basis[:, design.w], second])
-        seen = visibility(design, system.cov, second, hat)
-        if seen.least < DIM:
-            told.append(
-                "For the same reason the conventional standard errors are far too small, "
-                f"and Wald tests do not hold: they see {max(seen.least, 0):.0%} of the noise."
-            )
+    """Say where a fit's covariance cannot see the instruments' noise, or was repaired."""
+    told = of_first_stage(system.visibility)
     repaired = [name for name, bad in zip(names, cov.negative, strict=True) if bad]
     indefinite = False
     with contextlib.suppress(UnavailableError):  # said when a test is asked for
@@ -46,7 +40,7 @@ def of_covariance(system: LinearSystem, cov: Variance, names: list[str]) -> list
     if repaired or indefinite:
         errors = f" That is so for the standard errors of {listed(repaired, 5)}."
         kind, repair = "two-way clustered", "the sum of the two one-way variances"
-        if not system.cov.clusterings:
+        if system.cov.facts.units == "places":
             kind, repair = "spatial", "at least the variance for independent places"
         told.append(
             f"The {kind} covariance is not positive definite. A figure that meets a negative "
@@ -54,6 +48,24 @@ def of_covariance(system: LinearSystem, cov: Variance, names: list[str]) -> list
             + (errors if repaired else "")
         )
     return told
+
+
+def of_errors(shown: Array, names: Array | None, cause: str) -> list[str]:
+    """Say so if some standard errors see little of their noise.
+
+    ``shown`` holds their visible shares. Without ``names`` it stands for all of them.
+    """
+    if (shown >= DIM).all():
+        return []
+    which = "" if names is None else f" for {listed(names[shown < DIM].tolist(), 5)}"
+    told = (
+        f"The conventional standard errors are far too small{which}, and their "
+        f"Wald tests do not hold: they see as little as {max(shown.min(), 0):.0%} of the noise. "
+        f"{cause}"
+    )
+    if shown.min() < BLIND:
+        told += f" Tables leave out the errors that see under {BLIND:.0%}."
+    return [told]
 
 
 def of_first_stage(seen: Visibility) -> list[str]:
@@ -74,7 +86,7 @@ def of_moments(process: RowProcess, columns: Array, controls: int = 0) -> list[s
     the estimate serve as instruments, since they lie where those do.
     """
     told, basis = [], np.linalg.qr(columns)[0]
-    seen = of_columns(process.cov, basis[:, controls:], basis.T)
+    seen = of_columns(process.cov, basis[:, controls:], basis)
     if seen.least < DIM:
         figures = "The conventional standard errors and J"
         if process.center:
@@ -98,7 +110,7 @@ def of_many_controls(system: LinearSystem) -> list[str]:
     design, cov = system.design, system.cov
     if cov.corrected or cov.leverage_power or cov.by_shocks or not cov.robust:
         return []
-    share = (ignored_effects(system) + design.q - len(design.dummies)) / design.nobs
+    share = (crossed_rank(design, cov) + other_controls(design)) / design.nobs
     if share <= _CROWDED:
         return []
     mend = "Set use_correction in cov_kwds."
@@ -110,7 +122,9 @@ def of_many_controls(system: LinearSystem) -> list[str]:
     ]
 
 
-def why_unbounded(process: MomentProcess, first: Strength, alpha: float) -> str:
+def why_unbounded(
+    process: MomentProcess, first: Strength, alpha: float, can_calibrate: bool
+) -> str:
     r"""Return the cause of an unbounded set.
 
     The AR set is bounded if S passes its critical value at infinity. There S tests the
@@ -137,7 +151,9 @@ def why_unbounded(process: MomentProcess, first: Strength, alpha: float) -> str:
         return WEAK
     mended = process.calibration and far > critical
     if first.k * f > max(critical, 2 * far) and not mended:
-        return _blamed_on_covariance(process, first, f, limit)
+        mend = can_calibrate and not process.calibration
+        advice = " small_sample=True allows for that." if mend else ""
+        return _blamed_on_covariance(process, f, limit) + advice
     if far > critical:
         return (
             "An unbounded set here means that its test has little power against values "
@@ -146,9 +162,7 @@ def why_unbounded(process: MomentProcess, first: Strength, alpha: float) -> str:
     return WEAK
 
 
-def _blamed_on_covariance(
-    process: LinearProcess, first: Strength, f: float, limit: str
-) -> str:
+def _blamed_on_covariance(process: LinearProcess, f: float, limit: str) -> str:
     blame = "comes from the covariance, and not from weak instruments"
     if f < _STRONG_F:
         blame = "comes from the covariance as well as from weak instruments"
@@ -157,5 +171,4 @@ def _blamed_on_covariance(
         cause = f"S cannot exceed the number of clusters or periods, {process.clusters}"
     elif process.clusters and not process.cosines:
         cause = f"Only {process.clusters} clusters carry the instruments, and the variance too"
-    mend = "" if process.calibration else " small_sample=True allows for that."
-    return f"An unbounded set here {blame} (robust F {f:,.1f}). {cause}: {limit}.{mend}"
+    return f"An unbounded set here {blame} (robust F {f:,.1f}). {cause}: {limit}."

@@ -10,7 +10,6 @@ from weakiv._typing import Array
 
 _STEPS = 20  # of the power method
 _COMMON = 0.2  # the least share of an instrument that counts as a common shock
-_SHORT = 0.2  # a horizon over the panel's length, beyond which unit effects bias the responses
 
 
 def top_shares(design: LinearDesign) -> Array:
@@ -27,7 +26,7 @@ def of_covariance(design: LinearDesign, cov: Covariance, lags: int) -> list[str]
     """Say so if the covariance ignores dependence that this design has."""
     frame, told = design.sample.frame, []
     assert frame.panel
-    if not lags and cov.maxlags is None and not cov.cosines and not cov.clusterings:
+    if not lags and cov.has_independent_rows:
         told.append(
             f"With lags=0 the scores are serially correlated, and {cov.kind} ignores that. Add "
             "lags, or use cov_type='HAC'."
@@ -36,7 +35,7 @@ def of_covariance(design: LinearDesign, cov: Covariance, lags: int) -> list[str]
         frame.panel.placed(frame.rows)[0],
         compact(frame.panel.periods(frame.rows))[0],
     )
-    if not units.max() or any(is_within(periods, x) for x in cov.groupings):
+    if not units.max() or any(is_within(periods, x) for x in cov.facts.groupings):
         return told
     if any(
         _is_common(z, units, periods)
@@ -48,26 +47,6 @@ def of_covariance(design: LinearDesign, cov: Covariance, lags: int) -> list[str]
             "times. Cluster by time, or use cov_type='driscoll-kraay'."
         )
     return told
-
-
-def of_short_panel(design: LinearDesign, horizon: int) -> list[str]:
-    """Say so if effects that are estimated from few periods bias a far horizon."""
-    frame = design.sample.frame
-    assert frame.panel
-    units = frame.panel.placed(frame.rows)[0]
-    length = len(units) / (units.max() + 1)
-    effects = [*design.sample.effects.values(), *design.sample.categories.values()]
-    if (
-        horizon <= _SHORT * length
-        or not units.max()
-        or not any(is_within(x, units) for x in effects)
-    ):
-        return []
-    return [
-        f"The units have effects and only about {length:.0f} periods each. That biases the "
-        f"response at horizon {horizon}, and the calibrated sets allow for that only roughly. Use "
-        "shorter horizons, or leave out the effects."
-    ]
 
 
 def _is_common(z: Array, units: Array, periods: Array) -> bool:

@@ -1,6 +1,9 @@
 """What users must be told about many instruments and the jackknife, in words."""
 
+import numpy as np
+
 from weakiv._checks import plural
+from weakiv._covariance.base import Covariance
 from weakiv._design.dependence import FEW_CLUSTERS
 from weakiv._estimators.jackknife import MOST_SHIFT, Jackknife
 
@@ -11,21 +14,30 @@ _FEW, _STRONG = 3, 10
 _LEVEL = (
     0.2  # a share of the variance that raised a 5% test to about 6% in a crossed design
 )
+# With this share of its instruments left by weights, a 5% AR test rejected about 7%. With as many
+# as the second number, their sum is nearly normal whatever their weights.
+_UNEQUAL, _NORMAL = 0.6, 100
 
 
 def of_ordinary_fit(
-    k: int, units: int, noun: str, *, urgent: bool = False
+    k: int, nobs: int, cov: Covariance, *, urgent: bool = False
 ) -> list[str]:
     """Say so if the instruments are too many for tests that take their number as fixed.
 
     ``urgent`` asks for it only where it merits a warning, besides a note in tables.
     """
+    facts = cov.facts
+    units, noun = nobs, "rows"
+    if facts.count and not facts.serial:
+        units, noun = facts.count, facts.units
+    mend = "For one regressor, use fit(method='ujive') and its jackknife tests."
+    if cov.independent_units(1) is None:
+        mend = "Use fewer, or fit(method='ujive') with independent rows or one-way clusters."
     if k < _MANY or k**2 <= units or (urgent and k < min(_URGENT, _CROWDED * units)):
         return []
     return [
         f"With {k:,} instruments for {units:,} {noun}, 2SLS may be biased, and the standard "
-        "errors and the tests for few instruments, such as AR and CLR, may not hold. For one "
-        "regressor, use fit(method='ujive') and its jackknife tests."
+        f"errors and the tests for few instruments, such as AR and CLR, may not hold. {mend}"
     ]
 
 
@@ -58,6 +70,21 @@ def of_jackknife(jackknife: Jackknife) -> list[str]:
             f"than about {FEW_CLUSTERS}."
         )
     return told
+
+
+def of_jackknife_ar(jackknife: Jackknife) -> list[str]:
+    """Say so if unequal weights leave the AR test far fewer instruments than its law counts."""
+    root = jackknife.design.root_weights
+    if np.allclose(root, root[0]):
+        return []
+    effective = jackknife.effective_k
+    if effective >= min(_UNEQUAL * jackknife.k, _NORMAL):
+        return []
+    return [
+        f"The weights are so unequal that the {jackknife.k:,} instruments count as about "
+        f"{effective:.0f}. A 5% jackknife AR test can then reject 8% of true nulls or more. Use "
+        "the jackknife LM test."
+    ]
 
 
 def of_jive(jackknife: Jackknife, negative: bool) -> list[str]:

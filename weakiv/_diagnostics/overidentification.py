@@ -10,7 +10,8 @@ form needs no allowance for effects that leverage or clustering allows for alrea
 
 import numpy as np
 
-from weakiv._design.absorb import nested_rank
+from weakiv._cache import per_object
+from weakiv._design.effect_ranks import crossed_rank, effects_rank, other_controls
 from weakiv._design.triangle import r_factor
 from weakiv._estimators.linear import efficient_weight, two_stage
 from weakiv._estimators.system import LinearSystem
@@ -39,8 +40,7 @@ def hansen(system: LinearSystem) -> float:
 def crowding(system: LinearSystem) -> list[str]:
     """Say so if controls for which J makes no allowance take many of the rows."""
     design = system.design
-    others = design.q - len(design.dummies)
-    rows = design.nobs - design.absorbed - len(design.dummies)
+    others, rows = other_controls(design), design.nobs - effects_rank(design)
     if design.k == design.p or system.cov.leverage_power:
         return []
     if others <= max(FEW_LEVELS, _CROWDED * rows):
@@ -52,18 +52,10 @@ def crowding(system: LinearSystem) -> list[str]:
     ]
 
 
-def ignored_effects(system: LinearSystem) -> int:
-    """Return the degrees of freedom in effects that lie within no cluster or period."""
-    design, sample = system.design, system.design.sample
-    nested = nested_rank(
-        sample.effects | sample.categories, sample.slopes, system.cov.groupings
-    )
-    return design.absorbed + len(design.dummies) - nested
-
-
-def rows_left(system: LinearSystem) -> int:
+@per_object
+def rows_left(system: LinearSystem) -> float:
     """Return n - a."""
     if system.cov.leverage_power or system.cov.by_shocks:
         return system.design.nobs
-    used = ignored_effects(system)
+    used = crossed_rank(system.design, system.cov)
     return system.design.nobs - (used if used > FEW_LEVELS else 0)

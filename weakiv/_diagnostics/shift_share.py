@@ -6,8 +6,8 @@ from scipy import linalg
 from weakiv._cache import per_object
 from weakiv._covariance.shift_share import ShiftShare
 from weakiv._design.linear import LinearDesign
+from weakiv._design.visibility import partialled_shares
 from weakiv._estimators.system import LinearSystem
-from weakiv._numerics.factored import steps
 from weakiv._typing import Array
 
 _ROUNDED = 1e-3  # of the shares' sum: what printing them to a few digits may leave
@@ -15,6 +15,16 @@ _FEW = 20  # effective clusters of sectors, below which the Wald test rejects to
 # Of what the shares would leave of noise. Shocks that leave out a row's own region leave less.
 _UNEXPLAINED = 0.5
 _RIDGE = 1e-10
+
+
+def require_variation(design: LinearDesign, cov: ShiftShare) -> None:
+    """Refuse shares of which the controls and effects leave nothing."""
+    if (np.diag(partialled_shares(design, cov)) < _RIDGE * _squares(cov)).all():
+        raise ValueError(
+            "The effects and controls absorb the shares, so AKM cannot recover the shocks. In a "
+            "panel each sector and period is a shock of its own: give shares a column for each, "
+            "which is 0 in the other periods."
+        )
 
 
 @per_object
@@ -32,7 +42,7 @@ def of_shift_share(system: LinearSystem) -> list[str]:
             "biases the estimate. Add the sum as a control, in a panel one for each period."
         )
     left = _unexplained(design, cov)
-    if left > _ROUNDED + _UNEXPLAINED * max(1 - cov.shares.shape[1] / design.rows, 0):
+    if left > _ROUNDED + _UNEXPLAINED * max(1 - cov.shares.shape[1] / design.nobs, 0):
         told.append(
             f"The shares and the controls leave {left:.0%} of an instrument's variance. So it "
             "is not these shares times shocks, and the AKM errors do not hold. Check that the "
@@ -48,12 +58,12 @@ def of_shift_share(system: LinearSystem) -> list[str]:
 
 def _unexplained(design: LinearDesign, cov: ShiftShare) -> float:
     """Return the largest share of an instrument that the partialled shares leave."""
-    shares = cov.shares.tocsc()
-    parts = steps(shares.shape[1], design.rows)
-    table: Array = np.hstack(
-        [shares.T @ design.partialled(shares[:, x].toarray()) for x in parts]
-    )
-    table += np.diag(_RIDGE * shares.multiply(shares).sum(axis=0))
+    shares = cov.shares
+    table = partialled_shares(design, cov) + np.diag(_RIDGE * _squares(cov))
     sums = shares.T @ design.values(design.basis[:, design.z])
     explained = sums.T @ linalg.cho_solve(linalg.cho_factor(table), sums)
     return float(1 - np.linalg.eigvalsh(explained)[0])
+
+
+def _squares(cov: ShiftShare) -> Array:
+    return np.asarray(cov.all_shares.multiply(cov.all_shares).sum(axis=0))

@@ -18,8 +18,8 @@ from scipy import special
 
 from weakiv._covariance.cosines import hotelling
 from weakiv._covariance.variance import Variance
-from weakiv._design.leverage import BLIND, DIM, Visibility, of_rows
 from weakiv._design.triangle import r_factor
+from weakiv._design.visibility import BLIND, DIM, Visibility, of_columns
 from weakiv._distributions import effective_f
 from weakiv._distributions.chi_square import chi2_tail
 from weakiv._estimators.system import ROUNDING, LinearSystem
@@ -53,6 +53,10 @@ class Strength:
     seen: Visibility = field(default_factory=Visibility)
     own_wald: float | None = None  # where the tests use another covariance
     cosines: bool = False  # whether the covariance is EWC
+    shown: Array | None = (
+        None  # the visible share in each standard error, if any may be low
+    )
+    df: int | None = None  # of the covariance, if it has fewer than the residuals
 
     @classmethod
     def of(cls, system: LinearSystem) -> "Strength":
@@ -76,6 +80,10 @@ class Strength:
             system.visibility,
             None,
             bool(system.cov.cosines),
+            system.sight.of_coefficients(design.z)
+            if system.visibility.least < DIM
+            else None,
+            system.cov.degrees_of_freedom(design.df_reduced),
         )
 
     @classmethod
@@ -117,6 +125,14 @@ class Strength:
         each = [self._variance(c).of(self._back).diagonal for c in np.eye(self.p)]
         return np.sqrt(np.transpose(each))
 
+    @property
+    def withheld(self) -> Array:
+        """Marks the instruments whose standard errors no table prints."""
+        blind = (
+            np.zeros(self.k, dtype=bool) if self.shown is None else self.shown < BLIND
+        )
+        return blind | self.seen.hides_errors
+
     def f(self) -> Array:
         """Return the homoskedastic F statistics."""
         if self.is_exact:
@@ -140,7 +156,7 @@ class Strength:
         f, k = self.robust_f(), self.k
         if self.regression is None:
             return chi2_tail(k * f, k)
-        df = self.regression.df if self.clusters is None else self.clusters - 1
+        df = self.df or self.regression.df
         if self.cosines:
             factor, df = hotelling(df, k)
             f = factor * f
@@ -191,7 +207,8 @@ class Strength:
         for j in range(self.p):
             others = np.delete(self.coefs / unit, j, axis=1)
             slopes = np.linalg.lstsq(others, self.coefs[:, j] / unit[j], rcond=None)[0]
-            found.append(self._wald(np.insert(-slopes, j, 1) / unit))
+            c = np.insert(-slopes, j, 1) / unit
+            found.append(self._wald(c, self._varying(c)))
         return np.array(found) / (self.k - self.p + 1)
 
     def critical_value(self, tau: float, alpha: float, estimator: str) -> float:
@@ -249,6 +266,20 @@ class Strength:
         own = self.cov.block(slice(-self.k * self.p, None))
         return own.of(np.kron(c, np.eye(self.k)))
 
+    def _varying(self, c: Array) -> Array | None:
+        """Return a basis without the directions in which a combination has no noise or signal.
+
+        A regressor that is interacted with a group has neither in the other groups' instruments.
+        """
+        if self.p == 1:
+            return None
+        sizes, basis = np.linalg.eigh(self._variance(c).repaired)
+        signal = (basis.T @ self.coefs @ c) ** 2
+        idle = (sizes < ROUNDING * sizes[-1]) & (
+            signal < ROUNDING * (sizes[-1] + signal.sum())
+        )
+        return basis[:, ~idle] if idle.any() else None
+
     def _wald(self, c: Array, basis: Array | None = None) -> float:
         """Return W for a combination of regressors, on some instruments."""
         require_clusters("A robust F statistic", self.clusters, self.k)
@@ -268,7 +299,7 @@ class Strength:
     def _require_sight(self, figure: str, *, averaged: bool = False) -> None:
         """Refuse a figure that rests on a blind direction, or on mostly dim ones."""
         share = self.seen.mean if averaged else self.seen.least
-        if self.seen.least < BLIND and share < DIM:
+        if self.seen.hides_errors if averaged else share < BLIND:
             raise UnavailableError(
                 f"The first stage has no {figure}, because {self.seen.why(share)}"
             )
@@ -285,15 +316,27 @@ def of_shock(var: ExternalVAR, instruments: Array, periods: Any) -> Strength:
     shock = (var.errors[:, 0] - var.errors[covered, 0].mean()) * covered
     errors = shock - z @ (z.T @ shock)
     noise, factor = var.cov.loadings(z.T * errors), var.cov.factor(count, 1 + k)
-    leverage = np.sum(z**2, axis=1) + covered / count
+    regressors = np.column_stack([z, covered / np.sqrt(count)])
+    seen, back = (
+        of_columns(var.cov, z, regressors, factor, periods),
+        np.linalg.inv(upper),
+    )
+    shown = None
+    if seen.least < DIM:
+        each = (z @ (back.T / np.linalg.norm(back, axis=1))).T[..., None]
+        shown = np.array(
+            [of_columns(var.cov, x, regressors, factor).least for x in each]
+        )
     mean, influence = var.reduced_forms(0, False)
     standard = whitener(var.covariances(influence)[0, 0, :k, :k]) @ mean[0, 0]
     return Strength(
         (z.T @ shock)[:, None],
         Variance(noise @ noise.T * factor),
         var.cov.clusters,
-        Regression(np.linalg.inv(upper), r_factor(errors[:, None]), count - 1 - k),
-        of_rows(z, leverage, periods, 0, factor),
+        Regression(back, r_factor(errors[:, None]), count - 1 - k),
+        seen,
         float(standard @ standard),
         bool(var.cov.cosines),
+        shown,
+        var.cov.degrees_of_freedom(count - 1 - k),
     )

@@ -20,23 +20,23 @@ from weakiv._typing import Array
 
 _WALD = chi2_quantile(0.05, 1)
 _NODES = np.linspace(-8, 8, 4000)  # of u
-_WIDE = 1e-3, 1e7  # the range in which m is sought
+_WIDE = 1e-3, 1e7  # the range in which m is sought, unless k is large
+_PER_SQUARE = 1e3  # m grows with the square of k, and is under this many times that
 
 
 def for_bias(k: int, bias: float) -> float:
     """Return the m at which the relative bias is this, for k of 2 or more."""
-    return _solve(lambda m: special.hyp1f1(1, k / 2, -m / 2) - bias)
+    return _solve(lambda m: special.hyp1f1(1, k / 2, -m / 2) - bias, k)
 
 
 def for_size(k: int, size: float) -> float:
     """Return the m at which the worst size is this."""
-    return _solve(lambda m: _worst_size(k, m) - size)
+    return _solve(lambda m: _worst_size(k, m) - size, k)
 
 
-def _solve(excess: Callable[[float], float]) -> float:
-    return float(
-        np.exp(optimize.brentq(lambda x: excess(np.exp(x)), *np.log(_WIDE), xtol=1e-7))
-    )
+def _solve(excess: Callable[[float], float], k: int) -> float:
+    ends = np.log([_WIDE[0], max(_WIDE[1], _PER_SQUARE * k**2)])
+    return float(np.exp(optimize.brentq(lambda x: excess(np.exp(x)), *ends, xtol=1e-7)))
 
 
 def _worst_size(k: int, m: float) -> float:

@@ -6,6 +6,9 @@ aside, and :math:`\sigma_j` its autocovariances up to a pilot lag,
 .. math:: m = c \, (T (s_q / s_0)^2)^{1 / (2q + 1)}, \qquad s_q = \sum_j |j|^q \sigma_j,
 
 for the kernel's order q. The bandwidth is m, or the pilot lag if that is less.
+
+The pilot is ivreg2's, five times Newey and West's own. The scores sum to about zero, so in a series
+that the pilot spans :math:`s_0` does too, and m says nothing of the data. There theirs is used.
 """
 
 from dataclasses import replace
@@ -22,12 +25,16 @@ _RULES = {
     "parzen": (2, 2.6614, 4 / 25),
     "qs": (2, 1.3221, 2 / 25),
 }
-_PILOT = 20
+_PILOT, _SHORT_PILOT = 20, 4
 
 
-def pilot_lags(kernel: str, periods: int) -> int:
+def pilot_lags(kernel: str, periods: int, is_one_series: bool) -> int:
     """Return the last lag at which the rule looks."""
-    return min(int(_PILOT * (periods / 100) ** _RULES[kernel][2]), periods - 1)
+    growth = (periods / 100) ** _RULES[kernel][2]
+    lags = int(_PILOT * growth)
+    if is_one_series and 2 * lags >= periods:
+        lags = int(_SHORT_PILOT * growth)
+    return min(lags, periods - 1)
 
 
 def automatic_lags(system: LinearSystem, kernel: str, periods: int) -> int:

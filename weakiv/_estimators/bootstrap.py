@@ -33,9 +33,14 @@ _SOLVED = 2**24  # floats that may be spent to solve for the effects once, unit 
 def sign_flips(system: LinearSystem, draws: int, seed: int) -> SignFlips:
     """Return R and its covariance in each draw, with the null imposed."""
     design, (k, width) = system.design, system.fitted.shape
-    if not system.cov.groupings:  # each copy of a row has its own sign
+    if system.cov.has_independent_rows:  # each copy of a row has its own sign
         design = design.repeated("The bootstrap", "Cluster, or leave it out.")
     units = system.cov.independent_units(design.rows)
+    if units is None:
+        raise ValueError(
+            "bootstrap=True needs independent rows or one-way clusters, and this fit has "
+            f"{system.cov.description}. Leave it out, or fit with another cov_type."
+        )
     count, size = int(units.max()) + 1, k * width
     complete = count - 1 <= np.log2(draws + 1)  # a pattern and its negative give one S
     total = 2 ** (count - 1) if complete else draws + 1

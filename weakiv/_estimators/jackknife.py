@@ -118,6 +118,17 @@ class Jackknife:
         return float(np.max(squares / self.score.variance[[0, -1]]))
 
     @property
+    def effective_k(self) -> float:
+        """The number of equally noisy instruments that the weights leave, under equal variances.
+
+        A judge's noise is the weighted mean of the weights in that judge's rows.
+        """
+        design, root = self.design, self.design.root_weights
+        noise = np.maximum(root**2 - design.on_all.rest(root**3) / root, 0)
+        own = design.on_all.leverage - design.on_controls.leverage
+        return float((own @ noise) ** 2 / (own @ noise**2 + 1e-300))
+
+    @property
     def f(self) -> float:
         """The homoskedastic F statistic of the first stage."""
         x, errors = self.columns.partialled[:, 1], self.columns.errors[:, 1]
@@ -127,28 +138,43 @@ class Jackknife:
     @cached_property
     def score(self) -> Ratio:
         """UJIVE's moment, with its plug-in variance."""
+        top = self._instrument @ self.columns.raw * [1, -1]
+        return self._ratio(top, self._plug_in(self.left_out.backward))
+
+    @property
+    def _instrument(self) -> Array:
+        """G x."""
+        fitted = self.columns.partialled[:, 1] - self.columns.errors[:, 1]
+        return np.asarray((fitted - self.left_out.forward) / self.scale)
+
+    def _plug_in(self, backward: Array) -> Array:
+        """Return the polynomial of the moment's variance, given D'[e, x]."""
         columns = self.columns
-        fitted = columns.partialled - columns.errors
-        instrument = (fitted[:, 1] - self.left_out.forward) / self.scale
-        back = fitted - self.design.on_all.rest(self.left_out.backward)
-        terms = instrument[:, None] * columns.partialled
+        back = columns.partialled - columns.errors - self.design.on_all.rest(backward)
+        terms = self._instrument[:, None] * columns.partialled
         terms = self._totals(terms + back * columns.errors[:, 1:] / self.scale)
-        return self._ratio(
-            instrument @ columns.raw * [1, -1], pairs.quadratic(terms.T @ terms)
-        )
+        return pairs.quadratic(terms.T @ terms)
 
     @cached_property
     def score_without_three(self) -> Ratio:
-        """The same moment, with its leave-three-out variance."""
+        """The same moment, with its leave-three-out variance.
+
+        In a crossed design that variance grows noisy with the levels of e and x. So it is taken
+        of their residuals on the controls, and the plug-in form adds what the levels contribute.
+        """
         if self.groups is not None:
             raise UnavailableError(
                 "The leave-three-out variance needs independent rows. With clusters, use the "
                 "jackknife LM test with its default variance."
             )
         nodes = np.array([-1.0, 0.0, 1.0])  # three values fix a quadratic
-        e = self.columns.raw @ [np.ones(3), -nodes]
-        values = leave_three_out.variance(self.design, e, self.design.outputs[:, 0])
-        variance = polynomial.polyfit(nodes, values, 2)
+        partialled, left_out = self.columns.partialled, self.left_out
+        e, x = partialled @ [np.ones(3), -nodes], partialled[:, 1] / self.scale
+        values = leave_three_out.variance(self.design, e, x)
+        of_levels = self.score.variance - self._plug_in(
+            left_out.backward - left_out.level
+        )
+        variance = polynomial.polyfit(nodes, values, 2) + of_levels
         margin = variance - _IMPLAUSIBLE * self.score.variance
         return Ratio(self.score.top, variance, self.center, self.scale, margin)
 
@@ -279,14 +305,13 @@ def _require_one_regressor(design: SparseDesign) -> None:
 
 def _clusters(cov: Covariance, rows: int) -> Array | None:
     """Return each row's cluster, or None if the rows are independent."""
-    try:
-        units = cov.independent_units(rows)
-    except ValueError:
+    units = cov.independent_units(rows)
+    if units is None:
         raise UnavailableError(
             "The jackknife needs independent rows or one-way clusters, and this fit has "
             f"{cov.description}. Cluster at the level at which cases are assigned."
-        ) from None
-    return units if cov.clusterings else None
+        )
+    return None if cov.has_independent_rows else units
 
 
 def _require_left(left: Array, column: Array, cause: str, role: str) -> None:

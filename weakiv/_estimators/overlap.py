@@ -27,15 +27,10 @@ def moment_bias(design: LinearDesign, errors: Array) -> Array:
     places = lined_up(*frame.panel.placed(frame.rows), horizon + 1)
     row_at = np.full(places.max() + horizon + 1, -1)
     row_at[places] = np.arange(design.rows)
-    controls, z = (design.values(design.basis[:, x]) for x in (design.w, design.z))
-    effects = [x for sets in design.effect_bases() for x in sets]
-    ahead = np.zeros(z.shape)
+    z = design.values(design.basis[:, design.z])
+    hat, ahead = design.hat(design.basis[:, design.w]), np.zeros(z.shape)
     for j in range(1, horizon + 1):
         now = np.flatnonzero(row_at[places + j] >= 0)
         later = row_at[places[now] + j]
-        mixed = np.vdot(controls[now], controls[later])
-        mixed += sum(
-            (x[now] * x[later]) @ (codes[now] == codes[later]) for codes, x in effects
-        )
-        ahead[now] += mixed / max(len(now), 1) * z[later]
+        ahead[now] += hat.entries(now, later).sum() / max(len(now), 1) * z[later]
     return _UNDERSTATED * (design.values(errors).T @ ahead).ravel()

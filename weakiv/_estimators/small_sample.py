@@ -31,14 +31,36 @@ _MARGIN = 1.001
 @per_object
 def calibrated_linear(system: LinearSystem) -> LinearProcess:
     """Return the process with the null imposed and no correction but the calibration."""
+    process, kept = _before_controls(system)
+    if kept is None:
+        return process
+    assert isinstance(process.calibration, ByLeverage)
+    design, other = system.design, copy.copy(process)
+    hidden = hidden_shares(design, system.cov.for_units(design.rows))
+    other.calibration = replace(
+        process.calibration, hidden=np.broadcast_to(hidden, kept.shape)[kept]
+    )
+    return other
+
+
+def sized_linear(system: LinearSystem) -> LinearProcess:
+    """Return a process that has the same effective size, and is quicker to make."""
+    return _before_controls(system)[0]
+
+
+@per_object
+def _before_controls(system: LinearSystem) -> tuple[LinearProcess, Array | None]:
+    """Return the process as if controls hid no noise, and the mask of any units that it keeps."""
     design, cov = system.design, system.cov
+    if not cov.can_calibrate:
+        raise cov.no_calibration()
     omega = system.errors.T @ system.errors / design.df_reduced
     process: LinearProcess
     if not cov.robust:
         process = system.homoskedastic_process()
         process.restate(system.from_coefficients)
         process.calibration = ByDegrees(design.df_reduced)
-        return process
+        return process, None
     rows, variance = _RowScores(system), system.null_meat.floored
     omega = omega + system.fitted.T @ system.fitted / design.df_reduced
     axes = system.center, system.scale
@@ -51,17 +73,15 @@ def calibrated_linear(system: LinearSystem) -> LinearProcess:
     if cov.cosines:
         rows_left = 1 - (design.absorbed + design.q) / design.nobs
         process.calibration = ByCosines(cov.cosines, rows_left)
-        return process
+        return process, None
     cov = cov.for_units(design.rows)
-    units, hidden = cov.units(design.rows), hidden_shares(design, cov)
+    units = cov.units(design.rows)
     if units.lags:
         size = 3 * len(variance) * design.rows
         _checks.memory(size, "small_sample=True", "With so many rows, leave it out.")
     ceiling = _ceiling(cov, units, design.rows)
-    process.calibration = _by_leverage(
-        rows, variance, cov, units, hidden, ceiling, axes
-    )
-    return process
+    process.calibration, kept = _by_leverage(rows, variance, cov, units, ceiling, axes)
+    return process, kept
 
 
 @dataclass(frozen=True)
@@ -79,14 +99,16 @@ def _by_leverage(
     variance: Array,
     cov: Covariance,
     units: Units,
-    hidden: Array,
     ceiling: float,
     axes: tuple[Array, Array],
-) -> ByLeverage:
-    """Return the calibration of linear moments, given the variance of the rows' sum."""
+) -> tuple[ByLeverage, Array]:
+    """Return the calibration of linear moments, and the mask of the units that it keeps.
+
+    ``variance`` is that of the rows' sum. No noise is taken to be hidden.
+    """
     width = 1 + len(axes[0])
     shape = (width, len(variance) // width) * 2
-    scores, kept, weights = _thinned(cov.unit_scores(rows), variance)
+    scores, kept, weights = _thinned(cov.unit_scores(rows), variance, cov.copies)
     serial = None
     if units.lags:
         same, lagged = autocovariances(cov, np.vstack([x for _, x in rows]).T)
@@ -94,12 +116,8 @@ def _by_leverage(
     linear = LinearScores(
         scores.T.reshape(*shape[:2], -1), variance.reshape(shape), serial, *axes
     )
-    overlap, hidden = (
-        np.broadcast_to(x, kept.shape)[kept] for x in (units.overlap, hidden)
-    )
-    return ByLeverage(
-        linear, replace(units, overlap=overlap), hidden, weights, 1.0, ceiling
-    )
+    units = replace(units, overlap=np.broadcast_to(units.overlap, kept.shape)[kept])
+    return ByLeverage(linear, units, np.zeros(1), weights, 1.0, ceiling), kept
 
 
 def calibrated_rows(
@@ -143,9 +161,9 @@ def calibrated_response(
     units = replace(cov.units(count), noun="periods", count=int(var.covered.sum()))
     if usual > units.count / 2:
         units = replace(units, noun="periods with a shock", count=units.count - usual)
-    hidden = np.array([var.width / count])
     rows, axes = [(slice(None), influence)], (np.zeros(1), np.eye(1))
-    periods = _by_leverage(rows, variance, cov, units, hidden, np.inf, axes)
+    periods = _by_leverage(rows, variance, cov, units, np.inf, axes)[0]
+    periods = replace(periods, hidden=np.array([var.width / count]))
     process = ResponseProcess.of(mean, variance, var, row)
     blocks = variance.reshape(2 * mean.T.shape)
     process.calibration = ByDraws(mean.T, blocks, curved, straight, periods)
@@ -155,31 +173,32 @@ def calibrated_response(
 def _ceiling(cov: Covariance, units: Units, rows: int) -> float:
     """Return a bound on S with a margin, so that no centred variance is zero."""
     bound = cov.largest_s(rows) if units.lags else units.count
-    if len(cov.groupings) > 1 or np.isinf(bound):
+    if len(cov.clusterings) > 1 or np.isinf(bound):
         bound = 2 / units.centring
     return _MARGIN * bound
 
 
-def _thinned(units: Blocks, variance: Array) -> tuple[Array, Array, Array]:
+def _thinned(
+    units: Blocks, variance: Array, copies: Array | None
+) -> tuple[Array, Array, Array]:
     """Return the scores of the units to keep, a mask of those units, and their weights.
 
-    The choice does not depend on the order of the rows.
+    The choice does not depend on the order of the rows, or on whether copies are written out.
     """
     inverse = np.linalg.pinv(variance, hermitian=True)
     leverage = np.concatenate([np.einsum("ij,ij->i", x @ inverse, x) for _, x in units])
+    counts = np.ones(len(leverage)) if copies is None else copies
     weights = np.ones(len(leverage))
-    if len(leverage) > 2 * _KEPT:
+    if counts.sum() > 2 * _KEPT:
+        order = np.argsort(leverage / counts)
+        counts, each = counts[order], (leverage / counts)[order]
+        above = counts.sum() - np.cumsum(counts)
+        stands_for = np.clip(_KEPT - above, 0, counts).astype(float)
         # The rest are picked at even steps of their total leverage.
-        rest = np.sort(leverage)[:-_KEPT]
-        total = np.cumsum(rest)
+        total = np.cumsum(each * (counts - stands_for))
         step = total[-1] / _KEPT
-        picked = rest[np.searchsorted(total, step * (np.arange(_KEPT) + 0.5))]
-        near = np.flatnonzero(
-            picked[np.searchsorted(picked[:-1], leverage)] == leverage
-        )
-        near = near[np.argsort(leverage[near])]
-        weights[np.argpartition(leverage, -_KEPT)[:-_KEPT]] = 0
-        places = near[np.searchsorted(leverage[near], picked)]
-        np.add.at(weights, places, step / (picked + 1e-300))
+        picked = np.searchsorted(total, step * (np.arange(_KEPT) + 0.5))
+        np.add.at(stands_for, picked, step / (each[picked] + 1e-300))
+        weights[order] = stands_for / counts
     kept = weights > 0
     return np.vstack([x[kept[at]] for at, x in units]), kept, weights[kept]

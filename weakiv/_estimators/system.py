@@ -14,9 +14,9 @@ import numpy as np
 from weakiv._cache import cached_property
 from weakiv._covariance.base import Covariance
 from weakiv._covariance.variance import Variance
-from weakiv._design.leverage import BLIND, Visibility, visibility
 from weakiv._design.linear import LinearDesign
 from weakiv._design.triangle import r_factor
+from weakiv._design.visibility import BLIND, Sight, Visibility
 from weakiv._exceptions import UnavailableError
 from weakiv._moments.kronecker import KroneckerProcess
 from weakiv._moments.linear import SINGULAR, LinearProcess, from_triangle
@@ -89,15 +89,32 @@ class LinearSystem:
     @cached_property
     def visibility(self) -> Visibility:
         """How much of the noise the reduced form's residuals show."""
+        return self.sight.of_instruments()
+
+    @cached_property
+    def sight(self) -> Sight:
+        """What the covariance sees in the residuals of the first stage and the reduced form."""
         design = self.design
-        if not self.cov.robust or self.cov.by_shocks:
-            return Visibility()
-        return visibility(design, self.cov, design.basis[:, design.z], design.basis)
+        columns = np.eye(len(design.kept))[:, : design.z.stop]
+        return Sight(design, self.cov, columns, self.factor(design.df_reduced))
+
+    def structural_sight(self, kappa: float = 1.0) -> Sight:
+        """Return what it sees in those of the k-class estimate. OLS has a kappa of 0."""
+        design, fitted = self.design, self.design.z.stop
+        columns = np.eye(len(design.kept))
+        regressors = columns[:, design.x] - kappa * design.residual(fitted)[:, :-1]
+        return Sight(
+            design,
+            self.cov,
+            np.hstack([columns[:, design.w], regressors]),
+            self.factor(design.df_structural),
+            self.sight if kappa == 1 else None,
+        )
 
     @cached_property
     def process(self) -> LinearProcess:
         """The moment process, after which no test needs the rows."""
-        design, clusters = self.design, self.cov.clusters
+        design = self.design
         omega = self.errors.T @ self.errors / design.df_reduced
         process: LinearProcess
         if not self.cov.robust:
@@ -115,7 +132,7 @@ class LinearSystem:
         else:
             process = self._robust(self._reduced_form_cov(), omega)
         process.restate(None if design.idle else self.from_coefficients)
-        process.df_resid = design.df_reduced if clusters is None else clusters - 1
+        process.df_resid = self.cov.degrees_of_freedom(design.df_reduced)
         process.cosines = self.cov.cosines
         return process
 
@@ -159,5 +176,8 @@ class LinearSystem:
 
     @cached_property
     def _uncounted(self) -> int:
-        absorber = self.design.absorber
-        return absorber.nested(self.cov.clusterings) if absorber else 0
+        """The absorbed degrees of freedom that the factor leaves out, as fixest's does."""
+        absorber, facts = self.design.absorber, self.cov.facts
+        if absorber is None or facts.serial or not self.cov.corrected:
+            return 0
+        return absorber.nested(facts.groupings)

@@ -22,6 +22,9 @@ from weakiv._typing import Array
 # A column is redundant if this share of its length is left by those before it. For an
 # instrument the second share, of its length before centring, is added.
 _COLLINEAR, _CONSTANT = 1e-8, 1e-13
+# A response whose variance is below this share of the variable's largest has died out. Not much
+# further on, the variance is too small for a float.
+_DIED_OUT = 1e-120
 
 
 def fit_var(data: Series, lags: int, cov: Covariance) -> tuple[ExternalVAR, Array]:
@@ -121,14 +124,21 @@ class Responses:
         """Return the responses up to a horizon."""
         size = horizon * var.errors.size * var.instruments.shape[1]
         _checks.memory(8 * size, f"horizon={horizon:,}", "Lower it.")
-        mean, influence = var.reduced_forms(horizon, cumulative)
-        rows = var.moving_average(horizon)
-        return cls(
-            mean,
-            var.covariances(influence),
-            rows.cumsum(axis=0) if cumulative else rows,
-            influence,
-        )
+        with np.errstate(over="ignore", invalid="ignore"):
+            mean, influence = var.reduced_forms(horizon, cumulative)
+            rows, cov = var.moving_average(horizon), var.covariances(influence)
+        if not np.isfinite(cov).all():
+            raise ValueError(
+                f"The VAR is explosive, and by horizon {horizon:,} its responses are too large to "
+                "compute. Lower the horizon, or difference the series."
+            )
+        return cls(mean, cov, rows.cumsum(axis=0) if cumulative else rows, influence)
+
+    @property
+    def died_out(self) -> Array:
+        """Marks the responses, (H, r), that are zero to any precision, with their errors."""
+        variance = self.cov[..., 0, 0]
+        return np.asarray(variance < _DIED_OUT * variance.max(axis=0))
 
     @property
     def places(self) -> list[tuple[int, ...]]:
@@ -141,12 +151,12 @@ class Responses:
 
     def estimates(self) -> tuple[Array, Array]:
         """Return the responses, (H, r), and their standard errors."""
-        first, k = self.mean[0, 0], self.mean.shape[2]
+        first, k, dead = self.mean[0, 0], self.mean.shape[2], self.died_out
         if k == 1:
             estimates = self.mean[..., 0] / first
         else:
             estimates = np.ones(self.mean.shape[:2])
-            for place in self.places:
+            for place in [x for x in self.places if not dead[x]]:
                 estimates[place] = minima(
                     LinearProcess(*self.coefficients(place))
                 ).theta[0, 0]
@@ -154,9 +164,9 @@ class Responses:
         variance = np.einsum(
             "hja,hjaibm,hjb->hjim", b, self.cov.reshape(*b.shape, k, 2, k), b
         )
-        variance[0, 0] = np.eye(k)
+        variance[0, 0] = variance[dead] = np.eye(k)
         errors = 1 / np.sqrt(np.linalg.inv(variance) @ first @ first)
-        errors[0, 0] = 0
+        errors[0, 0] = errors[dead] = estimates[dead] = 0
         return estimates, errors
 
 

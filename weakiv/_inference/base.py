@@ -53,6 +53,11 @@ class Test(ABC):
         """How closely to solve for the ends of a set, in standard errors."""
         return 1e-5 if self.simulated else 1e-12
 
+    @property
+    def threshold(self) -> float:
+        """A level that gives the same verdicts, and at which the p-value never rests."""
+        return self.alpha
+
     def check(self, process: MomentProcess) -> None:
         """Refuse a process on which the test does not exist."""
         process.require(f"The {self.label} test")

@@ -37,6 +37,12 @@ class BootstrapAR(Test):
     def simulated(self) -> bool:
         return True
 
+    @property
+    def threshold(self) -> float:
+        """Half a step below the least p-value that is accepted."""
+        count = len(self.flips)
+        return float(np.sum(np.arange(count + 1) / count < self.alpha) - 0.5) / count
+
     def powerless(self, process: MomentProcess) -> str:
         count = len(self.flips)
         if 1 / count < self.alpha:

@@ -60,6 +60,11 @@ class Projection(Test):
         """How closely to solve for the ends of a set, in standard errors."""
         return self.joint.tolerance if self.at_least_s else 1e-4
 
+    @property
+    def threshold(self) -> float:
+        """The joint test's."""
+        return self.joint.threshold
+
     def powerless(self, process: MomentProcess) -> str:
         """Say why the joint test could reject no null, or return nothing."""
         return self.joint.powerless(concentrated(process).parent)

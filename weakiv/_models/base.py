@@ -1,12 +1,17 @@
 """What all models share."""
 
-from typing import Any
+from collections.abc import Collection
+from typing import Any, ClassVar
 
 from weakiv._design.frame import Frame
 
 
 class Model:
     """The names that table makers read, under statsmodels' attributes."""
+
+    # What ``fit`` offers as cov_type and as method, if it takes them.
+    _covariances: ClassVar[Collection[str]] = ()
+    _methods: ClassVar[Collection[str]] = ()
 
     _outcome: str
     _names: list[str]

@@ -66,7 +66,7 @@ class MinimumDistance(Model):
     95% AR set for r: [0.3995, 0.7175]
     """
 
-    _outcome = "Minimum distance"
+    _outcome, _methods = "Minimum distance", METHODS.keys()
 
     def __init__(
         self,
@@ -219,7 +219,7 @@ class MinimumDistance(Model):
         SearchWarning
             As in :meth:`GMM.fit`.
         """
-        method = _checks.choice("method", method, METHODS)
+        method = _checks.choice("method", method, self._methods)
         if _checks.flag("small_sample", small_sample):
             raise UnavailableError(NO_ROWS)
         space, phi = self._space, self._estimates

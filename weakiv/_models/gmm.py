@@ -20,7 +20,7 @@ from weakiv._design.selection import Options, select
 from weakiv._design.subset import subset_of
 from weakiv._design.triangle import r_factor
 from weakiv._estimators import nonlinear
-from weakiv._exceptions import CovarianceWarning, DataWarning, warn
+from weakiv._exceptions import DataWarning, warn
 from weakiv._models import callbacks
 from weakiv._models.base import Model
 from weakiv._models.concentrating import plugged_in
@@ -78,7 +78,7 @@ class GMM(Model):
     95% AR set for b: [-2.291, -0.09594]
     """
 
-    _outcome = "GMM"
+    _outcome, _covariances, _methods = "GMM", ONE_WAY, METHODS.keys()
     _moved = False  # whether the moments come with the labels of reordered rows
 
     def __init__(
@@ -330,7 +330,7 @@ class GMM(Model):
             If some moments rest on one cluster, row or short spell, or are too many
             for ``center=True``.
         """
-        method = _checks.choice("method", method, METHODS)
+        method = _checks.choice("method", method, self._methods)
         if _checks.flag("small_sample", small_sample) and _checks.flag(
             "center", center
         ):
@@ -338,7 +338,7 @@ class GMM(Model):
                 "small_sample=True calibrates the uncentred covariance. Remove center=True."
             )
         cov = read_covariance(
-            cov_type, cov_kwds, self._frame, ONE_WAY, self._counts, small_sample
+            cov_type, cov_kwds, self._frame, self._covariances, self._counts
         )
         self._check_order([(cov_kwds or {}).get("groups")])
         rows, k, space = len(self._frame), len(self._labels), self._space
@@ -375,6 +375,4 @@ class GMM(Model):
         res = GMMResults(
             self, process, fit, method, Rows.of(cov, self._dropped, self._frame)
         )
-        for message in res._troubles:
-            warn(message, CovarianceWarning)
-        return res._calibrate(small_sample)
+        return res._calibrate(small_sample)._warned()

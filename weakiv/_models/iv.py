@@ -1,6 +1,5 @@
 """The linear instrumental variables model."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,17 +9,17 @@ import patsy
 from weakiv import _checks
 from weakiv._covariance.base import Covariance
 from weakiv._design import algebra, sample
-from weakiv._design.dependence import read_covariance
+from weakiv._design.dependence import KINDS, read_covariance
 from weakiv._design.designs import Designs, designs_of
 from weakiv._design.formula import ROLES, parse_iv
 from weakiv._design.frame import Frame
 from weakiv._design.linear import LinearDesign
-from weakiv._design.selection import Options
+from weakiv._design.selection import Options, Singletons
 from weakiv._design.subset import subset_of
+from weakiv._diagnostics.shift_share import require_variation
 from weakiv._estimators.bandwidth import automatic_lags, pilot_lags
 from weakiv._estimators.linear import estimate
 from weakiv._estimators.system import LinearSystem
-from weakiv._exceptions import CovarianceWarning, warn
 from weakiv._models.base import Model
 from weakiv._results.iv import METHODS, IVResults
 from weakiv._results.jackknife import JACKKNIFE_METHODS, JackknifeResults
@@ -95,6 +94,8 @@ class IV(Model):
     95% CLR set for lavgprc: [-1.681, -0.1733]
     """
 
+    _covariances, _methods = KINDS.keys(), (*METHODS, *JACKKNIFE_METHODS)
+
     def __init__(
         self,
         outcome: Any,
@@ -117,7 +118,9 @@ class IV(Model):
         intercept = _checks.flag("intercept", intercept)
         options = Options(missing, weights, freq_weights, drop_singletons)
         data = sample.from_arrays(arrays, intercept, options, unit, time, absorb)
-        self._adopt(data.frame.keep(data.chosen.used), designs_of(data))
+        self._adopt(
+            data.frame.keep(data.chosen.used), designs_of(data), data.chosen.singletons
+        )
 
     @classmethod
     def from_formula(
@@ -188,12 +191,17 @@ class IV(Model):
             used = sample.from_terms(blocks, frame, env, options, parts.effects)
         model = cls.__new__(cls)
         model.formula = formula
-        model._adopt(frame.keep(used.chosen.used), designs_of(used))
+        model._adopt(
+            frame.keep(used.chosen.used), designs_of(used), used.chosen.singletons
+        )
         return model
 
-    def _adopt(self, frame: Frame, columns: Designs) -> None:
+    def _adopt(
+        self, frame: Frame, columns: Designs, singletons: Singletons | None = None
+    ) -> None:
         # Only the model holds the user's table, for fit to find groups in it.
         self._frame, self._columns, self._outcome = frame, columns, columns.outputs[-1]
+        self._singletons = singletons
 
     @property
     def _design(self) -> LinearDesign:
@@ -299,7 +307,23 @@ class IV(Model):
         >>> model.fit("liml", "HAC", {"maxlags": 2}, small_sample=True).conf_set("ar")
         95% AR set for lavgprc: [-3.664, -0.1283]
         """
-        method = _checks.choice("method", method, METHODS | JACKKNIFE_METHODS)
+        return self._fitted(
+            method, cov_type, cov_kwds, residuals, small_sample, kappa, fuller, use_t
+        )._warned()
+
+    def _fitted(
+        self,
+        method: str,
+        cov_type: str,
+        cov_kwds: Mapping[str, Any] | None,
+        residuals: str,
+        small_sample: bool,
+        kappa: float | None = None,
+        fuller: float | None = None,
+        use_t: bool | None = None,
+    ) -> Any:
+        """Check the options and fit, with no warnings."""
+        method = _checks.choice("method", method, self._methods)
         residuals = _checks.choice("residuals", residuals, ["null", "reduced_form"])
         for name, value, owner in (
             ("kappa", kappa, "kclass"),
@@ -325,15 +349,14 @@ class IV(Model):
             _refuse_for_jackknife(method, small_sample, residuals, cov_kwds)
             cov_type = "HC1" if str(cov_type).lower() == "nonrobust" else cov_type
         cov_kwds = self._with_bandwidth(cov_type, cov_kwds)
-        counts = self._columns.counts
         cov = read_covariance(
             cov_type,
             cov_kwds,
             self._frame,
             None,
-            counts,
-            small_sample or jackknife,
+            self._columns.counts,
             self._columns.weights,
+            self._singletons,
         )
         use_t = (
             bool(cov.cosines) or not cov.robust
@@ -341,9 +364,8 @@ class IV(Model):
             else _checks.flag("use_t", use_t)
         )
         if jackknife:
-            res = JackknifeResults(self, cov, method, use_t)
-            _warn_of(res._troubles)
-            return res
+            self._columns.warn_of_sparse()
+            return JackknifeResults(self, cov, method, use_t)
         return self._fit(cov, method, constant, residuals, use_t, small_sample)
 
     def _with_bandwidth(self, cov_type: str, cov_kwds: Any) -> Any:
@@ -352,18 +374,16 @@ class IV(Model):
             return cov_kwds
 
         def read(lags: int) -> Covariance:
-            with warnings.catch_warnings():  # the fit itself will warn
-                warnings.simplefilter("ignore", CovarianceWarning)
-                return read_covariance(
-                    cov_type, {**cov_kwds, "maxlags": lags}, self._frame
-                )
+            return read_covariance(cov_type, {**cov_kwds, "maxlags": lags}, self._frame)
 
         kernel = str(cov_kwds.get("kernel", "bartlett")).lower()
-        frame, periods = self._frame, read(0).clusters
-        if periods is None and frame.panel:
-            periods = int(np.bincount(frame.panel.placed(frame.rows)[0]).max())
-        periods = periods or len(frame)
-        system = LinearSystem(self._design, read(pilot_lags(kernel, periods)), "null")
+        frame, summed = self._frame, read(0).clusters
+        lengths = [summed or len(frame)]  # of each series of scores
+        if summed is None and frame.panel:
+            lengths = np.bincount(frame.panel.placed(frame.rows)[0]).tolist()
+        periods = max(lengths)
+        pilot = read(pilot_lags(kernel, periods, len(lengths) == 1))
+        system = LinearSystem(self._design, pilot, "null")
         return {**cov_kwds, "maxlags": automatic_lags(system, kernel, periods)}
 
     def _fit(
@@ -378,8 +398,9 @@ class IV(Model):
         system = LinearSystem(
             self._design_for(method, cov, small_sample), cov, residuals
         )
+        if cov.by_shocks:
+            require_variation(system.design, cov.by_shocks)
         res = IVResults(self, system, estimate(system, method, constant), method, use_t)
-        _warn_of(res._cautions(urgent=True))
         return res._calibrate(small_sample)
 
     def _design_for(
@@ -388,11 +409,6 @@ class IV(Model):
         if small_sample or (cov.robust and method in ("gmm", "cue")):
             return self._design
         return self._columns.for_k_class
-
-
-def _warn_of(troubles: list[str]) -> None:
-    for message in troubles:
-        warn(message, CovarianceWarning)
 
 
 def _refuse_for_jackknife(

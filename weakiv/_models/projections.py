@@ -30,16 +30,6 @@ from weakiv._results.iv import METHODS, IVResults
 from weakiv._results.projections import LPIVResults
 from weakiv._typing import Array
 
-_COVARIANCES = (
-    "nonrobust",
-    "HC0",
-    "HC1",
-    "HC2",
-    "HC3",
-    "cluster",
-    "HAC",
-    "driscoll-kraay",
-)
 _MOST_STATES = 10
 _SEED = 0x5EED_F00D_1E55  # one that no user's simulated series will share
 
@@ -101,6 +91,18 @@ class LPIV(Model):
     [0.9525, 1.259]
     >>> figure = res.irf(4).plot()
     """
+
+    _covariances = (
+        "nonrobust",
+        "HC0",
+        "HC1",
+        "HC2",
+        "HC3",
+        "cluster",
+        "HAC",
+        "driscoll-kraay",
+    )
+    _methods = tuple(x for x in METHODS if x != "kclass")
 
     def __init__(
         self,
@@ -232,8 +234,9 @@ class LPIV(Model):
         method: str = "2sls",
         residuals: str = "null",
         small_sample: bool = True,
+        unit_effects: str = "within",
     ) -> LPIVResults:
-        """Choose how each horizon is estimated, and fit the first.
+        r"""Choose how each horizon is estimated, and fit the first.
 
         Parameters
         ----------
@@ -250,31 +253,52 @@ class LPIV(Model):
             periods carry the instrument, and needs ``small_sample=False``.
         small_sample : bool, default True
             Whether to calibrate the robust tests and bands; see :doc:`/small_samples`.
+        unit_effects : {"within", "forward"}, default "within"
+            How a panel's unit effects are taken out. ``within`` fits those that the formula has,
+            which biases the responses if the units are many and their periods few. ``forward``
+            has no such bias, if the instrument cannot be predicted. Cluster it by unit.
 
         Returns
         -------
         LPIVResults
+
+        Notes
+        -----
+        With ``unit_effects="forward"`` the regression has no unit dummies. If a unit has the
+        instrument on m dates after t + h, the instrument at horizon h is
+
+        .. math:: z_{it} - \frac1m \sum_{s > t + h} z_{is},
+
+        and the row has the weight m / (m + 1). A row with no such date is left out.
+
+        References
+        ----------
+        Arellano, M. and O. Bover (1995). Another look at the instrumental variable estimation of
+        error-components models. Journal of Econometrics 68, 29-51.
         """
         if _checks.flag("small_sample", small_sample) and residuals == "reduced_form":
             raise ValueError(
                 "residuals='reduced_form' is not calibrated. Pass small_sample=False too."
             )
         options = {
-            "method": _checks.choice(
-                "method", method, [x for x in METHODS if x != "kclass"]
-            ),
-            "cov_type": _checks.choice("cov_type", cov_type, _COVARIANCES),
+            "method": _checks.choice("method", method, self._methods),
+            "cov_type": _checks.choice("cov_type", cov_type, self._covariances),
             "cov_kwds": with_labels(cov_kwds, self._frame),
             "residuals": residuals,
             "small_sample": small_sample,
+            "unit_effects": _checks.choice(
+                "unit_effects", unit_effects, ["within", "forward"]
+            ),
         }
+        if options["unit_effects"] == "forward":
+            _check_forward(self._horizons)
         return LPIVResults(self, options)._checked()
 
-    def _fit_at(
-        self, target: Target, options: dict[str, Any]
-    ) -> IVResults | ExactResults:
+    def _fit_at(self, target: Target, options: dict[str, Any]) -> IVResults:
         """Fit one horizon."""
-        terms, kwds = self._horizons.terms(target), dict(options["cov_kwds"])
+        forward = options["unit_effects"] == "forward"
+        terms = self._horizons.terms(target, forward=forward)
+        kwds = dict(options["cov_kwds"])
         kernel = (
             options["cov_type"] in ("HAC", "driscoll-kraay")
             and str(kwds.get("kernel")).lower() != "ewc"
@@ -285,7 +309,9 @@ class LPIV(Model):
             )
             kwds["maxlags"] = max(target.horizon + 1, default_lags(len(periods)))
 
-        others = {name: x for name, x in options.items() if name != "cov_kwds"}
+        others = {
+            x: options[x] for x in ("method", "cov_type", "residuals", "small_sample")
+        }
 
         def fit(columns: sample.Sample) -> IVResults:
             model, design = (
@@ -294,7 +320,7 @@ class LPIV(Model):
             )
             design.horizon = target.horizon
             model._adopt(columns.frame, Designs(design))
-            return model.fit(cov_kwds=kwds, **others)
+            return model._fitted(cov_kwds=kwds, **others)
 
         try:
             return fit(terms.sample())
@@ -311,6 +337,20 @@ class LPIV(Model):
                 size=len(outcome)
             )
             return ExactResults.of(fit(columns), outcome)
+
+
+def _check_forward(horizons: Horizons) -> None:
+    if horizons.panel.units.max() < 1:
+        raise ValueError(
+            "unit_effects='forward' is for a panel, and this model has one series. Build it with "
+            "unit= and time=, or leave the option out."
+        )
+    if finer := horizons.without_units[1]:
+        raise ValueError(
+            "unit_effects='forward' takes out one level for each unit, and "
+            f"{_checks.listed(finer)} varies within the units. Remove it from the formula, or use "
+            "unit_effects='within'."
+        )
 
 
 def _incomplete(sides: list[Named]) -> Array:

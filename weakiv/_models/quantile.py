@@ -20,7 +20,7 @@ from weakiv._design.linear import LinearDesign
 from weakiv._design.selection import Options
 from weakiv._design.subset import subset_of
 from weakiv._estimators import quantile
-from weakiv._exceptions import CovarianceWarning, DataWarning, warn
+from weakiv._exceptions import DataWarning, warn
 from weakiv._models.base import Model
 from weakiv._results.quantile import QuantileIVResults
 from weakiv._typing import Array
@@ -69,6 +69,8 @@ class QuantileIV(Model):
     >>> print(f"{model.fit(q=0.5).params['lavgprc']:.1f}")
     -0.7
     """
+
+    _covariances = ONE_WAY
 
     def __init__(
         self,
@@ -218,16 +220,14 @@ class QuantileIV(Model):
             If some instruments rest on one cluster, row or short spell.
         """
         cov = read_covariance(
-            cov_type, cov_kwds, self._frame, ONE_WAY, self._counts, small_sample
+            cov_type, cov_kwds, self._frame, self._covariances, self._counts
         )
         if self._counts is not None:
             cov = _on_copies(cov, self._counts)
         width = None if bandwidth is None else _checks.positive("bandwidth", bandwidth)
         with working(n_jobs, progress):
             res = self._fit(q, cov, width)
-        for message in res._troubles:
-            warn(message, CovarianceWarning)
-        return res._calibrate(small_sample)
+        return res._calibrate(small_sample)._warned()
 
     def _fit(
         self, q: float, cov: Covariance, bandwidth: float | None

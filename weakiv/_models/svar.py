@@ -13,7 +13,6 @@ from weakiv._design import algebra, series
 from weakiv._design import formula as formulas
 from weakiv._design.dependence import read_covariance
 from weakiv._design.frame import Frame
-from weakiv._diagnostics.cautions import of_first_stage
 from weakiv._diagnostics.strength import of_shock
 from weakiv._estimators.var import fit_var
 from weakiv._exceptions import CovarianceWarning, DataWarning, warn
@@ -70,7 +69,7 @@ class SVARIV(Model):
     [0.9655, 1.249]
     """
 
-    _outcome = "Impact response"
+    _outcome, _covariances = "Impact response", ("HC0", "HC1", "HAC")
 
     def __init__(
         self,
@@ -183,7 +182,7 @@ class SVARIV(Model):
         -------
         SVARIVResults
         """
-        cov = read_covariance(cov_type, cov_kwds, self._frame, ["HC0", "HC1", "HAC"])
+        cov = read_covariance(cov_type, cov_kwds, self._frame, self._covariances)
         if _checks.flag("small_sample", small_sample) and cov.cosines:
             raise ValueError(
                 "small_sample=True resamples blocks of periods, and kernel='ewc' has none. Use "
@@ -197,7 +196,7 @@ class SVARIV(Model):
             )
         res = self._fit(cov, small_sample)
         _warn_of_zeros(self._data)
-        for message in of_first_stage(res.first_stage._strength.seen):
+        for message in res._cautions():
             warn(message, CovarianceWarning)
         return res
 

@@ -34,7 +34,7 @@ class RowProcess(BoundedProcess):
             self.rows if counts is None else int(counts.sum()),
         )
         self.clusters, self.cosines = cov.clusters, cov.cosines
-        self.df_resid = self.nobs - self.k if cov.clusters is None else cov.clusters - 1
+        self.df_resid = cov.degrees_of_freedom(self.nobs - self.k)
         if not center:
             self.largest_s = cov.largest_s(self.nobs) / cov.factor(self.nobs, self.k)
 

@@ -108,9 +108,7 @@ def _fitted(
     weights, cov = np.r_[np.ones(_EXTREME), np.full(_ORDINARY, step)], process.cov
     found = Sketch(function, (len(rows), process.k), process.bounds, HC0)
     found.on_noise, found.on_sums = np.sqrt(weights), np.tile(weights, (process.k, 1))
-    found.true_noise = (
-        process.counts is None and not cov.groupings and cov.maxlags is None
-    )
+    found.true_noise = process.counts is None and cov.has_independent_rows
     for j, own in enumerate(some.swapaxes(0, 1)):
         size = np.abs(own).max(axis=1) + 1e-300
         gaps = (totals[:, j] - own @ weights) / size

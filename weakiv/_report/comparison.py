@@ -1,5 +1,6 @@
 """Several models side by side."""
 
+import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -7,6 +8,7 @@ from dataclasses import dataclass, field
 from weakiv._checks import plural
 from weakiv._report import terms, text
 from weakiv._report.cells import Row, Table
+from weakiv._report.summary import WITHHELD
 
 FACTS = ("Outcome", "Instruments", "Estimator", "Covariance", "Tests")
 STRENGTH = ("Effective F", "Kleibergen-Paap F", "Cragg-Donald F", "F", "F-tilde")
@@ -55,6 +57,13 @@ class Style:
             return f"{self.labels[dummy[0]]}: {dummy[1]}"
         return self.labels.get(name, name)
 
+    def effect(self, term: terms.Term) -> str:
+        """Return the label of an effect's row."""
+        cells = self.name(":".join(term.categories))
+        if not term.slopes:
+            return f"{cells} effects"
+        return f"{cells} slopes on {self.name(':'.join(term.slopes))}"
+
     def number(self, value: float, error: float = 0) -> str:
         """Write a statistic, or an estimate with this standard error."""
         if self.decimals is None:
@@ -63,9 +72,15 @@ class Style:
 
     def estimate(self, value: float, error: float, pvalue: float) -> str:
         """Write an estimate with its stars."""
+        if math.isnan(error):
+            return self.number(value)
         return self.number(value, error) + "*" * sum(
             bool(pvalue < x) for x in self.stars
         )
+
+    def error(self, value: float) -> str:
+        """Write a standard error, which is NaN if the fit withholds it."""
+        return WITHHELD if math.isnan(value) else self.number(value)
 
     def fact(self, value: Fact) -> str | text.Rich:
         """Write a cell of the lower rows."""
@@ -140,7 +155,7 @@ def _estimate_rows(models: list[ModelColumn], name: str, style: Style) -> list[R
     found = [x.estimates.get(name) for x in models]
     return [
         [style.name(name), *(style.estimate(*x) if x else "" for x in found)],
-        ["", *(f"({style.number(x[1])})" if x else "" for x in found)],
+        ["", *(f"({style.error(x[1])})" if x else "" for x in found)],
     ]
 
 
@@ -155,18 +170,17 @@ def _effect_rows(
         )
         for model in models
     ]
-    effects = {frozenset(term): term for own in absorbed for term in own}
-    seen = set(map(frozenset, terms.of_dummies(shown)))
+    effects = {term.key: term for own in absorbed for term in own}
+    seen = {term.key for term in terms.of_dummies(shown)}
     for own in dummies:
         for term, count in Counter(own).items():
             # A lone dummy, as of a variable with two value labels, is a control like any other.
-            if count > 1 and frozenset(term) not in seen:
-                effects.setdefault(frozenset(term), term)
-    held = [set(map(frozenset, a + b)) for a, b in zip(absorbed, dummies, strict=True)]
+            if count > 1 and term.key not in seen:
+                effects.setdefault(term.key, term)
+    held = [
+        {term.key for term in a + b} for a, b in zip(absorbed, dummies, strict=True)
+    ]
     return [
-        [
-            f"{style.name(':'.join(term))} effects",
-            *("Yes" if key in x else "No" for x in held),
-        ]
+        [style.effect(term), *("Yes" if key in x else "No" for x in held)]
         for key, term in effects.items()
     ]

@@ -10,19 +10,22 @@ from weakiv._diagnostics.strength import Strength
 from weakiv._exceptions import UnavailableError
 from weakiv._report import text
 from weakiv._report.cells import Row, Table
+from weakiv._report.summary import WITHHELD
 
 
 def coefficient_tables(
     strength: Strength, regressors: list[str], instruments: list[str]
 ) -> list[Table]:
     """Return a table for each regressor, with standard errors if they exist."""
-    columns = {"coef": strength.params()}
+    written = np.vectorize(text.number, otypes=[object])
+    columns = {"coef": written(strength.params())}
     with contextlib.suppress(UnavailableError):
-        columns["std err"] = strength.bse()
+        errors = written(strength.bse())
+        columns["std err"] = np.where(strength.withheld[:, None], WITHHELD, errors)
     tables = []
     for j, name in enumerate(regressors):
         rows = [
-            [label, *(text.number(column[i, j]) for column in columns.values())]
+            [label, *(column[i, j] for column in columns.values())]
             for i, label in enumerate(instruments)
         ]
         header, align = ["Instrument", *columns], "l" + "r" * len(columns)

@@ -11,6 +11,7 @@ from weakiv._report.cells import Row, Table
 from weakiv._typing import Array
 
 CONVENTIONAL = "Estimates, with conventional errors (not robust to weak identification)"
+WITHHELD = "withheld"  # in place of a standard error that cannot see its noise
 NUISANCE = {
     "robust": "Each robust set holds however weakly the other parameters are identified.",
     "strong": "Each robust set assumes that the other parameters are well identified.",
@@ -37,12 +38,14 @@ GENERAL = (
 def estimates_table(
     names: list[str], figures: Array, alpha: float, use_t: bool, title: str
 ) -> Table:
-    """Return each coefficient's estimate, error, ratio, p-value and interval."""
+    """Return each coefficient's estimate, error, ratio, p-value and interval, unless NaN."""
     letter = "t" if use_t else "z"
     header = ["", "coef", "std err", letter, f"P>|{letter}|"]
     header += [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     rows = [
-        [name, text.estimate(b, se), text.number(se), f"{t:.2f}", text.pvalue(p)]
+        [name, text.number(b), WITHHELD, *[""] * 4]
+        if np.isnan(se)
+        else [name, text.estimate(b, se), text.number(se), f"{t:.2f}", text.pvalue(p)]
         + [text.estimate(end, se) for end in ends]
         for name, (b, se, t, p, *ends) in zip(names, figures, strict=True)
     ]
@@ -88,8 +91,8 @@ def horizons_table(title: str, rows: Sequence[Mapping[str, Any]]) -> Table:
     cells: list[Row] = [
         [
             str(x["horizon"]),
-            text.estimate(x["response"], x["bse"]),
-            text.number(x["bse"]),
+            text.estimate(x["response"], np.nan_to_num(x["bse"])),
+            WITHHELD if np.isnan(x["bse"]) else text.number(x["bse"]),
             x["set"]._rich(3),
             "" if np.isnan(x["effective_f"]) else text.number(x["effective_f"], 3),
             f"{x['top_2']:.0%}, {x['top_5']:.0%}",

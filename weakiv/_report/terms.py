@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from typing import NamedTuple
 
 # A dummy as patsy and pyfixest name it: C(year)[T.2004], region[T.west] or year::2004.
 _DUMMY = re.compile(
@@ -13,7 +14,17 @@ _CODED = re.compile(
 _OUTSIDE_BRACKETS = r"(?![^\[(]*[\])])"
 _SLOPES = re.compile(r"([^\[]+)\[(\[)?(.*?)\]?\]")
 
-Term = tuple[str, ...]
+
+class Term(NamedTuple):
+    """An effect: a level for each cell of some categories, or a slope on some variables."""
+
+    categories: tuple[str, ...]
+    slopes: tuple[str, ...] = ()
+
+    @property
+    def key(self) -> tuple[frozenset[str], frozenset[str]]:
+        """What is the same in any order of the factors."""
+        return frozenset(self.categories), frozenset(self.slopes)
 
 
 def parts(name: str) -> list[str]:
@@ -52,12 +63,13 @@ def of_dummies(names: Iterable[str]) -> list[Term]:
     for name in names:
         found = {part: as_dummy(part) for part in parts(name)}
         if any(found.values()):
-            terms.append(tuple(x[0] if x else part for part, x in found.items()))
+            categories = tuple(x[0] for x in found.values() if x)
+            terms.append(Term(categories, tuple(n for n, x in found.items() if not x)))
     return terms
 
 
 def of_absorbed(names: Iterable[str]) -> list[Term]:
-    """Return the terms that effects span: ``firm[t]`` has firm, and firm by t."""
+    """Return the terms that effects span: ``firm[t]`` has a level and a slope for each firm."""
     terms = []
     for name in names:
         varying = _SLOPES.fullmatch(name)
@@ -65,7 +77,7 @@ def of_absorbed(names: Iterable[str]) -> list[Term]:
             map(variable, parts((varying[1] if varying else name).replace("^", ":")))
         )
         if not (varying and varying[2]):
-            terms.append(levels)
+            terms.append(Term(levels))
         if varying:
-            terms += [(*levels, x) for x in listed(varying[3])]
+            terms += [Term(levels, (x,)) for x in listed(varying[3])]
     return terms

@@ -2,6 +2,7 @@
 
 import contextlib
 from abc import abstractmethod
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import pandas as pd
@@ -17,6 +18,7 @@ from weakiv._exceptions import (
     UnavailableError,
     warn,
 )
+from weakiv._inference.catalog import FROM_ESTIMATES
 from weakiv._moments.process import MomentProcess
 from weakiv._report import text
 from weakiv._report.cells import Table
@@ -55,6 +57,8 @@ class Results(Conventional):
     _model: Any
     _rows: Rows | None = None
     _small_sample = False
+    # Cautions about every figure, from a model of which this fit is a part.
+    _context: tuple[str, ...] = ()
     _sign_flips: Any = None  # a method, in a model that has a bootstrap
     _tf: Any = None  # and in one that has the tF test
 
@@ -180,9 +184,8 @@ class Results(Conventional):
         0.921
         """
         values = self._problems.read_null(null)
-        return self._problems.pose(name, list(values), alpha, nuisance, options).at(
-            values
-        )
+        problem = self._problems.pose(name, list(values), alpha, nuisance, options)
+        return self._with_cautions(problem.at(values), name, list(values))
 
     def pvalue_curve(
         self,
@@ -315,14 +318,13 @@ class Results(Conventional):
             )
         if name == "wald" and len(names) == 1 and not options:
             low, high = self.conf_int(alpha).loc[names[0]]
-            return ConfidenceSet(((low, high),), names[0], "Wald", alpha)
+            found = ConfidenceSet(((low, high),), names[0], "Wald", alpha)
+            return self._with_cautions(found, name, names)
         problem = self._problems.pose(name, names, alpha, nuisance, options)
         with working(n_jobs, progress):
-            return (
-                problem.interval()
-                if len(names) == 1
-                else problem.region(names, resolution)
-            )
+            if len(names) > 1:
+                return problem.region(names, resolution)
+            return self._with_cautions(problem.interval(), name, names)
 
     @shows_progress
     def conf_sets(
@@ -433,9 +435,12 @@ class Results(Conventional):
     @cached_property
     def _size(self) -> Size | None:
         with contextlib.suppress(UnavailableError, MemoryLimitError):
-            process = self._calibrated_space(self._tested)[0]
-            return size_of(process, self.params[self._tested].to_numpy())
+            return size_of(self._sized(), self.params[self._tested].to_numpy())
         return None
+
+    def _sized(self) -> MomentProcess:
+        """Return a process whose calibration knows the effective size."""
+        return self._calibrated_space(self._tested)[0]
 
     @abstractmethod
     def _j_statistic(self) -> tuple[str, float, int, list[str]]:
@@ -447,7 +452,11 @@ class Results(Conventional):
 
     @property
     def _troubles(self) -> list[str]:
-        """What ``fit`` warned of about the covariance, for any table to repeat."""
+        """The model's own cautions, which ``fit`` warns of and every table repeats."""
+        return self._error_cautions()
+
+    def _doubts(self) -> list[str]:
+        """Return the model's further cautions, for tables only."""
         return []
 
     def _moment_names(self) -> list[str]:
@@ -467,7 +476,7 @@ class Results(Conventional):
         return []
 
     def _notes(self) -> list[str]:
-        """Return the model's own notes for the summary."""
+        """Return the model's own notes for the summary, other than cautions."""
         return []
 
     def _why_unbounded(self, alpha: float) -> str:
@@ -490,6 +499,28 @@ class Results(Conventional):
             self._many,
             self._tf,
         )
+
+    def _warnings(self) -> list[str]:
+        """Return what ``fit`` warns of."""
+        rows = self._rows.warnings(self._small_sample) if self._rows else []
+        return [*rows, *self._troubles, *self._context]
+
+    def _warned(self: Fitted) -> Fitted:
+        for message in self._warnings():
+            warn(message, CovarianceWarning)
+        return self
+
+    def _cautions(self) -> list[str]:
+        """Return what every table of this fit says, besides the caution on its size."""
+        rows = self._rows.cautions() if self._rows else []
+        return [*rows, *self._troubles, *self._doubts(), *self._context]
+
+    def _with_cautions(self, found: Any, test: str | None, params: list[str]) -> Any:
+        """Return a test or a set with the fit's cautions that concern it."""
+        notes = list(self._context)
+        if str(test).lower() in FROM_ESTIMATES:
+            notes += self._error_cautions(params)
+        return replace(found, notes=(*found.notes, *notes)) if notes else found
 
     def _j_fact(self) -> list[tuple[str, str]]:
         """Return the summary's line on the J test, if there is one."""

@@ -29,7 +29,7 @@ from weakiv._results.compare_options import (
     read_style,
     texts,
 )
-from weakiv._results.model_columns import column_of
+from weakiv._results.model_columns import cautions_on, column_of
 from weakiv._results.problems import Params, Tests
 from weakiv._work import shows_progress
 
@@ -172,8 +172,8 @@ def compare(
                     res, name, own, alpha, style, options
                 )
                 told += [x if x in GENERAL else f"Column {i + 1}: {x}" for x in remarks]
-    for i, column in enumerate(columns, start=1):
-        told += [f"Column {i}: {note}" for note in column.cautions]
+    for i, (fit, column) in enumerate(zip(fits, columns, strict=True), start=1):
+        told += [f"Column {i}: {x}" for x in cautions_on(fit, column, [*focus, *rest])]
     told = [legend(columns, facts, style.stars), *dict.fromkeys(told)]
     return Comparison(
         [comparison_table(header, columns, focus, rest, facts, style)],
@@ -243,14 +243,15 @@ def _stargazer_fields(res: Results) -> dict[str, Any]:
         "degree_freedom",
         "resid_std_err",
     )
+    printed = res._printed()
     return dict.fromkeys(absent) | {
         "dependent_variable": res.model.endog_names,
         "cov_names": np.array(res._names),
         "cov_values": res.params,
-        "cov_std_err": res.bse,
-        "p_values": res.pvalues,
-        "conf_int_low_values": res.conf_int()[0],
-        "conf_int_high_values": res.conf_int()[1],
+        "cov_std_err": printed["bse"],
+        "p_values": printed["pvalues"],
+        "conf_int_low_values": printed["lower"],
+        "conf_int_high_values": printed["upper"],
         "degree_freedom_resid": res.df_resid,
         "nobs": res.nobs,
     }

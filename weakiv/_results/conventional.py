@@ -1,5 +1,6 @@
 """Estimates, and the Wald inference that assumes strong identification."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,12 @@ import patsy
 from scipy import special, stats
 
 from weakiv import _checks
+from weakiv._cache import cached_property
 from weakiv._covariance.cosines import hotelling
 from weakiv._covariance.variance import Variance
+from weakiv._design.visibility import BLIND, DIM, Sight, cause_of
+from weakiv._diagnostics.cautions import OF_EFFECTS, of_errors
+from weakiv._exceptions import CovarianceWarning, warn
 from weakiv._report.cells import Table
 from weakiv._report.summary import CONVENTIONAL, estimates_table
 from weakiv._typing import Array
@@ -19,6 +24,9 @@ class Conventional:
     """The attributes that statsmodels' results have. None is robust to weak IV."""
 
     _cosines: int | None = None  # of an EWC covariance
+    _sight: Sight | None = (
+        None  # what the covariance sees of the noise, in a regression
+    )
 
     def __init__(
         self,
@@ -117,7 +125,9 @@ class Conventional:
         """
         from statsmodels.stats.contrast import ContrastResults
 
-        effect, gap, cov = self._contrast(r_matrix)
+        rows, effect, gap, cov = self._contrast(r_matrix)
+        if self._sight:
+            _warn_if_dim(self._sight, self._sight.of_each(rows).min())
         sd = np.sqrt(cov.diagonal)
         found = {"effect": effect, "sd": sd, "df_denom": self._df_t}
         if self.use_t:
@@ -139,7 +149,7 @@ class Conventional:
         """
         from statsmodels.stats.contrast import ContrastResults
 
-        _, gap, variance = self._contrast(r_matrix)
+        rows, _, gap, variance = self._contrast(r_matrix)
         cov = variance.repaired
         sd, df = np.sqrt(np.diag(cov)), len(gap)
         if not sd.all() or np.linalg.matrix_rank(cov / np.outer(sd, sd), 1e-12) < df:
@@ -147,6 +157,8 @@ class Conventional:
                 "The restrictions' covariance is singular: they repeat each other, or "
                 "outnumber the clusters. Test fewer."
             )
+        if self._sight:
+            _warn_if_dim(self._sight, self._sight.of_all(rows))
         wald = float(gap @ np.linalg.solve(cov, gap))
         if self._cosines and self._df_t:
             factor, left = hotelling(self._df_t, df)
@@ -157,7 +169,8 @@ class Conventional:
             chi2=wald, statistic=wald, df_denom=df, distribution="chi2", distargs=(df,)
         )
 
-    def _contrast(self, r_matrix: Any) -> tuple[Array, Array, Variance]:
+    def _contrast(self, r_matrix: Any) -> tuple[Array, Array, Array, Variance]:
+        """Return the matrix R, R b, R b - q and its variance."""
         try:
             found = patsy.DesignInfo(self._names).linear_constraint(r_matrix)
         except patsy.PatsyError as error:
@@ -166,7 +179,8 @@ class Conventional:
                 f"{_checks.listed(self._names)}."
             ) from None
         effect = found.coefs @ self._params
-        return (effect, effect - found.constants[:, 0], self._cov.of(found.coefs))
+        gap = effect - found.constants[:, 0]
+        return found.coefs, effect, gap, self._cov.of(found.coefs)
 
     def _critical(self, alpha: float) -> float:
         tail = _checks.level(alpha) / 2
@@ -181,14 +195,51 @@ class Conventional:
     def _series(self, values: Array) -> pd.Series:
         return pd.Series(values, self._names, copy=True)
 
+    @cached_property
+    def _shown(self) -> Array:
+        """The share of its noise that each standard error sees."""
+        return (
+            self._sight.of_coefficients() if self._sight else np.ones(len(self._names))
+        )
+
+    @property
+    def _withheld(self) -> Array:
+        """Marks the standard errors that no table prints."""
+        return self._shown < BLIND
+
+    def _error_cautions(self, names: Collection[str] | None = None) -> list[str]:
+        """Say which standard errors see little of their noise, of all or of these."""
+        if self._sight is None or self._shown.min() >= DIM:
+            return []
+        every, told = np.array(self._names), []
+        is_asked = np.isin(every, self._names if names is None else list(names))
+        # Plain effects are told of apart, so that they do not crowd out the other names.
+        is_effect = np.isin(range(len(every)), self._sight.design.plain_effects)
+        cause = cause_of(self._sight.cov, "regressors")
+        for part, why in (~is_effect, cause), (is_effect, OF_EFFECTS):
+            told += of_errors(self._shown[part & is_asked], every[part & is_asked], why)
+        return told
+
+    def _printed(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the figures for a table. Those that rest on a withheld error are NaN."""
+        lower, upper = self.conf_int(alpha).T.to_numpy()
+        figures = {"params": self.params, "bse": self.bse, "tvalues": self.tvalues}
+        figures |= {"pvalues": self.pvalues, "lower": lower, "upper": upper}
+        table = pd.DataFrame(
+            {name: np.asarray(x) for name, x in figures.items()}, self._names
+        )
+        table.iloc[self._withheld, 1:] = np.nan
+        return table
+
     def _estimates_table(self, alpha: float, title: str = CONVENTIONAL) -> Table:
-        figures = [
-            self.params,
-            self.bse,
-            self.tvalues,
-            self.pvalues,
-            self.conf_int(alpha),
-        ]
-        return estimates_table(
-            self._names, np.column_stack(figures), alpha, self.use_t, title
+        figures = self._printed(alpha).to_numpy()
+        return estimates_table(self._names, figures, alpha, self.use_t, title)
+
+
+def _warn_if_dim(sight: Sight, share: float) -> None:
+    if share < DIM:
+        warn(
+            f"This test does not hold: its variance sees only {max(share, 0):.0%} of the noise. "
+            + cause_of(sight.cov, "regressors"),
+            CovarianceWarning,
         )

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from typing import Any, NoReturn
 
 import numpy as np
+import pandas as pd
 
 from weakiv import _checks
 from weakiv._cache import cached_property
 from weakiv._covariance.variance import Variance
+from weakiv._diagnostics.cautions import of_first_stage
 from weakiv._exceptions import UnavailableError
 from weakiv._inference.catalog import FROM_ESTIMATES, kind_of, make_test
 from weakiv._moments.linear import of_estimates
@@ -25,18 +27,22 @@ _NOTE = "The regressor and the controls reproduce the outcome, so this coefficie
 _DIGITS = 9  # that least squares is sure to get right
 
 
-class ExactResults(Results):
-    """Coefficients with no error. Each test accepts them, and rejects all else."""
+class ExactResults(IVResults):
+    """Coefficients with no error. Each test accepts them, and rejects all else.
 
-    _title = "Linear IV"
+    The stand-in is the same fit to an outcome of noise, which has the rows and the first stage.
+    """
 
-    def __init__(self, stand_in: IVResults, coefs: Array) -> None:
+    def __init__(
+        self, stand_in: IVResults, coefs: Array, outcome: Array | None
+    ) -> None:
         names = stand_in._tested
-        super().__init__(
-            names, coefs, Variance(np.zeros((len(names),) * 2)), stand_in.nobs
-        )
-        self._stand_in, self._design = stand_in, stand_in._design
+        cov = Variance(np.zeros((len(names),) * 2))
+        Results.__init__(self, names, coefs, cov, stand_in.nobs, stand_in.df_resid)
+        self._stand_in, self._outcome = stand_in, outcome
+        self._system, self._design = stand_in._system, stand_in._design
         self._model, self._rows = stand_in.model, stand_in._rows
+        self._method, self._kappa = stand_in.method, None
         self._small_sample = stand_in.small_sample
 
     @classmethod
@@ -49,7 +55,8 @@ class ExactResults(Results):
         coefs *= np.abs(coefs) * np.linalg.norm(
             x, axis=0
         ) > 10.0**-_DIGITS * np.linalg.norm(y)
-        return cls(stand_in, np.array([float(f"{x:.{_DIGITS}g}") for x in coefs]) + 0.0)
+        rounded = np.array([float(f"{x:.{_DIGITS}g}") for x in coefs]) + 0.0
+        return cls(stand_in, rounded, outcome)
 
     @property
     def first_stage(self) -> FirstStage:
@@ -61,6 +68,41 @@ class ExactResults(Results):
         """Infinite, or 0 for a coefficient of 0."""
         return (self.params / self.bse).fillna(0)
 
+    @property
+    def resid(self) -> pd.Series:
+        """Zeros, on the rows used."""
+        return pd.Series(0.0, self._design.sample.frame.labels)
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The outcome."""
+        if self._outcome is None:
+            raise UnavailableError(
+                "This response was stored without its outcome. Fit again."
+            )
+        return self._outcome - self.resid
+
+    def predict(self, exog: Any = None) -> pd.Series:
+        """Return the outcome. New data are refused, as the controls are not estimated."""
+        return self.fittedvalues if exog is None else self._refuse()
+
+    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+        raise UnavailableError(f"{_NOTE} It has no such figure.")
+
+    # These would be the stand-in's.
+    ols = reduced_form = property(_refuse)
+    endogeneity_test = two_step = power_curves = _space = _sized = _refuse
+
+    def _leading(self) -> list[list[int]]:
+        return []
+
+    @property
+    def _troubles(self) -> list[str]:
+        return of_first_stage(self._system.visibility)
+
+    def _doubts(self) -> list[str]:
+        return []
+
     def _contrast(self, r_matrix: Any) -> NoReturn:
         raise UnavailableError(f"{_NOTE} Use test().")
 
@@ -69,10 +111,6 @@ class ExactResults(Results):
         found = _ExactProblems(**vars(self._stand_in._problems))
         found.conventional = self._params, self._cov, None
         return found
-
-    @property
-    def _process(self) -> MomentProcess:
-        raise UnavailableError(_NOTE)
 
     def _j_statistic(self) -> tuple[str, float, int, list[str]]:
         raise UnavailableError(_NOTE)

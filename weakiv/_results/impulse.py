@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import special
 
 from weakiv import _checks
-from weakiv._report import bands
+from weakiv._report import bands, text
 from weakiv._results.confidence_set import ConfidenceSet, set_columns
 from weakiv._typing import Array
 
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 Cumulative = bool | str | Sequence[str]
 
+_SHOWN = ["response", "bse", "set"]
 _OTHER_SIDE = {"larger": "smaller", "smaller": "larger"}
 
 
@@ -62,6 +63,8 @@ class ImpulseResponses:
         critical: Array | float | None = None,
         columns: Mapping[str, Array] | None = None,
         is_multiplier: bool = False,
+        notes: Sequence[str] = (),
+        withheld: Array | bool = False,
     ) -> None:
         # All are by horizon, then by variable.
         self._variables, self._estimates, self._errors = variables, estimates, errors
@@ -70,6 +73,12 @@ class ImpulseResponses:
             -special.ndtri(sets[0].alpha / 2) if critical is None else critical
         )
         self._columns, self._is_multiplier = dict(columns or {}), is_multiplier
+        self._notes, self._withheld = tuple(notes), withheld  # the latter marks errors
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Cautions about these responses, which are printed below them."""
+        return self._notes
 
     def to_frame(self) -> pd.DataFrame:
         """Return one row for each variable and horizon.
@@ -117,13 +126,13 @@ class ImpulseResponses:
         matplotlib.figure.Figure
         """
         given = [variables] if isinstance(variables, str) else variables
-        curves = {}
+        curves, wald = {}, np.where(self._blind[..., None], np.nan, self._wald)
         for name in self._variables if given is None else given:
             j = self._variables.index(_variable("variables", name, self._variables))
             sets = self._sets[j :: len(self._variables)]
             curves[self._title(self._variables[j])] = (
                 self._estimates[:, j],
-                self._wald[:, j],
+                wald[:, j],
                 sets,
             )
         return bands.plot_responses(curves, ax)
@@ -132,6 +141,15 @@ class ImpulseResponses:
     def _wald(self) -> Array:
         half = self._critical * self._errors
         return np.stack([self._estimates - half, self._estimates + half], axis=-1)
+
+    @property
+    def _blind(self) -> Array:
+        return np.broadcast_to(self._withheld, self._errors.shape)
+
+    def _printed(self) -> pd.DataFrame:
+        """Return the frame with NaN for the standard errors that no table prints."""
+        frame = self.to_frame()
+        return frame.assign(bse=frame["bse"].mask(self._blind.T.ravel()))
 
     def _title(self, name: str) -> str:
         if self._is_multiplier:
@@ -158,7 +176,8 @@ class ImpulseResponses:
         return other
 
     def __repr__(self) -> str:
-        return repr(self.to_frame()[["response", "bse", "set"]])
+        return "\n".join([repr(self._printed()[_SHOWN]), *self._notes])
 
     def _repr_html_(self) -> str:
-        return str(self.to_frame()[["response", "bse", "set"]].to_html())
+        notes = [f"<p>{text.Rich.of(note).html}</p>" for note in self._notes]
+        return "".join([self._printed()[_SHOWN].to_html(), *notes])

@@ -10,7 +10,7 @@ from weakiv._diagnostics.strength import Strength
 from weakiv._estimators.bootstrap import sign_flips
 from weakiv._estimators.jackknife import Jackknife
 from weakiv._estimators.linear import Estimate, cue_process, two_stage
-from weakiv._estimators.small_sample import calibrated_linear
+from weakiv._estimators.small_sample import calibrated_linear, sized_linear
 from weakiv._estimators.system import LinearSystem
 from weakiv._moments.linear import LinearProcess
 from weakiv._moments.resampling import SignFlips
@@ -54,8 +54,8 @@ class IVResults(ColumnResults):
         method: str,
         use_t: bool,
     ) -> None:
-        design, clusters = system.design, system.cov.clusters
-        df_t = design.df_structural if clusters is None else clusters - 1
+        design = system.design
+        df_t = system.cov.degrees_of_freedom(design.df_structural)
         super().__init__(
             design.names[design.w] + design.names[design.x],
             estimate.params,
@@ -69,6 +69,9 @@ class IVResults(ColumnResults):
         self._offset, self._cosines = estimate.offset, system.cov.cosines
         self._kappa = estimate.kappa
         self._method = method
+        # Every other estimator has the influence of 2SLS, or nearly.
+        kappa = estimate.kappa if method == "kclass" else None
+        self._sight = system.structural_sight(1.0 if kappa is None else kappa)
 
     @property
     def method(self) -> str:
@@ -108,12 +111,12 @@ class IVResults(ColumnResults):
     @property
     def ols(self) -> LeastSquares:
         """The same equation by least squares, on the same rows and with the same covariance."""
-        return LeastSquares(self, "OLS", -1)
+        return LeastSquares(self, "OLS", -1)._warned()
 
     @property
     def reduced_form(self) -> LeastSquares:
         """The regression of the outcome on the instruments and the controls."""
-        return LeastSquares(self, "Reduced form", -1)
+        return LeastSquares(self, "Reduced form", -1)._warned()
 
     @property
     def effective_sectors(self) -> float | None:
@@ -176,7 +179,9 @@ class IVResults(ColumnResults):
 
     def _one_first_stage(self, place: int) -> LeastSquares:
         # The design ends with X and then y.
-        return LeastSquares(self, "First stage", place - len(self._tested) - 1)
+        return LeastSquares(
+            self, "First stage", place - len(self._tested) - 1
+        )._warned()
 
     @property
     def _many(self) -> Many:
@@ -189,14 +194,21 @@ class IVResults(ColumnResults):
 
     @property
     def _troubles(self) -> list[str]:
-        return self._cautions(urgent=False)
+        system = self._system
+        return [
+            *cautions.of_covariance(system, self._cov, self._names),
+            *self._error_cautions(),
+            *many.of_ordinary_fit(
+                self.n_instruments, system.design.nobs, system.cov, urgent=True
+            ),
+            *of_shift_share(system),
+        ]
 
-    def _cautions(self, *, urgent: bool) -> list[str]:
-        clusters = self._rows.clusters
-        units = (clusters, "clusters") if clusters else (self._design.nobs, "rows")
-        told = many.of_ordinary_fit(self.n_instruments, *units, urgent=urgent)
-        told += of_shift_share(self._system)
-        return cautions.of_covariance(self._system, self._cov, self._names) + told
+    def _doubts(self) -> list[str]:
+        told = many.of_ordinary_fit(
+            self.n_instruments, self._design.nobs, self._system.cov
+        )
+        return told + cautions.of_many_controls(self._system)
 
     def _leading(self) -> list[list[int]]:
         design, dummies = self._design, set(self._design.dummies)
@@ -227,6 +239,9 @@ class IVResults(ColumnResults):
     def _calibrated_space(self, params: list[str]) -> tuple[LinearProcess, list[str]]:
         system = self._promoted(self._full, params)
         return calibrated_linear(system), system.design.names[system.design.x]
+
+    def _sized(self) -> LinearProcess:
+        return sized_linear(self._full)
 
     def _sign_flips(self, params: list[str], draws: int, seed: int) -> SignFlips:
         return sign_flips(self._promoted(self._full, params), draws, seed)
@@ -274,12 +289,7 @@ class IVResults(ColumnResults):
         return [*facts.items(), *rows, *self._j_fact()]
 
     def _notes(self) -> list[str]:
-        notes = [
-            *self._design_notes(),
-            *self._troubles,
-            *cautions.of_many_controls(self._system),
-        ]
-        return notes + overidentification.crowding(self._system)
+        return self._design_notes() + overidentification.crowding(self._system)
 
     def _tables(self) -> list[Table]:
         return [self.first_stage._table()]
@@ -288,4 +298,5 @@ class IVResults(ColumnResults):
         if self._design.idle:
             return cautions.WEAK
         process = self._problems.space(self._tested)[0]
-        return cautions.why_unbounded(process, self.first_stage._strength, alpha)
+        first, can_calibrate = self.first_stage._strength, self._rows.cov.can_calibrate
+        return cautions.why_unbounded(process, first, alpha, can_calibrate)

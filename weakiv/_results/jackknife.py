@@ -39,12 +39,12 @@ class JackknifeResults(Results):
     def __init__(self, model: Any, cov: Covariance, method: str, use_t: bool) -> None:
         columns = model._columns
         self._jackknife = jackknife = Jackknife(columns.sparse, cov, columns.counts)
-        self._cautions = many.of_jackknife(jackknife)
+        self._own_cautions = many.of_jackknife(jackknife)
         if method == "ujive":
             beta, variance = jackknife.ujive()
         else:
             beta, variance, negative = jackknife.jive()
-            self._cautions += many.of_jive(jackknife, negative)
+            self._own_cautions += many.of_jive(jackknife, negative)
         df_resid = jackknife.nobs - jackknife.design.on_controls.rank - 1
         df_t = df_resid if jackknife.groups is None else jackknife.units - 1
         super().__init__(
@@ -132,7 +132,7 @@ class JackknifeResults(Results):
 
     @cached_property
     def _ordinary(self) -> IVResults:
-        return self._model._fit(self._rows.cov)
+        return self._model._fit(self._rows.cov)._warned()
 
     @property
     def _full_first_stage(self) -> FirstStage:
@@ -154,7 +154,12 @@ class JackknifeResults(Results):
 
     @property
     def _troubles(self) -> list[str]:
-        return self._cautions
+        return self._own_cautions
+
+    def _warnings(self) -> list[str]:
+        return self._own_cautions  # which count the clusters among the rows used
+
+    _cautions = _warnings
 
     def _facts(self) -> list[tuple[str, str]]:
         columns, facts = self._model._columns, dict(self._rows.facts(self.nobs))
@@ -173,9 +178,6 @@ class JackknifeResults(Results):
             head.append(("Absorbed", text.levels(self.absorbed)))
         estimator = JACKKNIFE_METHODS[self._method] + columns.weighting
         return [*head, ("Estimator", estimator), *facts.items()]
-
-    def _notes(self) -> list[str]:
-        return self._cautions
 
     def _tables(self) -> list[Table]:
         return [self.first_stage._table()]

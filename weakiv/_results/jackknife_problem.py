@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from weakiv._diagnostics.many import of_jackknife
+from weakiv._diagnostics.many import of_jackknife, of_jackknife_ar
 from weakiv._estimators.jackknife import Jackknife
 from weakiv._exceptions import CovarianceWarning, UnavailableError, warn
 from weakiv._inference.jackknife import JackknifeAR, JackknifeTest
@@ -116,6 +116,9 @@ def pose_jackknife(
             "alone. For a control's, use the AR test."
         )
     cautions = of_jackknife(jackknife)
+    for message in of_jackknife_ar(jackknife) if isinstance(test, JackknifeAR) else ():
+        warn(message, CovarianceWarning)
+        cautions.append(message)
     if jackknife.dropped and not many.is_default:
         cautions.append(
             f"The jackknife leaves out {jackknife.dropped:,} rows of leverage 1."

@@ -1,6 +1,7 @@
 """What a table of several models shows of each kind of fit."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,8 +11,21 @@ from weakiv._exceptions import UnavailableError
 from weakiv._report import terms
 from weakiv._report.comparison import FACTS, Fact, ModelColumn, PValue
 from weakiv._results.base import Results
+from weakiv._results.hypothesis import HypothesisTest
 from weakiv._results.jackknife import JackknifeResults
 from weakiv._results.regression import LeastSquares
+from weakiv._results.specification import ASSUMES_STRENGTH, overidentification
+
+_TESTS: dict[str, Callable[[Any], HypothesisTest]] = {
+    "J p-value": lambda res: overidentification(res, 0.05),
+    "Underidentification p-value": lambda res: res.underidentification_test(),
+    "Endogeneity p-value": lambda res: res.endogeneity_test(),
+}
+
+
+def _pvalue(label: str, res: Any) -> PValue:
+    return PValue(_TESTS[label](res).pvalue)
+
 
 # The rows that can be asked for, for the IV fits that have them.
 STATISTICS: dict[str, Callable[[Any], Fact]] = {
@@ -23,11 +37,7 @@ STATISTICS: dict[str, Callable[[Any], Fact]] = {
     "Cragg-Donald F": lambda res: res.first_stage.cragg_donald,
     "Kleibergen-Paap F": lambda res: res.first_stage.kleibergen_paap,
     "F-tilde": lambda res: res.first_stage.f_tilde,
-    "J p-value": lambda res: PValue(res.j_test().pvalue),
-    "Underidentification p-value": lambda res: PValue(
-        res.underidentification_test().pvalue
-    ),
-    "Endogeneity p-value": lambda res: PValue(res.endogeneity_test().pvalue),
+    **{label: functools.partial(_pvalue, label) for label in _TESTS},
 }
 _OF_JACKKNIFE = "Clusters", "F", "F-tilde", "Cragg-Donald F"
 _OF_ONE_STAGE = "F", "Robust F", "Effective F"
@@ -52,6 +62,14 @@ def column_of(fit: Any, statistics: Sequence[str]) -> ModelColumn:
     )
 
 
+def cautions_on(fit: Any, column: ModelColumn, shown: list[str]) -> list[str]:
+    """Return a column's cautions, but for those on standard errors that are not shown."""
+    if not isinstance(fit, Results | LeastSquares):
+        return column.cautions
+    of_all = fit._error_cautions()
+    return [x for x in column.cautions if x not in of_all] + fit._error_cautions(shown)
+
+
 def _of_results(res: Results, statistics: Sequence[str]) -> ModelColumn:
     facts: dict[str, Any] = {
         label: value.split(";")[0] if label == "Covariance" else value
@@ -72,13 +90,12 @@ def _of_results(res: Results, statistics: Sequence[str]) -> ModelColumn:
     facts |= _statistics(res, statistics)
     if res.nobs is not None:
         facts["Observations"] = int(res.nobs)
-    estimates = _estimates(res._names, res.params, res.bse, res.pvalues)
     return ModelColumn(
-        estimates,
+        _printed(res),
         facts,
         list(getattr(res, "absorbed", ())),
         [],
-        res._troubles + res._size_cautions(),
+        res._cautions() + res._size_cautions() + _notes_of_tests(res, statistics),
         hidden,
     )
 
@@ -98,8 +115,9 @@ def _of_least_squares(fit: LeastSquares, statistics: Sequence[str]) -> ModelColu
             res, [x for x in statistics if x in _OF_ONE_STAGE], fit._outcome_name
         )
     leading = [] if fit._kind == "OLS" else fit._names[fit._design.q :]
-    estimates = _estimates(fit._names, fit.params, fit.bse, fit.pvalues)
-    return ModelColumn(estimates, facts, list(res.absorbed), leading, fit._notes())
+    return ModelColumn(
+        _printed(fit), facts, list(res.absorbed), leading, fit._cautions()
+    )
 
 
 def _of_statsmodels(fit: Any) -> ModelColumn:
@@ -139,6 +157,20 @@ def _of_pyfixest(fit: Any) -> ModelColumn:
         facts,
         absorbed,
     )
+
+
+def _printed(fit: Results | LeastSquares) -> dict[str, tuple[float, float, float]]:
+    return _estimates(fit._names, fit._printed()[["params", "bse", "pvalues"]])
+
+
+def _notes_of_tests(res: Any, statistics: Sequence[str]) -> list[str]:
+    """Return the cautions that go with the p-values among these statistics."""
+    told = []
+    for label in [x for x in statistics if x in _TESTS]:
+        with contextlib.suppress(UnavailableError, AttributeError):
+            notes = _TESTS[label](res).notes
+            told += [f"{label}: {x}" for x in notes if x != ASSUMES_STRENGTH]
+    return told
 
 
 def _estimates(names: Any, *figures: Any) -> dict[str, tuple[float, float, float]]:

@@ -99,8 +99,8 @@ class SearchResults(Results):
             *(self._rows.facts(self.nobs) if self._rows else []),
         ]
 
-    def _notes(self) -> list[str]:
-        return troubles(self._fit) + (self._rows.notes() if self._rows else [])
+    def _doubts(self) -> list[str]:
+        return troubles(self._fit)  # which the search has warned of
 
 
 class GMMResults(SearchResults):
@@ -123,9 +123,6 @@ class GMMResults(SearchResults):
         if process.counts is not None:
             terms = terms / np.sqrt(process.counts)
         return of_moments(process, terms.T)
-
-    def _notes(self) -> list[str]:
-        return super()._notes() + self._troubles
 
 
 class MinimumDistanceResults(SearchResults):

@@ -2,14 +2,18 @@
 
 import contextlib
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from weakiv import _checks
+from weakiv._cache import cached_property
 from weakiv._design.horizons import Horizons, Target
 from weakiv._diagnostics import horizons as diagnostics
+from weakiv._diagnostics import unit_effects
+from weakiv._estimators.nickell import PanelVAR
 from weakiv._exceptions import CovarianceWarning, UnavailableError, warn
 from weakiv._report import text
 from weakiv._report.cells import Table
@@ -23,11 +27,12 @@ from weakiv._results.impulse import (
     read_cumulative,
     read_shock,
 )
-from weakiv._results.iv import METHODS
+from weakiv._results.iv import METHODS, IVResults
 from weakiv._work import run, shows_progress, working
 
 _TOP = "Top 2, 5: the share of the instruments' variation that so many periods carry."
 _EXACT = "Where the error is 0, the regressor and the controls reproduce the outcome."
+_FORWARD = "forward: the instruments less their later means"
 _CARRIED = 0.5  # of the instruments' variation, in the largest five periods
 
 
@@ -37,7 +42,8 @@ class LPIVResults:
     def __init__(self, model: Any, options: dict[str, Any]) -> None:
         self._model, self._options = model, options
         self._horizons: Horizons = model._horizons
-        self._fits: dict[Target, Any] = {}
+        self._fits: dict[Target, IVResults] = {}
+        self._judged: set[Target] = set()
 
     @property
     def model(self) -> Any:
@@ -59,6 +65,11 @@ class LPIVResults:
         """Whether the robust tests and bands are calibrated; see :doc:`/small_samples`."""
         return self._options["small_sample"]
 
+    @property
+    def unit_effects(self) -> str:
+        """How any unit effects are taken out: ``within`` or ``forward``."""
+        return self._options["unit_effects"]
+
     def response(
         self,
         horizon: int,
@@ -66,7 +77,7 @@ class LPIVResults:
         *,
         cumulative: bool = False,
         state: Any = None,
-    ) -> Any:
+    ) -> IVResults:
         """Return one response as a result of linear IV, with every test and set.
 
         Parameters
@@ -88,13 +99,12 @@ class LPIVResults:
             construction, the result has that coefficient only, and every set is that point.
         """
         sums = _checks.flag("cumulative", cumulative)
-        return self._at(
-            self._target(horizon, outcome, state)._replace(sums_outcome=sums)
-        )
+        target = self._target(horizon, outcome, state)
+        return self._at(target._replace(sums_outcome=sums))._warned()
 
     def multiplier(
         self, horizon: int, outcome: str | None = None, *, state: Any = None
-    ) -> Any:
+    ) -> IVResults:
         r"""Return one cumulative multiplier as a result of linear IV.
 
         .. math:: \sum_{j=0}^h y_{t+j} = m_h \sum_{j=0}^h x_{t+j} + \gamma_h' w_t + u_{t+h}
@@ -109,7 +119,9 @@ class LPIVResults:
         IVResults
         """
         target = self._target(horizon, outcome, state)
-        return self._at(target._replace(sums_outcome=True, sums_regressor=True))
+        return self._at(
+            target._replace(sums_outcome=True, sums_regressor=True)
+        )._warned()
 
     def irf(
         self,
@@ -200,7 +212,7 @@ class LPIVResults:
             self.multipliers if _checks.flag("multipliers", multipliers) else self.irf
         )
         found, model = method(horizon, alpha=alpha, **options), self._horizons
-        frame, first = found.to_frame(), self._first
+        frame, first = found._printed(), self._first
         covariance = first._rows.cov.description
         if (
             first.maxlags is not None
@@ -211,11 +223,17 @@ class LPIVResults:
             covariance += " at horizon 0, and chosen anew at each"
         facts = [
             ("Regressor", model.regressor),
+            *(
+                []
+                if multipliers
+                else [("Shock", f"raises it by {options.get('shock', 1):g} on impact")]
+            ),
             ("Instruments", text.names(model.instruments)),
             ("Lags", f"{model.lags} of {text.names(list(model.series))}"),
             ("Estimator", METHODS[self._options["method"]]),
             ("Covariance", covariance),
             ("Periods", model.panel.description),
+            *([("Unit effects", _FORWARD)] if self.unit_effects == "forward" else []),
             ("Tests", "calibrated" if self.small_sample else "not calibrated"),
         ]
         tables = [
@@ -224,9 +242,10 @@ class LPIVResults:
             )
             for name in found._variables
         ]
+        told = {x for res in found._fits for x in res._context}
         notes = explain(found._sets, lambda _: _why_unbounded(frame))
-        notes += [x for res in found._fits for x in res._troubles]
-        notes += self._cautions() + self._of_last(found._fits[-1], horizon)
+        notes = [x for x in notes if x not in told] + list(found.notes)
+        notes += _of_smallest(found._fits)
         if any(isinstance(res, ExactResults) for res in found._fits):
             notes.append(_EXACT)
         notes.append(_TOP)
@@ -238,23 +257,38 @@ class LPIVResults:
         return f"<LPIVResults for {outcomes}; see summary(), irf() and multipliers()>"
 
     @property
-    def _first(self) -> Any:
+    def _first(self) -> IVResults:
         state = 0 if self._horizons.states else None
-        return self._at(Target(self._horizons.outcomes[0], 0, state=state))
+        return self._fit(Target(self._horizons.outcomes[0], 0, state=state))
 
     def _checked(self) -> "LPIVResults":
         """Fit the first horizon, so that a bad option shows at once."""
-        for message in self._cautions():
+        for message in dict.fromkeys([*self._first._warnings(), *self._cautions]):
             warn(message, CovarianceWarning)
         return self
 
+    @cached_property
     def _cautions(self) -> list[str]:
-        return diagnostics.of_covariance(
-            self._first._design, self._first._rows.cov, self.lags
-        )
+        """Those that hold at every horizon."""
+        design, cov = self._first._design, self._first._rows.cov
+        told = diagnostics.of_covariance(design, cov, self.lags)
+        if self.unit_effects == "forward":
+            told += unit_effects.of_forward(self._horizons, self._first._system)
+        return told
 
-    def _of_last(self, res: Any, horizon: int) -> list[str]:
-        return diagnostics.of_short_panel(res._design, horizon)
+    def _is_biased(self, target: Target, res: IVResults) -> bool:
+        """Tell whether the within transform biases this response by much of its error."""
+        if self.unit_effects == "forward" or isinstance(res, ExactResults):
+            return False
+        effects = unit_effects.effects_per_unit(res._design)
+        if not effects or self._dynamics is None:
+            return False
+        error = res.bse[res._tested].min()
+        return abs(self._dynamics.bias(target, effects)) > unit_effects.LARGE * error
+
+    @cached_property
+    def _dynamics(self) -> PanelVAR | None:
+        return PanelVAR.of(self._horizons)
 
     def _target(self, horizon: int, outcome: str | None, state: Any) -> Target:
         model = self._horizons
@@ -279,7 +313,16 @@ class LPIVResults:
         code = None if state is None else levels.index(state)
         return Target(outcome, _checks.whole("horizon", horizon), state=code)
 
-    def _at(self, target: Target) -> Any:
+    def _at(self, target: Target) -> IVResults:
+        """Return one horizon's fit, with the cautions that go with its figures."""
+        res = self._fit(target)
+        if target not in self._judged:
+            biased = [unit_effects.BIASED] if self._is_biased(target, res) else []
+            res._context = (*self._cautions, *biased)
+            self._judged.add(target)
+        return res
+
+    def _fit(self, target: Target) -> IVResults:
         if target not in self._fits:
             try:
                 self._fits[target] = self._model._fit_at(target, self._options)
@@ -308,6 +351,11 @@ class LPIVResults:
             raise TypeError(
                 f"A table has every {name}. For one, pass {name}= to response() or multiplier()."
             )
+        if "params" in options:
+            raise TypeError(
+                f"A table is of the response to {model.regressor!r}, so it takes no params. For "
+                "another coefficient, pass params= to response(h).conf_set()."
+            )
         if "shock" in options:
             raise TypeError(
                 "A multiplier does not depend on the shock's size. Remove shock."
@@ -325,9 +373,10 @@ class LPIVResults:
             for name, code in curves.values()
         ]
         # The last horizon has the fewest rows, and so is the first to fail.
-        for message in self._of_last(self._at(targets[-1]), horizon):
-            warn(message, CovarianceWarning)
+        self._fit(targets[-1])
         fits = [self._at(target) for target in targets]
+        for message in _by_horizon(targets, [res._warnings() for res in fits]):
+            warn(message, CovarianceWarning)
 
         def solve(res: Any) -> ConfidenceSet:
             return res.conf_set(test, alpha=alpha, progress=False, **options)
@@ -352,9 +401,31 @@ class LPIVResults:
             columns.pop("critical"),
             columns,
             is_multiplier,
+            _by_horizon(targets, [res._cautions() for res in fits]),
+            np.reshape([res._withheld[-1] for res in fits], (count, -1)),
         )
         found._fits = fits
         return found
+
+
+def _by_horizon(targets: list[Target], cautions: list[list[str]]) -> list[str]:
+    """Return each of the fits' cautions once, with its horizons unless it holds at all."""
+    horizons: dict[str, set[int]] = {}
+    for target, own in zip(targets, cautions, strict=True):
+        for message in own:
+            horizons.setdefault(message, set()).add(target.horizon)
+    return [
+        message
+        if len(at) > targets[-1].horizon
+        else f"At {_checks.plural(len(at), 'horizon')} {', '.join(map(str, sorted(at)))}: {message}"
+        for message, at in horizons.items()
+    ]
+
+
+def _of_smallest(fits: Sequence[IVResults]) -> list[str]:
+    """Return the cautions on its size of the fit with the fewest effective units."""
+    sized = [(res._size.effective, i) for i, res in enumerate(fits) if res._size]
+    return fits[min(sized)[1]]._size_cautions() if sized else []
 
 
 def _figures(res: Any, alpha: float) -> dict[str, Any]:

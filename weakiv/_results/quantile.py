@@ -8,8 +8,9 @@ import numpy as np
 from weakiv import _checks
 from weakiv._cache import cached_property
 from weakiv._diagnostics.cautions import of_moments
-from weakiv._estimators.nonlinear import Fit, troubles
+from weakiv._estimators.nonlinear import Fit
 from weakiv._estimators.small_sample import calibrated_rows
+from weakiv._estimators.system import LinearSystem
 from weakiv._moments.process import MomentProcess
 from weakiv._moments.quantile import QuantileProcess
 from weakiv._report import bands, text
@@ -43,6 +44,8 @@ class QuantileIVResults(ColumnResults, SearchResults):
             "cue",
             Rows.of(process.cov, self._design.sample.dropped, model._frame),
         )
+        # The errors hide about as much of their noise as those of 2SLS would.
+        self._sight = LinearSystem(self._design, process.cov, "null").structural_sight()
         self._q = process.tau
         self._bandwidth = bandwidth
         self._given_bandwidth = process.bandwidth
@@ -130,7 +133,7 @@ class QuantileIVResults(ColumnResults, SearchResults):
         columns = np.hstack([process.controls, process.instruments])
         if process.weights is not None:
             columns *= np.sqrt(process.weights)[:, None]
-        return of_moments(process, columns, self._design.q)
+        return of_moments(process, columns, self._design.q) + self._error_cautions()
 
     def _notes(self) -> list[str]:
-        return troubles(self._fit) + self._design_notes() + self._troubles
+        return self._design_notes()

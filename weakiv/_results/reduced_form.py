@@ -58,4 +58,5 @@ class ReducedFormResults(Results):
 
     def _why_unbounded(self, alpha: float) -> str:
         process = self._problems.space(self._tested)[0]
-        return cautions.why_unbounded(process, self.first_stage._strength, alpha)
+        first, can_calibrate = self.first_stage._strength, self._size is not None
+        return cautions.why_unbounded(process, first, alpha, can_calibrate)

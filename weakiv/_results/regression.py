@@ -5,10 +5,13 @@ from typing import Any
 import numpy as np
 
 from weakiv._checks import listed
+from weakiv._diagnostics.cautions import of_first_stage
 from weakiv._estimators.least_squares import regress
+from weakiv._exceptions import CovarianceWarning, warn
 from weakiv._report.cells import Table
 from weakiv._report.table import Summary
 from weakiv._results.conventional import Conventional
+from weakiv._typing import Array
 
 
 class LeastSquares(Conventional):
@@ -24,13 +27,14 @@ class LeastSquares(Conventional):
         places = [*every[design.w], *every[design.x if kind == "OLS" else design.z]]
         params, cov, self._ssr = regress(system, every[outcome], places)
         df_resid = design.nobs - design.absorbed - len(places)
-        df_t = df_resid if system.cov.clusters is None else system.cov.clusters - 1
+        df_t = system.cov.degrees_of_freedom(df_resid)
         names = [design.names[j] for j in places]
         super().__init__(
             names, params, cov, design.nobs, df_resid, df_t if res.use_t else None
         )
         self._res, self._kind, self._outcome, self._design = res, kind, outcome, design
-        self._cosines = res._cosines
+        self._cosines, self._system = res._cosines, system
+        self._sight = system.structural_sight(0) if kind == "OLS" else system.sight
 
     @property
     def iv_results(self) -> Any:
@@ -63,7 +67,9 @@ class LeastSquares(Conventional):
         head = Table(
             self._kind, None, [[*facts, ("R-squared", f"{self.rsquared:.4f}")]], "ll"
         )
-        return Summary([head, self._estimates_table(alpha, "Estimates")], self._notes())
+        return Summary(
+            [head, self._estimates_table(alpha, "Estimates")], self._cautions()
+        )
 
     def __repr__(self) -> str:
         return f"<LeastSquares: {self._kind} for {self._outcome_name!r}; see summary()>"
@@ -72,16 +78,37 @@ class LeastSquares(Conventional):
     def _outcome_name(self) -> str:
         return str(self._design.names[self._outcome])
 
-    def _notes(self) -> list[str]:
+    @property
+    def _withheld(self) -> Array:
+        """Marks the blind errors, and all the instruments' if the first stage withholds them."""
+        blind = super()._withheld
+        if self._kind != "OLS" and self._system.visibility.hides_errors:
+            blind[self._design.z] = True
+        return blind
+
+    def _warned(self) -> "LeastSquares":
+        for message in self._error_cautions():
+            warn(message, CovarianceWarning)
+        return self
+
+    def _cautions(self) -> list[str]:
+        """Return what every table of this regression says."""
+        told = [
+            *self._res._rows.cautions(),
+            *self._error_cautions(),
+            *self._res._context,
+        ]
+        if self._kind != "OLS":
+            told += of_first_stage(self._system.visibility)
         repaired = [
             x for x, bad in zip(self._names, self._cov.negative, strict=True) if bad
         ]
-        if not repaired:
-            return []
-        return [
-            f"The covariance is not positive definite, and the variances of {listed(repaired, 5)} "
-            "are repaired."
-        ]
+        if repaired:
+            told.append(
+                "The covariance is not positive definite, and the variances of "
+                f"{listed(repaired, 5)} are repaired."
+            )
+        return told
 
     def _leading(self) -> list[list[int]]:
         every = np.arange(len(self._names))

@@ -25,7 +25,7 @@ class Rows:
     @property
     def clusters(self) -> int | None:
         """The number of clusters, the smaller one if two-way, or None."""
-        return self.cov.clusters if self.cov.clusterings or self.cov.by_shocks else None
+        return self.cov.clusters if self.cov.facts.independent else None
 
     def facts(self, nobs: int | None, more: str = "") -> list[tuple[str, str]]:
         """Return the summary's lines. ``more`` follows the covariance."""
@@ -43,15 +43,34 @@ class Rows:
         return [*facts, ("Periods", self.calendar)] if self.calendar else facts
 
     def notes(self) -> list[str]:
-        """Return the summary's notes."""
-        if self.cov.by_shocks:
-            return [
-                "The AR set is AKM0. The shocks say nothing of the controls, so their standard "
-                "errors take the rows as independent."
-            ]
-        if self.clusters is None or self.clusters >= FEW_CLUSTERS:
+        """Return the summary's notes that are no cautions."""
+        if not self.cov.by_shocks:
             return []
         return [
-            f"Warning: with only {self.clusters} clusters, tests that are not calibrated, and the "
-            "Wald test, are unreliable."
+            "The AR set is AKM0. The shocks say nothing of the controls, so their standard "
+            "errors take the rows as independent."
         ]
+
+    def warnings(self, calibrated: bool) -> list[str]:
+        """Return what ``fit`` warns of."""
+        told = list(self.cov.cautions)
+        if self._has_few_clusters and not calibrated:
+            told.append(
+                f"There are only {self.clusters} clusters. Clustered tests are unreliable with "
+                f"fewer than about {FEW_CLUSTERS}, unless you pass small_sample=True."
+            )
+        return told
+
+    def cautions(self) -> list[str]:
+        """Return the same for a table, which has conventional errors even if it is calibrated."""
+        told = list(self.cov.cautions)
+        if self._has_few_clusters:
+            told.append(
+                f"Warning: with only {self.clusters} clusters, tests that are not calibrated, "
+                "and the Wald test, are unreliable."
+            )
+        return told
+
+    @property
+    def _has_few_clusters(self) -> bool:
+        return bool(self.cov.clusterings) and (self.clusters or 0) < FEW_CLUSTERS

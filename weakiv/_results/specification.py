@@ -8,7 +8,7 @@ from weakiv._exceptions import CovarianceWarning, UnavailableError, warn
 from weakiv._results.hypothesis import HypothesisTest, chi_square_test
 from weakiv._results.problems import Params
 
-_STRONG = "This test assumes that the instruments are strong."
+ASSUMES_STRENGTH = "This test assumes that the instruments are strong."
 
 
 def j_test(self: Any, *, alpha: float = 0.05) -> HypothesisTest:
@@ -122,7 +122,7 @@ def endogeneity_test(
         specification.endogeneity(system, list(map(self._tested.index, names))),
         len(names),
         alpha,
-        [_STRONG, *_of_cosines(self)],
+        [ASSUMES_STRENGTH, *_of_cosines(self)],
     )
 
 

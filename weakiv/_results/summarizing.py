@@ -63,12 +63,18 @@ def summary(
     """
     values = {} if null is None else self._problems.read_null(null)
     names = list(dict.fromkeys([*self._problems.read_params(params), *values]))
-    tables, notes = self._tables(), self._notes()
+    tables, notes = self._tables(), self._notes() + self._cautions()
     remarks: list[str] = []
     for name in names:
         chosen, left_out = self._problems.choose(
             tests, options, [name], alpha, brief=True
         )
+        if (
+            tests is None
+            and len(chosen) > 1
+            and self._withheld[self._names.index(name)]
+        ):
+            del chosen["wald"]
         table, sets, cautions = _set_table(self, name, chosen, alpha, values.get(name))
         tables.append(table)
         remarks += explain(sets, self._why_unbounded) + left_out + cautions
@@ -77,7 +83,7 @@ def summary(
     head = Table(self._title, None, [self._facts() + self._size_facts()], "ll")
     return Summary(
         [head, self._estimates_table(alpha), *tables],
-        [*dict.fromkeys(remarks), *notes],
+        list(dict.fromkeys([*remarks, *notes])),
     )
 
 

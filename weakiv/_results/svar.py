@@ -9,7 +9,7 @@ import pandas as pd
 from weakiv import _checks
 from weakiv._cache import cached_property
 from weakiv._covariance.variance import Variance
-from weakiv._diagnostics.cautions import of_first_stage
+from weakiv._diagnostics.cautions import of_errors, of_first_stage
 from weakiv._diagnostics.sample_size import NO_ROWS, Size
 from weakiv._diagnostics.strength import Strength
 from weakiv._estimators.small_sample import calibrated_response
@@ -42,12 +42,29 @@ from weakiv._typing import Array
 from weakiv._work import run, shows_progress, working
 
 
+def _shown(self: Any) -> Array:
+    """Return the share of its noise that each error sees, which is the instruments'."""
+    return np.full(len(self._names), self._first_stage._strength.seen.mean)
+
+
+def _error_cautions(self: Any, names: Any = None) -> list[str]:
+    """Say so if the errors see little of their noise. They all see the same."""
+    return of_errors(self._shown[:1], None, self._first_stage._strength.seen.cause)
+
+
 class ResponseResults(ReducedFormResults):
     """One impulse response, with all methods of :class:`Results`."""
 
     _title = "SVAR-IV response"
     # The fit, the (horizon, variable) and whether it is cumulative. Format 1 lacks them.
     _origin: "tuple[SVARIVResults, tuple[int, ...], bool] | None" = None
+
+    _shown = property(_shown)
+    _error_cautions = _error_cautions
+
+    @property
+    def _troubles(self) -> list[str]:
+        return of_first_stage(self._first_stage._strength.seen) + self._error_cautions()
 
     @cached_property
     def _calibrated(self) -> MomentProcess:
@@ -221,6 +238,11 @@ class SVARIVResults(Conventional):
             raise ValueError(
                 f"{variable!r} responds by exactly 1 on impact, so there is nothing to test."
             )
+        if responses.died_out[horizon, j]:
+            raise UnavailableError(
+                f"By horizon {horizon:,} the response of {variable!r} and its error have died "
+                "out to zero, so there is nothing to test. Lower the horizon."
+            )
         return self._response(responses, (int(horizon), j), cumulative)
 
     def irf(
@@ -266,12 +288,15 @@ class SVARIVResults(Conventional):
             _checks.level(alpha),
         )
         shock, options = read_shock(shock, options)
+        if "params" in options:
+            raise TypeError("A table has every variable. For one, use response().")
         name = _checks.choice(
             "test", self._tests[-1] if test is None else test, [*TESTS, "wald"]
         )
         sums = np.array([x in summed for x in self._variables])
         forms = {x: self._responses(horizon, x) for x in set(sums.tolist())}
-        places = forms[sums[0]].places
+        dead = np.where(sums, forms[sums.any()].died_out, forms[sums.all()].died_out)
+        places = [x for x in forms[sums[0]].places if not dead[x]]
 
         def solve(place: tuple[int, ...]) -> ConfidenceSet:
             res = self._response(forms[sums[place[1]]], place, bool(sums[place[1]]))
@@ -280,28 +305,33 @@ class SVARIVResults(Conventional):
         plain = not (options or self._small_sample or self._var.cov.cosines)
         with working(n_jobs, progress):
             if name == "ar" and len(self._instruments) == 1 and plain:
-                pieces = {
-                    x: _fieller(responses, alpha) for x, responses in forms.items()
-                }
-                sets = [
-                    ConfidenceSet(
-                        pieces[sums[j]][i], self._label((h, j), sums[j]), "AR", alpha
+                reduced = [forms[sums[j]].coefficients((h, j)) for h, j in places]
+                solved = [
+                    ConfidenceSet(pieces, self._label((h, j), sums[j]), "AR", alpha)
+                    for pieces, (h, j) in zip(
+                        _fieller(reduced, alpha), places, strict=True
                     )
-                    for i, (h, j) in enumerate(places)
                 ]
             else:
-                sets = run(solve, places, last=True)
+                solved = run(solve, places, last=True)
+        sets = dict(zip(places, solved, strict=True))
         label = self._label((0, 0), sums[0])
-        unit = dataclasses.replace(sets[0], intervals=((1.0, 1.0),), param=label)
+        sets[0, 0] = dataclasses.replace(
+            solved[0], intervals=((1.0, 1.0),), param=label
+        )
+        for h, j in np.argwhere(dead).tolist():
+            sets[h, j] = _shrunk(sets[h - 1, j], self._label((h, j), False))
         figures = {x: np.array(responses.estimates()) for x, responses in forms.items()}
         estimates, errors = np.where(sums, figures[sums.any()], figures[sums.all()])
         found = ImpulseResponses(
             self._variables,
             estimates,
             errors,
-            [unit, *sets],
+            [sets[place] for place in np.ndindex(dead.shape)],
             summed,
             self._critical(alpha),
+            notes=self._cautions(),
+            withheld=(errors > 0) & self._withheld.any(),
         )
         return found._times(shock)
 
@@ -345,7 +375,6 @@ class SVARIVResults(Conventional):
             ("Observations", used),
             *res._size_facts(),
         ]
-        strength = self._first_stage._strength
         tables = [
             Table("SVAR-IV: impact responses", None, [facts], "ll"),
             self._estimates_table(alpha),
@@ -353,12 +382,17 @@ class SVARIVResults(Conventional):
             responses_table(found, alpha),
         ]
         notes = explain(every, self.response(self._names[0], 0)._why_unbounded)
-        return Summary(
-            tables, [*dict.fromkeys(notes), *cautions, *of_first_stage(strength.seen)]
-        )
+        return Summary(tables, [*dict.fromkeys(notes), *cautions, *self._cautions()])
 
     def __repr__(self) -> str:
         return f"<SVARIVResults for {_checks.listed(self._variables)}; see summary() and irf()>"
+
+    _shown = property(_shown)
+    _error_cautions = _error_cautions
+
+    def _cautions(self) -> list[str]:
+        """Return what ``fit`` warns of, and every table repeats."""
+        return of_first_stage(self._first_stage._strength.seen) + self._error_cautions()
 
     @property
     def _tests(self) -> list[str]:
@@ -404,7 +438,13 @@ class SVARIVResults(Conventional):
         return Refits.of(self._var, self._model._data.variables, self._centred)
 
 
-def _fieller(responses: Responses, alpha: float) -> Any:
-    """Return the AR sets of all responses but the first, for one instrument."""
-    first, *reduced = responses.mean.ravel()
-    return fieller(np.array(reduced), first, responses.cov.reshape(-1, 2, 2)[1:], alpha)
+def _fieller(reduced: list[tuple[Array, Array]], alpha: float) -> Any:
+    """Return the AR sets for one instrument, given each response's ``coefficients``."""
+    means, covs = map(np.array, zip(*reduced, strict=True))
+    return fieller(means[:, 0, 0], means[0, 0, 1], covs, alpha)
+
+
+def _shrunk(found: ConfidenceSet, param: str) -> ConfidenceSet:
+    """Return the set of a response that has died out, given the one before it."""
+    pieces = ((0.0, 0.0),) if found.is_bounded else ((-np.inf, np.inf),)
+    return dataclasses.replace(found, intervals=pieces, param=param)

@@ -139,7 +139,7 @@ def fill(test: Test, process: MomentProcess, resolution: int) -> Lattice:
 
     def margin(points: Array) -> Array:
         pvalues = test.over(process, process.values(points), screen=True)
-        return z_margin(pvalues, test.alpha)
+        return z_margin(pvalues, test.threshold)
 
     seeds, hull = _core(test, process)
     warp = _warp(process)

@@ -65,7 +65,9 @@ def _search(test: Test, process: MomentProcess) -> tuple[Array, int]:
     """Return the accepted intervals' ends as coordinates, and the undefined points."""
 
     def margin(x: Array) -> Array:
-        return z_margin(test.over(process, process.values(x), screen=True), test.alpha)
+        return z_margin(
+            test.over(process, process.values(x), screen=True), test.threshold
+        )
 
     # Looking closer than the draws or a search can see would only find their noise.
     if process.stepped:

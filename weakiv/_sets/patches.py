@@ -157,7 +157,7 @@ def _evaluated(
         out = np.maximum(spare(theta), REJECTED)
         near = out > -2
         pvalues = test.over(process, theta[near].clip(low, high), screen=True)
-        out[near] = np.minimum(out[near], z_margin(pvalues, test.alpha))
+        out[near] = np.minimum(out[near], z_margin(pvalues, test.threshold))
         return out
 
     axes = [np.linspace(-1, 1, steps + 1)] * process.p

@@ -8,6 +8,8 @@ def migrated(record: Record) -> Record:
     """Return the record in format 3. A key that was only added is read with a default."""
     if record["kind"] == "LeastSquares":
         return record | {"regression": _regression(record["outcome"])}
+    if record["kind"] == "LPIVResults":
+        return record | {"options": record["options"] | {"unit_effects": "within"}}
     return record
 
 

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,11 +26,12 @@ from weakiv._design.expressions import Equation
 from weakiv._design.factors import Factor
 from weakiv._design.frame import Frame
 from weakiv._design.horizons import Horizons
-from weakiv._design.leverage import Visibility
 from weakiv._design.linear import LinearDesign
 from weakiv._design.panel import Panel
 from weakiv._design.sample import Recipe, Sample
+from weakiv._design.selection import Singletons
 from weakiv._design.series import Series
+from weakiv._design.visibility import Visibility
 from weakiv._diagnostics.strength import Regression, Strength
 from weakiv._estimators import linear
 from weakiv._estimators.nonlinear import Fit
@@ -132,14 +134,26 @@ def _design(record: Record) -> LinearDesign:
 
 
 def _covariance(record: Record) -> Covariance:
+    own = {name: x for name, x in record.items() if name != "cautions"}
+    return replace(_kind(own), cautions=record.get("cautions", ()))
+
+
+def _kind(record: Record) -> Covariance:
     if "periods" in record:
         return Cosines(**record)
     if "points" in record:
-        return Spatial(**record)
+        return Spatial(**record).simplest()
     if "shares" in record:
         *entries, shape = _pick(record["shares"], "data indices indptr shape")
-        parts: Record = {"shares": sparse.csr_array(tuple(entries), shape)}
-        return ShiftShare(**(record | parts))
+        return ShiftShare(
+            record["kind"],
+            record["description"],
+            record["corrected"],
+            sparse.csr_array(tuple(entries), shape),
+            record["root_weights"],
+            record["sectors"],
+            record.get("singletons", 0),
+        )
     head, groupings = _pick(record, "kind description corrected"), record["groupings"]
     if record["counts"] is not None:
         return Repeated(*_pick(record, "kind description corrected counts"))
@@ -177,7 +191,10 @@ def _iv(record: Record) -> IV:
         columns = DesignsOfTerms(terms.read(record["terms"], _frame(record["rows"])))
     else:
         columns = Designs(_design(record["design"]))
-    model._adopt(_frame(record["frame"]), columns)
+    singletons = record.get("singletons")
+    model._adopt(
+        _frame(record["frame"]), columns, singletons and Singletons(*singletons)
+    )
     return model
 
 
@@ -251,6 +268,8 @@ def _iv_results(record: Record) -> IVResults:
         _covariance(record["covariance"]),
         record.get("small_sample", False),
     )
+    if cov.by_shocks and model._columns.counts is not None:
+        cov = cov.repeated(model._columns.counts)
     design = model._design_for(method, cov, small_sample)
     system = LinearSystem(design, cov, record["residuals"])
     if kappa is not None:
@@ -260,7 +279,14 @@ def _iv_results(record: Record) -> IVResults:
     else:
         estimate = linear.estimate(system, method, None)
     res = IVResults(model, system, estimate, method, record["use_t"])
+    res._context = record.get("context", ())
     return res._calibrate(small_sample)
+
+
+def _exact_results(record: Record) -> ExactResults:
+    res = ExactResults(record["stand_in"], record["params"], record.get("outcome"))
+    res._context = record.get("context", ())
+    return res
 
 
 def _gmm_results(record: Record) -> GMMResults:
@@ -303,6 +329,8 @@ def _first_stage(record: Record) -> FirstStage:
         Visibility(**record["seen"]),
         record["own_wald"],
         record.get("cosines", False),
+        record.get("shown"),
+        record.get("df", record["clusters"] and record["clusters"] - 1),
     )
     f_tilde = record.get(
         "f_tilde", "This first stage was stored without F-tilde. Fit again."
@@ -429,7 +457,7 @@ READERS: dict[str, Callable[[Record], Any]] = {
     "SVARIV": _svar,
     "LPIV": _projections,
     "LPIVResults": lambda record: LPIVResults(record["model"], record["options"]),
-    "ExactResults": lambda record: ExactResults(record["stand_in"], record["params"]),
+    "ExactResults": _exact_results,
     "IVResults": _iv_results,
     "JackknifeResults": lambda record: JackknifeResults(
         record["model"],

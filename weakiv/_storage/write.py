@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from weakiv._covariance.base import Covariance
+from weakiv._covariance.spatial import Spatial
 from weakiv._design.designs import DesignsOfTerms
 from weakiv._design.frame import Frame
 from weakiv._design.linear import LinearDesign
@@ -90,7 +91,7 @@ def design(columns: LinearDesign) -> Record:
         "collinear": columns.dropped,
         "frame": frame(sample.frame),
         "columns": {
-            role: [(x.name, x.parts) for x in block]
+            role: [(x.name, x.parts, getattr(x, "term", ())) for x in block]
             for role, block in sample.columns.items()
         },
         "factors": {
@@ -106,17 +107,18 @@ def covariance(cov: Covariance) -> Record:
         raise TypeError(
             f"cov_type={cov.kind!r} cannot be pickled, as it has no record yet."
         )
-    head = take(cov, "kind description corrected")
+    head = take(cov, "kind description corrected cautions")
     if cov.cosines:
         return head | take(cov, "count periods")
-    if cov.kind == "conley":
+    if isinstance(cov, Spatial):
         return head | take(cov, "points places cutoff tapers")
     if cov.by_shocks:
-        shares = take(cov.by_shocks.shares, "data indices indptr shape")
-        return head | take(cov, "root_weights sectors") | {"shares": shares}
+        shares = take(cov.by_shocks.all_shares, "data indices indptr shape")
+        own = {"shares": shares, "root_weights": cov.by_shocks.all_root_weights}
+        return head | own | take(cov, "sectors singletons")
     return (
         head
-        | take(cov, "groupings maxlags")
+        | {"groupings": list(cov.facts.groupings), "maxlags": cov.maxlags}
         | {name: getattr(cov, name, None) for name in ("weights", "places", "counts")}
     )
 
@@ -139,10 +141,17 @@ def _space(model: Any) -> Record:
 def iv(model: Any) -> Record:
     """Write a linear model."""
     columns = getattr(model, "_columns", None)
+    singletons = getattr(model, "_singletons", None)
+    found = {
+        "frame": frame(model._frame),
+        "singletons": singletons and tuple(singletons),
+    }
     if isinstance(columns, DesignsOfTerms):
-        found = {"terms": terms.write(columns.terms), "rows": frame(columns.frame)}
-        return found | {"frame": frame(model._frame)}
-    return {"frame": frame(model._frame), "design": design(model._design)}
+        return found | {
+            "terms": terms.write(columns.terms),
+            "rows": frame(columns.frame),
+        }
+    return found | {"design": design(model._design)}
 
 
 def quantile(model: Any) -> Record:
@@ -211,7 +220,7 @@ def _without_table(model: Any) -> Any:
 
 
 def _iv_results(res: IVResults) -> Record:
-    return take(res, "method kappa use_t _params small_sample") | {
+    return take(res, "method kappa use_t _params small_sample _context") | {
         "model": _without_table(res.model),
         "covariance": covariance(res._rows.cov),
         "residuals": res._system.residuals,
@@ -260,7 +269,7 @@ def _first_stage(first: FirstStage) -> Record:
         f_tilde = str(error)
     return (
         take(first, "_regressors _instruments")
-        | take(strength, "coefs clusters own_wald")
+        | take(strength, "coefs clusters own_wald shown df")
         | take(strength.cov, "estimate cells")
         | {
             "regression": strength.regression
@@ -372,7 +381,7 @@ def responses(found: Any) -> Record:
     """Write a table of impulse responses."""
     names = "_variables _estimates _errors _sets _cumulative"
     if hasattr(found, "_columns"):  # which format 1 lacks
-        names += " _critical _columns _is_multiplier"
+        names += " _critical _columns _is_multiplier _notes _withheld"
     return {"fields": take(found, names)}
 
 
@@ -395,7 +404,7 @@ WRITERS: dict[type, Callable[[Any], Record]] = {
         "model": _without_table(res.model),
         "options": res._options,
     },
-    ExactResults: lambda res: take(res, "_stand_in _params"),
+    ExactResults: lambda res: take(res, "_stand_in _params _outcome _context"),
     IVResults: _iv_results,
     JackknifeResults: _jackknife_results,
     QuantileIVResults: _quantile_results,

@@ -1,0 +1,77 @@
+r"""Unit effects in a local projection, taken out of the instrument by its later values.
+
+Taking out a unit's mean mixes the outcome's future with today's shock (Nickell 1981). At
+horizon h, with m dates after t + h, the instrument
+
+.. math:: z^*_{it} = z_{it} - \frac1m \sum_{s > t + h} z_{is}
+
+is free of the unit's mean, and later shocks cannot move :math:`y_{i,t+h}`. So the regression needs
+no unit dummies. A row has the weight m / (m + 1), as in the forward orthogonal deviations of
+Arellano and Bover (1995). It is valid if z cannot be predicted beyond its unit's mean.
+"""
+
+import functools
+from dataclasses import replace
+
+import numpy as np
+
+from weakiv._design.absorb import is_within
+from weakiv._design.columns import compact, cross
+from weakiv._design.panel import Panel
+from weakiv._design.sample import Evaluated
+from weakiv._typing import Array
+
+
+def later_means(panel: Panel, z: Array, horizon: int) -> tuple[Array, Array]:
+    """Return each row's mean of z, (n, k), over its unit's dates after t + h, and their number.
+
+    A date counts if it has all the instruments. The mean is NaN where there is none.
+    """
+    dates, ranks = np.unique(panel.ticks, return_inverse=True)
+    known = np.flatnonzero(~np.isnan(z).any(axis=1) & (panel.units >= 0))
+    starts = panel.units * len(dates)
+    known = known[np.argsort((starts + ranks)[known])]
+    beyond = np.searchsorted(dates, panel.ticks + horizon * panel.step, "right")
+    first, stop = np.searchsorted(
+        (starts + ranks)[known], [starts + beyond, starts + len(dates)]
+    )
+    level = z[known].mean(axis=0)  # taken out, to keep the digits of the running sums
+    sums = np.cumsum(np.vstack([0 * level, z[known] - level]), axis=0)
+    counts = stop - first
+    means = (sums[stop] - sums[first]) / np.where(counts, counts, np.nan)[:, None]
+    return level + means, counts
+
+
+def without_unit_effects(terms: Evaluated) -> tuple[Evaluated, list[str]]:
+    """Return the controls without the effects of units, whether absorbed or dummies.
+
+    Also returned are the names of those that are more than a level for each unit, such as
+    trends. Effects of groups of units go too, since the units' effects would hold them.
+    """
+    assert terms.frame.panel
+    units, finer = terms.frame.panel.placed(terms.frame.rows)[0], []
+
+    def goes(name: str, codes: Array, has_slopes: bool) -> bool:
+        codes = compact(codes)[0]
+        if is_within(units, codes) and not has_slopes:
+            return True
+        if is_within(codes, units):
+            finer.append(name)
+        return name in finer
+
+    effects = {
+        name: x
+        for name, x in terms.effects.items()
+        if not goes(name, x.codes, bool(x.variables))
+    }
+    controls = []
+    for term in terms.blocks["controls"]:
+        labels = [
+            terms.values[x].data for x in term if terms.values[x].levels is not None
+        ]
+        if not labels or not goes(
+            ":".join(term), functools.reduce(cross, labels), len(labels) < len(term)
+        ):
+            controls.append(term)
+    blocks = {"controls": list(dict.fromkeys([(), *controls]))}
+    return replace(terms, blocks=blocks, effects=effects), finer

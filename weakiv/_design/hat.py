@@ -1,0 +1,84 @@
+r"""The hat matrix H of a regression with absorbed effects, which is never formed.
+
+.. math:: H = H_1 + R R' + Q Q',
+
+where :math:`H_1` and R are the effects' (see ``absorb``), and Q is an orthonormal basis of the
+other regressors, from which the effects are absorbed already (Frisch and Waugh 1933). So H is the
+same however the effects are spelled. All columns carry the roots of the weights.
+
+Residuals hide the part :math:`K \circ H` of the noise from a covariance with the matrix K (Bell
+and McCaffrey 2002, §2, for clusters). The circle multiplies entry by entry.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from weakiv._covariance.base import Covariance
+from weakiv._design.absorb import Absorber, is_within
+from weakiv._typing import Array
+
+
+@dataclass(frozen=True)
+class Hat:
+    """The orthonormal columns Q, (n, m), and any effects."""
+
+    columns: Array
+    effects: Absorber | None = None
+
+    def hidden(self, cov: Covariance, values: Array) -> Array:
+        """Return (K o H) v for the columns v."""
+        out = sum((cov.hidden(values, root) for root in self._roots()), 0 * values)
+        if self.effects:
+            linked = cov.within(self.effects.first[0].codes)
+            out += linked.hidden(values, self._first_entries())
+        return out
+
+    def entries(self, rows: Array, others: Array) -> Array:
+        """Return H at these pairs of rows."""
+        out = np.zeros(len(rows))
+        for root in self._roots():
+            out += np.einsum("ij,ij->i", root[rows], root[others])
+        if self.effects:
+            codes, first = self.effects.first[0].codes, self._first_entries()
+            same = codes[rows] == codes[others]
+            out += np.einsum("ij,ij->i", first[rows], first[others]) * same
+        return out
+
+    @property
+    def leverage(self) -> Array:
+        """The diagonal of H."""
+        rows = np.arange(len(self.columns))
+        return self.entries(rows, rows)
+
+    def _roots(self) -> Iterator[Array]:
+        if self.columns.size:
+            yield self.columns
+        if self.effects:
+            yield from self.effects.remainder()
+
+    def _first_entries(self) -> Array:
+        """Return each row's entries in the orthonormal columns of the largest effect."""
+        assert self.effects
+        weights = self.effects.weights
+        return np.column_stack([x.unit_values(weights) for x in self.effects.first])
+
+
+def most_hidden(cov: Covariance, leverage: Array, effects: Absorber | None) -> float:
+    """Return a quick bound on the share that H hides of any column from which it is absorbed.
+
+    ``leverage`` is the diagonal of Q Q'.
+    """
+    if effects is None:
+        return cov.most_hidden(leverage)
+    bound, codes = (
+        cov.most_hidden(leverage + effects.most_leverage()),
+        effects.first[0].codes,
+    )
+    groupings = cov.facts.groupings
+    if len(groupings) == 1 and is_within(codes, groupings[0]):
+        return (
+            bound  # each level's rows are summed, and the column's sums there are zero
+        )
+    return bound + cov.within(codes).most_hidden(effects.first_leverage())

@@ -1,0 +1,86 @@
+"""Whether a local projection's treatment of unit effects can be trusted, in words."""
+
+import numpy as np
+
+from weakiv._covariance.base import Covariance
+from weakiv._design.absorb import is_within, nested_rank
+from weakiv._design.columns import compact
+from weakiv._design.horizons import Horizons
+from weakiv._design.linear import LinearDesign
+from weakiv._distributions.chi_square import chi2_tail
+from weakiv._estimators.least_squares import regress
+from weakiv._estimators.system import LinearSystem
+from weakiv._typing import Array
+
+LARGE = 0.65  # standard errors: such a bias makes a 5% test reject 10% of the time
+# The instrument counts as predictable if its lags explain this share of it, at this p-value.
+_PREDICTED, _SIGNIFICANT = 0.01, 1e-3
+
+BIASED = (
+    "The units have effects and few periods each. That biases the response by much of its "
+    "standard error or more, so its tests and sets may not hold, even calibrated. Fit with "
+    "unit_effects='forward'."
+)
+_NO_LAG = (
+    "With unit_effects='forward' the outcome's unit effect stays in the residual, and no lag of "
+    "the outcome takes it out. The tests hold, but the error can be many times as large. Use "
+    "lags=1 or more."
+)
+_PREDICTABLE = (
+    "The lags predict an instrument beyond its unit's mean. unit_effects='forward' assumes that "
+    "nothing does, so its responses are biased. Use the instrument's surprises in its place."
+)
+_UNLINKED = (
+    "With unit_effects='forward' a unit's rows share their later instruments and the unit's "
+    "effect, and {} takes them as independent. Cluster by unit."
+)
+
+
+def effects_per_unit(design: LinearDesign) -> float:
+    """Return the number of effects that lie within each unit of a panel: 2 with a trend."""
+    units, sample = _units(design), design.sample
+    if not units.any():
+        return 0.0
+    nested = nested_rank(sample.effects | sample.categories, sample.slopes, [units])
+    return float(nested / units.max())
+
+
+def of_forward(model: Horizons, system: LinearSystem) -> list[str]:
+    """Say where a model does not suit the forward transform, given its fit on impact."""
+    design, told = system.design, []
+    lags = [j for j, name in enumerate(design.names[design.w]) if "lag(" in name]
+    if not all(
+        any(f"lag({outcome}" in design.names[j] for j in lags)
+        for outcome in model.outcomes
+    ):
+        told.append(_NO_LAG)
+    if not _links_a_units_rows(system.cov, _units(design)):
+        told.append(_UNLINKED.format(system.cov.description))
+    if lags and any(
+        _is_predicted(system, j, lags) for j in range(design.q, design.z.stop)
+    ):
+        told.append(_PREDICTABLE)
+    return told
+
+
+def _links_a_units_rows(cov: Covariance, units: Array) -> bool:
+    return cov.facts.serial or any(is_within(units, x) for x in cov.facts.groupings)
+
+
+def _is_predicted(system: LinearSystem, instrument: int, lags: list[int]) -> bool:
+    """Tell whether the lags among the controls explain an instrument."""
+    controls = list(range(system.design.q))
+    params, cov, left = regress(system, instrument, controls)
+    others = [j for j in controls if j not in lags]
+    column = system.design.upper[:, instrument]
+    total = regress(system, instrument, others)[2] if others else column @ column
+    wald = params[lags] @ np.linalg.pinv(cov.block(lags).repaired) @ params[lags]
+    return bool(
+        1 - left / total > _PREDICTED and chi2_tail(wald, len(lags)) < _SIGNIFICANT
+    )
+
+
+def _units(design: LinearDesign) -> Array:
+    frame = design.sample.frame
+    assert frame.panel
+    return compact(frame.panel.units[frame.positions])[0]
