@@ -44,7 +44,12 @@ class Column:
     @property
     def is_dummy(self) -> bool:
         """Whether the column is the constant, or codes categories and nothing else."""
-        return not any(isinstance(pick, int) for _, pick in self.parts)
+        return not self.variables
+
+    @property
+    def variables(self) -> frozenset[str]:
+        """The factors that are numbers."""
+        return frozenset(factor for factor, pick in self.parts if isinstance(pick, int))
 
     def write(self, values: Mapping[str, Values], rows: Any, out: Array) -> None:
         """Write the column's values on ``rows`` into ``out``."""

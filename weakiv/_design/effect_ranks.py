@@ -1,17 +1,11 @@
-"""The degrees of freedom that a design's effects take, whether absorbed or written as dummies.
-
-An *effect* is a term of categories, or of slopes that vary by category. The slopes of ``i()`` are
-not: they are a study's own coefficients.
-"""
+"""The degrees of freedom that a design's effects take, whether absorbed or written as dummies."""
 
 import numpy as np
 
 from weakiv._cache import per_object
 from weakiv._covariance.base import Covariance
 from weakiv._design.absorb import Absorber, is_within, nested_rank, without_redundant
-from weakiv._design.coding import Column
 from weakiv._design.linear import LinearDesign
-from weakiv._design.sample import slopes_key
 from weakiv._typing import Array
 
 _MATERIAL = (
@@ -22,7 +16,7 @@ _MATERIAL = (
 @per_object
 def effects_rank(design: LinearDesign) -> int:
     """Return the rank of all the effects together, with the constant if they span it."""
-    sample, places = design.sample, _columns_of_effects(design)
+    sample, places = design.sample, design.sample.effect_columns
     if set(places) <= set(design.kept):
         return design.absorbed + len(places)
     # One may have been dropped for another effect, or for a control that the effects span.
@@ -68,25 +62,3 @@ def _mean_weight(cov: Covariance, codes: Array, counts: Array | None) -> float:
     return float(
         np.mean(np.bincount(codes, counts * near) / np.maximum(sizes * (sizes - 1), 1))
     )
-
-
-def _columns_of_effects(design: LinearDesign) -> list[int]:
-    """Return the places of the controls that effects are coded by, also of any dropped."""
-    sample, columns = design.sample, design.sample.columns["controls"]
-    coded = [
-        bool(x.parts) if x.is_dummy else slopes_key(x.term) in sample.categories
-        for x in columns
-    ]
-    slopes = {
-        _variables(x) for x, is_coded in zip(columns, coded, strict=True) if is_coded
-    }
-    # The constant, or a common slope, stands for the level that the coding leaves out.
-    return [
-        j
-        for j, x in enumerate(columns)
-        if coded[j] or (len(x.parts) == len(_variables(x)) and _variables(x) in slopes)
-    ]
-
-
-def _variables(column: Column) -> frozenset[str]:
-    return frozenset(factor for factor, pick in column.parts if isinstance(pick, int))

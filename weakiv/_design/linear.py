@@ -204,11 +204,9 @@ class LinearDesign:
 
     @property
     def dummies(self) -> list[int]:
-        """The places of the controls that stand for effects, with their constant."""
-        controls = self.sample.columns["controls"]
-        kept = [controls[j] for j in self.kept[: self.q]]
-        places = [j for j, column in enumerate(kept) if column.is_dummy]
-        return places if any(kept[j].parts for j in places) else []
+        """The places of the kept controls that code effects."""
+        coded = set(self.sample.effect_columns)
+        return [j for j in range(self.q) if self.kept[j] in coded]
 
     @property
     def plain_effects(self) -> list[int]:

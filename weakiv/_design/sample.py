@@ -119,6 +119,25 @@ class Sample:
         """Whether the first control is the constant."""
         return any(not column.parts for column in self.columns["controls"])
 
+    @property
+    def effect_columns(self) -> list[int]:
+        """The places of the controls that code effects: categories, or slopes by category.
+
+        The constant, or a common slope, stands for the level that such a coding leaves out. The
+        slopes of ``i()`` are no effects, but a study's own coefficients.
+        """
+        controls = self.columns["controls"]
+        coded = [
+            bool(x.parts) if x.is_dummy else _slopes_key(x.term) in self.categories
+            for x in controls
+        ]
+        slopes = {x.variables for x in itertools.compress(controls, coded)}
+        return [
+            j
+            for j, x in enumerate(controls)
+            if coded[j] or (len(x.parts) == len(x.variables) and x.variables in slopes)
+        ]
+
     def names(self, role: str) -> list[str]:
         """Return the names of one block's columns."""
         return [column.name for column in self.columns[role]]
@@ -344,7 +363,7 @@ def drop_unused_levels(
         value.levels = [value.levels[i] for i in taken]
 
 
-def slopes_key(term: Term) -> str:
+def _slopes_key(term: Term) -> str:
     """Return the name under which a sample holds a term of slopes that vary by category."""
     return f"the slopes of {':'.join(term)}"
 
@@ -360,7 +379,7 @@ def _written_effects(
         is_study = variables and any(isinstance(x.contrast, Indicators) for x in labels)
         if not labels or is_study:
             continue
-        name = slopes_key(term) if variables else ":".join(term)
+        name = _slopes_key(term) if variables else ":".join(term)
         codes[name] = compact(functools.reduce(cross, [x.data[rows] for x in labels]))[
             0
         ]
