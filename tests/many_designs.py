@@ -124,9 +124,12 @@ class Dense:
         return e @ c @ e / np.sqrt(2 * a @ weights @ a)
 
     def leave_three_out(self, b):
-        """Return the five sums, one triple of rows at a time."""
-        g, m, x, e, total = self.g, self.m, self.x, self.y - b * self.x, 0
+        """Return the five sums, one triple of rows at a time, and what the levels add."""
+        g, m = self.g, self.m
+        x, e = self.mw @ self.x, self.mw @ (self.y - b * self.x)
         left = m @ np.column_stack([e, x])
+        without_levels = g @ x * e + g.T @ e * (m @ x)
+        total = self.score(b)[1] - without_levels @ without_levels
 
         def r(i, *others):
             rows = list(dict.fromkeys([i, *others]))
