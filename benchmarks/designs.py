@@ -13,6 +13,7 @@ from joblib import Parallel, delayed
 import weakiv
 from benchmarks.measure import run_sections, save_table
 from tests.macro_designs import ROOT, regions, series, short_panel
+from weakiv._diagnostics.unit_effects import BIASED
 
 REPS = 2000
 HORIZONS = 0, 2, 4, 8, 12
@@ -55,13 +56,16 @@ def covered_in_panel(seed, units, periods, root, horizon, spread):
         "y ~ [x ~ z] | unit", data, 1, time="t", unit="unit"
     )
     by_unit = "cluster", {"groups": "unit"}
-    within, forward, unclustered = (
-        model.fit(*cov, unit_effects=way).response(horizon)
-        for cov, way in [(by_unit, "within"), (by_unit, "forward"), ((), "forward")]
-    )
-    tests = [res.ar_test(root**horizon) for res in (within, forward, unclustered)]
-    covers, warned = [not x.reject for x in tests], bool(tests[0].notes)
-    return covers[0], warned, *covers[1:], forward.bse["x"] / within.bse["x"]
+    fits = [
+        model.fit(*by_unit, small_sample=False),
+        model.fit(*by_unit),
+        model.fit(*by_unit, unit_effects="forward"),
+        model.fit(unit_effects="forward"),
+    ]
+    _, within, forward, _ = responses = [res.response(horizon) for res in fits]
+    tests = [res.ar_test(root**horizon) for res in responses]
+    covers, warned = [not x.reject for x in tests], BIASED in tests[1].notes
+    return *covers[:2], warned, *covers[2:], forward.bse["x"] / within.bse["x"]
 
 
 def panels():
@@ -81,17 +85,9 @@ def panels():
         *shares, ratio = np.mean(found, axis=0)
         rows.append([*design, *np.round(100 * np.array(shares), 1), round(ratio, 2)])
         print(*rows[-1], flush=True)
-    names = [
-        "Units",
-        "Periods",
-        "Root",
-        "Horizon",
-        "Effects",
-        "Within",
-        "Warned",
-        "Forward",
-    ]
-    table = pd.DataFrame(rows, columns=[*names, "With HC1", "Error ratio"])
+    names = ["Units", "Periods", "Root", "Horizon", "Effects", "Within, not calibrated"]
+    names += ["Within", "Warned", "Forward", "Forward, HC1", "Error ratio"]
+    table = pd.DataFrame(rows, columns=names)
     save_table("panels", table.set_index("Units"))
 
 

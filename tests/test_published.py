@@ -91,8 +91,11 @@ def test_card(schooling, cov, pivots, expected):
 
 
 def test_card_clustered(schooling):
-    with pytest.warns(CovarianceWarning, match="only 9 clusters"):
+    with pytest.warns(CovarianceWarning) as told:
         res = schooling.fit(cov_type="cluster", cov_kwds={"groups": "region"})
+    # Each region's dummy lies in one cluster.
+    for words in "only 9 clusters", "far too small for 'reg661'":
+        assert any(words in str(x.message) for x in told)
     assert_pivots(res, 0.05, 2.451742503, 1.326913066, 2.637487965)
     assert_set(res.conf_set("ar"), -inf, inf)
     assert_set(res.conf_set("clr"), -inf, inf)

@@ -146,5 +146,10 @@ def test_j_allows_for_effects_without_a_correction_too(cov_type, options):
     within = data - data.groupby("unit").transform("mean")
     plain = IV.from_formula("y ~ 0 + [x ~ z1 + z2]", within.assign(h=data.h))
     unaware = plain.fit("2sls", cov_type, options).j_test().statistic
-    assert res.j_test().statistic == pytest.approx(unaware / 2)
-    assert "take 50% of the rows" in " ".join(str(res.summary(tests="ar")).split())
+    # The covariance allows for a unit's effect as far as it links the unit's two rows.
+    apart = np.abs(np.diff(data.h)[::2])
+    linked = np.mean(np.maximum(1 - apart / 2, 0)) * 199 * (cov_type != "cluster")
+    share = (200 - linked) / 400
+    assert res.j_test().statistic == pytest.approx(unaware * (1 - share))
+    summary = " ".join(str(res.summary(tests="ar")).split())
+    assert f"take {share:.0%} of the rows" in summary

@@ -183,3 +183,24 @@ def test_groups_are_matched_by_label():
     assert_allclose(fit(numbered, groups=shuffled.rename(lambda j: j + 1)).bse, right)
     with pytest.raises(ValueError, match="another order"):
         fit(groups=shuffled)
+
+
+def test_singletons_help_to_recover_the_shocks_however_the_effects_are_spelled():
+    data, shares = regions(0)
+    data["state"] = np.where(data.index < 20, 100 + data.index, data.state)
+    absorbed, dummies = (
+        quietly(
+            weakiv.IV.from_formula(formula, data).fit, "2sls", "akm", {"shares": shares}
+        )
+        for formula in ("y ~ w + [x ~ z] | state", "y ~ w + C(state) + [x ~ z]")
+    )
+    assert absorbed.nobs == dummies.nobs - 20
+    assert absorbed.bse["x"] == pytest.approx(dummies.bse["x"])
+    assert_allclose(absorbed.conf_set().intervals, dummies.conf_set().intervals)
+
+
+def test_shares_that_the_effects_absorb_are_refused():
+    data, shares = regions(0, sectors=10)
+    model = weakiv.IV.from_formula("y ~ [x ~ z] | state", data)
+    with pytest.raises(ValueError, match="each sector and period is a shock"):
+        model.fit("2sls", "akm", {"shares": shares[data.state]})

@@ -116,3 +116,19 @@ def test_refusals(data):
         fit(data).ar_test(draws=999)
     with pytest.raises(TypeError, match="no option 'use_f'"):
         fit(data).ar_test(bootstrap=True, use_f=True)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_set_holds_all_of_a_step_on_which_the_pvalue_is_the_level(seed):
+    z, u, v = np.random.default_rng(seed).normal(size=(3, 80))
+    res = IV(0.3 * z + v + u, 0.3 * z + v, z).fit(cov_type="HC1")
+    options = {"bootstrap": True, "draws": 79}
+    values = np.tan(np.linspace(-1.57, 1.57, 2000))
+    found, pvalues = (
+        res.conf_set("ar", **options),
+        res.pvalue_curve("ar", values, **options),
+    )
+    inside = np.array([x in found for x in values])
+    assert inside[pvalues >= 0.05].all()
+    # Between two points of its grid, the search may not see a dip of one draw.
+    assert pvalues[inside].min() >= 0.05 - 1.5 / 80

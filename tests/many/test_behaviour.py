@@ -296,7 +296,7 @@ def test_what_cannot_be_done_says_why(call, message):
 def test_a_large_model_with_nothing_to_estimate_says_why(formula, message, large):
     large()
     with pytest.raises(ValueError, match=message):
-        model(formula).fit("ujive")
+        quietly(model(formula).fit, "ujive")
     with pytest.raises(ValueError, match=r"Too few|predict|exact combination"):
         quietly(model(formula).fit)
 
@@ -354,3 +354,33 @@ def test_one_weak_instrument_gets_a_warning():
         weakiv.CovarianceWarning, match="only 1 weak instrument.*C.judge"
     ):
         model("y ~ [x ~ day]").fit("ujive")
+
+
+@pytest.mark.parametrize("method", ["2sls", "ujive"])
+def test_a_large_model_names_the_instruments_that_it_drops(method, large):
+    large()
+    data = nested(0, strata=30).assign(level=lambda d: np.sin(d.stratum))
+    with pytest.warns(weakiv.WeakIVWarning) as told:
+        model("y ~ [x ~ C(judge) + level] | stratum", data).fit(method)
+    assert any("instruments 'level'" in str(x.message) for x in told)
+
+
+@pytest.mark.parametrize(("spread", "warns"), [(0.3, False), (1.5, True)])
+def test_the_ar_test_says_if_weights_leave_it_few_instruments(spread, warns):
+    data = nested(0, strata=30, sizes=(10, 14))
+    weights = np.random.default_rng(0).lognormal(0, spread, len(data))
+    res = weakiv.IV.from_formula(NESTED, data, weights=weights).fit("ujive")
+    notes = quietly(res.jackknife_ar_test, 1).notes
+    assert any("weights are so unequal" in x for x in notes) == warns
+
+
+def test_leave_three_out_barely_feels_the_outcomes_origin_in_a_crossed_design():
+    data = nested(0, strata=4, sizes=(30, 40)).assign(shift=lambda d: d.index % 3)
+    formula = "y ~ [x ~ C(judge)] | stratum + shift"
+    variances = [
+        quietly(model(formula, data.assign(y=data.y + origin)).fit, "ujive")
+        .jackknife_lm_test(1, variance="leave-three-out")
+        .details["variance"]
+        for origin in (0, 20)
+    ]
+    assert variances[1] == pytest.approx(variances[0], rel=0.1)

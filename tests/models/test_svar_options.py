@@ -117,3 +117,12 @@ def test_some_variables_are_cumulated(test):
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_response_that_has_died_out_is_zero():
+    z, u, v = np.random.default_rng(1).normal(size=(3, 200))
+    data = pd.DataFrame({"x": z + u, "y": u + v, "z": z})
+    last = SVARIV.from_formula("x + y ~ z", data, 1).fit().irf(250).to_frame().iloc[-1]
+    assert (
+        np.abs(last[["response", "bse", "lower", "upper"]].astype(float)).max() < 1e-100
+    )

@@ -11,10 +11,21 @@ from tests.release import cases
 RELEASES = sorted(Path(__file__).parent.glob("[0-9]*"))
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 SIMULATED = ("pi", "cqlr", "ecs")
+# The figures that a release got wrong, as (release, file, case): (its figure, the right one).
+CORRECTED = {
+    # J took each firm's effect off n in full, though HAC allows for a part of it.
+    ("0.2.0", "answers", "iv_dated"): ("0.8421815274763932", "0.8832378769408674"),
+    # The region ended somewhere within the step on which the p-value equals the level.
+    ("0.2.0", "shown", "region_bootstrap"): (" 0.77 ", " 0.82 "),
+}
 
 
-def recorded(release, name):
-    return json.loads((release / f"{name}.json").read_text())
+def recorded(release, file):
+    found = json.loads((release / f"{file}.json").read_text())
+    for name, value in found.items():
+        if correction := CORRECTED.get((release.name, file, name)):
+            found[name] = json.loads(json.dumps(value).replace(*correction))
+    return found
 
 
 def released(file):
