@@ -10,7 +10,7 @@ from patsy import dmatrix
 from scipy import linalg
 
 from tests.designs import quietly
-from weakiv import IV, CovarianceWarning, compare
+from weakiv import GMM, IV, CovarianceWarning, compare
 from weakiv._covariance.base import Covariance, Facts
 from weakiv._design import absorb
 from weakiv._design.hat import most_hidden
@@ -97,6 +97,44 @@ def test_each_clusters_share_is_bell_and_mccaffreys(effects):
         for rows in data.groupby("g").indices.values()
     ]
     assert_allclose(hidden_shares(system.design, system.cov), expected, atol=1e-10)
+
+
+def test_a_quick_bound_spares_the_exact_check_of_wide_effects():
+    data = panel(units=600, periods=6).assign(r=lambda d: d.u % 40)
+    system = fit(data, "u + t + r^t", "HAC")._system
+    design, cov = system.design, system.cov
+    maps, every = design.basis[:, design.z], design.hat(design.basis)
+    z = design.values(maps)
+    exact = np.linalg.eigvalsh(z.T @ (z - every.hidden(cov, z)))
+    assert design.absorber.is_wide
+    assert 0.25 < np.linalg.eigvalsh(system.sight.mean(maps))[0] < exact[0] - 0.01
+
+
+def one_cluster_matters():
+    data = panel(units=80, periods=5)
+    data["z1"] *= 0.03 + 3 * (data.g == 0)
+    return data.assign(x=data.x + 10 * data.z1)
+
+
+@pytest.mark.parametrize("method", ["2sls", "ujive", "jive"])
+def test_every_estimator_withholds_an_error_that_rests_on_one_cluster(method):
+    model = IV.from_formula("y ~ [x ~ z1]", one_cluster_matters())
+    res = quietly(model.fit, method, *KINDS["cluster"])
+    table = quietly(compare, [res], tests="ar").to_frame()
+    assert table.iloc[1, 0] == "(withheld)"
+
+
+@pytest.mark.parametrize("method", ["cue", "onestep"])
+def test_gmm_withholds_what_iv_does(method):
+    data = panel(units=80, periods=5)
+    data = data.assign(x=data.x + data.z2, first=(data.g == 0) + data.w / 300)
+    bounds = dict.fromkeys("abc", (-3, 3))
+    model = GMM.from_formula("y - a - b * first - c * x ~ first + z2", data, bounds)
+    res = quietly(model.fit, method, *KINDS["cluster"])
+    same = IV.from_formula("y ~ first + [x ~ z2]", data)
+    same = quietly(same.fit, "2sls", *KINDS["cluster"])
+    assert res._withheld.tolist() == same._withheld.tolist() == [False, True, False]
+    assert "far too small for 'b'" in " ".join(str(compare([res], "wald")).split())
 
 
 def test_random_combinations_stand_for_effects_that_are_too_large(monkeypatch):
@@ -198,3 +236,9 @@ def test_the_automatic_bandwidth_of_a_short_series_is_short(periods):
         for seed in range(15)
     ]
     assert np.median(lags) <= periods / 4
+
+
+def test_an_automatic_bandwidth_that_is_long_for_the_series_gets_a_warning():
+    model = IV.from_formula("y ~ [x ~ z1]", panel(0, 1, 40))
+    with pytest.warns(CovarianceWarning, match="maxlags='auto' chose"):
+        assert model.fit("2sls", "HAC", {"maxlags": "auto"}).maxlags >= 8

@@ -31,7 +31,7 @@ def _with_effects(case):
     if case.model not in ("IV", "LPIV"):
         return None
     effects = case.effects or ("u + t" if case.data.u.any() else "g[[w3]]")
-    return _fixed_lags(replace(case, effects=effects))
+    return replace(case, effects=effects)
 
 
 def _lags_by_hand(case):

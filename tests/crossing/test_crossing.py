@@ -20,10 +20,16 @@ def label(entry):
     return "-".join(map(str, [model, kind, *variant.values(), check]))
 
 
+def is_quick(seed):
+    return PLAN[seed][0] == "IV" and seed % 5 == 0
+
+
 @pytest.mark.parametrize(
     "seed",
     [
-        pytest.param(seed, id=label(x), marks=() if x[0] == "IV" else pytest.mark.slow)
+        pytest.param(
+            seed, id=label(x), marks=() if is_quick(seed) else pytest.mark.slow
+        )
         for seed, x in enumerate(PLAN)
     ],
 )
@@ -62,7 +68,7 @@ def square_a_root_as_a_matrix(patch):
 
 
 def add_up_the_effects(patch):
-    def remainder(self):
+    def remainder(self, rough=False):
         for own in self.others:
             yield (
                 np.eye(len(own.sizes))[own.codes]

@@ -4,6 +4,7 @@ import pickle
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -131,3 +132,43 @@ def test_a_table_is_of_the_shock_that_it_names():
     assert isinstance(res.response(0, "x"), IVResults)
     with pytest.raises(TypeError, match="takes no params"):
         res.irf(1, params="Intercept")
+
+
+def rare_state():
+    data = short_panel(0, 300, 80, 0.9).assign(slump=lambda d: d.t.between(40, 47))
+    return model(data, state="slump")
+
+
+def regional_shocks():
+    data = short_panel(0, 50, 20, 0.9).rename(columns={"unit": "region"})
+    firms = data.loc[data.index.repeat(5)].reset_index(drop=True)
+    firms["unit"] = 5 * firms.region + firms.index % 5
+    firms["y"] += np.random.default_rng(0).normal(size=len(firms)) / 10
+    return model(firms, "y ~ [x ~ z] | region + t")
+
+
+def heavy_short_units():
+    data = short_panel(0, 400, 60, 0.9).query("unit < 200 or t < 8")
+    return model(data, weights=np.where(data.unit < 200, 1, 100))
+
+
+def own_dummies():
+    data = short_panel(0, 100, 12, 0.9)
+    dummies = pd.get_dummies(data.unit, prefix="d", drop_first=True)
+    return LPIV(data.y, data.x, data.z, dummies, lags=1, time=data.t, unit=data.unit)
+
+
+@pytest.mark.parametrize(
+    "build", [rare_state, regional_shocks, heavy_short_units, own_dummies]
+)
+def test_the_warning_follows_the_rows_that_each_mean_rests_on(build):
+    res = quietly(build().fit)
+    assert MEND in told(lambda: res.response(1))[1]
+
+
+def test_forward_takes_out_dummies_that_the_user_made():
+    made, absorbed = (
+        quietly(x.fit, unit_effects="forward")._first
+        for x in (own_dummies(), model(short_panel(0, 100, 12, 0.9)))
+    )
+    assert_allclose(made.params, absorbed.params)

@@ -302,10 +302,15 @@ class Absorber:
         """Return the diagonal of H1."""
         return np.sum([x.unit_values(self.weights) ** 2 for x in self.first], axis=0)
 
-    def remainder(self) -> Iterator[Array]:
-        """Yield the weighted columns of R, a few at a time."""
+    @property
+    def is_wide(self) -> bool:
+        """Whether R has far more columns than the random combinations that could stand for it."""
+        return bool(self.others) and self._root.shape[1] > 2 * _COMBINATIONS
+
+    def remainder(self, *, rough: bool = False) -> Iterator[Array]:
+        """Yield R's weighted columns a few at a time, or with ``rough`` combinations of them."""
         if self.others:
-            yield from self._columns(self._narrow_root)
+            yield from self._columns(self._combinations if rough else self._root)
 
     def most_leverage(self) -> Array | float:
         """Return a bound on the diagonal of R R' that needs none of its columns."""
@@ -327,16 +332,20 @@ class Absorber:
                 1 if self.weights is None else np.sqrt(self.weights)[:, None]
             )
 
-    @cached_property
-    def _narrow_root(self) -> Array:
+    @property
+    def _root(self) -> Array:
         """The scaled coefficients of the columns of R, or of those that stand for them."""
+        most = max(_WHOLE // len(self.first[0].codes), _COMBINATIONS)
+        if self.exact and self.root.shape[1] <= most:
+            return self.root
+        return self._combinations
+
+    @cached_property
+    def _combinations(self) -> Array:
         rng, rows = np.random.default_rng(0), len(self.first[0].codes)
         if self.exact:
-            width = self.root.shape[1]
-            if width <= max(_WHOLE // rows, _COMBINATIONS):
-                return self.root
-            mixed = self.root @ rng.choice([-1.0, 1.0], (width, _COMBINATIONS))
-            return mixed / np.sqrt(_COMBINATIONS)
+            signs = rng.choice([-1.0, 1.0], (self.root.shape[1], _COMBINATIONS))
+            return self.root @ signs / np.sqrt(_COMBINATIONS)
         found, scale = [], 1 if self.weights is None else np.sqrt(self.weights)
         for _ in range(_COMBINATIONS):
             noise = rng.choice([-1.0, 1.0], rows) / scale

@@ -17,6 +17,7 @@ import numpy as np
 
 from weakiv._design.absorb import is_within
 from weakiv._design.columns import compact, cross
+from weakiv._design.formula import Term
 from weakiv._design.panel import Panel
 from weakiv._design.sample import Evaluated
 from weakiv._typing import Array
@@ -42,6 +43,25 @@ def later_means(panel: Panel, z: Array, horizon: int) -> tuple[Array, Array]:
     return level + means, counts
 
 
+def own_dummies(terms: Evaluated) -> tuple[list[Term], Array | None]:
+    """Return any dummies for units or groups of them that the user made, and each row's level."""
+    assert terms.frame.panel
+    units, found = terms.frame.panel.placed(terms.frame.rows)[0], {}
+    for term in terms.blocks["controls"]:
+        if len(term) == 1 and terms.values[term[0]].levels is None:
+            columns = terms.values[term[0]].data.T
+            if np.isin(columns, [0, 1]).all() and all(
+                is_within(units, x) for x in columns
+            ):
+                found[term] = columns.astype(int)
+    dummies = [x for columns in found.values() for x in columns]
+    if len(dummies) > 1:
+        levels = functools.reduce(cross, dummies)
+        if levels.max() <= len(dummies):  # or they are traits, and no one effect
+            return list(found), levels
+    return [], None
+
+
 def without_unit_effects(terms: Evaluated) -> tuple[Evaluated, list[str]]:
     """Return the controls without the effects of units, whether absorbed or dummies.
 
@@ -64,8 +84,8 @@ def without_unit_effects(terms: Evaluated) -> tuple[Evaluated, list[str]]:
         for name, x in terms.effects.items()
         if not goes(name, x.codes, bool(x.variables))
     }
-    controls = []
-    for term in terms.blocks["controls"]:
+    controls, made = [], own_dummies(terms)[0]
+    for term in [x for x in terms.blocks["controls"] if x not in made]:
         labels = [
             terms.values[x].data for x in term if terms.values[x].levels is not None
         ]

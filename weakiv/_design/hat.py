@@ -16,16 +16,23 @@ from dataclasses import dataclass
 import numpy as np
 
 from weakiv._covariance.base import Covariance
-from weakiv._design.absorb import Absorber, is_within
+from weakiv._design.absorb import Absorber, Dummies, is_within
 from weakiv._typing import Array
+
+# Random combinations understate what R hides by this factor with a chance below 1e-5.
+_MARGIN = 2.5
 
 
 @dataclass(frozen=True)
 class Hat:
-    """The orthonormal columns Q, (n, m), and any effects."""
+    """The orthonormal columns Q, (n, m), and any effects.
+
+    An ``overstated`` one is quicker, and hides at least as much as the true one.
+    """
 
     columns: Array
     effects: Absorber | None = None
+    overstated: bool = False
 
     def hidden(self, cov: Covariance, values: Array) -> Array:
         """Return (K o H) v for the columns v."""
@@ -55,7 +62,9 @@ class Hat:
     def _roots(self) -> Iterator[Array]:
         if self.columns.size:
             yield self.columns
-        if self.effects:
+        if self.effects and self.overstated:
+            yield from (_MARGIN**0.5 * x for x in self.effects.remainder(rough=True))
+        elif self.effects:
             yield from self.effects.remainder()
 
     def _first_entries(self) -> Array:
@@ -72,13 +81,15 @@ def most_hidden(cov: Covariance, leverage: Array, effects: Absorber | None) -> f
     """
     if effects is None:
         return cov.most_hidden(leverage)
-    bound, codes = (
-        cov.most_hidden(leverage + effects.most_leverage()),
-        effects.first[0].codes,
-    )
     groupings = cov.facts.groupings
-    if len(groupings) == 1 and is_within(codes, groupings[0]):
-        return (
-            bound  # each level's rows are summed, and the column's sums there are zero
-        )
-    return bound + cov.within(codes).most_hidden(effects.first_leverage())
+
+    def is_nested(dummies: Dummies) -> bool:
+        # Each level's rows are then summed, and the column's sums there are zero.
+        return len(groupings) == 1 and is_within(dummies.codes, groupings[0])
+
+    if all(map(is_nested, effects.first + effects.others)):
+        return cov.most_hidden(leverage)
+    bound, first = cov.most_hidden(leverage + effects.most_leverage()), effects.first[0]
+    if is_nested(first):
+        return bound
+    return bound + cov.within(first.codes).most_hidden(effects.first_leverage())

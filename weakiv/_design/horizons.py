@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from weakiv._cache import cached_property
-from weakiv._design.columns import cross
+from weakiv._design.columns import compact, cross
 from weakiv._design.factors import Factor
 from weakiv._design.formula import ROLES, Term
-from weakiv._design.forward import later_means, without_unit_effects
+from weakiv._design.forward import later_means, own_dummies, without_unit_effects
 from weakiv._design.functions import label
 from weakiv._design.panel import Panel
-from weakiv._design.sample import Evaluated, drop_unused_levels
+from weakiv._design.sample import Evaluated, Sample, drop_unused_levels
 from weakiv._design.selection import Options, select
 from weakiv._design.values import Values
 from weakiv._typing import Array
@@ -61,6 +61,19 @@ class Horizons:
     def without_units(self) -> tuple[Evaluated, list[str]]:
         """The controls without the units' effects, and the names of any finer than a level."""
         return without_unit_effects(self.controls)
+
+    def effects_of(self, sample: Sample) -> dict[str, Array]:
+        """Return the effects in a sample of these rows: absorbed, written, or made by the user."""
+        effects = sample.effects | sample.categories
+        if self._own_effect is not None:
+            levels = np.zeros(len(self.panel.units), dtype=int)
+            levels[self.controls.frame.positions] = self._own_effect
+            effects["the user's dummies"] = compact(levels[sample.frame.positions])[0]
+        return effects
+
+    @cached_property
+    def _own_effect(self) -> Array | None:
+        return own_dummies(self.controls)[1]
 
     def terms(self, target: Target, *, forward: bool = False) -> Evaluated:
         """Return a regression's terms. With states, but none named, all are interacted.

@@ -11,7 +11,7 @@ where K and c are the covariance's (Bell and McCaffrey 2002, §2, for clusters).
 the *visible shares*. They depend on the design alone, not on the outcome.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -29,6 +29,7 @@ from weakiv._typing import Array
 # Below the first share a figure is withheld, and below the second it gets a warning.
 # An F statistic is then inflated about ten and four times.
 BLIND, DIM = 0.1, 0.25
+_ROUNDING = 1e-9
 _HEAVY = 0.1  # a row that holds this share of an estimate's noise is named
 
 # Where a variable that hides its noise varies, and the mend, by the covariance's units.
@@ -153,6 +154,11 @@ class Sight:
             return False
         return _is_clear(cov, design.leverage(self._basis), design.absorber)
 
+    @property
+    def effects(self) -> list[int]:
+        """The places of the regressors that are plain effects."""
+        return self.design.plain_effects
+
     def of_coefficients(self, places: slice = slice(None)) -> Array:
         """Return the visible share in each of these regressors' standard errors."""
         count = self.regressors.shape[1]
@@ -186,12 +192,23 @@ class Sight:
         return _described(self.cov, mean, design.values(maps), leverage, labels)
 
     def mean(self, maps: Array) -> Array:
-        """Return the mean of the estimated variance, for the A that these maps give."""
+        """Return the mean of the estimated variance, for the A that these maps give.
+
+        It may be a lower bound, if that shows no share to be under ``DIM``.
+        """
         design, cov, hat = self.design, self.cov, self.design.hat(self._basis)
         if not cov.by_shocks:
             values, deflator = design.values(maps), design.deflator(cov, self._basis)
             if deflator is not None:
                 values *= deflator[:, None]
+            if design.absorber and design.absorber.is_wide:
+                quick = shown(cov, replace(hat, overstated=True), values)
+                least, lengths = self.factor * values.T @ quick, design.upper @ maps
+                if (
+                    np.linalg.eigvalsh(least - DIM * lengths.T @ lengths)[0]
+                    > -_ROUNDING
+                ):
+                    return least
             return self.factor * values.T @ shown(cov, hat, values)
         own = design.basis[:, design.z] @ design.upper[design.z] @ maps
         rest, shares = design.values(maps - own), cov.by_shocks.shares
@@ -212,6 +229,37 @@ class Sight:
     @property
     def _basis(self) -> Array:
         return self.regressors @ self._inverse
+
+
+@dataclass(frozen=True, eq=False)
+class ColumnSight:
+    """The same for estimates whose errors are given by the columns of ``influence``, (n, p).
+
+    The fit takes the span of ``fitted`` out of the residuals. Columns that ``hold_errors`` may be
+    large in one unit because its error is, so their shares are at least those that they show.
+    """
+
+    cov: Covariance
+    influence: Array
+    fitted: Array
+    hold_errors: bool = False
+    effects: tuple[int, ...] = ()
+
+    def of_coefficients(self) -> Array:
+        """Return the visible share in each standard error."""
+        return self.of_each(np.eye(self.influence.shape[1]))
+
+    def of_each(self, combinations: Array) -> Array:
+        """Return the visible share for each combination of the estimates, one in a row."""
+        return np.array([self.of_all(row[None]) for row in combinations])
+
+    def of_all(self, combinations: Array) -> float:
+        """Return the least visible share among all that these combinations span."""
+        values = np.linalg.qr(self.influence @ combinations.T)[0]
+        found = [shown(self.cov, Hat(np.linalg.qr(self.fitted)[0]), values)]
+        if self.hold_errors:
+            found.append(self.cov.smoothed(values))
+        return float(max(np.linalg.eigvalsh(values.T @ x)[0] for x in found))
 
 
 def partialled_shares(design: LinearDesign, cov: Covariance) -> Array:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from weakiv._covariance.base import Covariance
-from weakiv._design.absorb import is_within, nested_rank
+from weakiv._design.absorb import is_within
 from weakiv._design.columns import compact
 from weakiv._design.horizons import Horizons
 from weakiv._design.linear import LinearDesign
@@ -13,8 +13,7 @@ from weakiv._estimators.system import LinearSystem
 from weakiv._typing import Array
 
 LARGE = 0.65  # standard errors: such a bias makes a 5% test reject 10% of the time
-# The instrument counts as predictable if its lags explain this share of it, at this p-value.
-_PREDICTED, _SIGNIFICANT = 0.01, 1e-3
+_SIGNIFICANT = 1e-3  # the p-value at which the instrument counts as predictable
 
 BIASED = (
     "The units have effects and few periods each. That biases the response by much of its "
@@ -34,15 +33,6 @@ _UNLINKED = (
     "With unit_effects='forward' a unit's rows share their later instruments and the unit's "
     "effect, and {} takes them as independent. Cluster by unit."
 )
-
-
-def effects_per_unit(design: LinearDesign) -> float:
-    """Return the number of effects that lie within each unit of a panel: 2 with a trend."""
-    units, sample = _units(design), design.sample
-    if not units.any():
-        return 0.0
-    nested = nested_rank(sample.effects | sample.categories, sample.slopes, [units])
-    return float(nested / units.max())
 
 
 def of_forward(model: Horizons, system: LinearSystem) -> list[str]:
@@ -69,15 +59,9 @@ def _links_a_units_rows(cov: Covariance, units: Array) -> bool:
 
 def _is_predicted(system: LinearSystem, instrument: int, lags: list[int]) -> bool:
     """Tell whether the lags among the controls explain an instrument."""
-    controls = list(range(system.design.q))
-    params, cov, left = regress(system, instrument, controls)
-    others = [j for j in controls if j not in lags]
-    column = system.design.upper[:, instrument]
-    total = regress(system, instrument, others)[2] if others else column @ column
+    params, cov, _ = regress(system, instrument, list(range(system.design.q)))
     wald = params[lags] @ np.linalg.pinv(cov.block(lags).repaired) @ params[lags]
-    return bool(
-        1 - left / total > _PREDICTED and chi2_tail(wald, len(lags)) < _SIGNIFICANT
-    )
+    return bool(chi2_tail(wald, len(lags)) < _SIGNIFICANT)
 
 
 def _units(design: LinearDesign) -> Array:

@@ -1,7 +1,7 @@
 r"""Newey and West's (1994) bandwidth, as Stata's ivreg2 sets it up.
 
-With :math:`f_t` the 2SLS residual times the sum of the instruments and controls, the constant
-aside, and :math:`\sigma_j` its autocovariances up to a pilot lag,
+With :math:`f_t` the 2SLS residual times the sum of the instruments and controls, less their
+effects and without the constant, and :math:`\sigma_j` its autocovariances up to a pilot lag,
 
 .. math:: m = c \, (T (s_q / s_0)^2)^{1 / (2q + 1)}, \qquad s_q = \sum_j |j|^q \sigma_j,
 
@@ -26,6 +26,7 @@ _RULES = {
     "qs": (2, 1.3221, 2 / 25),
 }
 _PILOT, _SHORT_PILOT = 20, 4
+_LONG = 0.2  # of the periods
 
 
 def pilot_lags(kernel: str, periods: int, is_one_series: bool) -> int:
@@ -43,9 +44,12 @@ def automatic_lags(system: LinearSystem, kernel: str, periods: int) -> int:
     assert isinstance(cov, Autocorrelated)
     summed = np.arange(len(design.kept)) < design.z.stop
     summed[0] &= not design.sample.has_intercept
-    scores = design.values(system.residual(two_stage(system))) * design.values(
-        1.0 * summed
-    )
+    summed[design.dummies] = False
+    maps = 1.0 * summed
+    if design.sample.categories:  # which are taken out, as absorbed effects are
+        upper, effects = design.upper, design.dummies
+        maps[effects] = -np.linalg.lstsq(upper[:, effects], upper @ maps, rcond=None)[0]
+    scores = design.values(system.residual(two_stage(system))) * design.values(maps)
     lags = np.arange(cov.maxlags + 1.0)
     plain, weighted = (
         scores @ replace(cov, weights=lags**power).smoothed(scores[:, None])[:, 0]
@@ -57,3 +61,13 @@ def automatic_lags(system: LinearSystem, kernel: str, periods: int) -> int:
     )
     # The quadratic spectral kernel is at j / maxlags, and the others at j / (maxlags + 1).
     return min(round(best) + 1, periods - 1) if kernel == "qs" else int(best)
+
+
+def of_long_bandwidth(lags: int, periods: int) -> tuple[str, ...]:
+    """Say so if the rule chose too many lags for the normal law to hold in one series."""
+    if lags < _LONG * periods:
+        return ()
+    return (
+        f"maxlags='auto' chose {lags} lags for {periods} periods. With so many, standard errors "
+        "are too small. Leave maxlags out, or use kernel='ewc'.",
+    )

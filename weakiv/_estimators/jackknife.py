@@ -21,9 +21,11 @@ from numpy.polynomial import polynomial
 from weakiv import _checks
 from weakiv._cache import cached_property
 from weakiv._covariance.base import Covariance
-from weakiv._covariance.clusters import indicator
+from weakiv._covariance.clusters import clustered_by, indicator
+from weakiv._covariance.rows import HC0
 from weakiv._design.columns import compact
 from weakiv._design.sparse import SparseDesign
+from weakiv._design.visibility import ColumnSight
 from weakiv._estimators import leave_out, leave_three_out, pairs
 from weakiv._estimators.leave_out import Columns, LeftOut
 from weakiv._exceptions import UnavailableError
@@ -210,6 +212,16 @@ class Jackknife:
         u = -moment / _nonzero(slope, self.score.variance[-1])
         variance = polynomial.polyval(u, self.score.variance) / slope**2
         return self.center + self.scale * u, self.scale**2 * variance
+
+    def sight(self, method: str) -> ColumnSight:
+        """Return what that estimator's variance sees of the noise.
+
+        Its residuals are orthogonal to the leave-out fit, which is its one instrument.
+        """
+        fit = self._instrument if method == "ujive" else self.left_out.jive
+        column = self.design.on_controls.rest(fit)[:, None]
+        cov = HC0 if self.groups is None else clustered_by(self.groups)
+        return ColumnSight(cov, column, column)
 
     def jive(self) -> tuple[float, float, bool]:
         """Return JIVE, its variance, and whether that stands in for a negative one."""

@@ -1,10 +1,14 @@
 r"""The bias of a local projection with unit effects (Nickell 1981), as a VAR implies it.
 
 Let :math:`v_t` hold a unit's outcomes, regressor and instruments, with the autocovariances
-:math:`\Gamma_j = E[v_{t+j} v_t']`. Once each column has lost its mean over T periods, the
+:math:`\Gamma_j = E[v_{t+j} v_t']`. Once each column has lost its unit's mean, the
 products of :math:`v_{t+a}` and :math:`v_{t+b}` have the mean
 
-.. math:: \Gamma_{a-b} - \frac1{T^2} \sum_{|d| < T} (T - |d|) \, \Gamma_{a-b+d}.
+.. math:: \Gamma_{a-b} - \sum_d m_{|d|} \, \Gamma_{a-b+d}.
+
+The *mixing* weights m say how much of that mean comes from the row that lies d periods away. With
+T consecutive rows in each unit they are :math:`(T - |d|) / T^2`. An effect for a group of units
+mixes only as far as the group's units share their instrument.
 
 The bias is 2SLS on those moments, less 2SLS on the autocovariances themselves. It does not shrink
 with the number of units. The autocovariances are those of a VAR with the projection's lags, whose
@@ -14,13 +18,18 @@ own bias is taken out by the same formula. The result is rough, and serves only 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, signal
 
-from weakiv._design.absorb import Absorber
+from weakiv._covariance.kernels import lined_up
+from weakiv._design.absorb import Absorber, is_within, nested_rank
+from weakiv._design.columns import cross
 from weakiv._design.horizons import Horizons, Target
+from weakiv._design.linear import LinearDesign
+from weakiv._design.sample import Sample
 from weakiv._typing import Array
 
 _LARGEST_ROOT = 0.995  # a VAR is shrunk to this, so that it has autocovariances
+_FURTHEST = 600  # periods, beyond which even that root has died out
 _CORRECTIONS = 3  # rounds of taking the bias out of the VAR
 
 
@@ -32,7 +41,6 @@ class PanelVAR:
     coefs: Array  # (m, m lags): on the first lag of each series, then on the second
     noise: Array  # the innovations' covariance
     scale: Array  # each series' unit
-    periods: float  # in a unit, on impact
 
     @classmethod
     def of(cls, model: Horizons) -> "PanelVAR | None":
@@ -43,47 +51,45 @@ class PanelVAR:
         if complete.sum() <= columns.shape[1]:
             return None
         sample, columns = model.controls.take(complete).sample(), columns[complete]
-        effects = Absorber(sample.effects | sample.categories, None, sample.slopes)
+        mixing = _mixing(model, sample, columns[:, _places(model, model.instruments)])
+        if mixing is None:
+            return None
+        effects = Absorber(model.effects_of(sample), None, sample.slopes)
         for column in columns.T:
             effects.sweep(column, "a series")
         scale = np.linalg.norm(columns[:, :size], axis=0) + 1e-300
         columns /= np.tile(scale, lags + 1)
-        units = model.panel.units[sample.frame.positions]
-        periods = len(units) / len(np.unique(units))
         fitted, noise = _regression(columns.T @ columns, size)
-        var = cls(model, _stable(fitted), noise, scale, periods)
+        var = cls(model, _stable(fitted), noise, scale)
         for _ in range(_CORRECTIONS):
             implied = _regression(
-                var._moments(range(0, -lags - 1, -1), periods)[1], size
+                var._moments(range(0, -lags - 1, -1), mixing)[1], size
             )[0]
-            var = cls(
-                model, _stable(var.coefs + fitted - implied), noise, scale, periods
-            )
+            var = cls(model, _stable(var.coefs + fitted - implied), noise, scale)
         return var
 
-    def bias(self, target: Target, effects: float) -> float:
-        """Return the response's bias, given the number of effects that each unit has."""
+    def bias(self, target: Target, mixing: Array) -> float:
+        """Return the response's bias, given the mixing weights of its regression."""
         model, horizon = self.model, target.horizon
         names, offsets = list(model.series), range(-model.lags, horizon + 1)
         # The weights that pick each series at each offset from the stacked vector.
         pick = np.eye(len(offsets) * len(names)).reshape(len(offsets), len(names), -1)
         past, ahead = pick[: model.lags], pick[model.lags :]
-        y, x = (names.index(name) for name in (target.outcome, model.regressor))
+        y, x = _places(model, [target.outcome, model.regressor])
         outcome = ahead[:, y].sum(axis=0) if target.sums_outcome else ahead[-1, y]
         regressor = ahead[:, x].sum(axis=0) if target.sums_regressor else ahead[0, x]
         controls = past.reshape(-1, pick.shape[-1])
-        instruments = ahead[0, [names.index(name) for name in model.instruments]]
+        instruments = ahead[0, _places(model, model.instruments)]
         weights = np.vstack([outcome, regressor, instruments, controls])
-        periods = max((self.periods - horizon) / effects, 2)
         true, within = (
             _two_stage(weights @ moments @ weights.T, len(instruments))
-            for moments in self._moments(offsets, periods)
+            for moments in self._moments(offsets, mixing)
         )
         return float((within - true) * self.scale[y] / self.scale[x])
 
-    def _moments(self, offsets: range, periods: float) -> tuple[Array, Array]:
+    def _moments(self, offsets: range, mixing: Array) -> tuple[Array, Array]:
         """Return the covariance of the series at these offsets, before and after demeaning."""
-        size, count = len(self.noise), int(np.ceil(periods))
+        size, count = len(self.noise), len(mixing)
         companion = _companion(self.coefs)
         shocks = np.pad(self.noise, (0, len(companion) - size))
         state, gammas = linalg.solve_discrete_lyapunov(companion, shocks)[:, :size], []
@@ -93,10 +99,9 @@ class PanelVAR:
         # A negative lag is read from the end.
         gamma = np.array(gammas + [x.T for x in gammas[:0:-1]])
         apart = np.arange(1 - count, count)
-        weights = periods - np.abs(apart)
         gaps = np.r_[0 : len(offsets), 1 - len(offsets) : 0]
         means = np.tensordot(
-            gamma[gaps[:, None] + apart], weights / weights.sum(), (1, 0)
+            gamma[gaps[:, None] + apart], mixing[np.abs(apart)], (1, 0)
         )
         pairs = np.subtract.outer(offsets, offsets)
         before, after = (
@@ -104,6 +109,48 @@ class PanelVAR:
             for x in (gamma[pairs], gamma[pairs] - means[pairs])
         )
         return before, after
+
+
+def mixing_in(model: Horizons, design: LinearDesign) -> Array | None:
+    """Return the mixing weights of a regression's effects, or None if units have none."""
+    return _mixing(model, design.sample, design.values(design.basis[:, design.z]))
+
+
+def _mixing(model: Horizons, sample: Sample, z: Array) -> Array | None:
+    units, periods = model.panel.placed(sample.frame.rows)
+    effects = model.effects_of(sample)
+    nested = [x for x in effects.values() if is_within(x, units)]
+    coarser = [x for x in effects.values() if x.any() and is_within(units, x)]
+    if not units.any() or not (nested or coarser):
+        return None
+    if nested:
+        cells, shared = max(nested, key=np.max), 1.0
+        each = (nested_rank(effects, sample.slopes, [units]) + 1) / (cells.max() + 1)
+    else:
+        together = cross(
+            max(coarser, key=np.max), model.panel.periods(sample.frame.rows)
+        )
+        z = (z - z.mean(axis=0)) / z.std(axis=0)
+        squares = sum(np.bincount(together, x) ** 2 for x in z.T)
+        cells, each = units, 1.0
+        shared = np.sum(squares / np.bincount(together)) / z.size
+    weights = np.ones(len(units)) if sample.weights is None else sample.weights
+    reach = min(int(periods.max()) + 1, _FURTHEST)
+    places = lined_up(cells, periods, reach)
+    line = np.bincount(places, weights / np.sqrt(np.bincount(cells, weights))[cells])
+    mixing = signal.correlate(line, line)[len(line) - 1 :][:reach] / weights.sum()
+    # A level and a trend mix about as much as two levels do, each for half of the time.
+    apart = np.arange(len(mixing))
+    squeezed = np.interp(apart * np.clip(each, 1, None), apart, mixing, right=0)
+    return np.asarray(shared * squeezed * _total(mixing) / _total(squeezed))
+
+
+def _total(mixing: Array) -> float:
+    return float(2 * mixing.sum() - mixing[0])
+
+
+def _places(model: Horizons, names: list[str]) -> list[int]:
+    return [list(model.series).index(name) for name in names]
 
 
 def _regression(products: Array, size: int) -> tuple[Array, Array]:

@@ -1,6 +1,7 @@
 """The linear instrumental variables model."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from weakiv._design.linear import LinearDesign
 from weakiv._design.selection import Options, Singletons
 from weakiv._design.subset import subset_of
 from weakiv._diagnostics.shift_share import require_variation
-from weakiv._estimators.bandwidth import automatic_lags, pilot_lags
+from weakiv._estimators.bandwidth import automatic_lags, of_long_bandwidth, pilot_lags
 from weakiv._estimators.linear import estimate
 from weakiv._estimators.system import LinearSystem
 from weakiv._models.base import Model
@@ -348,7 +349,7 @@ class IV(Model):
         if jackknife:
             _refuse_for_jackknife(method, small_sample, residuals, cov_kwds)
             cov_type = "HC1" if str(cov_type).lower() == "nonrobust" else cov_type
-        cov_kwds = self._with_bandwidth(cov_type, cov_kwds)
+        cov_kwds, cautions = self._with_bandwidth(cov_type, cov_kwds)
         cov = read_covariance(
             cov_type,
             cov_kwds,
@@ -358,6 +359,8 @@ class IV(Model):
             self._columns.weights,
             self._singletons,
         )
+        if cautions:
+            cov = replace(cov, cautions=cov.cautions + cautions)
         use_t = (
             bool(cov.cosines) or not cov.robust
             if use_t is None
@@ -368,10 +371,12 @@ class IV(Model):
             return JackknifeResults(self, cov, method, use_t)
         return self._fit(cov, method, constant, residuals, use_t, small_sample)
 
-    def _with_bandwidth(self, cov_type: str, cov_kwds: Any) -> Any:
-        """Return the options with a number in place of ``maxlags="auto"``."""
+    def _with_bandwidth(
+        self, cov_type: str, cov_kwds: Any
+    ) -> tuple[Any, tuple[str, ...]]:
+        """Return the options with a number in place of ``maxlags="auto"``, and any caution."""
         if not isinstance(cov_kwds, Mapping) or str(cov_kwds.get("maxlags")) != "auto":
-            return cov_kwds
+            return cov_kwds, ()
 
         def read(lags: int) -> Covariance:
             return read_covariance(cov_type, {**cov_kwds, "maxlags": lags}, self._frame)
@@ -384,7 +389,9 @@ class IV(Model):
         periods = max(lengths)
         pilot = read(pilot_lags(kernel, periods, len(lengths) == 1))
         system = LinearSystem(self._design, pilot, "null")
-        return {**cov_kwds, "maxlags": automatic_lags(system, kernel, periods)}
+        lags = automatic_lags(system, kernel, periods)
+        cautions = of_long_bandwidth(lags, periods) if len(lengths) == 1 else ()
+        return {**cov_kwds, "maxlags": lags}, cautions
 
     def _fit(
         self,

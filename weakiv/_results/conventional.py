@@ -12,7 +12,7 @@ from weakiv import _checks
 from weakiv._cache import cached_property
 from weakiv._covariance.cosines import hotelling
 from weakiv._covariance.variance import Variance
-from weakiv._design.visibility import BLIND, DIM, Sight, cause_of
+from weakiv._design.visibility import BLIND, DIM, ColumnSight, Sight, cause_of
 from weakiv._diagnostics.cautions import OF_EFFECTS, of_errors
 from weakiv._exceptions import CovarianceWarning, warn
 from weakiv._report.cells import Table
@@ -24,9 +24,8 @@ class Conventional:
     """The attributes that statsmodels' results have. None is robust to weak IV."""
 
     _cosines: int | None = None  # of an EWC covariance
-    _sight: Sight | None = (
-        None  # what the covariance sees of the noise, in a regression
-    )
+    # What the covariance sees of the noise, in a model that has rows.
+    _sight: Sight | ColumnSight | None = None
 
     def __init__(
         self,
@@ -214,7 +213,7 @@ class Conventional:
         every, told = np.array(self._names), []
         is_asked = np.isin(every, self._names if names is None else list(names))
         # Plain effects are told of apart, so that they do not crowd out the other names.
-        is_effect = np.isin(range(len(every)), self._sight.design.plain_effects)
+        is_effect = np.isin(range(len(every)), self._sight.effects)
         cause = cause_of(self._sight.cov, "regressors")
         for part, why in (~is_effect, cause), (is_effect, OF_EFFECTS):
             told += of_errors(self._shown[part & is_asked], every[part & is_asked], why)
@@ -236,7 +235,7 @@ class Conventional:
         return estimates_table(self._names, figures, alpha, self.use_t, title)
 
 
-def _warn_if_dim(sight: Sight, share: float) -> None:
+def _warn_if_dim(sight: Sight | ColumnSight, share: float) -> None:
     if share < DIM:
         warn(
             f"This test does not hold: its variance sees only {max(share, 0):.0%} of the noise. "

@@ -58,6 +58,8 @@ class JackknifeResults(Results):
         dropped = columns.dropped | {"leverage_one": jackknife.dropped}
         self._model, self._method = model, method
         self._rows = Rows.of(cov, dropped, columns.frame)
+        self._sight = jackknife.sight(method)
+        self._own_cautions += self._error_cautions()
 
     @property
     def method(self) -> str:

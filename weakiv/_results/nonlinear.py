@@ -6,14 +6,17 @@ import numpy as np
 
 from weakiv._cache import cached_property
 from weakiv._covariance.variance import Variance
+from weakiv._design.visibility import DIM, ColumnSight, of_columns
 from weakiv._diagnostics.cautions import of_moments
 from weakiv._estimators.nonlinear import Fit, troubles
 from weakiv._estimators.small_sample import calibrated_rows
 from weakiv._moments.process import MomentProcess
 from weakiv._moments.rows import SampleProcess
+from weakiv._numerics.linalg import whitener
 from weakiv._report import text
 from weakiv._results.base import Results
 from weakiv._results.rows import Rows
+from weakiv._typing import Array
 
 METHODS = {
     "cue": "CUE",
@@ -117,12 +120,32 @@ class GMMResults(SearchResults):
         return calibrated_rows(process)
 
     @cached_property
-    def _troubles(self) -> list[str]:
+    def _terms(self) -> Array:
+        """Each row's moments at the estimate, (n, k), as weighted columns."""
         process = self._bounded
-        terms = process.terms(self._params[None])[0]
-        if process.counts is not None:
-            terms = terms / np.sqrt(process.counts)
-        return of_moments(process, terms.T)
+        terms = process.terms(self._params[None])[0].T
+        if process.counts is None:
+            return terms
+        return terms / np.sqrt(process.counts)[:, None]
+
+    @cached_property
+    def _sight(self) -> ColumnSight | None:  # type: ignore[override]
+        process, terms = self._bounded, self._terms
+        basis = np.linalg.qr(terms)[0]
+        is_clear = of_columns(process.cov, basis, basis).least >= DIM
+        if is_clear or not np.isfinite(self._fit.cov).all():
+            return None
+        value, noise = (x[0] for x in process.raw(self._params[None]))
+        # The first step's weight is not kept, so the moments' own scale stands for it.
+        root = terms.T if self._method == "onestep" else noise[0]
+        weight = whitener(root @ root.T)
+        slopes = value[1:] @ weight.T / np.ptp(process.bounds, axis=1)[:, None]
+        influence = terms @ weight.T @ np.linalg.pinv(slopes)
+        return ColumnSight(process.cov, influence, terms, hold_errors=True)
+
+    @cached_property
+    def _troubles(self) -> list[str]:
+        return of_moments(self._bounded, self._terms) + self._error_cautions()
 
 
 class MinimumDistanceResults(SearchResults):

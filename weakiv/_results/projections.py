@@ -13,7 +13,7 @@ from weakiv._cache import cached_property
 from weakiv._design.horizons import Horizons, Target
 from weakiv._diagnostics import horizons as diagnostics
 from weakiv._diagnostics import unit_effects
-from weakiv._estimators.nickell import PanelVAR
+from weakiv._estimators.nickell import PanelVAR, mixing_in
 from weakiv._exceptions import CovarianceWarning, UnavailableError, warn
 from weakiv._report import text
 from weakiv._report.cells import Table
@@ -280,11 +280,15 @@ class LPIVResults:
         """Tell whether the within transform biases this response by much of its error."""
         if self.unit_effects == "forward" or isinstance(res, ExactResults):
             return False
-        effects = unit_effects.effects_per_unit(res._design)
-        if not effects or self._dynamics is None:
+        if self._horizons.states and target.state is None:
+            codes = range(len(self._horizons.states))
+            targets = [target._replace(state=code) for code in codes]
+            return any(self._is_biased(x, self._fit(x)) for x in targets)
+        mixing = mixing_in(self._horizons, res._design)
+        if mixing is None or self._dynamics is None:
             return False
-        error = res.bse[res._tested].min()
-        return abs(self._dynamics.bias(target, effects)) > unit_effects.LARGE * error
+        error = res.bse[res._tested].item()
+        return abs(self._dynamics.bias(target, mixing)) > unit_effects.LARGE * error
 
     @cached_property
     def _dynamics(self) -> PanelVAR | None:
