@@ -126,7 +126,7 @@ def test_every_estimator_withholds_an_error_that_rests_on_one_cluster(method):
 
 @pytest.mark.parametrize("method", ["cue", "onestep"])
 def test_gmm_withholds_what_iv_does(method):
-    data = panel(units=80, periods=5)
+    data = panel(units=80, periods=20)
     data = data.assign(x=data.x + data.z2, first=(data.g == 0) + data.w / 300)
     bounds = dict.fromkeys("abc", (-3, 3))
     model = GMM.from_formula("y - a - b * first - c * x ~ first + z2", data, bounds)

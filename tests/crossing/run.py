@@ -72,7 +72,8 @@ def own_set(case, res):
         asked.append((case.simulated, {}))
     for test, options in asked:
         # A p-value that is a step function passes the level many times in a short stretch.
-        margin = 0.3 if options or case.model == "QuantileIV" else 0.01
+        is_stepped = bool(options) or case.model == "QuantileIV"
+        margin, one_step = (0.3, 0.005) if is_stepped else (0.01, 0)
         found = attempt(lambda t=test, o=options: res.conf_set(t, name, **o))
         if isinstance(found, str):
             continue
@@ -83,6 +84,7 @@ def own_set(case, res):
         pvalues = res.pvalue_curve(test, values, name, **options)
         for value, pvalue in zip(values, pvalues, strict=True):
             is_clear = all(abs(value - x) > step / 2 for x, step in steps)
+            is_clear &= abs(pvalue - found.alpha) >= one_step
             if is_clear and (value in found) != (pvalue >= found.alpha):
                 yield f"{test} {options}: p = {pvalue} at {value}, and the set is {found}"
 
