@@ -18,7 +18,7 @@ from benchmarks.phillips import phillips
 from tests import designs
 from weakiv import power
 from weakiv._inference.catalog import TESTS
-from weakiv._moments.kronecker import KroneckerProcess
+from weakiv._moments.linear.kronecker import KroneckerProcess
 from weakiv.power._limit import Replicates, rule
 
 SIX = ["ar", "k", "clr", "pi", "cqlr", "ecs"]

@@ -2,6 +2,7 @@ import ast
 import graphlib
 import inspect
 import re
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -11,12 +12,42 @@ import weakiv
 ROOT = Path(weakiv.__file__).parent
 # Each package uses only those after it.
 ORDER = [
-    *("__main__", "__init__", "_storage", "_models", "_results", "power", "_report"),
-    *("_diagnostics", "_estimators", "_sets", "_inference", "_search", "_moments"),
-    *("_design", "_covariance", "_distributions", "_numerics"),
-    *("_work", "_checks", "_cache", "_exceptions", "_typing"),
+    *(
+        "__main__",
+        "__init__",
+        "_storage",
+        "_models",
+        "_results",
+        "_questions",
+        "_answers",
+    ),
+    *(
+        "power",
+        "_report",
+        "_diagnostics",
+        "_estimators",
+        "_sets",
+        "_inference",
+        "_search",
+    ),
+    *("_moments", "_options", "_design", "_covariance", "_formula", "_data"),
+    *(
+        "_distributions",
+        "_numerics",
+        "_work",
+        "_checks",
+        "_cache",
+        "_exceptions",
+        "_typing",
+    ),
 ]
-TABLES = {"_storage", "_models", "_results", "power", "_report", "_design"}
+TABLES = {
+    *ORDER[: ORDER.index("_diagnostics")],
+    "_options",
+    "_design",
+    "_formula",
+    "_data",
+}
 TREES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts): ast.parse(
         path.read_text(encoding="utf-8")
@@ -94,3 +125,8 @@ def test_the_examples_of_extensions_are_short():
     examples = list(Path(__file__).with_name("extending").glob("test_*.py"))
     assert len(examples) == 4
     assert max(len(path.read_text("utf-8").splitlines()) for path in examples) < 60
+
+
+def test_a_folders_listing_is_short():
+    folders = Counter(path.parent for path in ROOT.rglob("[a-z]*.py"))
+    assert max(folders.values()) <= 15, folders.most_common(1)

@@ -13,8 +13,8 @@ import pandas as pd
 
 import weakiv
 from weakiv._covariance.kernels import KERNELS
-from weakiv._design.dependence import KINDS
 from weakiv._models.base import Model
+from weakiv._options.dependence import KINDS
 
 MODELS = {
     name: kind

@@ -5,7 +5,7 @@ import numpy as np
 from tests.designs import FORMULA, simulate
 from weakiv import IV
 from weakiv._covariance.base import Covariance, Facts
-from weakiv._design import dependence
+from weakiv._options import dependence
 
 
 @dataclass(frozen=True)

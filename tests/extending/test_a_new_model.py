@@ -2,11 +2,11 @@ import numpy as np
 
 import weakiv
 from weakiv._covariance.rows import HC0
-from weakiv._design.bounds import read_space
 from weakiv._estimators import nonlinear
 from weakiv._models.base import Model
-from weakiv._moments.rows import SampleProcess
-from weakiv._results.nonlinear import SearchResults
+from weakiv._moments.nonlinear.rows import SampleProcess
+from weakiv._options.bounds import read_space
+from weakiv._results.fits.nonlinear import SearchResults
 
 
 class CountResults(SearchResults):

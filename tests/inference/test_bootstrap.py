@@ -31,7 +31,7 @@ def literal_statistics(data, controls, weights, units, signs, power=0):
 @pytest.mark.parametrize("solver", ["once", "each draw", "iterative"])
 def test_few_clusters_are_enumerated(monkeypatch, effects, weights, solver):
     if solver != "once":
-        monkeypatch.setattr("weakiv._estimators.bootstrap._SOLVED", 0)
+        monkeypatch.setattr("weakiv._estimators.linear.bootstrap._SOLVED", 0)
     if solver == "iterative":
         monkeypatch.setattr("weakiv._design.absorb._DIRECT", 0)
     data = panel().assign(

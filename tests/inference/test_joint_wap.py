@@ -12,8 +12,8 @@ import weakiv
 from tests import literal
 from tests.designs import TWO, fit, simulate, two_regressors
 from weakiv._distributions.hypergeometric import log_hypergeometric
-from weakiv._inference.joint_wap import JointWAP
-from weakiv._moments.kronecker import KroneckerProcess
+from weakiv._inference.invariant.joint_wap import JointWAP
+from weakiv._moments.linear.kronecker import KroneckerProcess
 
 NULL, K = np.array([0.8, -0.9]), 4
 POINTS = [

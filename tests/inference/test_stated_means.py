@@ -21,7 +21,7 @@ from tests.designs import (
     two_regressors,
 )
 from weakiv import power
-from weakiv._inference.plug_in import shrunk
+from weakiv._inference.whole_process.plug_in import shrunk
 
 
 def linear_mean(points, null):

@@ -13,7 +13,7 @@ from tests.designs import (
     simulate,
 )
 from weakiv._inference.catalog import TESTS
-from weakiv._inference.plug_in import noncentrality
+from weakiv._inference.whole_process.plug_in import noncentrality
 
 ANGLES = np.pi * ((np.arange(300) + 0.5) / 300 - 0.5)
 BETAS = np.tan(ANGLES)

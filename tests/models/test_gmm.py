@@ -17,7 +17,7 @@ from tests.designs import (
     simulate,
 )
 from weakiv import GMM, MemoryLimitError, SearchWarning
-from weakiv._search.alternatives import alternatives
+from weakiv._search.nodes.alternatives import alternatives
 
 
 def moments(theta, data):
@@ -227,7 +227,7 @@ def test_many_rows_are_compressed_without_loss(monkeypatch):
     compressed = fit_growth(data)
     assert alternatives(compressed._process).basis.shape[1] < 100
     expected = compressed.cqlr_test((1, 0.2)).pvalue
-    monkeypatch.setattr("weakiv._search.cells._LONG", 1000)
+    monkeypatch.setattr("weakiv._search.nodes.cells._LONG", 1000)
     assert_allclose(fit_growth(data).cqlr_test((1, 0.2)).pvalue, expected, atol=1e-5)
 
 

@@ -14,7 +14,7 @@ from tests.designs import (
     two_regressors,
 )
 from weakiv import DataWarning, QuantileIV
-from weakiv._estimators import quantile_regression
+from weakiv._estimators.quantile import regression
 
 
 def linear_program(regressors, outcome, tau):
@@ -36,8 +36,8 @@ def test_the_regressions_are_exact(tau, ties):
     regressors[:, 0] = 1
     if ties:
         regressors, outcomes = 1.0 * (regressors > 0), np.round(outcomes)
-    start = np.tile(quantile_regression.first_basis(regressors), (12, 1))
-    residuals, scores, _ = quantile_regression.solve(regressors, outcomes, tau, start)
+    start = np.tile(regression.first_basis(regressors), (12, 1))
+    residuals, scores, _ = regression.solve(regressors, outcomes, tau, start)
     assert_allclose(scores @ regressors, 0, atol=1e-9)
     for outcome, own in zip(outcomes, residuals, strict=True):
         assert_allclose(

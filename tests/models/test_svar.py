@@ -10,9 +10,9 @@ from statsmodels.tsa.vector_ar.var_model import ma_rep
 
 from tests.designs import quietly
 from weakiv import SVARIV, CovarianceWarning, DataWarning
-from weakiv._inference.ecs import ECS
-from weakiv._inference.ecs_sphere import log_sphere_mean
-from weakiv._moments.kronecker import KroneckerProcess
+from weakiv._inference.whole_process.ecs import ECS
+from weakiv._inference.whole_process.ecs_sphere import log_sphere_mean
+from weakiv._moments.linear.kronecker import KroneckerProcess
 
 LAG = np.array([[0.5, 0.1, 0], [0.2, 0.4, 0.1], [-0.2, 0.1, 0.6]])
 IMPACT = np.array([[1, 0.5, 0.2], [0.5, 1, 0], [-0.3, 0.4, 1]])

@@ -17,7 +17,7 @@ from tests.designs import (
 )
 from weakiv import IV, WeakIVWarning, power
 from weakiv._inference.catalog import TESTS
-from weakiv._moments.linear import LinearProcess
+from weakiv._moments.linear.process import LinearProcess
 from weakiv.power._limit import Limit
 
 DESIGN = {"k": 4, "rho": 0.5, "concentration": 8}

@@ -15,6 +15,7 @@ from scipy import sparse
 from weakiv._cache import cached_property
 from weakiv._covariance.base import Blocks, Covariance, Facts, Units
 from weakiv._covariance.variance import Variance
+from weakiv._data.columns import cross
 from weakiv._numerics.factored import equal_groups, steps
 from weakiv._numerics.linalg import transpose
 from weakiv._typing import Array
@@ -33,12 +34,6 @@ def group_sums(blocks: Blocks, groupings: Sequence[Array]) -> list[Array]:
         for i, groups in enumerate(groupings):
             totals[i] = totals[i] + indicator(groups[rows], counts[i]) @ scores
     return totals
-
-
-def cells_of(first: Array, second: Array) -> Array:
-    """Number the pairs of two codes that occur."""
-    pairs = first.astype(np.int64) * (second.max() + 1) + second
-    return np.unique(pairs, return_inverse=True)[1]
 
 
 def hidden_in_groups(
@@ -111,7 +106,7 @@ class Clustered(_Groups):
 
     def within(self, codes: Array) -> Covariance:
         """Return the clusters in which the groups and the codes cross."""
-        return replace(self, groups=cells_of(self.groups, codes))
+        return replace(self, groups=cross(self.groups, codes))
 
     def meat(self, blocks: Blocks) -> Variance:
         """Return the sum of the groups' outer products."""
@@ -171,7 +166,7 @@ class TwoWayClustered(_Groups):
 
     def within(self, codes: Array) -> Covariance:
         """Return the clusters in which each grouping and the codes cross."""
-        coarse, fine, cells = (cells_of(x.groups, codes) for x in self._one_way)
+        coarse, fine, cells = (cross(x.groups, codes) for x in self._one_way)
         return replace(self, coarse=coarse, fine=fine, cells=cells)
 
     def meat(self, blocks: Blocks) -> Variance:

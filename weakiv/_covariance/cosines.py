@@ -15,8 +15,9 @@ from scipy import fft, sparse
 
 from weakiv._cache import cached_property
 from weakiv._covariance.base import Blocks, Covariance, Facts
-from weakiv._covariance.clusters import cells_of, group_sums, hidden_in_groups
+from weakiv._covariance.clusters import group_sums, hidden_in_groups
 from weakiv._covariance.variance import Variance
+from weakiv._data.columns import cross
 from weakiv._numerics.factored import steps
 from weakiv._typing import Array
 
@@ -135,10 +136,10 @@ class _CosinesWithin(Cosines):
 
     def within(self, codes: Array) -> Covariance:
         """Return the kind that links the rows that share both codes."""
-        return replace(self, codes=cells_of(self.codes, codes))
+        return replace(self, codes=cross(self.codes, codes))
 
     def most_hidden(self, leverage: Array) -> float:
         """Return the lesser of two bounds. No entry of K is above 2."""
-        cells = np.bincount(cells_of(self.codes, self.periods), leverage).max()
+        cells = np.bincount(cross(self.codes, self.periods), leverage).max()
         scaled = cells * (self.periods.max() + 1) / self.count
         return float(min(scaled, 2 * np.bincount(self.codes, leverage).max()))

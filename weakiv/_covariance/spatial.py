@@ -18,13 +18,9 @@ from scipy import spatial
 
 from weakiv._cache import cached_property
 from weakiv._covariance.base import Blocks, Covariance, Facts
-from weakiv._covariance.clusters import (
-    Clustered,
-    cells_of,
-    group_sums,
-    hidden_in_groups,
-)
+from weakiv._covariance.clusters import Clustered, group_sums, hidden_in_groups
 from weakiv._covariance.variance import Variance, lifted
+from weakiv._data.columns import cross
 from weakiv._numerics.factored import steps
 from weakiv._typing import Array
 
@@ -80,7 +76,7 @@ class Spatial(Covariance):
 
     def within(self, codes: Array) -> Covariance:
         """Return the kind in which each code's places lie on a sphere of their own."""
-        places = cells_of(codes, self.places)
+        places = cross(codes, self.places)
         rows = np.unique(places, return_index=True)[1]
         points = np.column_stack([self.points[self.places[rows]], _APART * codes[rows]])
         return replace(self, points=points, places=places)

@@ -1,1 +1,1 @@
-"""From formulas and columns to a numeric design of full rank."""
+"""From columns to a numeric design of full rank."""

@@ -14,7 +14,7 @@ each level, and R is an orthonormal basis of ``M1 D2``, called the *remainder*.
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -23,6 +23,8 @@ from scipy.sparse import linalg as sparse_linalg
 
 from weakiv._cache import cached_property
 from weakiv._checks import listed
+from weakiv._data.columns import is_within
+from weakiv._data.values import Slopes
 from weakiv._exceptions import UnavailableError
 from weakiv._numerics.factored import steps
 from weakiv._typing import Array
@@ -35,13 +37,6 @@ _WHOLE, _COMBINATIONS = 2**28, 64
 _AT_LEAST = 4  # times the usual block of columns, since each block reads all the codes
 _ASSUMED = 0.25  # the least eigenvalue of a system that is too large to find it
 FLAT = 1e-12  # a slope's variable with less of its length left in a level is rounding
-
-
-class Slopes(NamedTuple):
-    """The variables, (n, r), whose slopes vary by level, and whether the intercept does."""
-
-    values: Array
-    intercept: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,23 +96,6 @@ def dummies_of(
         sizes[~varies] = 1
         found.append(Dummies(name, codes, values, sizes, int(varies.sum())))
     return found
-
-
-def without_singletons(
-    effects: Sequence[Array], rows: Array, counts: Array | None
-) -> Array:
-    """Unmark rows that are alone in a level, until none is. ``counts`` repeats them."""
-    rows = rows.copy()
-    while rows.any():
-        alone = np.zeros(rows.sum(), dtype=bool)
-        repeats = None if counts is None else counts[rows]
-        for codes in effects:
-            used = codes[rows]
-            alone |= (np.bincount(used, repeats) == 1)[used]
-        if not alone.any():
-            break
-        rows[rows] = ~alone
-    return rows
 
 
 class Absorber:
@@ -388,10 +366,3 @@ def nested_rank(
         return 0
     absorber = Absorber(inside, None, slopes)
     return absorber.rank - int(absorber.has_constant)
-
-
-def is_within(codes: Array, groups: Array) -> bool:
-    """Tell whether each level lies in one group."""
-    owner = np.empty(codes.max() + 1, groups.dtype)
-    owner[codes] = groups
-    return bool((owner[codes] == groups).all())

@@ -1,11 +1,11 @@
 """Which of a linear model's columns to keep, and what to say of the others."""
 
 from weakiv._checks import listed, plural
-from weakiv._design.coding import Column
-from weakiv._design.formula import ROLES
-from weakiv._design.sample import Sample
 from weakiv._design.triangle import Span
 from weakiv._exceptions import CollinearityWarning, warn
+from weakiv._formula.coding import Column
+from weakiv._formula.parsing import ROLES
+from weakiv._formula.sample import Sample
 from weakiv._typing import Array
 
 

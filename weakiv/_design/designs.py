@@ -14,20 +14,21 @@ import numpy as np
 from patsy import Treatment
 
 from weakiv._cache import cached_property
-from weakiv._design.absorb import FLAT, Dummies, Slopes, dummies_of, is_within
-from weakiv._design.coding import Column, code
+from weakiv._data.columns import compact, cross, is_within
+from weakiv._data.frame import Frame
+from weakiv._data.values import Slopes, Values
+from weakiv._design.absorb import FLAT, Dummies, dummies_of
 from weakiv._design.collinearity import warn_of_dropped
-from weakiv._design.columns import compact, cross
-from weakiv._design.formula import Term
-from weakiv._design.frame import Frame
-from weakiv._design.functions import Indicators
 from weakiv._design.linear import LinearDesign
-from weakiv._design.projection import Block, Projection
-from weakiv._design.sample import Evaluated, fill
 from weakiv._design.sparse import SparseDesign, block_of, noise_of
+from weakiv._design.sparse_hat import Block, Projection
 from weakiv._design.triangle import Span, single_precision, triangle
-from weakiv._design.values import Values
 from weakiv._exceptions import DataWarning, warn
+from weakiv._formula.coding import Column, code, fill
+from weakiv._formula.effects import slopes_of
+from weakiv._formula.functions import Indicators
+from weakiv._formula.parsing import Term
+from weakiv._formula.sample import Evaluated
 from weakiv._typing import Array
 
 _MANY = 100  # dummy instruments, from which a design may stay sparse
@@ -249,7 +250,7 @@ class DesignsOfTerms(Designs):
             cells[name] for name, own in slopes.items() if not all(x.parts for x in own)
         ]
         for name, effect in self.terms.effects.items():
-            own = effect.slopes(chosen.used) if effect.variables else None
+            own = slopes_of(effect, chosen.used) if effect.variables else None
             yield from dummies_of(name, self.effects[name], own, chosen.weights)
             if effect.intercept:
                 levels.append(self.effects[name])

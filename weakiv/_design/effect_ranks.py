@@ -4,7 +4,8 @@ import numpy as np
 
 from weakiv._cache import per_object
 from weakiv._covariance.base import Covariance
-from weakiv._design.absorb import Absorber, is_within, nested_rank, without_redundant
+from weakiv._data.columns import is_within
+from weakiv._design.absorb import Absorber, nested_rank, without_redundant
 from weakiv._design.linear import LinearDesign
 from weakiv._typing import Array
 

@@ -16,7 +16,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from weakiv._covariance.base import Covariance
-from weakiv._design.absorb import Absorber, Dummies, is_within
+from weakiv._data.columns import is_within
+from weakiv._design.absorb import Absorber, Dummies
 from weakiv._typing import Array
 
 # Random combinations understate what R hides by this factor with a chance below 1e-5.

@@ -18,9 +18,7 @@ from weakiv._covariance.base import Covariance
 from weakiv._covariance.variance import Variance
 from weakiv._design.absorb import Absorber
 from weakiv._design.collinearity import independent, warn_of_dropped
-from weakiv._design.formula import ROLES
 from weakiv._design.hat import Hat
-from weakiv._design.sample import Sample
 from weakiv._design.triangle import (
     r_factor,
     rounding,
@@ -29,6 +27,8 @@ from weakiv._design.triangle import (
     triangle,
 )
 from weakiv._exceptions import UnavailableError
+from weakiv._formula.parsing import ROLES
+from weakiv._formula.sample import Sample
 from weakiv._typing import Array
 
 EXACT_FIT = 1e-9  # a row whose leverage is this near to 1 is fitted exactly

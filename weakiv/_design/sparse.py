@@ -7,9 +7,10 @@ import numpy as np
 
 from weakiv import _checks
 from weakiv._cache import cached_property
-from weakiv._design.absorb import Dummies, without_singletons
+from weakiv._data.selection import without_singletons
+from weakiv._design.absorb import Dummies
 from weakiv._design.linear import LinearDesign
-from weakiv._design.projection import Block, Levels, Projection
+from weakiv._design.sparse_hat import Block, Levels, Projection
 from weakiv._design.triangle import rounding, single_precision
 from weakiv._exceptions import UnavailableError
 from weakiv._typing import Array

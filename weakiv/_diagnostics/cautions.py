@@ -11,13 +11,13 @@ from weakiv._design.effect_ranks import crossed_rank, other_controls
 from weakiv._design.visibility import BLIND, DIM, Visibility, of_columns
 from weakiv._diagnostics.strength import Strength
 from weakiv._distributions.chi_square import chi2_quantile
-from weakiv._estimators.system import LinearSystem
+from weakiv._estimators.linear.system import LinearSystem
 from weakiv._exceptions import UnavailableError
-from weakiv._inference.ar import AR
-from weakiv._moments.linear import LinearProcess
+from weakiv._inference.at_null.ar import AR
+from weakiv._moments.linear.process import LinearProcess
+from weakiv._moments.nonlinear.rows import RowProcess
 from weakiv._moments.process import MomentProcess
 from weakiv._moments.rank import rank_statistic
-from weakiv._moments.rows import RowProcess
 from weakiv._typing import Array
 
 WEAK = "An unbounded set means that the instruments cannot pin the effect down."

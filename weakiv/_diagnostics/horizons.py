@@ -3,8 +3,7 @@
 import numpy as np
 
 from weakiv._covariance.base import Covariance
-from weakiv._design.absorb import is_within
-from weakiv._design.columns import compact
+from weakiv._data.columns import compact, is_within
 from weakiv._design.linear import LinearDesign
 from weakiv._typing import Array
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from weakiv._checks import plural
 from weakiv._covariance.base import Covariance
-from weakiv._design.dependence import FEW_CLUSTERS
-from weakiv._estimators.jackknife import MOST_SHIFT, Jackknife
+from weakiv._estimators.jackknife.statistics import MOST_SHIFT, Jackknife
+from weakiv._options.dependence import FEW_CLUSTERS
 
 _MANY = 15  # fewer instruments are a matter for the small-sample calibration
 _URGENT, _CROWDED = 50, 1 / 6  # instruments, and their share of the rows or clusters

@@ -13,8 +13,8 @@ import numpy as np
 from weakiv._cache import per_object
 from weakiv._design.effect_ranks import crossed_rank, effects_rank, other_controls
 from weakiv._design.triangle import r_factor
-from weakiv._estimators.linear import efficient_weight, two_stage
-from weakiv._estimators.system import LinearSystem
+from weakiv._estimators.linear.estimates import efficient_weight, two_stage
+from weakiv._estimators.linear.system import LinearSystem
 from weakiv._typing import Array
 
 # Effects with no more levels than this are ordinary controls, for which other software

@@ -7,7 +7,7 @@ from weakiv._cache import per_object
 from weakiv._covariance.shift_share import ShiftShare
 from weakiv._design.linear import LinearDesign
 from weakiv._design.visibility import partialled_shares
-from weakiv._estimators.system import LinearSystem
+from weakiv._estimators.linear.system import LinearSystem
 from weakiv._typing import Array
 
 _ROUNDED = 1e-3  # of the shares' sum: what printing them to a few digits may leave

@@ -16,9 +16,9 @@ import numpy as np
 from weakiv._covariance.variance import Variance
 from weakiv._design.triangle import r_factor
 from weakiv._diagnostics.overidentification import rows_left
-from weakiv._estimators.system import LinearSystem
+from weakiv._estimators.linear.system import LinearSystem
 from weakiv._exceptions import UnavailableError
-from weakiv._moments.linear import SINGULAR
+from weakiv._moments.linear.process import SINGULAR
 from weakiv._moments.process import require_clusters
 from weakiv._numerics.eigenproblem import ratios
 from weakiv._numerics.linalg import whitener

@@ -22,10 +22,10 @@ from weakiv._design.triangle import r_factor
 from weakiv._design.visibility import BLIND, DIM, Visibility, of_columns
 from weakiv._distributions import effective_f
 from weakiv._distributions.chi_square import chi2_tail
-from weakiv._estimators.system import ROUNDING, LinearSystem
+from weakiv._estimators.linear.system import ROUNDING, LinearSystem
 from weakiv._exceptions import UnavailableError
+from weakiv._moments.linear.responses import ExternalVAR
 from weakiv._moments.process import require_clusters
-from weakiv._moments.responses import ExternalVAR
 from weakiv._numerics.eigenproblem import ratios
 from weakiv._numerics.linalg import whitener
 from weakiv._typing import Array

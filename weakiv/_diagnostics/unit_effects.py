@@ -3,13 +3,12 @@
 import numpy as np
 
 from weakiv._covariance.base import Covariance
-from weakiv._design.absorb import is_within
-from weakiv._design.columns import compact
-from weakiv._design.horizons import Horizons
+from weakiv._data.columns import compact, is_within
 from weakiv._design.linear import LinearDesign
 from weakiv._distributions.chi_square import chi2_tail
-from weakiv._estimators.least_squares import regress
-from weakiv._estimators.system import LinearSystem
+from weakiv._estimators.linear.least_squares import regress
+from weakiv._estimators.linear.system import LinearSystem
+from weakiv._options.horizons import Horizons
 from weakiv._typing import Array
 
 LARGE = 0.65  # standard errors: such a bias makes a 5% test reject 10% of the time

@@ -12,16 +12,16 @@ from functools import partial
 import numpy as np
 
 from weakiv import _checks
-from weakiv._design.bounds import Space
 from weakiv._exceptions import SearchWarning, warn
-from weakiv._moments.box import BoundedProcess
-from weakiv._moments.smooth import SmoothProcess
+from weakiv._moments.nonlinear.box import BoundedProcess
+from weakiv._moments.nonlinear.smooth import SmoothProcess
 from weakiv._numerics.linalg import squared, whitener
 from weakiv._numerics.points import scatter
-from weakiv._search.local import Minima, local_minima
-from weakiv._search.minima import minima
-from weakiv._search.scales import Magnitudes
-from weakiv._search.scan import global_minima
+from weakiv._options.bounds import Space
+from weakiv._search.minima.best import minima
+from weakiv._search.minima.local import Minima, local_minima
+from weakiv._search.minima.scales import Magnitudes
+from weakiv._search.minima.scan import global_minima
 from weakiv._typing import Array
 
 _OFF_CENTER = 0.013  # of the range: the centre is often a special value, such as 0

@@ -1,4 +1,4 @@
-"""From a fit's rows to its calibrated process; see ``_moments.calibration``."""
+"""From a fit's rows to its calibrated process; see ``_moments.small_sample.calibration``."""
 
 import copy
 from collections.abc import Iterator
@@ -11,15 +11,15 @@ from weakiv._cache import per_object
 from weakiv._covariance.base import Blocks, Covariance, Units
 from weakiv._design.hidden import hidden_shares
 from weakiv._design.linear import LinearDesign
-from weakiv._estimators.overlap import moment_bias
-from weakiv._estimators.system import LinearSystem
-from weakiv._estimators.var import Responses
-from weakiv._moments.calibration import ByCosines, ByDegrees, ByLeverage
-from weakiv._moments.curvature import ByDraws
-from weakiv._moments.linear import LinearProcess
-from weakiv._moments.responses import ExternalVAR, ResponseProcess
-from weakiv._moments.rows import RowProcess
-from weakiv._moments.scores import LinearScores, RowScores, autocovariances
+from weakiv._estimators.linear.system import LinearSystem
+from weakiv._estimators.time_series.overlap import moment_bias
+from weakiv._estimators.time_series.var import Responses
+from weakiv._moments.linear.process import LinearProcess
+from weakiv._moments.linear.responses import ExternalVAR, ResponseProcess
+from weakiv._moments.nonlinear.rows import RowProcess
+from weakiv._moments.small_sample.calibration import ByCosines, ByDegrees, ByLeverage
+from weakiv._moments.small_sample.curvature import ByDraws
+from weakiv._moments.small_sample.scores import LinearScores, RowScores, autocovariances
 from weakiv._typing import Array
 
 # Of more than twice as many units, so many with the most leverage are kept, and as many

@@ -5,22 +5,22 @@ from collections.abc import Mapping
 from typing import Any
 
 from weakiv import _checks
-from weakiv._inference.ar import AR
+from weakiv._inference.at_null.ar import AR
+from weakiv._inference.at_null.bootstrap import BootstrapOptions
+from weakiv._inference.at_null.clc import CLC
+from weakiv._inference.at_null.clr import CLR
+from weakiv._inference.at_null.score import JK, K
 from weakiv._inference.base import Test
-from weakiv._inference.bootstrap import BootstrapOptions
-from weakiv._inference.clc import CLC
-from weakiv._inference.clr import CLR
-from weakiv._inference.cqlr import CQLR, PointwiseQLR
-from weakiv._inference.ecs import ECS
-from weakiv._inference.ecs_sphere import SphereECS
+from weakiv._inference.invariant.nonsimilar import Nonsimilar
+from weakiv._inference.invariant.pstar import PStar
+from weakiv._inference.invariant.wap import POIS, WAP
 from weakiv._inference.jackknife import JackknifeAR, JackknifeLM, JackknifeTest
-from weakiv._inference.nonsimilar import Nonsimilar
-from weakiv._inference.pi import MMRU, PI
-from weakiv._inference.pstar import PStar
-from weakiv._inference.score import JK, K
-from weakiv._inference.stated_ecs import StatedECS
-from weakiv._inference.user import UserStatistic
-from weakiv._inference.wap import POIS, WAP
+from weakiv._inference.whole_process.cqlr import CQLR, PointwiseQLR
+from weakiv._inference.whole_process.ecs import ECS
+from weakiv._inference.whole_process.ecs_sphere import SphereECS
+from weakiv._inference.whole_process.pi import MMRU, PI
+from weakiv._inference.whole_process.stated_ecs import StatedECS
+from weakiv._inference.whole_process.user import UserStatistic
 
 TESTS: dict[str, type[Test]] = {
     "ar": AR,

@@ -2,7 +2,7 @@ r"""The jackknife AR and LM tests, for many instruments.
 
 Each refers a ratio :math:`Q(\beta) / \sqrt{V(\beta)}` of polynomials to a fixed law. They are
 quadratic forms in the rows, not functions of a few moments, so they take a *jackknife* in
-place of a moment process. ``_estimators.jackknife`` makes one, and has the formulas.
+place of a moment process. ``_estimators.jackknife.statistics`` makes one, and has the formulas.
 """
 
 from abc import ABC, abstractmethod

@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from typing import Any, ClassVar
 
-from weakiv._design.frame import Frame
+from weakiv._data.frame import Frame
 
 
 class Model:

@@ -6,12 +6,12 @@ import numpy as np
 from scipy import linalg
 
 from weakiv import _checks
-from weakiv._design.bounds import Space
-from weakiv._design.matrices import read_numbers
 from weakiv._estimators.nonlinear import probes
-from weakiv._moments.plugged_in import PluggedIn
-from weakiv._moments.smooth import Terms
+from weakiv._moments.nonlinear.plugged_in import PluggedIn
+from weakiv._moments.nonlinear.smooth import Terms
 from weakiv._numerics.linalg import squared
+from weakiv._options.bounds import Space
+from weakiv._options.matrices import read_numbers
 from weakiv._typing import Array
 
 

@@ -8,16 +8,16 @@ import numpy as np
 import patsy
 
 from weakiv import _checks
-from weakiv._design.bounds import read_space
-from weakiv._design.estimates import from_results, read_estimates
-from weakiv._design.expressions import Equation, as_list, check_all_used
 from weakiv._diagnostics.sample_size import NO_ROWS
 from weakiv._estimators import nonlinear
 from weakiv._exceptions import UnavailableError
+from weakiv._formula.expressions import Equation, as_list, check_all_used
 from weakiv._models import callbacks
 from weakiv._models.base import Model
-from weakiv._moments.distance import DistanceProcess
-from weakiv._results.nonlinear import METHODS, MinimumDistanceResults
+from weakiv._moments.nonlinear.distance import DistanceProcess
+from weakiv._options.bounds import read_space
+from weakiv._options.estimates import from_results, read_estimates
+from weakiv._results.fits.nonlinear import METHODS, MinimumDistanceResults
 from weakiv._typing import Array
 from weakiv._work import working
 

@@ -10,25 +10,26 @@ import pandas as pd
 import patsy
 
 from weakiv import _checks
-from weakiv._design import algebra, sample, tracing
-from weakiv._design import formula as formulas
-from weakiv._design.bounds import read_space
-from weakiv._design.dependence import ONE_WAY, read_covariance
-from weakiv._design.expressions import MATH, Equation, as_list, check_all_used
-from weakiv._design.frame import Frame, is_polars
-from weakiv._design.selection import Options, select
-from weakiv._design.subset import subset_of
+from weakiv._data.frame import Frame, is_polars
+from weakiv._data.selection import Options, select
 from weakiv._design.triangle import r_factor
 from weakiv._estimators import nonlinear
 from weakiv._exceptions import DataWarning, warn
+from weakiv._formula import algebra, sample
+from weakiv._formula import parsing as formulas
+from weakiv._formula.expressions import MATH, Equation, as_list, check_all_used
 from weakiv._models import callbacks
 from weakiv._models.base import Model
 from weakiv._models.concentrating import plugged_in
 from weakiv._models.gmm_moments import EXAMPLE, Equations, Function
-from weakiv._moments.plugged_in import PluggedIn
-from weakiv._moments.rows import SampleProcess
-from weakiv._results.nonlinear import METHODS, GMMResults
-from weakiv._results.rows import Rows
+from weakiv._moments.nonlinear.plugged_in import PluggedIn
+from weakiv._moments.nonlinear.rows import SampleProcess
+from weakiv._options import tracing
+from weakiv._options.bounds import read_space
+from weakiv._options.dependence import ONE_WAY, read_covariance
+from weakiv._options.subset import subset_of
+from weakiv._results.fits.nonlinear import METHODS, GMMResults
+from weakiv._results.fits.rows import Rows
 from weakiv._typing import Array
 from weakiv._work import working
 

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from weakiv._design import sample
-from weakiv._design.bounds import Space
-from weakiv._design.expressions import Equation
 from weakiv._design.triangle import r_factor
 from weakiv._estimators import nonlinear
+from weakiv._formula import sample
+from weakiv._formula.expressions import Equation
 from weakiv._models import callbacks
+from weakiv._options.bounds import Space
 from weakiv._typing import Array
 
 EXAMPLE = "Write it as 'residual ~ instruments'."

@@ -9,21 +9,25 @@ import patsy
 
 from weakiv import _checks
 from weakiv._covariance.base import Covariance
-from weakiv._design import algebra, sample
-from weakiv._design.dependence import KINDS, read_covariance
+from weakiv._data.frame import Frame
+from weakiv._data.selection import Options, Singletons
 from weakiv._design.designs import Designs, designs_of
-from weakiv._design.formula import ROLES, parse_iv
-from weakiv._design.frame import Frame
 from weakiv._design.linear import LinearDesign
-from weakiv._design.selection import Options, Singletons
-from weakiv._design.subset import subset_of
 from weakiv._diagnostics.shift_share import require_variation
-from weakiv._estimators.bandwidth import automatic_lags, of_long_bandwidth, pilot_lags
-from weakiv._estimators.linear import estimate
-from weakiv._estimators.system import LinearSystem
+from weakiv._estimators.linear.bandwidth import (
+    automatic_lags,
+    of_long_bandwidth,
+    pilot_lags,
+)
+from weakiv._estimators.linear.estimates import estimate
+from weakiv._estimators.linear.system import LinearSystem
+from weakiv._formula import algebra, sample
+from weakiv._formula.parsing import ROLES, parse_iv
 from weakiv._models.base import Model
-from weakiv._results.iv import METHODS, IVResults
-from weakiv._results.jackknife import JACKKNIFE_METHODS, JackknifeResults
+from weakiv._options.dependence import KINDS, read_covariance
+from weakiv._options.subset import subset_of
+from weakiv._results.fits.iv import METHODS, IVResults
+from weakiv._results.fits.jackknife import JACKKNIFE_METHODS, JackknifeResults
 from weakiv._work import shows_progress
 
 

@@ -11,18 +11,18 @@ from weakiv import _checks
 from weakiv._covariance.base import Covariance
 from weakiv._covariance.clusters import Clustered
 from weakiv._covariance.rows import Heteroskedastic
-from weakiv._design import algebra, sample
-from weakiv._design.bounds import read_space
-from weakiv._design.dependence import ONE_WAY, read_covariance
-from weakiv._design.formula import ROLES, parse_iv
-from weakiv._design.frame import Frame
+from weakiv._data.frame import Frame
+from weakiv._data.selection import Options
 from weakiv._design.linear import LinearDesign
-from weakiv._design.selection import Options
-from weakiv._design.subset import subset_of
-from weakiv._estimators import quantile
+from weakiv._estimators.quantile import instrumented
 from weakiv._exceptions import DataWarning, warn
+from weakiv._formula import algebra, sample
+from weakiv._formula.parsing import ROLES, parse_iv
 from weakiv._models.base import Model
-from weakiv._results.quantile import QuantileIVResults
+from weakiv._options.bounds import read_space
+from weakiv._options.dependence import ONE_WAY, read_covariance
+from weakiv._options.subset import subset_of
+from weakiv._results.fits.quantile import QuantileIVResults
 from weakiv._typing import Array
 from weakiv._work import working
 
@@ -160,8 +160,8 @@ class QuantileIV(Model):
             raise ValueError(
                 f"Quantile IV takes one or two endogenous regressors, not {design.p}."
             )
-        self._columns = quantile.columns_of(design)
-        defaults = quantile.default_bounds(design, self._columns.endogenous)
+        self._columns = instrumented.columns_of(design)
+        defaults = instrumented.default_bounds(design, self._columns.endogenous)
         names = design.names[design.x]
         ranges = dict(zip(names, map(tuple, defaults), strict=True))
         if bounds is not None:
@@ -241,14 +241,14 @@ class QuantileIV(Model):
             raise ValueError(
                 f"q must lie strictly between 0 and 1, not {q!r}. The median is q=0.5."
             )
-        process = quantile.process_of(
+        process = instrumented.process_of(
             self._columns, q, bandwidth, self._bounds, self._start, cov
         )
         process.require("Every test")
         self._warn_of_data(q)
-        process = quantile.widened(process, self._columns, self._free)
+        process = instrumented.widened(process, self._columns, self._free)
         return QuantileIVResults(
-            self, process, *quantile.estimate(process, self._design)
+            self, process, *instrumented.estimate(process, self._design)
         )
 
     def _warn_of_data(self, q: float) -> None:

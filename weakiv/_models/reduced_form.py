@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from weakiv._answers.first_stage import FirstStage
 from weakiv._covariance.variance import Variance
-from weakiv._design.frame import common_index
-from weakiv._design.matrices import read_cov, read_numbers
+from weakiv._data.frame import common_index
 from weakiv._diagnostics.strength import Strength
 from weakiv._models.base import Model
-from weakiv._moments.linear import LinearProcess
+from weakiv._moments.linear.process import LinearProcess
 from weakiv._numerics.linalg import whitener
-from weakiv._results.first_stage import FirstStage
-from weakiv._results.reduced_form import ReducedFormResults
+from weakiv._options.matrices import read_cov, read_numbers
+from weakiv._results.fits.reduced_form import ReducedFormResults
 
 
 class ReducedFormIV(Model):

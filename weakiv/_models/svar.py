@@ -9,15 +9,16 @@ import patsy
 
 from weakiv import _checks
 from weakiv._covariance.base import Covariance
-from weakiv._design import algebra, series
-from weakiv._design import formula as formulas
-from weakiv._design.dependence import read_covariance
-from weakiv._design.frame import Frame
+from weakiv._data.frame import Frame
 from weakiv._diagnostics.strength import of_shock
-from weakiv._estimators.var import fit_var
+from weakiv._estimators.time_series.var import fit_var
 from weakiv._exceptions import CovarianceWarning, DataWarning, warn
+from weakiv._formula import algebra
+from weakiv._formula import parsing as formulas
 from weakiv._models.base import Model
-from weakiv._results.svar import SVARIVResults
+from weakiv._options import series
+from weakiv._options.dependence import read_covariance
+from weakiv._results.fits.svar import SVARIVResults
 
 _FILLED = 0.8  # an instrument that spans less of its periods than this may be padded
 _STRETCH = 10  # periods: a shorter span is a single episode

@@ -12,15 +12,15 @@ covariance correction of Andrews and Mikusheva (2016, §5).
 import numpy as np
 
 from weakiv._cache import cached_property
-from weakiv._moments.box import BoxProcess
-from weakiv._moments.linear import LinearProcess
+from weakiv._moments.linear.process import LinearProcess
+from weakiv._moments.nonlinear.box import BoxProcess
 from weakiv._moments.process import MomentProcess, Moments, Nulls, Order
 from weakiv._numerics.linalg import squared, transpose
 from weakiv._numerics.points import even_directions, scatter
-from weakiv._search.local import FLAT, local_minima, pull
-from weakiv._search.minima import minima
-from weakiv._search.scan import within
-from weakiv._search.sphere import squeeze
+from weakiv._search.minima.best import minima
+from weakiv._search.minima.local import FLAT, local_minima, pull
+from weakiv._search.minima.scan import within
+from weakiv._search.nodes.sphere import squeeze
 from weakiv._typing import Array
 
 _STARTS = 3  # from each scan

@@ -11,13 +11,13 @@ whole S, or reaches an end of the line. Grids are rising coordinates, (M,).
 
 import numpy as np
 
-from weakiv._moments.linear import LinearProcess
+from weakiv._moments.linear.process import LinearProcess
 from weakiv._moments.process import MomentProcess
 from weakiv._numerics.linalg import squared
-from weakiv._search.alternatives import line_grid
 from weakiv._search.line import wrap
-from weakiv._search.local import PIECES
-from weakiv._search.minima import minima
+from weakiv._search.minima.best import minima
+from weakiv._search.minima.local import PIECES
+from weakiv._search.nodes.alternatives import line_grid
 from weakiv._typing import Array
 
 _MANY = 40  # moments, beyond which a survey takes longer than the eigenvalues

@@ -13,7 +13,7 @@ import numpy as np
 
 from weakiv._cache import per_object
 from weakiv._distributions.roots import bisect, crossings, scan
-from weakiv._moments.linear import LinearProcess
+from weakiv._moments.linear.process import LinearProcess
 from weakiv._moments.process import MomentProcess
 from weakiv._numerics.linalg import squared
 from weakiv._typing import Array

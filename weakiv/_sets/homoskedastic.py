@@ -9,10 +9,10 @@ import numpy as np
 
 from weakiv._distributions.chi_square import chi2_quantile
 from weakiv._distributions.roots import quantile
-from weakiv._inference.ar import AR
+from weakiv._inference.at_null.ar import AR
+from weakiv._inference.at_null.clr import CLR, clr_tail
+from weakiv._inference.at_null.score import K
 from weakiv._inference.base import Test
-from weakiv._inference.clr import CLR, clr_tail
-from weakiv._inference.score import K
 from weakiv._moments.process import MomentProcess
 from weakiv._search.line import wrap
 from weakiv._typing import Array

@@ -22,7 +22,7 @@ from weakiv._moments.process import MomentProcess
 from weakiv._numerics.least_squares import bounded_step, follow
 from weakiv._numerics.linalg import squared
 from weakiv._numerics.points import even_directions
-from weakiv._search.alternatives import alternatives
+from weakiv._search.nodes.alternatives import alternatives
 from weakiv._typing import Array
 
 RESOLUTION = {2: 128, 3: 32, 4: 12}

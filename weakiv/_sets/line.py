@@ -12,8 +12,8 @@ import numpy as np
 from weakiv._distributions.roots import REJECTED, crossings, scan, z_margin
 from weakiv._inference.base import Test
 from weakiv._moments.process import MomentProcess
-from weakiv._search.alternatives import line_grid
 from weakiv._search.level import level_grid
+from weakiv._search.nodes.alternatives import line_grid
 from weakiv._sets.homoskedastic import closed_form
 from weakiv._typing import Array
 

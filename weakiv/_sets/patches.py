@@ -18,7 +18,7 @@ from weakiv._distributions.chi_square import chi2_quantile
 from weakiv._distributions.roots import REJECTED, z_margin
 from weakiv._inference.base import Test
 from weakiv._moments.process import MomentProcess
-from weakiv._search.local import error_axes
+from weakiv._search.minima.local import error_axes
 from weakiv._sets.lattice import RESOLUTION, STRIDE, Lattice, refine
 from weakiv._typing import Array
 

@@ -10,9 +10,9 @@ With R (k, 1 + p) and a critical value c, AR accepts where
 import numpy as np
 from scipy import special
 
-from weakiv._inference.ar import AR
+from weakiv._inference.at_null.ar import AR
+from weakiv._inference.at_null.wald import Wald
 from weakiv._inference.base import Test
-from weakiv._inference.wald import Wald
 from weakiv._moments.process import MomentProcess
 from weakiv._moments.shortcuts import Eigenproblem
 from weakiv._sets.region import Region

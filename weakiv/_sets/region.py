@@ -9,11 +9,11 @@ import numpy as np
 
 from weakiv._cache import cached_property
 from weakiv._inference.base import Test
-from weakiv._inference.projection import Projection, concentrated
+from weakiv._inference.subvector.projection import Projection, concentrated
 from weakiv._moments.process import MomentProcess
 from weakiv._search.concentrated import Concentrated
-from weakiv._search.local import PIECES
-from weakiv._search.minima import minima
+from weakiv._search.minima.best import minima
+from weakiv._search.minima.local import PIECES
 from weakiv._sets.lattice import Lattice, accepts_infinity, fill, read_resolution
 from weakiv._sets.line import Accepted, invert
 from weakiv._sets.patches import Patch, lay_patches

@@ -24,7 +24,7 @@ from weakiv._distributions.chi_square import (
 )
 from weakiv._distributions.roots import crossings, scan
 from weakiv._numerics.linalg import squared, transpose, whitener
-from weakiv._search.alternatives import line_grid
+from weakiv._search.nodes.alternatives import line_grid
 from weakiv._sets.line import accepted_ends, as_intervals
 from weakiv._typing import Array
 

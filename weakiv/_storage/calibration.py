@@ -3,8 +3,8 @@
 from typing import Any
 
 from weakiv._covariance.base import Units
-from weakiv._moments.calibration import ByCosines, ByDegrees, ByLeverage
-from weakiv._moments.scores import LinearScores, RowScores
+from weakiv._moments.small_sample.calibration import ByCosines, ByDegrees, ByLeverage
+from weakiv._moments.small_sample.scores import LinearScores, RowScores
 
 Record = dict[str, Any]
 

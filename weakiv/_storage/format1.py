@@ -12,6 +12,10 @@ from typing import Any
 
 import numpy as np
 
+from weakiv._data.frame import Frame
+from weakiv._formula.expressions import Equation
+from weakiv._formula.factors import Factor
+from weakiv._moments.linear.responses import ResponseProcess
 from weakiv._storage import write
 from weakiv._storage.write import Record, take
 
@@ -20,6 +24,9 @@ _CLASSES = {
     "_design.bounds": "Space",
     "_design.coding": "Column",
     "_design.estimates": "Estimates",
+    "_design.expressions": "Equation",
+    "_design.factors": "Factor",
+    "_design.frame": "Frame",
     "_design.linear": "LinearDesign",
     "_design.sample": "Recipe Sample",
     "_design.series": "Series",
@@ -69,7 +76,9 @@ _CLASSES = {
     "_sets.lattice": "Lattice",
     "_sets.quadric": "QuadricRegion WaldRegion",
     "_sets.region": "ConfidenceRegion",
-}  # Frame, Factor and Equation are read through their own methods, so they must stay.
+}
+# These are read through their own methods, so today's classes take their places.
+_KEPT = Equation, Factor, Frame, ResponseProcess
 _LABELS = {
     "JointCLR": "CLR",
     "PointwiseQLR": "pQLR",
@@ -95,7 +104,7 @@ def stand_in(public: dict[str, type]) -> None:
     known = public | dict.fromkeys(
         ["QuadricRegion", "WaldRegion"], public["ConfidenceRegion"]
     )
-    known["_Frozen"] = dict
+    known |= {"_Frozen": dict} | {kind.__name__: kind for kind in _KEPT}
     for path, names in _CLASSES.items():
         path = f"weakiv.{path}"
         if path not in sys.modules and not importlib.util.find_spec(path):

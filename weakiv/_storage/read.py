@@ -8,6 +8,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from weakiv._answers.confidence_region import ConfidenceRegion
+from weakiv._answers.confidence_set import ConfidenceSet
+from weakiv._answers.first_stage import FirstStage
+from weakiv._answers.hypothesis import HypothesisTest
+from weakiv._answers.impulse import ImpulseResponses
 from weakiv._covariance.base import Covariance
 from weakiv._covariance.clusters import Clustered, TwoWayClustered
 from weakiv._covariance.cosines import Cosines
@@ -16,68 +21,63 @@ from weakiv._covariance.rows import Heteroskedastic, Homoskedastic, Repeated
 from weakiv._covariance.shift_share import ShiftShare
 from weakiv._covariance.spatial import Spatial
 from weakiv._covariance.variance import Variance
-from weakiv._design.absorb import Slopes
-from weakiv._design.bounds import Space
-from weakiv._design.coding import Column
-from weakiv._design.columns import cross
+from weakiv._data.columns import cross
+from weakiv._data.frame import Frame
+from weakiv._data.panel import Panel
+from weakiv._data.selection import Singletons
+from weakiv._data.values import Slopes
 from weakiv._design.designs import Designs, DesignsOfTerms
-from weakiv._design.estimates import Estimates
-from weakiv._design.expressions import Equation
-from weakiv._design.factors import Factor
-from weakiv._design.frame import Frame
-from weakiv._design.horizons import Horizons
 from weakiv._design.linear import LinearDesign
-from weakiv._design.panel import Panel
-from weakiv._design.sample import Recipe, Sample
-from weakiv._design.selection import Singletons
-from weakiv._design.series import Series
 from weakiv._design.visibility import Visibility
 from weakiv._diagnostics.strength import Regression, Strength
-from weakiv._estimators import linear
+from weakiv._estimators.linear import estimates
+from weakiv._estimators.linear.system import LinearSystem
 from weakiv._estimators.nonlinear import Fit
-from weakiv._estimators.quantile import process_of
-from weakiv._estimators.system import LinearSystem
+from weakiv._estimators.quantile.instrumented import process_of
+from weakiv._formula.coding import Column
+from weakiv._formula.expressions import Equation
+from weakiv._formula.factors import Factor
+from weakiv._formula.sample import Recipe, Sample
+from weakiv._inference.at_null.bootstrap import BootstrapAR
+from weakiv._inference.at_null.wald import Wald
 from weakiv._inference.base import Test
-from weakiv._inference.bootstrap import BootstrapAR
 from weakiv._inference.catalog import TESTS
-from weakiv._inference.stated_ecs import StatedECS
-from weakiv._inference.subvector import subvector_test
-from weakiv._inference.user import ProcessDraws
-from weakiv._inference.wald import Wald
+from weakiv._inference.subvector.homoskedastic import subvector_test
+from weakiv._inference.whole_process.stated_ecs import StatedECS
+from weakiv._inference.whole_process.user import ProcessDraws
 from weakiv._models import distance, gmm
 from weakiv._models.iv import IV
-from weakiv._models.projections import LPIV
+from weakiv._models.local_projections import LPIV
 from weakiv._models.quantile import QuantileIV
 from weakiv._models.reduced_form import ReducedFormIV
 from weakiv._models.svar import SVARIV
-from weakiv._moments.distance import DistanceProcess
-from weakiv._moments.kronecker import KroneckerProcess
-from weakiv._moments.linear import LinearProcess
-from weakiv._moments.plugged_in import PluggedIn
-from weakiv._moments.quantile import Columns
-from weakiv._moments.resampling import SignFlips
-from weakiv._moments.responses import ResponseProcess
-from weakiv._moments.rows import SampleProcess
-from weakiv._moments.two_way import linear_process
+from weakiv._moments.linear.kronecker import KroneckerProcess
+from weakiv._moments.linear.process import LinearProcess
+from weakiv._moments.linear.resampling import SignFlips
+from weakiv._moments.linear.responses import ResponseProcess
+from weakiv._moments.linear.two_way import linear_process
+from weakiv._moments.nonlinear.distance import DistanceProcess
+from weakiv._moments.nonlinear.plugged_in import PluggedIn
+from weakiv._moments.nonlinear.quantile import Columns
+from weakiv._moments.nonlinear.rows import SampleProcess
+from weakiv._options.bounds import Space
+from weakiv._options.estimates import Estimates
+from weakiv._options.horizons import Horizons
+from weakiv._options.series import Series
 from weakiv._report.cells import Table
 from weakiv._report.table import Summary
 from weakiv._report.text import Rich
-from weakiv._results.compare import Comparison
-from weakiv._results.confidence_region import ConfidenceRegion
-from weakiv._results.confidence_set import ConfidenceSet
-from weakiv._results.exact import ExactResults
-from weakiv._results.first_stage import FirstStage
-from weakiv._results.hypothesis import HypothesisTest
-from weakiv._results.impulse import ImpulseResponses
-from weakiv._results.iv import IVResults
-from weakiv._results.jackknife import JackknifeResults
-from weakiv._results.nonlinear import GMMResults, MinimumDistanceResults
-from weakiv._results.projections import LPIVResults
-from weakiv._results.quantile import QuantileIVResults
-from weakiv._results.regression import LeastSquares
-from weakiv._results.rows import Rows
-from weakiv._results.svar import ResponseResults
-from weakiv._results.two_step import TwoStep
+from weakiv._results.fits.exact import ExactResults
+from weakiv._results.fits.iv import IVResults
+from weakiv._results.fits.jackknife import JackknifeResults
+from weakiv._results.fits.local_projections import LPIVResults
+from weakiv._results.fits.nonlinear import GMMResults, MinimumDistanceResults
+from weakiv._results.fits.quantile import QuantileIVResults
+from weakiv._results.fits.regression import LeastSquares
+from weakiv._results.fits.rows import Rows
+from weakiv._results.fits.svar import ResponseResults
+from weakiv._results.methods.two_step import TwoStep
+from weakiv._results.tables.compare import Comparison
 from weakiv._search.concentrated import Concentrated
 from weakiv._sets.lattice import Lattice
 from weakiv._sets.quadric import region_of
@@ -273,11 +273,11 @@ def _iv_results(record: Record) -> IVResults:
     design = model._design_for(method, cov, small_sample)
     system = LinearSystem(design, cov, record["residuals"])
     if kappa is not None:
-        estimate = linear.k_class(system, kappa, fixed=method == "kclass")
+        estimate = estimates.k_class(system, kappa, fixed=method == "kclass")
     elif method == "cue":
-        estimate = linear.gmm(system, record["params"][design.q :], update=False)
+        estimate = estimates.gmm(system, record["params"][design.q :], update=False)
     else:
-        estimate = linear.estimate(system, method, None)
+        estimate = estimates.estimate(system, method, None)
     res = IVResults(model, system, estimate, method, record["use_t"])
     res._context = record.get("context", ())
     return res._calibrate(small_sample)

@@ -5,13 +5,12 @@ from typing import Any
 import numpy as np
 from patsy import Treatment
 
-from weakiv._design.effects import Effect
-from weakiv._design.factors import Factor
-from weakiv._design.frame import Frame
-from weakiv._design.functions import Indicators
-from weakiv._design.sample import Evaluated
-from weakiv._design.selection import Selection
-from weakiv._design.values import Values
+from weakiv._data.frame import Frame
+from weakiv._data.selection import Selection
+from weakiv._data.values import Effect, Values
+from weakiv._formula.factors import Factor
+from weakiv._formula.functions import Indicators
+from weakiv._formula.sample import Evaluated
 
 Record = dict[str, Any]
 

@@ -4,46 +4,46 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+from weakiv._answers.confidence_region import ConfidenceRegion
+from weakiv._answers.confidence_set import ConfidenceSet
+from weakiv._answers.first_stage import FirstStage, SparseFirstStage
+from weakiv._answers.hypothesis import HypothesisTest
+from weakiv._answers.impulse import ImpulseResponses
 from weakiv._covariance.base import Covariance
 from weakiv._covariance.spatial import Spatial
+from weakiv._data.frame import Frame
 from weakiv._design.designs import DesignsOfTerms
-from weakiv._design.frame import Frame
 from weakiv._design.linear import LinearDesign
 from weakiv._exceptions import MemoryLimitError, UnavailableError
 from weakiv._inference.base import Test
-from weakiv._inference.projection import Projection
-from weakiv._inference.subvector import SHARPER
-from weakiv._inference.user import ProcessDraws
+from weakiv._inference.subvector.homoskedastic import SHARPER
+from weakiv._inference.subvector.projection import Projection
+from weakiv._inference.whole_process.user import ProcessDraws
 from weakiv._models.distance import MinimumDistance
 from weakiv._models.gmm import GMM
 from weakiv._models.iv import IV
-from weakiv._models.projections import LPIV
+from weakiv._models.local_projections import LPIV
 from weakiv._models.quantile import QuantileIV
 from weakiv._models.reduced_form import ReducedFormIV
 from weakiv._models.svar import SVARIV
-from weakiv._moments.distance import DistanceProcess
-from weakiv._moments.kronecker import KroneckerProcess
-from weakiv._moments.linear import LinearProcess
-from weakiv._moments.plugged_in import PluggedIn
-from weakiv._moments.quantile import QuantileProcess
-from weakiv._moments.rows import SampleProcess
+from weakiv._moments.linear.kronecker import KroneckerProcess
+from weakiv._moments.linear.process import LinearProcess
+from weakiv._moments.nonlinear.distance import DistanceProcess
+from weakiv._moments.nonlinear.plugged_in import PluggedIn
+from weakiv._moments.nonlinear.quantile import QuantileProcess
+from weakiv._moments.nonlinear.rows import SampleProcess
 from weakiv._report.table import Summary
-from weakiv._results.compare import Comparison
-from weakiv._results.confidence_region import ConfidenceRegion
-from weakiv._results.confidence_set import ConfidenceSet
-from weakiv._results.exact import ExactResults
-from weakiv._results.first_stage import FirstStage, SparseFirstStage
-from weakiv._results.hypothesis import HypothesisTest
-from weakiv._results.impulse import ImpulseResponses
-from weakiv._results.iv import IVResults
-from weakiv._results.jackknife import JackknifeResults
-from weakiv._results.nonlinear import GMMResults, MinimumDistanceResults
-from weakiv._results.projections import LPIVResults
-from weakiv._results.quantile import QuantileIVResults
-from weakiv._results.reduced_form import ReducedFormResults
-from weakiv._results.regression import LeastSquares
-from weakiv._results.svar import ResponseResults, SVARIVResults
-from weakiv._results.two_step import TwoStep
+from weakiv._results.fits.exact import ExactResults
+from weakiv._results.fits.iv import IVResults
+from weakiv._results.fits.jackknife import JackknifeResults
+from weakiv._results.fits.local_projections import LPIVResults
+from weakiv._results.fits.nonlinear import GMMResults, MinimumDistanceResults
+from weakiv._results.fits.quantile import QuantileIVResults
+from weakiv._results.fits.reduced_form import ReducedFormResults
+from weakiv._results.fits.regression import LeastSquares
+from weakiv._results.fits.svar import ResponseResults, SVARIVResults
+from weakiv._results.methods.two_step import TwoStep
+from weakiv._results.tables.compare import Comparison
 from weakiv._search.concentrated import Concentrated
 from weakiv._storage import calibration, terms
 

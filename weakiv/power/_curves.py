@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 
 from weakiv import _checks
-from weakiv._design.matrices import read_cov, read_numbers
 from weakiv._inference.base import Test
 from weakiv._inference.catalog import kind_of, make_test
-from weakiv._inference.nonsimilar import Nonsimilar
-from weakiv._inference.wap import POIS, WAP
-from weakiv._moments.kronecker import KroneckerProcess
-from weakiv._moments.linear import LinearProcess
+from weakiv._inference.invariant.nonsimilar import Nonsimilar
+from weakiv._inference.invariant.wap import POIS, WAP
+from weakiv._moments.linear.kronecker import KroneckerProcess
+from weakiv._moments.linear.process import LinearProcess
 from weakiv._numerics.linalg import whitener
+from weakiv._options.matrices import read_cov, read_numbers
 from weakiv._report.plots import DISTANCE, SCALED
 from weakiv._typing import Array
 from weakiv._work import run, working

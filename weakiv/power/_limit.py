@@ -11,12 +11,12 @@ import numpy as np
 
 from weakiv._cache import cached_property
 from weakiv._distributions.rays import sobol_normals
+from weakiv._inference.at_null.clc import combination_pvalues
 from weakiv._inference.base import Test
-from weakiv._inference.clc import combination_pvalues
-from weakiv._inference.invariant import Invariant
-from weakiv._inference.nonsimilar import Nonsimilar, statistic
-from weakiv._inference.pi import MinimaxRegret
-from weakiv._moments.linear import LinearProcess
+from weakiv._inference.invariant.base import Invariant
+from weakiv._inference.invariant.nonsimilar import Nonsimilar, statistic
+from weakiv._inference.whole_process.pi import MinimaxRegret
+from weakiv._moments.linear.process import LinearProcess
 from weakiv._moments.process import Moments, Nulls
 from weakiv._typing import Array
 from weakiv._work import run

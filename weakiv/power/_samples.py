@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from weakiv import _checks
-from weakiv._design.matrices import read_numbers
 from weakiv._exceptions import WeakIVWarning, warn
+from weakiv._options.matrices import read_numbers
 from weakiv._typing import Array
 from weakiv._work import run, working
 from weakiv.power._coverage import SAMPLE, over_samples, read_levels, rejections

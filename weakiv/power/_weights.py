@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from weakiv import _checks
-from weakiv._design.matrices import read_numbers
-from weakiv._inference.clr import clr_critical
-from weakiv._inference.pi import PI
-from weakiv._moments.kronecker import KroneckerProcess
+from weakiv._inference.at_null.clr import clr_critical
+from weakiv._inference.whole_process.pi import PI
+from weakiv._moments.linear.kronecker import KroneckerProcess
+from weakiv._options.matrices import read_numbers
 from weakiv.power._limit import Replicates
 
 _PLUG_INS = {

@@ -1,0 +1,1 @@
+"""Linear IV with many instruments."""

@@ -1,0 +1,1 @@
+"""Linear IV with few instruments."""

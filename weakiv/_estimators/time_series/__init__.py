@@ -1,0 +1,1 @@
+"""VARs, and the biases of local projections."""

@@ -1,0 +1,1 @@
+"""From a formula to named columns, or to a function of parameters."""

@@ -1,0 +1,1 @@
+"""Tests that need only the moments and their derivatives at the null."""

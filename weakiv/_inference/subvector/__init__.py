@@ -1,0 +1,1 @@
+"""Tests of some parameters that are valid however weak the others are."""

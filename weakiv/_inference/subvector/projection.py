@@ -1,0 +1,253 @@
+r"""Subvector tests by projection (Dufour and Taamouti 2005).
+
+.. math:: p(\theta_1) = \sup_{\theta_2} p(\theta_1, \theta_2)
+
+The supremum is sought from C starts at each of N nulls, which are points (N, C, p).
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from weakiv._inference.at_null.clc import CLC
+from weakiv._inference.base import DEMOTED, HOPELESS, Outcome, Test, where_defined
+from weakiv._inference.conditional import Simulated
+from weakiv._moments.process import MomentProcess, Nulls
+from weakiv._search.concentrated import Concentrated
+from weakiv._search.minima.local import error_axes
+from weakiv._typing import Array
+
+# A search takes few draws, which err by up to the second; its end gets them all.
+_SEARCH_DRAWS, _SEARCH_ERROR = 128, 0.03
+_CLEAR = 2  # times alpha: a p-value at which a screen stops searching
+_GUIDE_WEIGHT = 0.3  # K + 0.3 J is near the simulated tests, and has no false peaks
+# A screen climbs on from the guide's peak above this share of alpha. In trials that last
+# climb raised a p-value by 6% at most.
+_WITHIN_REACH = 1 / 3
+_PEAKS, _SPIKES = 3, 4  # of a scan, from which to climb: usually, and for a spiky test
+_SPIKY_DOUBLINGS = 2  # of the scan's points
+_ROUNDS, _COSTLY_ROUNDS = 12, 3  # of the compass search; the first grows with q
+# Steps grow while the parabola's vertex is this many steps away, and end at the last.
+_FAR_VERTEX, _GROW, _SHRINK, _SMALLEST = 0.7, 1.2, 0.25, 0.02
+
+
+@dataclass(frozen=True, kw_only=True)
+class Projection(Test):
+    """The largest p-value of a joint test over the other parameters.
+
+    It is sought from the restricted minima of S and from a scan, and then by a
+    compass search. Its process is a ``Concentrated`` view of the joint test's.
+    """
+
+    label = "Projection"
+    joint: Test
+    at_least_s: bool  # whether the joint p-value is largest where S is least
+
+    @classmethod
+    def of(cls, joint: Test, process: MomentProcess) -> "Projection":
+        """Return the projection of a test on this process."""
+        at_least_s = joint.falls_with_s and process.calibration is None
+        return cls(alpha=joint.alpha, joint=joint, at_least_s=at_least_s)
+
+    @property
+    def simulated(self) -> bool:
+        """Whether the joint test takes draws."""
+        return self.joint.simulated
+
+    @property
+    def tolerance(self) -> float:
+        """How closely to solve for the ends of a set, in standard errors."""
+        return self.joint.tolerance if self.at_least_s else 1e-4
+
+    @property
+    def threshold(self) -> float:
+        """The joint test's."""
+        return self.joint.threshold
+
+    def powerless(self, process: MomentProcess) -> str:
+        """Say why the joint test could reject no null, or return nothing."""
+        return self.joint.powerless(concentrated(process).parent)
+
+    def level_of_s(self, process: MomentProcess) -> float | None:
+        """Return the largest S that is accepted, if S alone decides."""
+        return self.joint.level_of_s(concentrated(process).parent)
+
+    def prepare(self, process: MomentProcess) -> None:
+        """Build what all nulls share, before the work is split."""
+        self.joint.prepare(concentrated(process).parent)
+
+    def pvalues(self, nulls: Nulls) -> Array:
+        """Return the p-value at each null."""
+        return self.joint.over(concentrated(nulls.process).parent, self._best(nulls))
+
+    def screened(self, nulls: Nulls) -> Array:
+        """Stop searching at a null once it is clearly accepted."""
+        view = concentrated(nulls.process)
+        out = np.zeros(len(nulls))
+        if self.at_least_s:
+            out = np.nan_to_num(self.joint.over(view.parent, view.guesses(nulls.theta)))
+        open_ = out < _CLEAR * self.alpha
+        if open_.any():
+            best = self._best(nulls[open_], screen=True)
+            out[open_] = self.joint.over(view.parent, best, screen=True)
+        return out
+
+    def outcome(self, null: Nulls) -> Outcome:
+        """Return the joint test at the least favourable nuisance value."""
+        view, best = concentrated(null.process), self._best(null)
+        found = self.joint.outcome(view.parent.at(best).tested)
+        return replace(
+            found, details=found.details | {"nuisance": best[0, view.others]}
+        )
+
+    def _best(self, nulls: Nulls, *, screen: bool = False) -> Array:
+        """Return the parent's points at which the joint p-value is largest."""
+        view, joint = concentrated(nulls.process), self.joint
+        restricted, s = view.candidates(nulls.theta)
+        best = _top(restricted, -s)
+        if self.at_least_s:
+            return best
+        if isinstance(joint, Simulated):
+            joint = replace(joint, draws=_SEARCH_DRAWS, rng=None)
+        # A screen stops as soon as the verdict is clear.
+        hopeless, enough = 0.0, np.inf
+        if screen:
+            hopeless, enough = (
+                HOPELESS * self.alpha,
+                _CLEAR * self.alpha + _SEARCH_ERROR,
+            )
+        top = _heights(view.parent, joint, best)
+        open_ = (
+            (top < enough)
+            & (top >= 0)
+            & (joint.ceiling(view.parent.at(best).tested) >= hopeless)
+        )
+        if open_.any():
+            best[open_] = _peak(
+                nulls[open_],
+                joint,
+                restricted[open_],
+                best[open_],
+                top[open_],
+                hopeless,
+                enough,
+            )
+        return best
+
+
+def _peak(
+    nulls: Nulls,
+    joint: Test,
+    restricted: Array,
+    best: Array,
+    top: Array,
+    hopeless: float,
+    enough: float,
+) -> Array:
+    """Return the highest points found from the restricted minima, (N, C, p), and a scan.
+
+    ``best`` is the least of those minima, and ``top`` its p-value. A climb ends once the
+    p-value is ``enough``, and none starts below ``hopeless``.
+    """
+    view = concentrated(nulls.process)
+    costly = joint.simulated and not joint.aimed
+    # Where each test is costly, a cheap relative of it says where to look.
+    guide = CLC(alpha=joint.alpha, weight=_GUIDE_WEIGHT) if costly else joint
+    anywhere = joint.spiky or joint.aimed
+    scan = view.scan(nulls.theta, _SPIKY_DOUBLINGS if anywhere else 0)
+    tries = np.hstack([restricted, scan])
+    count = _SPIKES if anywhere else min(len(view.modes), _PEAKS)
+    peaks = _peaks(view.others[0], tries, _heights(view.parent, guide, tries), count)
+    ends = _climb(
+        view,
+        guide,
+        np.hstack([best[:, None], peaks]),
+        0 if anywhere else hopeless * DEMOTED,
+        np.inf if costly else enough,
+        _ROUNDS + 2 * view.q,
+    )
+    heights = _heights(view.parent, joint, ends)
+    if not costly:
+        return _top(ends, heights)
+    ends, heights = np.hstack([ends, best[:, None]]), np.column_stack([heights, top])
+    found, reached = _top(ends, heights), heights.max(axis=1)
+    within_reach = _WITHIN_REACH * joint.alpha if hopeless else 0
+    near = (reached > within_reach) & (reached < enough)
+    if near.any():
+        last = _climb(view, joint, found[near, None], hopeless, enough, _COSTLY_ROUNDS)
+        found[near] = last[:, 0]
+    return found
+
+
+def _heights(parent: MomentProcess, test: Test, points: Array) -> Array:
+    found = parent.map(where_defined(test.for_climbing), points.reshape(-1, parent.p))
+    return np.nan_to_num(found, nan=-1).reshape(points.shape[:-1])
+
+
+def _top(points: Array, heights: Array) -> Array:
+    return points[np.arange(len(points)), heights.argmax(axis=1)]
+
+
+def _peaks(nuisance: int, points: Array, heights: Array, count: int) -> Array:
+    """Return the highest points that top their neighbours in one nuisance parameter."""
+    rows = np.arange(len(points))[:, None]
+    order = np.argsort(points[..., nuisance], axis=1)
+    points, heights = points[rows, order], heights[rows, order]
+    tops = (heights >= np.roll(heights, 1, 1)) & (heights >= np.roll(heights, -1, 1))
+    return points[rows, np.argsort(np.where(tops, -heights, 1), axis=1)[:, :count]]
+
+
+def concentrated(process: MomentProcess) -> Concentrated:
+    """Return the process of a subvector test, which is always such a view."""
+    assert isinstance(process, Concentrated)
+    return process
+
+
+def _climb(
+    view: Concentrated, test: Test, starts: Array, low: float, high: float, rounds: int
+) -> Array:
+    """Raise the p-value while it is between ``low`` and ``high``.
+
+    Steps go along the nuisance's principal axes, by up to a standard error at first.
+    """
+    parent, q = view.parent, view.q
+    points, height = (
+        starts.reshape(-1, parent.p).copy(),
+        partial(_heights, parent, test),
+    )
+    top, size = height(points), np.ones(len(points))
+    for _ in range(rounds):
+        rows = np.flatnonzero(
+            (top < high) & (top > max(low, 1e-200)) & (size > _SMALLEST)
+        )
+        if not rows.size:
+            break
+        here = points[rows]
+        axes = error_axes(parent, here, view.order, q) * size[rows, None, None]
+
+        def moved(steps: Array, here: Array = here) -> Array:
+            starts = np.repeat(here, steps.shape[1], axis=0)
+            down, up = parent.step_limits(starts, view.order[:q])
+            ends = parent.move(
+                starts, np.clip(steps.reshape(-1, q), -down, up), view.order
+            )
+            return ends.reshape(len(here), -1, parent.p)
+
+        tries = moved(np.hstack([axes, -axes]))
+        heights = height(tries)
+        # The vertex of a parabola through each axis's three points is tried too.
+        ahead, behind = np.split(np.log(np.maximum(heights, 1e-300)), 2, axis=1)
+        bend = np.maximum(2 * np.log(top[rows, None]) - ahead - behind, 1e-12)
+        reach = np.clip((ahead - behind) / (2 * bend), -2, 2)
+        vertex = moved(reach[:, None] @ axes)
+        tries = np.hstack([tries, vertex])
+        heights = np.hstack([heights, height(vertex)])
+        pick = np.arange(len(rows)), heights.argmax(axis=1)
+        better = heights[pick] > top[rows]
+        points[rows[better]] = tries[pick][better]
+        top[rows[better]] = heights[pick][better]
+        size[rows] *= np.where(
+            better & (np.abs(reach).max(axis=1) > _FAR_VERTEX), _GROW, _SHRINK
+        )
+    return points.reshape(starts.shape)

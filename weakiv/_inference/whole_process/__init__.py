@@ -1,0 +1,1 @@
+"""Tests that also look at other parameter values."""

@@ -1,0 +1,1 @@
+"""Moments that are linear in the parameters."""

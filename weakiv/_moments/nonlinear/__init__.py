@@ -1,0 +1,1 @@
+"""Moments that are known point by point, within bounds."""

@@ -1,0 +1,98 @@
+r"""Moments that are sums over n rows: nonlinear GMM (Stock and Wright 2000).
+
+.. math:: g(\theta) = \sum_i f_i(\theta), \qquad
+          \Sigma(\theta, \theta') = c \, f(\theta)' K f(\theta'),
+
+with the terms f of shape (n, k), and K and c from the covariance. Under frequency weights a
+row's term is the total of its copies.
+"""
+
+import numpy as np
+
+from weakiv._covariance.base import Covariance
+from weakiv._moments.nonlinear.box import BoundedProcess
+from weakiv._moments.nonlinear.smooth import SmoothProcess, Terms
+from weakiv._typing import Array
+
+
+class RowProcess(BoundedProcess):
+    """Moments that are sums over rows."""
+
+    def __init__(
+        self,
+        bounds: Array,
+        start: Array | None,
+        shape: tuple[int, ...],
+        cov: Covariance,
+        center: bool,
+        counts: Array | None = None,
+    ) -> None:
+        super().__init__(bounds, start)
+        (self.rows, self.k), self.cov, self.center = shape, cov, center
+        self.counts, self.nobs = (
+            counts,
+            self.rows if counts is None else int(counts.sum()),
+        )
+        self.clusters, self.cosines = cov.clusters, cov.cosines
+        self.df_resid = cov.degrees_of_freedom(self.nobs - self.k)
+        if not center:
+            self.largest_s = cov.largest_s(self.nobs) / cov.factor(self.nobs, self.k)
+
+    @property
+    def point_size(self) -> int:
+        """The number of floats that one point's moments take."""
+        return (1 + self.p) * self.k * self.rows
+
+    def split(self, terms: Array) -> tuple[Array, Array]:
+        """Return the sums over the last axis, and their noise loadings."""
+        total, factor = terms.sum(axis=-1), self.cov.factor(self.nobs, self.k)
+        if self.center:
+            copies = 1 if self.counts is None else self.counts
+            terms = terms - total[..., None] / self.nobs * copies
+        noise = self.cov.loadings(terms.reshape(-1, self.rows))
+        noise = noise if factor == 1 else noise * np.sqrt(factor)
+        return total, noise.reshape(*total.shape, noise.shape[-1])
+
+
+class SampleProcess(RowProcess, SmoothProcess):
+    """Nonlinear GMM. ``function`` returns each row's terms, (N, k, n), for ``shape`` (n, k)."""
+
+    def __init__(
+        self,
+        function: Terms,
+        shape: tuple[int, ...],
+        bounds: Array,
+        cov: Covariance,
+        *,
+        jacobian: Terms | None = None,
+        start: Array | None = None,
+        center: bool = False,
+        counts: Array | None = None,
+    ) -> None:
+        super().__init__(bounds, start, shape, cov, center, counts)
+        self.function, self.jacobian = function, jacobian
+
+    @property
+    def stated_unit(self) -> float:
+        """The root of the number of rows, by which the papers divide the sums."""
+        return float(np.sqrt(self.nobs))
+
+    def uncentred(self) -> "SampleProcess":
+        """Return the process of the same moments, with their mean left in the covariance."""
+        return SampleProcess(
+            self.function,
+            (self.rows, self.k),
+            self.bounds,
+            self.cov,
+            jacobian=self.jacobian,
+            start=self.hints[-1],
+            counts=self.counts,
+        )
+
+    def terms(self, theta: Array) -> Array:
+        """Return each row's moments."""
+        return self.function(theta)
+
+    def supplied(self, theta: Array) -> Array | None:
+        """Return the derivatives of ``terms`` by the user's Jacobian, if there is one."""
+        return self.jacobian and self.jacobian(theta)

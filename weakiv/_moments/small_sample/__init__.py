@@ -1,0 +1,1 @@
+"""The calibration of moments from a small sample."""

@@ -1,0 +1,1 @@
+"""What a user passes besides the formula, read and checked."""

@@ -1,0 +1,126 @@
+"""The rows that a ``subset`` selects: a mask, or a query as for ``DataFrame.query``."""
+
+import ast
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from weakiv._data.frame import Frame
+from weakiv._data.order import disorder
+from weakiv._exceptions import DataWarning, warn
+from weakiv._formula import syntax
+
+_NEGATES = re.compile(r"!=|~|\bnot\b")
+
+
+def subset_of(frame: Frame, subset: Any, names: Mapping[str, Any]) -> Frame:
+    """Return the frame of those rows. ``names`` holds what a query calls ``@name``."""
+    if subset is None:
+        return frame
+    if isinstance(subset, str) and subset not in frame.names:
+        subset = _query(frame, subset, names)
+    mask = frame.vector(subset, "subset")
+    if mask.dtype.kind != "b":
+        raise ValueError(
+            "subset must be a boolean mask with one value per row, or a query such as "
+            "'age > 30'. For a column of 0 and 1, write 'keep == 1'."
+        )
+    return frame.keep(mask.to_numpy(dtype=bool, na_value=False))
+
+
+def _query(frame: Frame, text: str, names: Mapping[str, Any]) -> Any:
+    columns = {
+        name: frame.column(name).array
+        for name in frame.names
+        if isinstance(name, str)
+        and re.search(rf"(?<![\w@.]){re.escape(name)}(?!\w)", text)
+    }
+    table = pd.DataFrame(columns, frame.labels)
+    own = {x: names[x] for x in re.findall(r"@(\w+)", text) if x in names}
+    try:
+        found = table.eval(
+            text,
+            engine="python",
+            local_dict=own,
+            global_dict={},
+            resolvers=[{"np": np}],
+        )
+    except NameError as error:
+        if "local variable" not in str(error):
+            raise frame.unknown(str(error).split("'")[1]) from None
+        raise ValueError(f"Cannot evaluate subset={text!r}: {error}.") from None
+    except Exception as error:
+        raise ValueError(
+            f"Cannot evaluate subset={text!r}: {error}. Write it as for "
+            "DataFrame.query, such as 'age > 30 and state == \"TX\"'."
+        ) from None
+    if np.ndim(found) != 1:
+        raise ValueError(
+            f"subset={text!r} gives no answer for each row. To compare, write '=='."
+        )
+    _check(text, table, found, own, frame)
+    return found
+
+
+def _check(
+    text: str, table: pd.DataFrame, found: Any, own: Mapping[str, Any], frame: Frame
+) -> None:
+    """Refuse or warn of a query that runs, but cannot mean what it says."""
+    plain = re.sub(r"`([^`]*)`", lambda x: f"Q({x[1]!r})", text).replace("@", "")
+    try:
+        tree = ast.parse(plain.strip(), mode="eval")
+    except SyntaxError:
+        return
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Compare) and len(node.ops) == 1:
+            sides = node.left, node.comparators[0]
+            for side, other in sides, sides[::-1]:
+                if syntax.column_name(side) in table:
+                    _same_type(text, table[syntax.column_name(side)], other, own)
+    words = syntax.words(tree)
+    if (
+        words & syntax.BY_POSITION
+        and "groupby" not in words
+        and (why := disorder(frame))
+    ):
+        warn(
+            f"subset={text!r} takes each row and the next as consecutive periods, but "
+            f"{why.cause}. Make the mask yourself.",
+            DataWarning,
+        )
+    if _NEGATES.search(text) and not words & syntax.HANDLES_MISSING:
+        kept = table[pd.Series(found).to_numpy(bool, na_value=False)]
+        for name in kept.columns[kept.isna().any()][:1]:
+            warn(
+                f"subset={text!r} keeps rows in which {name!r} is missing, as pandas does. "
+                f"To drop them, add 'and {name}.notna()'.",
+                DataWarning,
+            )
+
+
+def _same_type(
+    text: str, column: pd.Series, other: ast.expr, own: Mapping[str, Any]
+) -> None:
+    try:
+        value = (
+            own[other.id] if isinstance(other, ast.Name) else ast.literal_eval(other)
+        )
+    except (KeyError, ValueError):
+        return
+    values = list(value) if isinstance(value, list | tuple | set) else [value]
+    numeric, texts = (
+        column.dtype.kind in "iuf",
+        pd.api.types.is_string_dtype(column.dropna()),
+    )
+    if values and (
+        (numeric and all(isinstance(x, str) for x in values))
+        or (texts and all(isinstance(x, int | float) for x in values))
+    ):
+        kind, mend = ("numbers", "Remove the") if numeric else ("text", "Add")
+        raise ValueError(
+            f"In subset={text!r}, {column.name!r} holds {kind}, and never equals {value!r}. "
+            f"{mend} quotes."
+        )

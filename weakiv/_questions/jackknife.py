@@ -1,0 +1,126 @@
+"""A jackknife test of a fit, with the same three uses as any other problem."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from weakiv._answers.confidence_set import ConfidenceSet
+from weakiv._answers.hypothesis import HypothesisTest, null_in_words
+from weakiv._diagnostics.many import of_jackknife, of_jackknife_ar
+from weakiv._estimators.jackknife.statistics import Jackknife
+from weakiv._exceptions import CovarianceWarning, UnavailableError, warn
+from weakiv._inference.jackknife import JackknifeAR, JackknifeTest
+from weakiv._report import text
+from weakiv._sets.polynomial import accepted, without_variance
+from weakiv._typing import Array
+
+
+@dataclass(frozen=True)
+class Many:
+    """A fit's way to its jackknife, and the place of the jackknife tests in its tables."""
+
+    jackknife: Callable[[], Jackknife]
+    leads: bool  # whether default tables show them in place of the other tests
+    is_default: bool = False  # whether the fit is the jackknife's own
+
+
+@dataclass(frozen=True)
+class JackknifeProblem:
+    """A test, and the jackknife of a model. ``cautions`` go with each answer."""
+
+    test: JackknifeTest
+    jackknife: Jackknife
+    cautions: tuple[str, ...]
+
+    @property
+    def name(self) -> str:
+        """The parameter's name."""
+        return self.jackknife.design.names[0]
+
+    @property
+    def label(self) -> str:
+        """The test's name in tables."""
+        return self.test.label
+
+    def is_slow(self) -> bool:
+        """Tell whether the set would pass the budget of a table, or raise if there is none."""
+        if isinstance(self.test, JackknifeAR) and self.jackknife.ar_is_slow:
+            return True
+        self.test.ratio(self.jackknife)
+        return False
+
+    def at(self, null: dict[str, float]) -> HypothesisTest:
+        """Run the test at one null."""
+        test, jackknife, beta = self.test, self.jackknife, np.array(null[self.name])
+        z, notes = test.ratio(jackknife).z(beta), self.cautions
+        if test.ratio(jackknife).lacks_variance(beta):
+            notes += (
+                self._no_variance(
+                    f"at {null_in_words(null)}", "The p-value is set to 1"
+                ),
+            )
+        return HypothesisTest(
+            self.label,
+            null_in_words(null),
+            float(test.statistic(z)),
+            float(test.pvalues(jackknife, beta)),
+            float(test.statistic(np.array(test.bound(jackknife.k)))),
+            test.alpha,
+            0.0,
+            test.details(jackknife, float(beta)) | {"nobs": jackknife.nobs},
+            notes,
+        )
+
+    def pvalues(self, theta: Array, params: Sequence[str]) -> Array:
+        """Return the p-values at nulls, (N, 1)."""
+        count = self.test.ratio(self.jackknife).lacks_variance(theta).sum()
+        if count:
+            self._no_variance(
+                f"at {count:,} of the values", "Their p-values are set to 1"
+            )
+        return self.test.pvalues(self.jackknife, theta[:, 0])
+
+    def interval(self) -> ConfidenceSet:
+        """Invert the test."""
+        notes, blind = self.cautions, without_variance(self.test.ratio(self.jackknife))
+        if blind:
+            where = f"in {text.intervals(blind, 3).text}"
+            notes += (self._no_variance(where, "Those values are kept in the set"),)
+        intervals = accepted(self.test, self.jackknife)
+        return ConfidenceSet(
+            intervals, self.name, self.label, self.test.alpha, notes=notes
+        )
+
+    def _no_variance(self, where: str, fate: str) -> str:
+        message = (
+            f"The estimated variance of the {self.label} statistic is {self.test.fault} {where}, "
+            f"so the test has no verdict there. {fate}. Use {self.test.instead}."
+        )
+        warn(message, CovarianceWarning)
+        return message
+
+
+def pose_jackknife(
+    many: Many | None, test: JackknifeTest, params: list[str]
+) -> JackknifeProblem:
+    """Return the problem of testing the endogenous regressor."""
+    if many is None:
+        raise UnavailableError(
+            f"The {test.label} test is for linear IV with its rows. Use the AR test."
+        )
+    jackknife = many.jackknife()
+    if params != jackknife.design.names[:1]:
+        raise UnavailableError(
+            f"The {test.label} test is for the coefficient of {jackknife.design.names[0]!r} "
+            "alone. For a control's, use the AR test."
+        )
+    cautions = of_jackknife(jackknife)
+    for message in of_jackknife_ar(jackknife) if isinstance(test, JackknifeAR) else ():
+        warn(message, CovarianceWarning)
+        cautions.append(message)
+    if jackknife.dropped and not many.is_default:
+        cautions.append(
+            f"The jackknife leaves out {jackknife.dropped:,} rows of leverage 1."
+        )
+    return JackknifeProblem(test, jackknife, tuple(cautions))

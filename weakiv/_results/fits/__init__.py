@@ -1,0 +1,1 @@
+"""One class of results for each model, and what they share."""

@@ -1,0 +1,154 @@
+"""Results of models with a bounded parameter space."""
+
+from typing import Any
+
+import numpy as np
+
+from weakiv._cache import cached_property
+from weakiv._covariance.variance import Variance
+from weakiv._design.visibility import DIM, ColumnSight, of_columns
+from weakiv._diagnostics.cautions import of_moments
+from weakiv._estimators.nonlinear import Fit, troubles
+from weakiv._estimators.small_sample import calibrated_rows
+from weakiv._moments.nonlinear.rows import SampleProcess
+from weakiv._moments.process import MomentProcess
+from weakiv._numerics.linalg import whitener
+from weakiv._report import text
+from weakiv._results.fits.base import Results
+from weakiv._results.fits.rows import Rows
+from weakiv._typing import Array
+
+METHODS = {
+    "cue": "CUE",
+    "onestep": "one-step",
+    "twostep": "two-step",
+    "iterated": "iterated",
+}
+
+
+class SearchResults(Results):
+    """What models with ``bounds`` add to :class:`Results`."""
+
+    def __init__(
+        self,
+        model: Any,
+        process: MomentProcess,
+        fit: Fit,
+        method: str,
+        rows: Rows | None = None,
+    ) -> None:
+        names, nobs = model.exog_names, getattr(process, "nobs", None)
+        super().__init__(
+            names,
+            fit.params,
+            Variance(fit.cov),
+            nobs,
+            nobs and nobs - len(names),
+            process.cosines,
+        )
+        self._model, self._bounded, self._fit = model, process, fit
+        self._method, self._rows, self._cosines = method, rows, process.cosines
+
+    @property
+    def method(self) -> str:
+        """The estimator."""
+        return self._method
+
+    @property
+    def bounds(self) -> dict[str, tuple[float, float]]:
+        """The range of each parameter that is searched."""
+        return dict(
+            zip(self._tested, map(tuple, self._bounded.bounds.tolist()), strict=True)
+        )
+
+    @property
+    def converged(self) -> bool:
+        """Whether the search ended at a minimum."""
+        return self._fit.converged
+
+    @property
+    def at_bounds(self) -> list[str]:
+        """The parameters whose estimates lie on a bound."""
+        return list(self._fit.at_bounds)
+
+    @property
+    def n_undefined(self) -> int:
+        """The number of points scanned at which the moments were not finite."""
+        return self._fit.undefined
+
+    @property
+    def n_moments(self) -> int:
+        """The number of moments."""
+        return self._bounded.k
+
+    @property
+    def _process(self) -> MomentProcess:
+        return self._bounded
+
+    def _j_statistic(self) -> tuple[str, float, int, list[str]]:
+        return "Hansen J", self._fit.j, self._bounded.k - self._bounded.p, []
+
+    def _facts(self) -> list[tuple[str, str]]:
+        ranges = [
+            f"{name} in [{low:g}, {high:g}]"
+            for name, (low, high) in self.bounds.items()
+        ]
+        state = "converged" if self.converged else "NOT converged"
+        return [
+            ("Moments", str(self.n_moments)),
+            ("Bounds", text.names(ranges, 60)),
+            ("Estimator", f"{METHODS[self._method]} ({state})"),
+            *self._j_fact(),
+            *(self._rows.facts(self.nobs) if self._rows else []),
+        ]
+
+    def _doubts(self) -> list[str]:
+        return troubles(self._fit)  # which the search has warned of
+
+
+class GMMResults(SearchResults):
+    """What :meth:`GMM.fit` returns, with all methods of :class:`Results`."""
+
+    _title = "GMM"
+    _bounded: SampleProcess
+
+    @cached_property
+    def _calibrated(self) -> MomentProcess:
+        process = self._bounded
+        if process.center:
+            process = process.uncentred()
+        return calibrated_rows(process)
+
+    @cached_property
+    def _terms(self) -> Array:
+        """Each row's moments at the estimate, (n, k), as weighted columns."""
+        process = self._bounded
+        terms = process.terms(self._params[None])[0].T
+        if process.counts is None:
+            return terms
+        return terms / np.sqrt(process.counts)[:, None]
+
+    @cached_property
+    def _sight(self) -> ColumnSight | None:  # type: ignore[override]
+        process, terms = self._bounded, self._terms
+        basis = np.linalg.qr(terms)[0]
+        is_clear = of_columns(process.cov, basis, basis).least >= DIM
+        if is_clear or not np.isfinite(self._fit.cov).all():
+            return None
+        value, noise = (x[0] for x in process.raw(self._params[None]))
+        # The first step's weight is not kept, so the moments' own scale stands for it.
+        root = terms.T if self._method == "onestep" else noise[0]
+        weight = whitener(root @ root.T)
+        slopes = value[1:] @ weight.T / np.ptp(process.bounds, axis=1)[:, None]
+        influence = terms @ weight.T @ np.linalg.pinv(slopes)
+        return ColumnSight(process.cov, influence, terms, hold_errors=True)
+
+    @cached_property
+    def _troubles(self) -> list[str]:
+        return of_moments(self._bounded, self._terms) + self._error_cautions()
+
+
+class MinimumDistanceResults(SearchResults):
+    """What :meth:`MinimumDistance.fit` returns, with all methods of :class:`Results`."""
+
+    _title = "Minimum distance"

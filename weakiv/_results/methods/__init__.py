@@ -1,0 +1,1 @@
+"""The documented methods of results, as functions that the classes list."""

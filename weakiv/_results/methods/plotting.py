@@ -1,0 +1,159 @@
+"""The plots of a fit. ``Results`` takes these functions as its methods."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from weakiv._inference.catalog import TESTS
+from weakiv._inference.conditional import Simulated
+from weakiv._questions.fit import Params, Tests
+from weakiv._report import plots, regions
+from weakiv._search.nodes.alternatives import line_grid
+from weakiv._work import shows_progress
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_FOR_THE_EYE = 40  # steps per axis: the outline is as smooth, at a tenth of the cost
+
+
+@shows_progress
+def plot_conf_sets(
+    self: Any,
+    tests: Tests = None,
+    params: Params = None,
+    *,
+    alpha: float = 0.05,
+    xlim: tuple[float, float] | None = None,
+    ylim: tuple[float, float] | None = None,
+    overlay: bool = False,
+    ax: "Axes | None" = None,
+    **options: Any,
+) -> "Figure":
+    """Draw several tests' sets side by side, or their regions in two parameters.
+
+    A solid arrow marks a piece that goes on past the edge, and a hollow one an end
+    that ``bounds`` cut off. A dotted line or a cross marks the estimate.
+
+    Parameters
+    ----------
+    tests, params, alpha
+        As in :meth:`conf_sets`.
+    xlim, ylim : (float, float), optional
+        The ranges to show; ``ylim`` is for regions. The default shows every finite end.
+    overlay : bool, default False
+        Whether regions share one panel. They also do when ``ax`` is given.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+    **options
+        As in :meth:`conf_sets`. The regions of simulated tests are drawn at ``resolution=40``
+        by default, so their volumes can differ from :meth:`conf_set`'s in the last digits.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import numpy as np, weakiv
+    >>> res = weakiv.ReducedFormIV([0.3, 0.1], [0.5, 0.4], 0.02 * np.eye(4)).fit()
+    >>> figure = res.plot_conf_sets(["wald", "ar", "clr"])
+    """
+    names = self._problems.read_params(params)
+    limits = (_range("xlim", xlim), _range("ylim", ylim))
+    if len(names) > 2:
+        raise ValueError(
+            f"A plot shows one or two parameters, not {len(names)}. Name them with params=."
+        )
+    if len(names) == 1 and (ylim is not None or overlay):
+        raise ValueError(
+            "ylim and overlay are for regions in two parameters. Remove them."
+        )
+    chosen = self._problems.choose(tests, options, names, alpha)[0]
+    if len(names) == 2 and tests is None:
+        chosen.pop("wald")  # six panels fill the grid
+    for test, own in chosen.items():
+        if len(names) == 2 and test in TESTS and issubclass(TESTS[test], Simulated):
+            own.setdefault("resolution", _FOR_THE_EYE)
+    sets, estimate = self._sets(chosen, names, alpha), self.params[names].to_numpy()
+    if len(names) == 2:
+        pictures = [region._picture() for region in sets]
+        return regions.plot_regions(
+            pictures, names, alpha, estimate, limits, overlay, ax
+        )
+    pieces = {found._label: found.intervals for found in sets}
+    return plots.plot_sets(
+        pieces, names[0], alpha, sets[-1].bounds, estimate[0], limits[0], ax
+    )
+
+
+@shows_progress
+def plot_pvalues(
+    self: Any,
+    tests: Tests = None,
+    params: Params = None,
+    *,
+    alpha: float = 0.05,
+    xlim: tuple[float, float] | None = None,
+    ax: "Axes | None" = None,
+    **options: Any,
+) -> "Figure":
+    """Draw p-values against the null value of one parameter, with the level marked.
+
+    Each test's set is where its curve lies above the level.
+
+    Parameters
+    ----------
+    tests, params, alpha
+        As in :meth:`conf_sets`.
+    xlim : (float, float), optional
+        The range to show. The default shows every finite end of the sets.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+    **options
+        As in :meth:`conf_sets`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import numpy as np, weakiv
+    >>> res = weakiv.ReducedFormIV([0.3, 0.1], [0.5, 0.4], 0.02 * np.eye(4)).fit()
+    >>> figure = res.plot_pvalues(["ar", "clr"])
+    """
+    names = self._problems.read_params(params)
+    if len(names) > 1:
+        raise ValueError(
+            f"A p-value curve is for one parameter. Pass params={names[0]!r}, say."
+        )
+    chosen, name = self._problems.choose(tests, options, names, alpha)[0], names[0]
+    sets = self._sets(chosen, names, alpha)
+    process = self._problems.pose("wald", names, alpha, "robust", {}).process
+    shown = [self.conf_set("wald", name).intervals, *(x.intervals for x in sets)]
+    low, high = np.clip(
+        _range("xlim", xlim) or plots.window(shown, None), *process.bounds[0]
+    )
+    peaks = np.r_[
+        self.params[name], process.values(line_grid(process).stationary)[:, 0]
+    ]
+    curves = {}
+    for (test, own), found in zip(chosen.items(), sets, strict=True):
+        values = plots.curve_grid(found.intervals, low, high, peaks)
+        curves[found._label] = (
+            values,
+            self.pvalue_curve(test, values, name, alpha=alpha, **own),
+        )
+    return plots.plot_curves(curves, f"null value of {name}", "p-value", alpha, ax)
+
+
+def _range(argument: str, limits: Any) -> tuple[float, float] | None:
+    if limits is None:
+        return None
+    if np.shape(limits) != (2,) or not -np.inf < limits[0] < limits[1] < np.inf:
+        raise ValueError(
+            f"{argument} must be a finite pair (low, high), not {limits!r}."
+        )
+    return float(limits[0]), float(limits[1])

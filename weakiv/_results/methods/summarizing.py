@@ -1,0 +1,144 @@
+"""What goes into a summary. ``Results`` takes ``summary`` as its method."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from weakiv._answers.confidence_set import ConfidenceSet
+from weakiv._answers.hypothesis import null_in_words
+from weakiv._exceptions import MemoryLimitError, UnavailableError
+from weakiv._inference.catalog import JACKKNIFE
+from weakiv._questions.fit import Chosen, Params, Tests
+from weakiv._report.cells import Table
+from weakiv._report.summary import NUISANCE, explain, sets_table
+from weakiv._report.table import Summary
+from weakiv._results.methods.named_tests import Null
+from weakiv._work import shows_progress
+
+_LEFT_OUT = "The calibrated set takes long for this model, so it is not shown here."
+# These allow for the sample in their own way, or not at all.
+_NEVER_CALIBRATED, _OWN_CALIBRATION = (
+    ("wald", "tf", "ecs_sphere", *JACKKNIFE),
+    ("bootstrap", "use_f"),
+)
+
+
+@shows_progress
+def summary(
+    self: Any,
+    alpha: float = 0.05,
+    *,
+    null: Null | None = None,
+    tests: Tests = None,
+    params: Params = None,
+    **options: Any,
+) -> Summary:
+    """Return the estimates, the diagnostics, and each robust set beside Wald's.
+
+    Parameters
+    ----------
+    alpha : float, default 0.05
+        One minus the confidence level.
+    null : float, sequence or dict, optional
+        The null values for the p-values. The default is 0, where ``bounds`` allow it.
+    tests : sequence of str, optional
+        As in :meth:`conf_sets`. With several parameters, the default leaves out
+        sets that need a slow search over the others.
+    params : str or sequence of str, optional
+        The parameters that get a table of sets. The default is as in :meth:`conf_set`.
+    **options
+        As in :meth:`conf_sets`.
+
+    Returns
+    -------
+    Summary
+        It prints as text, and has ``as_text``, ``as_html`` and ``as_latex``.
+
+    Examples
+    --------
+    >>> import numpy as np, weakiv
+    >>> res = weakiv.ReducedFormIV([0.3, 0.1], [0.5, 0.4], 0.02 * np.eye(4)).fit()
+    >>> latex = res.summary(tests=["ar", "clr"], null=1).as_latex("Robust inference")
+    """
+    values = {} if null is None else self._problems.read_null(null)
+    names = list(dict.fromkeys([*self._problems.read_params(params), *values]))
+    tables, notes = self._tables(), self._notes() + self._cautions()
+    remarks: list[str] = []
+    for name in names:
+        chosen, left_out = self._problems.choose(
+            tests, options, [name], alpha, brief=True
+        )
+        if (
+            tests is None
+            and len(chosen) > 1
+            and self._withheld[self._names.index(name)]
+        ):
+            del chosen["wald"]
+        table, sets, cautions = _set_table(self, name, chosen, alpha, values.get(name))
+        tables.append(table)
+        remarks += explain(sets, self._why_unbounded) + left_out + cautions
+    if len({*self._tested, *names}) > 1:
+        remarks.append(NUISANCE[options.get("nuisance", "robust").lower()])
+    head = Table(self._title, None, [self._facts() + self._size_facts()], "ll")
+    return Summary(
+        [head, self._estimates_table(alpha), *tables],
+        list(dict.fromkeys([*remarks, *notes])),
+    )
+
+
+def calibrated_beside(
+    res: Any, name: str, chosen: Chosen, alpha: float, null: float | None
+) -> tuple[list[tuple[ConfidenceSet, float]], list[str]]:
+    """In a small sample, return one calibrated set with its p-value, and a caution."""
+    cautions = res._size_cautions()
+    robust = [
+        test
+        for test, own in chosen.items()
+        if test not in _NEVER_CALIBRATED and not any(map(own.get, _OWN_CALIBRATION))
+    ]
+    if res.small_sample or not cautions or not robust:
+        return [], cautions
+    test = res.default_test if res.default_test in robust else robust[0]
+    try:
+        problems, nuisance = res._twin._problems, chosen[test].get("nuisance", "robust")
+        if problems.is_slow(
+            test, problems.pose(test, [name], alpha, nuisance, {}), True
+        ):
+            return [], [*cautions, _LEFT_OUT]
+        found = res._twin.conf_set(test, name, alpha=alpha, **chosen[test])
+    except (UnavailableError, MemoryLimitError) as error:
+        return [], [*cautions, str(error)]
+    found = dataclasses.replace(found, test=f"{found.test}, small sample")
+    if null is None:
+        return [(found, np.nan)], cautions
+    return [
+        (found, _pvalue(res._twin, test, name, null, alpha, chosen[test]))
+    ], cautions
+
+
+def _set_table(
+    res: Any, name: str, chosen: Chosen, alpha: float, null: float | None
+) -> tuple[Table, list[ConfidenceSet], list[str]]:
+    sets = res._sets(chosen, [name], alpha)
+    if null is None and all(
+        x.bounds[0] <= 0 <= x.bounds[1] and not x.n_undefined for x in sets
+    ):
+        null = 0.0
+    twins, cautions = calibrated_beside(res, name, chosen, alpha, null)
+    shown = sets + [found for found, _ in twins]
+    if null is None:
+        return sets_table(shown), sets, cautions
+    pvalues = [
+        _pvalue(res, test, name, null, alpha, own) for test, own in chosen.items()
+    ]
+    pvalues += [pvalue for _, pvalue in twins]
+    return sets_table(shown, null_in_words({name: null}), pvalues), sets, cautions
+
+
+def _pvalue(
+    res: Any, test: str, name: str, null: float, alpha: float, options: dict[str, Any]
+) -> float:
+    if test == "wald" and res.bse[name]:  # which exists even where no robust test does
+        return float(res._two_sided((null - res.params[name]) / res.bse[name]))
+    return float(res.pvalue_curve(test, null, name, alpha=alpha, **options))

@@ -1,0 +1,164 @@
+"""The options of ``compare``, read and checked."""
+
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from weakiv import _checks
+from weakiv._answers.first_stage import FirstStage
+from weakiv._exceptions import UnavailableError
+from weakiv._questions.fit import Params
+from weakiv._report.comparison import FACTS, STRENGTH, ModelColumn, Style
+from weakiv._report.terms import dummies_of
+from weakiv._results.fits.base import Results
+from weakiv._results.tables.model_columns import STATISTICS
+
+DIGITS, _STARS = 3, (0.1, 0.05, 0.01)
+
+
+def texts(argument: str, given: Any) -> list[str]:
+    """Return one text, or several, as a list."""
+    found = [given] if isinstance(given, str) or not np.iterable(given) else list(given)
+    if not all(isinstance(x, str) for x in found):
+        raise TypeError(f"{argument} must be text, or a list of texts, not {given!r}.")
+    return found
+
+
+def read_models(results: Any, model_labels: Any) -> tuple[list[str], list[Any]]:
+    """Return the columns' heads and their fits."""
+    if isinstance(results, Sequence):
+        results = {f"({i})": res for i, res in enumerate(results, start=1)}
+    elif model_labels is not None:
+        raise ValueError(
+            "A dict's keys head the columns. For model_labels, pass a list of results."
+        )
+    if not isinstance(results, Mapping) or not results:
+        raise TypeError(
+            "results must be a list or a dict of what weakiv's fit() returns."
+        )
+    header = (
+        list(map(str, results))
+        if model_labels is None
+        else texts("model_labels", model_labels)
+    )
+    if len(header) != len(results):
+        raise ValueError(
+            f"model_labels has {len(header)} labels, for {len(results)} models. Give one for each."
+        )
+    if len(set(header)) < len(header):
+        header = [f"({i}) {label}" for i, label in enumerate(header, start=1)]
+    return header, [
+        x.regression() if isinstance(x, FirstStage) else x for x in results.values()
+    ]
+
+
+def read_style(digits: int, decimals: int | None, stars: Any, labels: Any) -> Style:
+    """Return the way to write names and numbers."""
+    if decimals is not None:
+        decimals = _checks.whole("decimals", decimals)
+        if digits != DIGITS:
+            raise ValueError(
+                "Give digits, which are significant, or decimals, and not both."
+            )
+    if isinstance(stars, str) or not np.iterable(stars):
+        stars = _STARS if _checks.flag("stars", stars) else ()
+    levels = sorted({_checks.number("stars", x, 0, 0.5) for x in stars}, reverse=True)
+    if labels is not None and not isinstance(labels, Mapping):
+        raise TypeError(
+            "labels must be a dict from names to text. For columns, use model_labels."
+        )
+    # A Stata file has an empty label for a variable that was given none.
+    names = {str(name): str(label) for name, label in (labels or {}).items() if label}
+    return Style(_checks.whole("digits", digits, 1), decimals, levels, names)
+
+
+def check_labels(labels: Mapping[str, str], columns: list[ModelColumn]) -> None:
+    """Refuse labels of which none is in use."""
+    names = [name for x in columns for name in (*x.estimates, *x.absorbed)]
+    names += [
+        name
+        for x in columns
+        for fact in x.facts.values()
+        if isinstance(fact, list)
+        for name in fact
+    ]
+    if labels and not any(key in name for key in labels for name in names):
+        raise ValueError(
+            "labels has none of the models' names, which are "
+            f"{_checks.listed(dict.fromkeys(names))}."
+        )
+
+
+def read_coefficients(
+    columns: list[ModelColumn], ours: list[Results], params: Params, keep: Params
+) -> tuple[list[str], list[str]]:
+    """Return the coefficients that get sets, and the others that are shown."""
+    leading = [name for x in columns for name in x.leading]
+    every = [*leading, *(name for x in columns for name in x.estimates)]
+    kept = every if params is None else leading
+    if keep is not None:
+        kept = [
+            x for name in texts("keep", keep) for x in dummies_of(name, every) or [name]
+        ]
+    if params is None:
+        focus = [name for res in ours for name in res._tested if name in kept]
+    else:
+        focus = texts("params", params)
+    for name in {*focus, *kept} - set(every):
+        raise ValueError(
+            f"No model has the parameter {name!r}.{_checks.nearest(name, every)}"
+        )
+    return list(dict.fromkeys(focus)), [
+        x for x in dict.fromkeys(kept) if x not in focus
+    ]
+
+
+def read_statistics(columns: list[ModelColumn], asked: list[str] | None) -> list[str]:
+    """Return the labels of the lower rows."""
+    present = {label for x in columns for label in x.facts}
+    if asked is None:
+        return [
+            x for x in (*FACTS, *STRENGTH, "R-squared", "Observations") if x in present
+        ]
+    for label in asked:
+        if label not in (known := [*FACTS, "Observations", *STATISTICS]):
+            raise ValueError(
+                f"statistics has no {label!r}.{_checks.nearest(label, known)} "
+                f"The choices are {_checks.listed(known, len(known))}."
+            )
+        if label not in present:
+            raise UnavailableError(
+                f"No model has the statistic {label!r}. Leave it out."
+            )
+    return asked
+
+
+def add_rows(columns: list[ModelColumn], rows: Any) -> list[str]:
+    """Add the user's rows to the columns' facts, and return their labels."""
+    if rows is not None and not isinstance(rows, Mapping):
+        raise TypeError("rows must be a dict from a row's label to its values.")
+    for label, values in (rows or {}).items():
+        if (
+            isinstance(values, str | Mapping)
+            or not np.iterable(values)
+            or len(list(values)) != len(columns)
+        ):
+            raise ValueError(
+                f"rows[{label!r}] must be a list of {len(columns)} values, one for each model."
+            )
+        for column, value in zip(columns, values, strict=True):
+            column.facts[str(label)] = _own_cell(value)
+    return list(map(str, rows or ()))
+
+
+def _own_cell(value: Any) -> str | float:
+    if isinstance(value, bool | np.bool_):
+        return "Yes" if value else "No"
+    if isinstance(value, numbers.Integral):
+        return str(value)  # perhaps a year, which takes no comma
+    if pd.isna(value):
+        return ""
+    return float(value) if isinstance(value, numbers.Real) else str(value)

@@ -1,0 +1,1 @@
+"""The minima of S."""

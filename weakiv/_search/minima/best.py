@@ -1,0 +1,34 @@
+"""The local minima of S for any process, by the best means that it offers."""
+
+import dataclasses
+
+import numpy as np
+
+from weakiv._cache import per_object
+from weakiv._moments.linear.process import LinearProcess
+from weakiv._moments.process import MomentProcess
+from weakiv._search.line import linear_grid
+from weakiv._search.minima.local import Minima
+from weakiv._search.minima.scan import global_minima
+from weakiv._search.minima.steps import least_step
+
+
+@per_object
+def minima(process: MomentProcess) -> Minima:
+    """Return the distinct local minima of S, the best first."""
+    if process.view_of:
+        parent, kept = process.view_of
+        found = minima(parent)
+        focus = None if found.focus is None else found.focus[:, kept]
+        return dataclasses.replace(found, theta=found.theta[:, kept], focus=focus)
+    if process.stepped:
+        return least_step(process)
+    if not isinstance(process, LinearProcess):
+        return global_minima(process, process.hints)
+    values, directions = process.roots
+    if process.homoskedastic:  # LIML
+        return Minima(process.coefficients(directions[:1]), values[:1], True, 0, 0)
+    if process.p > 1:
+        return global_minima(process, process.coefficients(directions))
+    theta = process.values(np.array([linear_grid(process).least]))
+    return Minima(theta, process.at(theta).s, True, 0, 0)

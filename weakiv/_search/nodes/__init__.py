@@ -1,0 +1,1 @@
+"""The weighted parameter values that stand for the whole space."""
