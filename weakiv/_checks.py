@@ -6,7 +6,8 @@ import inspect
 import math
 import numbers
 import os
-from collections.abc import Iterable
+import re
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
@@ -158,3 +159,13 @@ def memory(floats: float, what: str, mend: str) -> None:
 
 def _is_real(value: Any) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def respelled(text: Any, names: Collection[str]) -> Any:
+    """Return the text with each name as the model spells it, whatever spaces were typed in it."""
+    if not isinstance(text, str) or text in names:
+        return text
+    for name in [x for x in names if "(" in x and x.partition("(")[0] in text]:
+        pattern = r"\s*".join(map(re.escape, re.findall(r"\w+|\S", name)))
+        text = re.sub(rf"(?<!\w){pattern}", name.replace("\\", r"\\"), text)
+    return text

@@ -182,7 +182,7 @@ def test_the_allowance_for_bias_is_its_formula():
         v - hat @ v for v in ((used.left - 0.5 * used.x).to_numpy(), used.z.to_numpy())
     )
     bias = 2 * sum(np.trace(hat, j) * np.mean(e[:-j] * z[j:]) for j in range(1, 6))
-    process = model().fit().response(5)._problems.space(["x"])[0]
+    process = model().fit().response(5)._questions.fit.space(["x"])[0]
     assert_allclose(
         process.at(np.array([[0.5]])).s, (z @ e) ** 2 / (z**2 @ e**2 + bias**2)
     )

@@ -82,7 +82,7 @@ def test_ways_to_give_the_null(data):
         (lambda r: r.conf_set("clrr"), "Did you mean 'clr'"),
         (lambda r: r.conf_set(alpha=95), "alpha must lie"),
         (lambda r: r.conf_set("k", use_f=True), "no option 'use_f'"),
-        (lambda r: r.conf_sets(weight=1), "None of the tests"),
+        (lambda r: r.conf_sets(weight=1), "no option .weight. here"),
         (lambda r: r.clc_test(weight=2), "weight must be a number from 0 to 1"),
         (lambda r: r.pvalue_curve("k", [np.nan]), "values holds NaN"),
         (lambda r: r.t_test("xx = 1"), "Cannot read r_matrix"),

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal, overload
 
 import numpy as np
 import patsy
@@ -217,6 +217,48 @@ class IV(Model):
         design = self._columns.for_k_class
         return design.names[design.w] + design.names[design.x]
 
+    @overload
+    def fit(
+        self,
+        method: Literal["2sls", "liml", "fuller", "kclass", "gmm", "cue"] = ...,
+        cov_type: str = ...,
+        cov_kwds: Mapping[str, Any] | None = ...,
+        *,
+        residuals: str = ...,
+        kappa: float | None = ...,
+        fuller: float | None = ...,
+        use_t: bool | None = ...,
+        small_sample: bool = ...,
+    ) -> IVResults: ...
+
+    @overload
+    def fit(
+        self,
+        method: Literal["ujive", "jive"],
+        cov_type: str = ...,
+        cov_kwds: Mapping[str, Any] | None = ...,
+        *,
+        residuals: str = ...,
+        kappa: float | None = ...,
+        fuller: float | None = ...,
+        use_t: bool | None = ...,
+        small_sample: bool = ...,
+    ) -> JackknifeResults: ...
+
+    @overload
+    def fit(
+        self,
+        method: str,
+        cov_type: str = ...,
+        cov_kwds: Mapping[str, Any] | None = ...,
+        *,
+        residuals: str = ...,
+        kappa: float | None = ...,
+        fuller: float | None = ...,
+        use_t: bool | None = ...,
+        small_sample: bool = ...,
+    ) -> IVResults | JackknifeResults: ...
+
     @shows_progress
     def fit(
         self,
@@ -229,7 +271,7 @@ class IV(Model):
         fuller: float | None = None,
         use_t: bool | None = None,
         small_sample: bool = False,
-    ) -> Any:
+    ) -> IVResults | JackknifeResults:
         r"""Estimate the model, and prepare the robust tests.
 
         Parameters

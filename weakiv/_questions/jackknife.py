@@ -1,6 +1,5 @@
-"""A jackknife test of a fit, with the same three uses as any other problem."""
+"""The jackknife AR and LM tests of a fit with many instruments."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,28 +9,47 @@ from weakiv._answers.hypothesis import HypothesisTest, null_in_words
 from weakiv._diagnostics.many import of_jackknife, of_jackknife_ar
 from weakiv._estimators.jackknife.statistics import Jackknife
 from weakiv._exceptions import CovarianceWarning, UnavailableError, warn
+from weakiv._inference.catalog import JACKKNIFE, make_test
 from weakiv._inference.jackknife import JackknifeAR, JackknifeTest
+from weakiv._questions.base import Question, Request, Sources
 from weakiv._report import text
 from weakiv._sets.polynomial import accepted, without_variance
 from weakiv._typing import Array
 
 
 @dataclass(frozen=True)
-class Many:
-    """A fit's way to its jackknife, and the place of the jackknife tests in its tables."""
-
-    jackknife: Callable[[], Jackknife]
-    leads: bool  # whether default tables show them in place of the other tests
-    is_default: bool = False  # whether the fit is the jackknife's own
-
-
-@dataclass(frozen=True)
-class JackknifeProblem:
+class JackknifeQuestion(Question):
     """A test, and the jackknife of a model. ``cautions`` go with each answer."""
 
     test: JackknifeTest
     jackknife: Jackknife
     cautions: tuple[str, ...]
+
+    @classmethod
+    def of(cls, fit: Sources, request: Request) -> "JackknifeQuestion":
+        """Return the question about the endogenous regressor."""
+        test = make_test(JACKKNIFE[request.name], request.alpha, request.options)
+        if fit.jackknife is None:
+            raise UnavailableError(
+                f"The {test.label} test is for linear IV with its rows. Use the AR test."
+            )
+        jackknife = fit.jackknife.statistics()
+        if request.params != jackknife.design.names[:1]:
+            raise UnavailableError(
+                f"The {test.label} test is for the coefficient of {jackknife.design.names[0]!r} "
+                "alone. For a control's, use the AR test."
+            )
+        cautions = of_jackknife(jackknife)
+        for message in (
+            of_jackknife_ar(jackknife) if isinstance(test, JackknifeAR) else ()
+        ):
+            warn(message, CovarianceWarning)
+            cautions.append(message)
+        if jackknife.dropped and not fit.jackknife.is_default:
+            cautions.append(
+                f"The jackknife leaves out {jackknife.dropped:,} rows of leverage 1."
+            )
+        return cls(test, jackknife, tuple(cautions))
 
     @property
     def name(self) -> str:
@@ -43,7 +61,7 @@ class JackknifeProblem:
         """The test's name in tables."""
         return self.test.label
 
-    def is_slow(self) -> bool:
+    def is_slow(self, brief: bool) -> bool:
         """Tell whether the set would pass the budget of a table, or raise if there is none."""
         if isinstance(self.test, JackknifeAR) and self.jackknife.ar_is_slow:
             return True
@@ -72,7 +90,7 @@ class JackknifeProblem:
             notes,
         )
 
-    def pvalues(self, theta: Array, params: Sequence[str]) -> Array:
+    def pvalues(self, theta: Array, params: list[str]) -> Array:
         """Return the p-values at nulls, (N, 1)."""
         count = self.test.ratio(self.jackknife).lacks_variance(theta).sum()
         if count:
@@ -99,28 +117,3 @@ class JackknifeProblem:
         )
         warn(message, CovarianceWarning)
         return message
-
-
-def pose_jackknife(
-    many: Many | None, test: JackknifeTest, params: list[str]
-) -> JackknifeProblem:
-    """Return the problem of testing the endogenous regressor."""
-    if many is None:
-        raise UnavailableError(
-            f"The {test.label} test is for linear IV with its rows. Use the AR test."
-        )
-    jackknife = many.jackknife()
-    if params != jackknife.design.names[:1]:
-        raise UnavailableError(
-            f"The {test.label} test is for the coefficient of {jackknife.design.names[0]!r} "
-            "alone. For a control's, use the AR test."
-        )
-    cautions = of_jackknife(jackknife)
-    for message in of_jackknife_ar(jackknife) if isinstance(test, JackknifeAR) else ():
-        warn(message, CovarianceWarning)
-        cautions.append(message)
-    if jackknife.dropped and not many.is_default:
-        cautions.append(
-            f"The jackknife leaves out {jackknife.dropped:,} rows of leverage 1."
-        )
-    return JackknifeProblem(test, jackknife, tuple(cautions))

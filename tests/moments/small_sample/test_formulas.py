@@ -94,7 +94,7 @@ def test_the_process_is_regressed_on_g_with_an_intercept(monkeypatch):
     monkeypatch.setattr("weakiv._estimators.small_sample._MARGIN", 1)
     data = simulate(3)
     res = fit(data, "cluster", "y ~ 0 + [x ~ z1 + z2 + z3]", small_sample=True)
-    process, z = res._problems.space(["x"])[0], data[["z1", "z2", "z3"]].to_numpy()
+    process, z = res._questions.fit.space(["x"])[0], data[["z1", "z2", "z3"]].to_numpy()
     u, v = (
         np.eye(40)[data.g].T @ (z * (data.y - b * data.x).to_numpy()[:, None])
         for b in (0.5, 3)

@@ -8,7 +8,7 @@ at nulls (N, p), against :math:`\chi^2_p` or p times an F law.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 from weakiv._inference.base import Outcome, Test
 from weakiv._moments.process import MomentProcess, Nulls
@@ -35,7 +35,7 @@ class Wald(Test):
         self, process: MomentProcess, theta: Array, *, screen: bool = False
     ) -> Array:
         """Return the p-values, which need no moments."""
-        return self.pvalues(process.at(theta))
+        return self.tail(theta)
 
     @property
     def bound(self) -> float:
@@ -52,14 +52,25 @@ class Wald(Test):
         if not np.isfinite(self.cov).all():
             return np.zeros(len(theta))
         gap = theta - self.estimates
+        if not self.cov.any():
+            return np.where(gap.any(axis=1), np.inf, 0.0)
         return np.sum(gap * np.linalg.solve(self.cov, gap.T).T, axis=1)
+
+    def tail(self, theta: Array) -> Array:
+        """Return the p-value at each parameter value."""
+        return self._law.sf(self.statistic(theta))
 
     def pvalues(self, nulls: Nulls) -> Array:
         """Return the p-value at each null."""
-        return self._law.sf(self.statistic(nulls.theta))
+        return self.tail(nulls.theta)
 
     def outcome(self, null: Nulls) -> Outcome:
         """Return all that is reported about a single null."""
         return Outcome(
             self.statistic(null.theta).item(), self.pvalues(null).item(), self.bound
         )
+
+
+def critical_t(alpha: float, df: int | None) -> float:
+    """Return the two-sided critical value of a t statistic, or without ``df`` the normal one."""
+    return float(-(special.stdtrit(df, alpha / 2) if df else special.ndtri(alpha / 2)))

@@ -3,11 +3,12 @@
 import contextlib
 from abc import abstractmethod
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any, TypeVar, overload
 
 import pandas as pd
 
 from weakiv import _checks
+from weakiv._answers.confidence_region import ConfidenceRegion
 from weakiv._answers.confidence_set import ConfidenceSet, set_columns
 from weakiv._answers.hypothesis import HypothesisTest
 from weakiv._cache import cached_property
@@ -22,8 +23,8 @@ from weakiv._exceptions import (
 from weakiv._inference.catalog import FROM_ESTIMATES
 from weakiv._moments.process import MomentProcess
 from weakiv._options.matrices import read_numbers
-from weakiv._questions.fit import Chosen, Params, Problems, Tests
-from weakiv._questions.jackknife import Many
+from weakiv._questions.base import JackknifeSource, Sources, TRatio
+from weakiv._questions.posing import Chosen, Params, Questions, Tests
 from weakiv._report import text
 from weakiv._report.cells import Table
 from weakiv._results.fits.conventional import Conventional
@@ -36,7 +37,6 @@ from weakiv._results.methods import (
     process_tests,
     specification,
     summarizing,
-    tf,
 )
 from weakiv._results.methods.named_tests import Null
 from weakiv._typing import Array
@@ -60,7 +60,6 @@ class Results(Conventional):
     # Cautions about every figure, from a model of which this fit is a part.
     _context: tuple[str, ...] = ()
     _sign_flips: Any = None  # a method, in a model that has a bootstrap
-    _tf: Any = None  # and in one that has the tF test
 
     ar_test = named_tests.ar_test
     k_test = named_tests.k_test
@@ -79,7 +78,7 @@ class Results(Conventional):
     pstar_test = invariant_tests.pstar_test
     jackknife_ar_test = jackknife_tests.jackknife_ar_test
     jackknife_lm_test = jackknife_tests.jackknife_lm_test
-    tf_test = tf.tf_test
+    tf_test = named_tests.tf_test
     j_test = specification.j_test
     plot_conf_sets = plotting.plot_conf_sets
     plot_pvalues = plotting.plot_pvalues
@@ -134,7 +133,7 @@ class Results(Conventional):
         other linear models with one endogenous regressor, and otherwise CQLR. After a
         jackknife fit it is ``jackknife_lm``.
         """
-        return self._problems.test_name(None)
+        return self._questions.test_name(None)
 
     @shows_progress
     def test(
@@ -183,9 +182,9 @@ class Results(Conventional):
         >>> print(f"{res.test('clr', 0.5).pvalue:.3f}")
         0.921
         """
-        values = self._problems.read_null(null)
-        problem = self._problems.pose(name, list(values), alpha, nuisance, options)
-        return self._with_cautions(problem.at(values), name, list(values))
+        values = self._questions.read_null(null)
+        question = self._questions.pose(name, list(values), alpha, nuisance, options)
+        return self._with_cautions(question.at(values), name, list(values))
 
     def pvalue_curve(
         self,
@@ -229,17 +228,41 @@ class Results(Conventional):
         >>> res.pvalue_curve("ar", [0, 0.5, 1]).round(3)
         array([0.082, 0.779, 0.197])
         """
-        names = self._problems.read_params(params)
+        names = self._questions.read_params(params)
         theta = read_numbers(values, "values")
         if len(names) > 1 and theta.shape[-1:] != (len(names),):
             raise ValueError(
                 f"values has shape {theta.shape}, and needs one column for each of "
                 f"{_checks.listed(names)}. For one parameter, name it with params=."
             )
-        problem = self._problems.pose(test, names, alpha, nuisance, options)
+        question = self._questions.pose(test, names, alpha, nuisance, options)
         with working(n_jobs, progress):
-            pvalues = problem.pvalues(theta.reshape(-1, len(names)), names)
+            pvalues = question.pvalues(theta.reshape(-1, len(names)), names)
         return pvalues.reshape(theta.shape[:-1] if len(names) > 1 else theta.shape)
+
+    @overload
+    def conf_set(
+        self, test: str | None, params: str, **options: Any
+    ) -> ConfidenceSet: ...
+
+    @overload
+    def conf_set(
+        self, test: str | None = ..., *, params: str, **options: Any
+    ) -> ConfidenceSet: ...
+
+    @overload
+    def conf_set(
+        self,
+        test: str | None = ...,
+        params: Params = ...,
+        *,
+        alpha: float = ...,
+        nuisance: str = ...,
+        resolution: int | None = ...,
+        n_jobs: int | None = ...,
+        progress: bool = ...,
+        **options: Any,
+    ) -> ConfidenceSet | ConfidenceRegion: ...
 
     def conf_set(
         self,
@@ -252,7 +275,7 @@ class Results(Conventional):
         n_jobs: int | None = None,
         progress: bool = True,
         **options: Any,
-    ) -> Any:
+    ) -> ConfidenceSet | ConfidenceRegion:
         r"""Return the parameter values that a test does not reject.
 
         .. math:: \{\theta_0 : p(\theta_0) \ge \alpha\}
@@ -311,20 +334,19 @@ class Results(Conventional):
         >>> res.conf_set("ar", alpha=0.1, bootstrap=True)
         90% Bootstrap AR set for lavgprc: [-1.927, -0.2060]
         """
-        names, name = self._problems.read_params(params), self._problems.test_name(test)
+        names, name = (
+            self._questions.read_params(params),
+            self._questions.test_name(test),
+        )
         if resolution is not None and len(names) == 1:
             raise ValueError(
                 "resolution is for regions. A set's ends are solved for, so remove it."
             )
-        if name == "wald" and len(names) == 1 and not options:
-            low, high = self.conf_int(alpha).loc[names[0]]
-            found = ConfidenceSet(((low, high),), names[0], "Wald", alpha)
-            return self._with_cautions(found, name, names)
-        problem = self._problems.pose(name, names, alpha, nuisance, options)
+        question = self._questions.pose(name, names, alpha, nuisance, options)
         with working(n_jobs, progress):
             if len(names) > 1:
-                return problem.region(names, resolution)
-            return self._with_cautions(problem.interval(), name, names)
+                return question.region(names, resolution)
+            return self._with_cautions(question.interval(), name, names)
 
     @shows_progress
     def conf_sets(
@@ -369,9 +391,13 @@ class Results(Conventional):
         Wald  -0.00   0.95
         AR    -0.05   1.36
         """
-        names = self._problems.read_params(params)
-        chosen, left_out = self._problems.choose(tests, options, names, alpha)
-        if list(chosen) == ["wald"] and left_out and self._problems.jackknife_leads:
+        names = self._questions.read_params(params)
+        chosen, left_out = self._questions.choose(tests, options, names, alpha)
+        if (
+            list(chosen) == ["wald"]
+            and left_out
+            and self._questions.fit.jackknife_leads
+        ):
             warn(" ".join(["No robust set is shown.", *left_out]), CovarianceWarning)
         sets = self._sets(chosen, names, alpha)
         index = pd.Index([found.test for found in sets], name="test")
@@ -420,7 +446,7 @@ class Results(Conventional):
     def _calibrate(self: Fitted, small_sample: Any) -> Fitted:
         """Take the user's option. A model that cannot be calibrated says so at once."""
         self._small_sample = _checks.flag("small_sample", small_sample)
-        vars(self).pop("_problems", None)
+        vars(self).pop("_questions", None)
         if self._small_sample:
             self._calibrated_space(self._tested)
         return self
@@ -467,8 +493,13 @@ class Results(Conventional):
         )
 
     @property
-    def _many(self) -> Many | None:
-        """The way to the jackknife, in a model that has one."""
+    def _jackknife_source(self) -> JackknifeSource | None:
+        """The jackknife statistics, in linear IV with its rows."""
+        return None
+
+    @property
+    def _t_ratio(self) -> TRatio | None:
+        """What the tF test needs, in such a model."""
         return None
 
     def _tables(self) -> list[Table]:
@@ -486,19 +517,21 @@ class Results(Conventional):
     # What is built from those.
 
     @cached_property
-    def _problems(self) -> Problems:
-        conventional = self._params, self._cov, self._df_t
-        space = self._calibrated_space if self._small_sample else self._space
-        return Problems(
-            self._names,
-            self._tested,
-            conventional,
-            space,
-            self._sign_flips,
-            self._moment_names,
-            self._many,
-            self._tf,
+    def _questions(self) -> Questions:
+        fit = Sources(
+            names=self._names,
+            tested=self._tested,
+            estimates=self._params,
+            cov=self._cov,
+            df=self._df_t,
+            cosines=self._cosines,
+            space=self._calibrated_space if self._small_sample else self._space,
+            moments=self._moment_names,
+            sign_flips=self._sign_flips,
+            jackknife=self._jackknife_source,
+            t_ratio=self._t_ratio,
         )
+        return Questions(fit)
 
     def _warnings(self) -> list[str]:
         """Return what ``fit`` warns of."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy
-from scipy import special, stats
+from scipy import stats
 
 from weakiv import _checks
 from weakiv._cache import cached_property
@@ -15,6 +15,7 @@ from weakiv._covariance.variance import Variance
 from weakiv._design.visibility import BLIND, DIM, ColumnSight, Sight, cause_of
 from weakiv._diagnostics.cautions import OF_EFFECTS, of_errors
 from weakiv._exceptions import CovarianceWarning, warn
+from weakiv._inference.at_null.wald import critical_t
 from weakiv._report.cells import Table
 from weakiv._report.summary import CONVENTIONAL, estimates_table
 from weakiv._typing import Array
@@ -170,6 +171,11 @@ class Conventional:
 
     def _contrast(self, r_matrix: Any) -> tuple[Array, Array, Array, Variance]:
         """Return the matrix R, R b, R b - q and its variance."""
+        if isinstance(r_matrix, list | tuple) and all(
+            isinstance(x, str) for x in r_matrix
+        ):
+            r_matrix = ", ".join(r_matrix)
+        r_matrix = _checks.respelled(r_matrix, self._names)
         try:
             found = patsy.DesignInfo(self._names).linear_constraint(r_matrix)
         except patsy.PatsyError as error:
@@ -182,10 +188,7 @@ class Conventional:
         return found.coefs, effect, gap, self._cov.of(found.coefs)
 
     def _critical(self, alpha: float) -> float:
-        tail = _checks.level(alpha) / 2
-        return float(
-            -(special.stdtrit(self._df_t, tail) if self.use_t else special.ndtri(tail))
-        )
+        return critical_t(_checks.level(alpha), self._df_t)
 
     def _two_sided(self, t: Array) -> Array:
         size = np.abs(t)

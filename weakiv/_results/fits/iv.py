@@ -1,6 +1,5 @@
 """Results of linear IV."""
 
-from collections.abc import Mapping
 from typing import Any
 
 from weakiv._answers.first_stage import FirstStage, SparseFirstStage
@@ -15,8 +14,8 @@ from weakiv._estimators.linear.system import LinearSystem
 from weakiv._estimators.small_sample import calibrated_linear, sized_linear
 from weakiv._moments.linear.process import LinearProcess
 from weakiv._moments.linear.resampling import SignFlips
-from weakiv._questions.fit import VERY_MANY
-from weakiv._questions.jackknife import Many
+from weakiv._questions.base import JackknifeSource, TRatio
+from weakiv._questions.on_process import VERY_MANY
 from weakiv._report import text
 from weakiv._report.cells import Table
 from weakiv._results.fits.columns import ColumnResults
@@ -24,7 +23,6 @@ from weakiv._results.fits.regression import LeastSquares
 from weakiv._results.fits.rows import Rows
 from weakiv._results.methods import specification
 from weakiv._results.methods.power_curves import power_curves
-from weakiv._results.methods.tf import TFProblem
 from weakiv._results.methods.two_step import two_step
 
 METHODS = {
@@ -172,10 +170,14 @@ class IVResults(ColumnResults):
         columns = self._model._columns
         return Jackknife(columns.sparse, self._system.cov, columns.counts)
 
-    def _tf(
-        self, params: list[str], alpha: float, options: Mapping[str, Any]
-    ) -> TFProblem:
-        return TFProblem.of(self, params, alpha, options)
+    @property
+    def _t_ratio(self) -> TRatio:
+        return TRatio(
+            self.n_instruments,
+            self._kappa in (1, None),
+            self._small_sample or bool(self._cosines),
+            lambda: self.first_stage.robust_f,
+        )
 
     def _one_first_stage(self, place: int) -> LeastSquares:
         # The design ends with X and then y.
@@ -184,8 +186,8 @@ class IVResults(ColumnResults):
         )._warned()
 
     @property
-    def _many(self) -> Many:
-        return Many(lambda: self._jackknife, leads=self._lacks_columns)
+    def _jackknife_source(self) -> JackknifeSource:
+        return JackknifeSource(lambda: self._jackknife, leads=self._lacks_columns)
 
     @property
     def _lacks_columns(self) -> bool:
@@ -297,6 +299,6 @@ class IVResults(ColumnResults):
     def _why_unbounded(self, alpha: float) -> str:
         if self._design.idle:
             return cautions.WEAK
-        process = self._problems.space(self._tested)[0]
+        process = self._questions.fit.space(self._tested)[0]
         first, can_calibrate = self.first_stage._strength, self._rows.cov.can_calibrate
         return cautions.why_unbounded(process, first, alpha, can_calibrate)

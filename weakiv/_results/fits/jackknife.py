@@ -14,7 +14,7 @@ from weakiv._diagnostics.strength import Strength
 from weakiv._estimators.jackknife.statistics import Jackknife
 from weakiv._exceptions import UnavailableError
 from weakiv._moments.process import MomentProcess
-from weakiv._questions.jackknife import Many
+from weakiv._questions.base import JackknifeSource
 from weakiv._report import text
 from weakiv._report.cells import Table
 from weakiv._results.fits.base import Results
@@ -141,8 +141,8 @@ class JackknifeResults(Results):
         return self._ordinary._full_first_stage
 
     @property
-    def _many(self) -> Many:
-        return Many(lambda: self._jackknife, leads=True, is_default=True)
+    def _jackknife_source(self) -> JackknifeSource:
+        return JackknifeSource(lambda: self._jackknife, leads=True, is_default=True)
 
     @property
     def _process(self) -> MomentProcess:

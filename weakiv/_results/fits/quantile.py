@@ -92,7 +92,7 @@ class QuantileIVResults(ColumnResults, SearchResults):
         -------
         matplotlib.figure.Figure
         """
-        name = self._problems.read_params(params)[0]
+        name = self._questions.read_params(params)[0]
         if not np.size(quantiles):
             raise ValueError("quantiles is empty. Pass numbers between 0 and 1.")
         places = np.unique(quantiles)

@@ -57,6 +57,6 @@ class ReducedFormResults(Results):
         return [self.first_stage._table()]
 
     def _why_unbounded(self, alpha: float) -> str:
-        process = self._problems.space(self._tested)[0]
+        process = self._questions.fit.space(self._tested)[0]
         first, can_calibrate = self.first_stage._strength, self._size is not None
         return cautions.why_unbounded(process, first, alpha, can_calibrate)

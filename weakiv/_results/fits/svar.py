@@ -28,7 +28,7 @@ from weakiv._exceptions import UnavailableError
 from weakiv._inference.catalog import TESTS
 from weakiv._moments.linear.responses import ExternalVAR, ResponseProcess
 from weakiv._moments.process import MomentProcess
-from weakiv._questions.fit import Tests
+from weakiv._questions.posing import Tests
 from weakiv._report import text
 from weakiv._report.cells import Table
 from weakiv._report.summary import explain, responses_table
@@ -358,7 +358,7 @@ class SVARIVResults(Conventional):
         every: list[ConfidenceSet] = []
         for name in self._names:
             res = self.response(name, 0)
-            chosen = res._problems.choose(tests, options, res._tested, alpha)[0]
+            chosen = res._questions.choose(tests, options, res._tested, alpha)[0]
             own = res._sets(chosen, res._tested, alpha)
             twin, cautions = calibrated_beside(res, res._tested[0], chosen, alpha, None)
             found[name] = own + [x for x, _ in twin]

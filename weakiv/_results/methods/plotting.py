@@ -6,7 +6,7 @@ import numpy as np
 
 from weakiv._inference.catalog import TESTS
 from weakiv._inference.conditional import Simulated
-from weakiv._questions.fit import Params, Tests
+from weakiv._questions.posing import Params, Tests
 from weakiv._report import plots, regions
 from weakiv._search.nodes.alternatives import line_grid
 from weakiv._work import shows_progress
@@ -60,7 +60,7 @@ def plot_conf_sets(
     >>> res = weakiv.ReducedFormIV([0.3, 0.1], [0.5, 0.4], 0.02 * np.eye(4)).fit()
     >>> figure = res.plot_conf_sets(["wald", "ar", "clr"])
     """
-    names = self._problems.read_params(params)
+    names = self._questions.read_params(params)
     limits = (_range("xlim", xlim), _range("ylim", ylim))
     if len(names) > 2:
         raise ValueError(
@@ -70,7 +70,7 @@ def plot_conf_sets(
         raise ValueError(
             "ylim and overlay are for regions in two parameters. Remove them."
         )
-    chosen = self._problems.choose(tests, options, names, alpha)[0]
+    chosen = self._questions.choose(tests, options, names, alpha)[0]
     if len(names) == 2 and tests is None:
         chosen.pop("wald")  # six panels fill the grid
     for test, own in chosen.items():
@@ -124,14 +124,14 @@ def plot_pvalues(
     >>> res = weakiv.ReducedFormIV([0.3, 0.1], [0.5, 0.4], 0.02 * np.eye(4)).fit()
     >>> figure = res.plot_pvalues(["ar", "clr"])
     """
-    names = self._problems.read_params(params)
+    names = self._questions.read_params(params)
     if len(names) > 1:
         raise ValueError(
             f"A p-value curve is for one parameter. Pass params={names[0]!r}, say."
         )
-    chosen, name = self._problems.choose(tests, options, names, alpha)[0], names[0]
+    chosen, name = self._questions.choose(tests, options, names, alpha)[0], names[0]
     sets = self._sets(chosen, names, alpha)
-    process = self._problems.pose("wald", names, alpha, "robust", {}).process
+    process = self._questions.scale(names)
     shown = [self.conf_set("wald", name).intervals, *(x.intervals for x in sets)]
     low, high = np.clip(
         _range("xlim", xlim) or plots.window(shown, None), *process.bounds[0]

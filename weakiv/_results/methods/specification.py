@@ -6,7 +6,7 @@ from weakiv import _checks
 from weakiv._answers.hypothesis import HypothesisTest, chi_square_test
 from weakiv._diagnostics import specification
 from weakiv._exceptions import CovarianceWarning, UnavailableError, warn
-from weakiv._questions.fit import Params
+from weakiv._questions.posing import Params
 
 ASSUMES_STRENGTH = "This test assumes that the instruments are strong."
 
@@ -110,7 +110,7 @@ def endogeneity_test(
     ----------
     Hayashi, F. (2000). Econometrics, §3.6. Princeton University Press.
     """
-    names = self._problems.read_params(params)
+    names = self._questions.read_params(params)
     for name in set(names) - set(self._tested):
         raise ValueError(
             f"{name!r} is a control. Name some of {_checks.listed(self._tested)}."

@@ -9,7 +9,7 @@ from weakiv._answers.confidence_set import ConfidenceSet
 from weakiv._answers.hypothesis import null_in_words
 from weakiv._exceptions import MemoryLimitError, UnavailableError
 from weakiv._inference.catalog import JACKKNIFE
-from weakiv._questions.fit import Chosen, Params, Tests
+from weakiv._questions.posing import Chosen, Params, Tests
 from weakiv._report.cells import Table
 from weakiv._report.summary import NUISANCE, explain, sets_table
 from weakiv._report.table import Summary
@@ -61,12 +61,12 @@ def summary(
     >>> res = weakiv.ReducedFormIV([0.3, 0.1], [0.5, 0.4], 0.02 * np.eye(4)).fit()
     >>> latex = res.summary(tests=["ar", "clr"], null=1).as_latex("Robust inference")
     """
-    values = {} if null is None else self._problems.read_null(null)
-    names = list(dict.fromkeys([*self._problems.read_params(params), *values]))
+    values = {} if null is None else self._questions.read_null(null)
+    names = list(dict.fromkeys([*self._questions.read_params(params), *values]))
     tables, notes = self._tables(), self._notes() + self._cautions()
     remarks: list[str] = []
     for name in names:
-        chosen, left_out = self._problems.choose(
+        chosen, left_out = self._questions.choose(
             tests, options, [name], alpha, brief=True
         )
         if (
@@ -101,10 +101,8 @@ def calibrated_beside(
         return [], cautions
     test = res.default_test if res.default_test in robust else robust[0]
     try:
-        problems, nuisance = res._twin._problems, chosen[test].get("nuisance", "robust")
-        if problems.is_slow(
-            test, problems.pose(test, [name], alpha, nuisance, {}), True
-        ):
+        nuisance = chosen[test].get("nuisance", "robust")
+        if res._twin._questions.pose(test, [name], alpha, nuisance, {}).is_slow(True):
             return [], [*cautions, _LEFT_OUT]
         found = res._twin.conf_set(test, name, alpha=alpha, **chosen[test])
     except (UnavailableError, MemoryLimitError) as error:
@@ -139,6 +137,4 @@ def _set_table(
 def _pvalue(
     res: Any, test: str, name: str, null: float, alpha: float, options: dict[str, Any]
 ) -> float:
-    if test == "wald" and res.bse[name]:  # which exists even where no robust test does
-        return float(res._two_sided((null - res.params[name]) / res.bse[name]))
     return float(res.pvalue_curve(test, null, name, alpha=alpha, **options))

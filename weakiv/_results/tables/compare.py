@@ -9,7 +9,7 @@ import pandas as pd
 
 from weakiv import _checks
 from weakiv._exceptions import UnavailableError
-from weakiv._questions.fit import Params, Tests
+from weakiv._questions.posing import Params, Tests
 from weakiv._report import text
 from weakiv._report.cells import Table
 from weakiv._report.comparison import Style, comparison_table, legend
@@ -190,9 +190,9 @@ def _tests_of(fits: list[Results], tests: Tests) -> list[Tests]:
     few = ["ar"]
     for res in fits:
         with contextlib.suppress(UnavailableError):
-            if not res._problems.jackknife_leads:
+            if not res._questions.fit.jackknife_leads:
                 few.append(res.default_test)
-    return [None if res._problems.jackknife_leads else few for res in fits]
+    return [None if res._questions.fit.jackknife_leads else few for res in fits]
 
 
 def _sets(
@@ -205,7 +205,7 @@ def _sets(
 ) -> tuple[dict[str, text.Rich], list[str]]:
     """Return one parameter's sets by their rows' labels, and the notes on them."""
     cells = {}
-    chosen, notes = res._problems.choose(tests, options, [name], alpha, brief=True)
+    chosen, notes = res._questions.choose(tests, options, [name], alpha, brief=True)
     if tests is None:
         del chosen["wald"]
     for test, own in chosen.items():

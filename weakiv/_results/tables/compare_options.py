@@ -10,7 +10,7 @@ import pandas as pd
 from weakiv import _checks
 from weakiv._answers.first_stage import FirstStage
 from weakiv._exceptions import UnavailableError
-from weakiv._questions.fit import Params
+from weakiv._questions.posing import Params
 from weakiv._report.comparison import FACTS, STRENGTH, ModelColumn, Style
 from weakiv._report.terms import dummies_of
 from weakiv._results.fits.base import Results

@@ -1,0 +1,197 @@
+"""A test on a fit's moment process: every robust test but tF and the jackknife's."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from weakiv import _checks
+from weakiv._answers.confidence_region import ConfidenceRegion
+from weakiv._answers.confidence_set import ConfidenceSet
+from weakiv._answers.hypothesis import HypothesisTest, null_in_words
+from weakiv._exceptions import SearchWarning, WeakIVWarning, warn
+from weakiv._inference.at_null.bootstrap import BootstrapAR, BootstrapOptions
+from weakiv._inference.base import SIDES, Test
+from weakiv._inference.catalog import (
+    kind_of,
+    make_test,
+)
+from weakiv._inference.subvector.homoskedastic import subvector_test
+from weakiv._inference.subvector.projection import Projection, concentrated
+from weakiv._moments.process import MomentProcess
+from weakiv._questions.base import Question, Request, Sources
+from weakiv._questions.labels import in_model_order, order_note
+from weakiv._sets.line import invert
+from weakiv._sets.quadric import region_of
+from weakiv._sets.region import Region
+from weakiv._typing import Array
+
+_MANY = 40  # instruments, beyond which a simulated set takes many seconds
+VERY_MANY = 120  # and beyond which any set does that needs a survey of the line
+_VAST = 500  # and beyond which only the closed forms are quick
+_NOTEWORTHY = 0.1  # a p-value that a reader may take for evidence
+_FEW_COSINES = (
+    "Under EWC only the AR test allows for the number of cosines, and the other robust tests "
+    "reject too often. Use AR, or small_sample=True."
+)
+_POINT_NULL = (
+    "As in the papers, a one-sided test is of a single null value, and also rejects "
+    "values far on the other side of the estimate."
+)
+
+
+@dataclass(frozen=True)
+class ProcessQuestion(Question):
+    """A test, and a process in just the parameters that it is about."""
+
+    fit: Sources
+    name: str  # the test's, in the catalogue
+    test: Test
+    process: MomentProcess
+    names: list[str]  # in the process's order
+    others: list[str]
+    label: str
+    alternative: str
+    notes: tuple[str, ...]
+
+    @classmethod
+    def of(cls, fit: Sources, request: Request) -> "ProcessQuestion":
+        """Make the test with the user's options, and fit it to the subvector."""
+        name, params, alpha, nuisance, options = request
+        side = _checks.choice(
+            "alternative", options.get("alternative", "two-sided"), SIDES
+        )
+        strong, (parent, every) = nuisance == "strong", fit.space(params)
+        process, names, others = fit.view(params)
+        options = in_model_order(options, names if strong else every, fit.moments)
+        if name == "ecs" and options.get("mean_function") is None:
+            options.pop("mean_function", None)
+        test = make_test(kind_of(name, options), alpha, options)
+        label = test.label
+        if isinstance(test, BootstrapOptions):
+            test = _bootstrap(fit, test, params, bool(others) and strong)
+        test = test.on(process if strong else parent)
+        if others and not strong:
+            test = subvector_test(test, concentrated(process))
+        notes = order_note(options, fit.moments)
+        if process.cosines and not process.calibration and name != "ar":
+            notes += (_FEW_COSINES,)
+        return cls(fit, name, test, process, names, others, label, side, notes)
+
+    @property
+    def cautions(self) -> tuple[str, ...]:
+        """The notes, and why the test can never reject if that is so."""
+        message = self.test.powerless(self.process)
+        return (*self.notes, message) if message else self.notes
+
+    def at(self, null: dict[str, float]) -> HypothesisTest:
+        """Run the test at one null."""
+        theta = np.array([[null[name] for name in self.names]])
+        _checks.within("null", theta, self.process.bounds, self.names)
+        at = self.process.at(theta)
+        if np.isnan(at.s).any():
+            raise ValueError(
+                f"The moments are not finite at the null {null_in_words(null)}, or "
+                "their covariance is singular there. Test another value."
+            )
+        found = self.test.outcome(at.tested)
+        alpha, notes = self.test.alpha, self.cautions + found.notes
+        details = dict(found.details)
+        if "nuisance" in details:
+            details["nuisance"] = dict(
+                zip(self.others, details["nuisance"].tolist(), strict=True)
+            )
+        _warn_of_undefined(details.get("n_undefined", 0), "are left out of the search")
+        estimate = self.fit.estimates[self.fit.names.index(self.names[0])]
+        behind = SIDES[self.alternative] * (estimate - theta[0, 0]) < 0
+        if behind and found.pvalue < max(alpha, _NOTEWORTHY):
+            notes += (
+                f"The estimate is not {self.alternative} than the null, so this "
+                f"p-value is no evidence for {self.alternative} values. {_POINT_NULL}",
+            )
+            if found.pvalue < alpha:
+                warn(notes[-1], WeakIVWarning)
+        return HypothesisTest(
+            self.label,
+            null_in_words(null, self.alternative),
+            float(found.statistic),
+            float(found.pvalue),
+            float(found.critical_value),
+            alpha,
+            float(found.mc_error),
+            details,
+            notes,
+        )
+
+    def pvalues(self, theta: Array, params: list[str]) -> Array:
+        """Return the p-values at nulls, (N, p), whose columns are ``params``."""
+        rows = theta[:, [params.index(name) for name in self.names]]
+        _checks.within("values", rows, self.process.bounds, self.names)
+        pvalues = self.test.over(self.process, rows)
+        _warn_of_undefined(np.isnan(pvalues).sum(), "get the p-value NaN")
+        return pvalues
+
+    def interval(self) -> ConfidenceSet:
+        """Invert the test of one parameter."""
+        intervals, bounds, undefined = invert(self.test, self.process)
+        _warn_of_undefined(undefined, "have no verdict, and are not in the set")
+        notes, side = self.cautions, SIDES[self.alternative]
+        far, end = (bounds[1], "lowest") if side > 0 else (bounds[0], "highest")
+        if side and (len(intervals) != 1 or far not in intervals[0]):
+            notes += (
+                f"Read only the {end} end of this one-sided set, as a bound. {_POINT_NULL}",
+            )
+        head = self.names[0], self.label, self.test.alpha, self.alternative
+        return ConfidenceSet(intervals, *head, bounds, undefined, notes)
+
+    def region(self, params: list[str], resolution: int | None) -> ConfidenceRegion:
+        """Invert the test of several parameters."""
+        region = measured_region(self.test, self.process, resolution)
+        return ConfidenceRegion(region, self.names, params, self.label)
+
+    def is_slow(self, brief: bool) -> bool:
+        """Judge by the number of moments, and by whether other parameters are searched over."""
+        name, test, process, fit = self.name, self.test, self.process, self.fit
+        if test.simulated and process.k > _MANY:
+            return True
+        if process.k > _VAST and name not in ("ar", "k", "clr"):
+            return True
+        if not brief or test.level_of_s(process) is not None:
+            return False
+        if isinstance(test, Projection):
+            return name not in ("ar", fit.default_test) or len(self.others) > 1
+        return process.k > VERY_MANY and not fit.space(fit.tested)[0].homoskedastic
+
+
+def measured_region(
+    test: Test, process: MomentProcess, resolution: int | None
+) -> Region:
+    """Return a region with its slow work done, while the caller's workers and bar apply."""
+    region = region_of(test, process, resolution)
+    _ = region.volume
+    _warn_of_undefined(region.n_undefined, "have no verdict, and are not in the set")
+    return region
+
+
+def _bootstrap(
+    fit: Sources, options: BootstrapOptions, params: list[str], concentrates: bool
+) -> Test:
+    if concentrates:
+        raise ValueError(
+            "bootstrap=True tests a subvector by projection. Use nuisance='robust'."
+        )
+    if fit.sign_flips is None:
+        raise ValueError(
+            "bootstrap=True is for IV models that have their rows. Leave it out."
+        )
+    draws = int(options.draws or options.default_draws)
+    return BootstrapAR(
+        alpha=options.alpha, flips=fit.sign_flips(params, draws, options.seed)
+    )
+
+
+def _warn_of_undefined(count: int, fate: str) -> None:
+    if count:
+        warn(
+            f"The moments are not finite at {count:,} of the points tried. Those {fate}.",
+            SearchWarning,
+        )
