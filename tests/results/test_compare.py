@@ -1,13 +1,19 @@
+import csv
+import io
+import pickle
 import shutil
 import subprocess
 
 import maketables
+import numpy as np
 import pytest
+import statsmodels.formula.api as smf
+from linearmodels import IV2SLS, PanelOLS
 from stargazer.stargazer import Stargazer
 from statsmodels.iolib.summary2 import summary_col
 
 import weakiv
-from tests.designs import TWO, fit, fit_growth, growth_data, panel
+from tests.designs import TWO, fit, fit_growth, growth_data, panel, simulate
 
 ODD = "a_b & <b>5%"
 
@@ -90,3 +96,69 @@ def test_an_estimate_shows_the_digits_that_its_error_resolves():
     res = fit(data.assign(y=data.y + 1e4 * data.x))
     shown = float(weakiv.compare([res]).to_frame().loc["x", "(1)"])
     assert abs(shown - res.params["x"]) < res.bse["x"] / 2
+
+
+def labelled_data():
+    data = simulate(0).assign(t=lambda d: d.index // 40, firm=lambda d: d.g)
+    return data.assign(kind=np.array(["a:b", "c]d", "e, f"])[data.index % 3])
+
+
+def rows_of(fits, **options):
+    return weakiv.compare(fits, "wald", **options).to_frame()
+
+
+def test_our_fits_state_their_terms_whatever_the_names_look_like():
+    data = labelled_data()
+    like_dummies = data[["w1", "w2"]].set_axis(["gdp[1990]", "gdp[2000]"], axis=1)
+    instruments = data[["z1", "z2"]].set_axis(["rain, mm", "a:b"], axis=1)
+    effects = data.t.rename("place:time")
+    res = weakiv.IV(data.y, data.x, instruments, like_dummies, absorb=effects).fit()
+    for same in res, pickle.loads(pickle.dumps(res)):
+        table = rows_of(
+            [same], keep="x", labels={"rain, mm": "Rain", "a": "No", "place": "No"}
+        )
+        assert table.loc["Instruments"].item() == "Rain, a:b"
+        assert [x for x in table.index if "effects" in x] == ["place:time effects"]
+
+    res = weakiv.IV.from_formula("y ~ kind + [x ~ z1]", data).fit()
+    shown = rows_of([res], keep="kind", labels={"kind": "Kind"}).index
+    assert {"Kind: c]d", "Kind: e, f"} <= set(shown)
+
+
+def test_fits_of_linearmodels_and_any_of_statsmodels_stand_beside_ours():
+    data = labelled_data()
+    ours = weakiv.IV.from_formula("y ~ [x ~ z1] | firm", data).fit()
+    theirs = IV2SLS.from_formula("y ~ 1 + C(firm) + [x ~ z1]", data).fit()
+    panel = data.set_index(["firm", "t"])
+    within = PanelOLS.from_formula("y ~ x + EntityEffects", panel).fit()
+    durations = smf.phreg("t ~ x", data).fit()
+    table = rows_of([ours, theirs, within, durations], keep="x")
+    assert table.iloc[0, 0] == table.iloc[0, 1]
+    assert table.loc["firm effects"].tolist() == ["Yes", "Yes", "Yes", "No"]
+    assert set(table.loc["Observations"]) == {"240"}
+    with pytest.raises(TypeError, match="not of builtins's dict"):
+        weakiv.compare([ours, {}])
+
+
+def test_a_users_own_cells_reach_a_spreadsheet_as_they_are():
+    res = weakiv.IV.from_formula("y ~ [x ~ z1]", simulate(0, n=1200)).fit()
+    table = weakiv.compare([res], rows={"Census": ["(1990)"], "Waves": ["1,234"]})
+    for shown in table, pickle.loads(pickle.dumps(table)):
+        rows = list(csv.reader(io.StringIO(shown.to_csv())))
+        assert rows[0] == ["", "(1)"] and ["Observations", "1200"] in rows
+        assert ["Census", "(1990)"] in rows and ["Waves", "1,234"] in rows
+
+
+def test_names_may_be_typed_as_in_the_formula():
+    formula = "y ~ lag(w1,1) + lag(w1,2) + [x ~ z1]"
+    res = weakiv.IV.from_formula(formula, labelled_data(), unit="firm", time="t").fit()
+    typed, printed = (
+        res.wald_test(f"lag(w1,{gap}1) + lag(w1,{gap}2) = 0").pvalue
+        for gap in ("", " ")
+    )
+    assert typed == printed
+    assert res.conf_set("ar", "lag(w1,1)").param == "lag(w1, 1)"
+    assert (
+        rows_of([res], keep="lag(w1,2)", labels={"lag(w1,2)": "Older"}).index[0]
+        == "Older"
+    )

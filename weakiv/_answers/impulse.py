@@ -180,4 +180,6 @@ class ImpulseResponses:
 
     def _repr_html_(self) -> str:
         notes = [f"<p>{text.Rich.of(note).html}</p>" for note in self._notes]
-        return "".join([self._printed()[_SHOWN].to_html(), *notes])
+        return text.without_mathjax(
+            "".join([self._printed()[_SHOWN].to_html(), *notes])
+        )

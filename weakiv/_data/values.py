@@ -74,13 +74,35 @@ class Values:
         return np.asarray(unequal & ~self.gaps)
 
 
+class Part(NamedTuple):
+    """One factor of a coefficient or an effect: its printed name, its variable and its level.
+
+    The level is None for a number, and empty for all the levels of an effect.
+    """
+
+    name: str
+    variable: str
+    level: str | None = None
+
+
 @dataclass
 class Effect:
-    """Each row's level, -1 where missing, and the variables whose slopes vary by level."""
+    """Each row's level, -1 where missing, and the variables whose slopes vary by level.
+
+    ``categories`` names the variables whose cells are the levels.
+    """
 
     codes: Array
     variables: dict[str, Values] = field(default_factory=dict)
     intercept: bool = True
+    categories: tuple[str, ...] = ()
+
+    @property
+    def terms(self) -> list[tuple[Part, ...]]:
+        """What it spans: ``firm[t]`` has a level and a slope for each firm."""
+        cells = tuple(Part(x, x, "") for x in self.categories)
+        slopes = [(*cells, Part(x, x)) for x in self.variables]
+        return [cells] * self.intercept + slopes if cells else []
 
 
 class Slopes(NamedTuple):

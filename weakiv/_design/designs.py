@@ -49,7 +49,7 @@ class Designs:
         self.frame: Frame = sample.frame
         self.counts, self.dropped = sample.counts, sample.dropped
         self.effects, self.weights = sample.effects, sample.weights
-        self.outputs = dense.names[dense.xy]
+        self.outputs, self.absorbed_terms = dense.names[dense.xy], sample.absorbed_terms
         terms = (":".join(x.term) or x.name for x in sample.columns["instruments"])
         self.terms_of_instruments = list(dict.fromkeys(terms))
 
@@ -60,9 +60,10 @@ class Designs:
             return ", frequency-weighted"
         return "" if self.weights is None else ", weighted"
 
-    def control_names(self) -> list[str]:
-        """Return the names of the controls' columns."""
-        return self.dense.names[self.dense.w]
+    def controls(self) -> list[Column]:
+        """Return the controls' columns."""
+        kept = self.dense.kept[self.dense.w]
+        return [self.dense.sample.columns["controls"][j] for j in kept]
 
     @cached_property
     def dense(self) -> LinearDesign:
@@ -91,6 +92,7 @@ class DesignsOfTerms(Designs):
         self.counts, self.dropped = terms.chosen.counts, terms.chosen.dropped
         self.effects = {name: compact(x.codes)[0] for name, x in terms.effects.items()}
         self.weights = terms.chosen.weights
+        self.absorbed_terms = [term for x in terms.effects.values() for term in x.terms]
         self.terms_of_instruments = [
             ":".join(term) for term in terms.blocks["instruments"]
         ]
@@ -100,10 +102,10 @@ class DesignsOfTerms(Designs):
         self._outputs = coded["endogenous"] + coded["outcome"]
         self.outputs = [column.name for column in self._outputs]
 
-    def control_names(self) -> list[str]:
-        """Return the names of the controls' columns, without making them."""
+    def controls(self) -> list[Column]:
+        """Return the controls' columns, without their values."""
         coded = code({"controls": self.terms.blocks["controls"]}, self.terms.values, 1)
-        return [column.name for column in coded["controls"]]
+        return coded["controls"]
 
     @cached_property
     def dense(self) -> LinearDesign:

@@ -16,7 +16,7 @@ import numpy as np
 from patsy import PatsyError, Treatment
 
 from weakiv import _checks
-from weakiv._data.values import Values
+from weakiv._data.values import Part, Values
 from weakiv._exceptions import DataWarning, warn
 from weakiv._formula import patsy_private, syntax
 from weakiv._formula.functions import Indicators, label
@@ -38,6 +38,7 @@ class Column:
     name: str
     parts: tuple[tuple[str, int | Array], ...]
     term: Term = ()
+    labels: tuple[Part, ...] = ()  # what each part is called
     reference: bool = False
     marginal: bool = False
 
@@ -143,7 +144,7 @@ def _width(term: Term, full: dict[str, bool], values: Mapping[str, Values]) -> i
 
 
 class _Choice(NamedTuple):
-    name: str
+    label: Part
     pick: int | Array
     reference: bool = False
 
@@ -162,8 +163,9 @@ def _columns(
         chosen = backwards[::-1]
         columns.append(
             Column(
-                ":".join(x.name for x in chosen) or INTERCEPT,
+                ":".join(x.label.name for x in chosen) or INTERCEPT,
                 tuple(zip(term, (x.pick for x in chosen), strict=True)),
+                labels=tuple(x.label for x in chosen),
                 reference=any(x.reference for x in chosen),
             )
         )
@@ -174,9 +176,9 @@ def _choices(factor: str, full: bool, values: Values) -> list[_Choice]:
     levels, contrast = values.levels, values.contrast
     if levels is None:
         width = values.data.shape[1]
-        return [
-            _Choice(f"{factor}[{j}]" if width > 1 else factor, j) for j in range(width)
-        ]
+        names = [f"{factor}[{j}]" if width > 1 else factor for j in range(width)]
+        return [_Choice(Part(name, name), j) for j, name in enumerate(names)]
+    variable = syntax.variable_of(factor)
     if isinstance(contrast, Indicators):
         inner = syntax.argument(syntax.tree_of(factor), "i")
         name = ast.unparse(inner) if inner else factor
@@ -184,19 +186,23 @@ def _choices(factor: str, full: bool, values: Values) -> list[_Choice]:
         if not full and not contrast.references:
             kept = kept[1:]
         places = np.arange(len(levels))
+        texts = {j: label(levels[j]) for j in kept}
         return [
-            _Choice(f"{name}::{label(levels[j])}", 1.0 * (places == j)) for j in kept
+            _Choice(Part(f"{name}::{text}", variable, text), 1.0 * (places == j))
+            for j, text in texts.items()
         ]
     try:
         coded = patsy_private.contrast_matrix(full, levels, contrast)
     except PatsyError as error:
         raise ValueError(f"Cannot code {factor!r}: {error.message}.") from None
     reference = _stated_reference(factor, levels, contrast)
+    parts = [
+        Part(factor + x, variable, x[1:-1].removeprefix("" if full else "T."))
+        for x in coded.column_suffixes
+    ]
     return [
-        _Choice(factor + suffix, pick, full and j == reference)
-        for j, (suffix, pick) in enumerate(
-            zip(coded.column_suffixes, coded.matrix.T, strict=True)
-        )
+        _Choice(part, pick, full and j == reference)
+        for j, (part, pick) in enumerate(zip(parts, coded.matrix.T, strict=True))
     ]
 
 

@@ -33,7 +33,12 @@ def read_effects(
             ]
             found[key] = (
                 ":".join(labels),
-                Effect(functools.reduce(cross, codes), {}, False),
+                Effect(
+                    functools.reduce(cross, codes),
+                    {},
+                    False,
+                    tuple(map(syntax.variable_of, labels)),
+                ),
             )
         effect = found[key][1]
         effect.intercept |= all(intercepts)

@@ -15,7 +15,7 @@ from weakiv._data.columns import compact, cross
 from weakiv._data.frame import Frame, as_series, common_index, is_polars
 from weakiv._data.panel import Panel
 from weakiv._data.selection import Options, Selection, complete_rows, select
-from weakiv._data.values import Effect, Slopes, Values, recode
+from weakiv._data.values import Effect, Part, Slopes, Values, recode
 from weakiv._exceptions import DataWarning, warn
 from weakiv._formula.coding import INTERCEPT, Column, code, fill
 from weakiv._formula.effects import read_effects, slopes_of
@@ -86,6 +86,7 @@ class Sample:
     categories: dict[str, Array]  # the codes of effects that are written as dummies
     slopes: dict[str, Slopes]  # of the effects, of either kind, that have any
     counts: Array | None  # the frequency weights, which ``weights`` includes
+    absorbed_terms: Sequence[tuple[Part, ...]]  # what the absorbed effects span
 
     @property
     def nobs(self) -> int:
@@ -178,7 +179,7 @@ class Evaluated:
             self,
             values=taken(self.values),
             effects={
-                name: Effect(x.codes[rows], taken(x.variables), x.intercept)
+                name: replace(x, codes=x.codes[rows], variables=taken(x.variables))
                 for name, x in self.effects.items()
             },
             frame=self.frame.keep(mask).bare(),
@@ -213,6 +214,7 @@ class Evaluated:
             categories,
             slopes,
             self.chosen.counts,
+            [term for x in effects.values() for term in x.terms],
         )
 
 
@@ -309,7 +311,8 @@ def from_arrays(
             while name in values or name in labels or (intercept and name == INTERCEPT):
                 name += "_"
             if role in effects:
-                labels[name] = Effect(Values.of(column, name, categorical=True).data)
+                codes = Values.of(column, name, categorical=True).data
+                labels[name] = Effect(codes, categories=(name,))
             else:
                 values[name] = Values.of(column, name)
                 blocks[role].append((name,))

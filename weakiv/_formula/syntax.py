@@ -156,3 +156,15 @@ def group_keys(tree: ast.AST) -> list[Any]:
                         x.value if isinstance(x, ast.Constant) else column_name(x)
                     )
     return keys
+
+
+def variable_of(code: str) -> str:
+    """Return what a factor codes: g for ``C(g, Sum)``, ``i(g)`` or ``Q("g")``."""
+    if is_name(code) or not code.startswith(("C(", "i(", "Q(")):
+        return code
+    try:
+        tree = tree_of(code)
+    except ValueError:  # the name of an array's column, which need not be code
+        return code
+    inner = argument(tree, "C") or argument(tree, "i") or tree
+    return str(column_name(inner) or ast.unparse(inner))

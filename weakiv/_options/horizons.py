@@ -177,7 +177,11 @@ class Horizons:
                 name: Values(codes, codes < 0, self.state[1].levels),
             },
             effects={
-                f"{name}:{own}": replace(x, codes=cross(x.codes, codes))
+                f"{name}:{own}": replace(
+                    x,
+                    codes=cross(x.codes, codes),
+                    categories=x.categories and (name, *x.categories),
+                )
                 for own, x in terms.effects.items()
             },
             factors=terms.factors | {name: Factor(f"Q({name!r})", {})},

@@ -2,18 +2,34 @@
 
 import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 from weakiv._checks import plural
-from weakiv._report import terms, text
+from weakiv._data.values import Part
+from weakiv._report import text
 from weakiv._report.cells import Row, Table
 from weakiv._report.summary import WITHHELD
 
 FACTS = ("Outcome", "Instruments", "Estimator", "Covariance", "Tests")
 STRENGTH = ("Effective F", "Kleibergen-Paap F", "Cragg-Donald F", "F", "F-tilde")
 
-Fact = str | float | int | list[str]  # a list holds variables' names
+Parts = tuple[Part, ...]
+
+
+class Names(NamedTuple):
+    """Some variables, and if they are terms the number of columns that they make."""
+
+    names: Sequence[str]
+    columns: int | None = None
+
+    def written(self, label: Callable[[str], str] = str) -> str:
+        """Return them as text, cut short if they are many."""
+        return text.names(self.names, label=label, count=self.columns)
+
+
+Fact = str | float | int | Names | text.Rich
 
 
 class PValue(float):
@@ -26,7 +42,10 @@ class ModelColumn:
 
     estimates: dict[str, tuple[float, float, float]]  # each with its error and p-value
     facts: dict[str, Fact]
-    absorbed: list[str]
+    absorbed: Sequence[Parts]  # the terms that its effects span
+    parts: Mapping[
+        str, Parts
+    ]  # of its columns by name, if they are more than that name
     leading: list[str] = field(default_factory=list)  # instruments that are regressors
     cautions: list[str] = field(default_factory=list)
     hidden: list[str] = field(default_factory=list)  # controls that have no estimates
@@ -42,27 +61,29 @@ class Style:
     decimals: int | None
     stars: Sequence[float]  # falling levels
     labels: Mapping[str, str]
+    parts: Mapping[str, Parts]
 
     def name(self, name: str) -> str:
         """Return a variable's label. An interaction takes those of its parts."""
-        if name in self.labels:
-            return self.labels[name]
-        parts = terms.parts(name)
-        labelled = [self._part(x) for x in parts]
-        return name if labelled == parts else " \N{MULTIPLICATION SIGN} ".join(labelled)
+        return self._joined(self.parts.get(name) or (Part(name, name),))
 
-    def _part(self, name: str) -> str:
-        dummy = terms.as_dummy(name)
-        if name not in self.labels and dummy and dummy[0] in self.labels:
-            return f"{self.labels[dummy[0]]}: {dummy[1]}"
-        return self.labels.get(name, name)
+    def _joined(self, parts: Sequence[Part]) -> str:
+        names, labelled = [x.name for x in parts], [self._part(x) for x in parts]
+        if ":".join(names) in self.labels or labelled == names:
+            return self.labels.get(":".join(names), ":".join(names))
+        return " \N{MULTIPLICATION SIGN} ".join(labelled)
 
-    def effect(self, term: terms.Term) -> str:
+    def _part(self, part: Part) -> str:
+        if part.name not in self.labels and part.variable in self.labels:
+            return f"{self.labels[part.variable]}: {part.level}"
+        return self.labels.get(part.name, part.name)
+
+    def effect(self, term: Parts) -> str:
         """Return the label of an effect's row."""
-        cells = self.name(":".join(term.categories))
-        if not term.slopes:
-            return f"{cells} effects"
-        return f"{cells} slopes on {self.name(':'.join(term.slopes))}"
+        cells = self._joined([x for x in term if x.level is not None])
+        if slopes := [x for x in term if x.level is None]:
+            return f"{cells} slopes on {self._joined(slopes)}"
+        return f"{cells} effects"
 
     def number(self, value: float, error: float = 0) -> str:
         """Write a statistic, or an estimate with this standard error."""
@@ -84,13 +105,13 @@ class Style:
 
     def fact(self, value: Fact) -> str | text.Rich:
         """Write a cell of the lower rows."""
-        if isinstance(value, list):
-            return ", ".join(map(self.name, value))
+        if isinstance(value, Names):
+            return value.written(self.name)
         if isinstance(value, PValue):
             return text.pvalue(value, self.decimals or 4)
         if isinstance(value, int):
-            return text.Rich.of(f"{value:,}")
-        return value if isinstance(value, str) else self.number(value)
+            return replace(text.Rich.of(f"{value:,}"), bare=str(value))
+        return value if isinstance(value, str | text.Rich) else self.number(value)
 
 
 def legend(
@@ -163,24 +184,35 @@ def _effect_rows(
     models: list[ModelColumn], shown: list[str], style: Style
 ) -> list[Row]:
     """Return Yes and No for the effects that are absorbed, or are dummies with no rows."""
-    absorbed = [terms.of_absorbed(x.absorbed) for x in models]
     dummies = [
-        terms.of_dummies(
-            [*(x for x in model.estimates if x not in model.leading), *model.hidden]
+        _terms(
+            [*(x for x in model.estimates if x not in model.leading), *model.hidden],
+            model.parts,
         )
         for model in models
     ]
-    effects = {term.key: term for own in absorbed for term in own}
-    seen = {term.key for term in terms.of_dummies(shown)}
+    # A term is the same in any order of its factors.
+    effects = {frozenset(term): term for model in models for term in model.absorbed}
+    seen = {frozenset(term) for model in models for term in _terms(shown, model.parts)}
     for own in dummies:
         for term, count in Counter(own).items():
             # A lone dummy, as of a variable with two value labels, is a control like any other.
-            if count > 1 and term.key not in seen:
-                effects.setdefault(term.key, term)
+            if count > 1 and frozenset(term) not in seen:
+                effects.setdefault(frozenset(term), term)
     held = [
-        {term.key for term in a + b} for a, b in zip(absorbed, dummies, strict=True)
+        set(map(frozenset, [*model.absorbed, *own]))
+        for model, own in zip(models, dummies, strict=True)
     ]
     return [
         [style.effect(term), *("Yes" if key in x else "No" for x in held)]
         for key, term in effects.items()
+    ]
+
+
+def _terms(names: list[str], parts: Mapping[str, Parts]) -> list[Parts]:
+    """Return the term of each coefficient that has a dummy in it, as an effect would span it."""
+    return [
+        tuple(x if x.level is None else Part(x.variable, x.variable, "") for x in own)
+        for own in (parts.get(name, ()) for name in names)
+        if any(x.level is not None for x in own)
     ]

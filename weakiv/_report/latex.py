@@ -153,7 +153,8 @@ def _aligned(rows: list[Row], align: str) -> list[list[Words]]:
         figures = {
             i: found.groups("")
             for i, row in enumerate(rows)
-            if isinstance(cell := row[j], str) and (found := FIGURE.fullmatch(cell))
+            if not (cell := Rich.of(row[j])).bare
+            and (found := FIGURE.fullmatch(cell.text))
         }
         longest = [max(x, key=len) for x in zip(*figures.values(), strict=True)]
         for i, parts in figures.items():

@@ -7,6 +7,7 @@ import re
 from collections.abc import Sequence
 
 from weakiv._report.cells import FIGURE, Table
+from weakiv._report.text import Rich
 
 _COUNT = re.compile(r"[0-9]{1,3}(,[0-9]{3})+")
 _NEGATIVE = re.compile(r"-[0-9.]+(e[-+][0-9]+)?\**")
@@ -24,14 +25,25 @@ def as_csv(tables: Sequence[Table], notes: Sequence[str]) -> str:
 def _rows(table: Table) -> list[list[str]]:
     """Return the cells with bare numbers, as (0.03) would be read as negative."""
     rows = [[table.title]] if table.title else []
-    for i, (label, *cells) in enumerate(itertools.chain(*table.cells("text"))):
-        bare = [x.strip("()") if FIGURE.fullmatch(x) else x for x in cells]
-        is_header = table.header and i == 0
-        if bare != cells and not label and not is_header:
-            label = "(std err)"
-        bare = [x.replace(",", "") if _COUNT.fullmatch(x) else x for x in bare]
-        rows.append([label, *bare])
+    if table.header:
+        rows.append([Rich.of(x).text for x in table.header])
+    for label, *cells in itertools.chain(*table.sections):
+        has_errors = any(isinstance(x, str) and _is_error(x) for x in cells)
+        label = Rich.of(label).text or "(std err)" * has_errors
+        rows.append([label, *map(_bare, cells)])
     return rows
+
+
+def _is_error(cell: str) -> bool:
+    return cell.startswith("(") and FIGURE.fullmatch(cell) is not None
+
+
+def _bare(cell: str | Rich) -> str:
+    if isinstance(cell, Rich):  # which a user's own text is, so that it stays as it is
+        return cell.bare or cell.text
+    if _is_error(cell):
+        return cell.strip("()")
+    return cell.replace(",", "") if _COUNT.fullmatch(cell) else cell
 
 
 def _inert(cell: str) -> str:

@@ -4,7 +4,7 @@ import html
 import math
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 _LATEX = {
@@ -82,6 +82,7 @@ class Rich:
     text: str
     html: str
     latex: str
+    bare: str | None = None  # for a spreadsheet, if it differs from the text
 
     @classmethod
     def of(cls, content: "str | Rich") -> "Rich":
@@ -89,6 +90,9 @@ class Rich:
         if isinstance(content, Rich):
             return content
         latex = unicodedata.normalize("NFC", content).translate(_ESCAPES)
+        latex = re.sub(
+            r"-(?=-)|[?!](?=`)", r"\g<0>{}", latex
+        )  # which would be ligatures
         if content[:1] == "-" and content[1:2].isdigit():
             latex = "$-$" + latex[1:]
         return cls(content, html.escape(content), latex)
@@ -131,20 +135,18 @@ def percent(alpha: float) -> str:
     return f"{100 * (1 - alpha):.10g}%"
 
 
-def names(labels: Sequence[str], width: int = _WIDTH) -> str:
-    """Write a list of names, or its start and its length if it is long."""
-    joined = ", ".join(labels)
-    if len(joined) <= width or len(labels) == 1:
-        return joined
-    return f"{labels[0]}, ... ({len(labels)} in all)"
-
-
-def counted(terms: Sequence[str], count: int) -> str:
-    """Write some terms, with the number of columns that they make."""
-    joined = ", ".join(terms)
-    return (
-        f"{joined if len(joined) <= _WIDTH else f'{terms[0]}, ...'} ({count:,} in all)"
-    )
+def names(
+    listed: Sequence[str],
+    width: int = _WIDTH,
+    *,
+    label: Callable[[str], str] = str,
+    count: int | None = None,
+) -> str:
+    """Write a list of names, or its start if it is long, and the ``count`` of their columns."""
+    shown = list(map(label, listed))
+    if len(", ".join(listed)) > width and (count or len(listed) > 1):
+        shown, count = [shown[0], "..."], count or len(listed)
+    return ", ".join(shown) + (f" ({count:,} in all)" if count else "")
 
 
 def levels(effects: Mapping[str, int]) -> str:

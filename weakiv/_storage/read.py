@@ -25,7 +25,7 @@ from weakiv._data.columns import cross
 from weakiv._data.frame import Frame
 from weakiv._data.panel import Panel
 from weakiv._data.selection import Singletons
-from weakiv._data.values import Slopes
+from weakiv._data.values import Part, Slopes
 from weakiv._design.designs import Designs, DesignsOfTerms
 from weakiv._design.linear import LinearDesign
 from weakiv._design.visibility import Visibility
@@ -64,6 +64,7 @@ from weakiv._options.bounds import Space
 from weakiv._options.estimates import Estimates
 from weakiv._options.horizons import Horizons
 from weakiv._options.series import Series
+from weakiv._report import names
 from weakiv._report.cells import Table
 from weakiv._report.table import Summary
 from weakiv._report.text import Rich
@@ -86,8 +87,8 @@ from weakiv._storage.write import Record
 from weakiv._typing import Array
 
 
-def _pick(record: Record, names: str) -> list[Any]:
-    return [record[name] for name in names.split()]
+def _pick(record: Record, keys: str) -> list[Any]:
+    return [record[key] for key in keys.split()]
 
 
 def _built(kind: type, **attributes: Any) -> Any:
@@ -108,9 +109,18 @@ def _frame(record: Record) -> Frame:
     return Frame(**(record | {"panel": panel}))
 
 
+def _column(name: str, parts: Any, term: Any = (), labels: Any = ()) -> Column:
+    """Return a column. Formats 1 and 2 lack its labels, so those are read from its name."""
+    return Column(name, parts, term, _labels(labels) or names.parts_of(name))
+
+
+def _labels(parts: Any) -> tuple[Part, ...]:
+    return tuple(Part(*x) for x in parts)
+
+
 def _design(record: Record) -> LinearDesign:
     columns = {
-        role: [Column(*x) for x in block] for role, block in record["columns"].items()
+        role: [_column(*x) for x in block] for role, block in record["columns"].items()
     }
     factors = {name: _from_state(Factor, x) for name, x in record["factors"].items()}
     sample = Sample(
@@ -124,6 +134,8 @@ def _design(record: Record) -> LinearDesign:
         record["categories"],
         {name: Slopes(*x) for name, x in record["slopes"].items()},
         record["counts"],
+        list(map(_labels, record.get("absorbed_terms", ())))
+        or [term for name in record["effects"] for term in names.terms_of(name)],
     )
     design = LinearDesign.restored(sample, *_pick(record, "outcome kept collinear"))
     design.regressors, design.horizon = (
@@ -237,8 +249,8 @@ def _distance(record: Record) -> distance.MinimumDistance:
 
 
 def _reduced_form(record: Record) -> ReducedFormIV:
-    names = "mean", "cov", "names", "instruments"
-    return _built(ReducedFormIV, **{f"_{name}": record[name] for name in names})
+    keys = "mean", "cov", "names", "instruments"
+    return _built(ReducedFormIV, **{f"_{key}": record[key] for key in keys})
 
 
 def _svar(record: Record) -> SVARIV:

@@ -11,6 +11,7 @@ from weakiv._data.values import Effect, Values
 from weakiv._formula.factors import Factor
 from weakiv._formula.functions import Indicators
 from weakiv._formula.sample import Evaluated
+from weakiv._report import names
 
 Record = dict[str, Any]
 
@@ -25,6 +26,7 @@ def write(terms: Evaluated) -> Record:
             name: (x.codes, {n: v.data for n, v in x.variables.items()}, x.intercept)
             for name, x in terms.effects.items()
         },
+        "categories": {name: x.categories for name, x in terms.effects.items()},
         "factors": {name: x.__getstate__() for name, x in terms.factors.items()},
         "dropped": chosen.dropped,
         "weights": chosen.weights,
@@ -37,9 +39,13 @@ def read(record: Record, frame: Frame) -> Evaluated:
     factors = {name: object.__new__(Factor) for name in record["factors"]}
     for name, factor in factors.items():
         factor.__setstate__(record["factors"][name])
+    categories = record.get("categories", {})  # which format 2 lacks
     effects = {
         name: Effect(
-            codes, {n: Values(x, None) for n, x in variables.items()}, intercept
+            codes,
+            {n: Values(x, None) for n, x in variables.items()},
+            intercept,
+            categories.get(name) or names.categories_of(name),
         )
         for name, (codes, variables, intercept) in record["effects"].items()
     }

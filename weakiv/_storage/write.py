@@ -80,18 +80,27 @@ def design(columns: LinearDesign) -> Record:
     """Write the columns [W, Z, X, y], absorbed and weighted, and how to build them anew."""
     sample = columns.sample
     return take(sample, "matrix dropped weights effects") | {
-        # Format 1 has none of these five.
+        # Format 1 has none of these six.
         "categories": getattr(sample, "categories", {}),
         "slopes": {n: tuple(x) for n, x in getattr(sample, "slopes", {}).items()},
         "counts": getattr(sample, "counts", None),
         "regressors": getattr(columns, "regressors", None),
         "horizon": getattr(columns, "horizon", 0),
+        "absorbed_terms": list(map(_labels, getattr(sample, "absorbed_terms", ()))),
         "outcome": columns.outcome,
         "kept": columns.kept,
         "collinear": columns.dropped,
         "frame": frame(sample.frame),
         "columns": {
-            role: [(x.name, x.parts, getattr(x, "term", ())) for x in block]
+            role: [
+                (
+                    x.name,
+                    x.parts,
+                    getattr(x, "term", ()),
+                    _labels(getattr(x, "labels", ())),
+                )
+                for x in block
+            ]
             for role, block in sample.columns.items()
         },
         "factors": {
@@ -99,6 +108,10 @@ def design(columns: LinearDesign) -> Record:
         },
         "levels": sample.recipe.levels,
     }
+
+
+def _labels(parts: Any) -> list[tuple[Any, ...]]:
+    return [tuple(part) for part in parts]
 
 
 def covariance(cov: Covariance) -> Record:
@@ -360,10 +373,10 @@ def _region(found: ConfidenceRegion) -> Record:
 
 
 def summary(found: Any) -> Record:
-    """Write tables, each cell as text or as (text, HTML, LaTeX)."""
+    """Write tables, each cell as text or in each of its formats."""
 
     def cells(row: Any) -> list[Any]:
-        return [x if isinstance(x, str) else (x.text, x.html, x.latex) for x in row]
+        return [x if isinstance(x, str) else tuple(vars(x).values()) for x in row]
 
     tables = [
         take(table, "title align")

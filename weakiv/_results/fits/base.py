@@ -27,6 +27,7 @@ from weakiv._questions.base import JackknifeSource, Sources, TRatio
 from weakiv._questions.posing import Chosen, Params, Questions, Tests
 from weakiv._report import text
 from weakiv._report.cells import Table
+from weakiv._report.comparison import Names
 from weakiv._results.fits.conventional import Conventional
 from weakiv._results.fits.rows import Rows
 from weakiv._results.methods import (
@@ -484,6 +485,10 @@ class Results(Conventional):
     def _doubts(self) -> list[str]:
         """Return the model's further cautions, for tables only."""
         return []
+
+    def _named_instruments(self) -> Names:
+        """Return the instruments as a table lists them."""
+        return Names(self._moment_names())
 
     def _moment_names(self) -> list[str]:
         """Return the names of the instruments, or of the moments."""

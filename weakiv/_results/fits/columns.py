@@ -9,7 +9,7 @@ import patsy
 from weakiv import _checks
 from weakiv._design.linear import LinearDesign
 from weakiv._exceptions import UnavailableError
-from weakiv._report import text
+from weakiv._report.comparison import Names
 from weakiv._results.fits.base import Results
 from weakiv._results.fits.rows import Rows
 from weakiv._typing import Array
@@ -97,11 +97,16 @@ class ColumnResults(Results):
         return self._design.names[self._design.x]
 
     def _design_facts(self) -> list[tuple[str, str]]:
-        names = self._design.names
         return [
-            ("Outcome", names[-1]),
-            ("Instruments", text.names(names[self._design.z])),
+            ("Outcome", self._design.names[-1]),
+            ("Instruments", self._named_instruments().written()),
         ]
+
+    def _named_instruments(self) -> Names:
+        design = self._design
+        if design.idle:
+            return Names(self._model._columns.terms_of_instruments, self.n_instruments)
+        return Names(design.names[design.z])
 
     def _design_notes(self) -> list[str]:
         notes = self._rows.notes()

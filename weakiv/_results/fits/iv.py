@@ -274,10 +274,6 @@ class IVResults(ColumnResults):
             self._model._columns,
             dict(self._design_facts()),
         )
-        if self._design.idle:
-            facts["Instruments"] = text.counted(
-                columns.terms_of_instruments, self.n_instruments
-            )
         if self.absorbed:
             facts["Absorbed"] = text.levels(self.absorbed)
         estimator = METHODS[self._method]

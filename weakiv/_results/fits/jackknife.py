@@ -17,6 +17,7 @@ from weakiv._moments.process import MomentProcess
 from weakiv._questions.base import JackknifeSource
 from weakiv._report import text
 from weakiv._report.cells import Table
+from weakiv._report.comparison import Names
 from weakiv._results.fits.base import Results
 from weakiv._results.fits.iv import IVResults
 from weakiv._results.fits.regression import LeastSquares
@@ -163,6 +164,9 @@ class JackknifeResults(Results):
 
     _cautions = _warnings
 
+    def _named_instruments(self) -> Names:
+        return Names(self._model._columns.terms_of_instruments, self.n_instruments)
+
     def _facts(self) -> list[tuple[str, str]]:
         columns, facts = self._model._columns, dict(self._rows.facts(self.nobs))
         facts["Covariance"] = "heteroskedastic"
@@ -170,10 +174,7 @@ class JackknifeResults(Results):
             facts["Covariance"] = f"cluster ({self.n_clusters:,} groups)"
         head = [
             ("Outcome", columns.outputs[-1]),
-            (
-                "Instruments",
-                text.counted(columns.terms_of_instruments, self.n_instruments),
-            ),
+            ("Instruments", self._named_instruments().written()),
             ("Controls", f"{self.n_controls:,} in all"),
         ]
         if self.absorbed:

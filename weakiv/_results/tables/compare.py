@@ -16,10 +16,10 @@ from weakiv._report.comparison import Style, comparison_table, legend
 from weakiv._report.summary import GENERAL, NUISANCE, explain
 from weakiv._report.table import Summary
 from weakiv._results.fits.base import Results
+from weakiv._results.fits.regression import LeastSquares
 from weakiv._results.tables.compare_options import (
     DIGITS,
     add_rows,
-    check_labels,
     read_coefficients,
     read_models,
     read_statistics,
@@ -87,7 +87,8 @@ def compare(
     ----------
     results : sequence or dict of results
         The fitted models. A dict's keys head the columns. Beside weakiv's results, a column may be
-        their ``ols``, ``first_stage`` or ``reduced_form``, or a fit from statsmodels or pyfixest.
+        their ``ols``, ``first_stage`` or ``reduced_form``, or a fit from statsmodels,
+        linearmodels or pyfixest.
     tests : sequence of str, optional
         The tests whose sets are shown. The default is AR and each model's
         ``default_test``, or after a jackknife fit the two jackknife tests. With
@@ -145,14 +146,13 @@ def compare(
             "compare has no option 'drop'. Name the rows to show with keep=."
         )
     header, fits = read_models(results, model_labels)
-    style = read_style(digits, decimals, stars, labels)
     asked = None if statistics is None else texts("statistics", statistics)
     columns = [column_of(fit, asked or ()) for fit in fits]
+    style = read_style(digits, decimals, stars, labels, columns)
     ours = {i: fit for i, fit in enumerate(fits) if isinstance(fit, Results)}
     focus, rest = read_coefficients(columns, list(ours.values()), params, keep)
     own_rows = add_rows(columns, rows)
     facts = list(dict.fromkeys([*own_rows, *read_statistics(columns, asked)]))
-    check_labels(style.labels, columns)
     if not ours and (tests is not None or options):
         raise ValueError(
             "No column is a fit that has robust sets. Remove tests and their options."
@@ -226,10 +226,11 @@ def register_stargazer() -> None:
     from stargazer.stargazer import Stargazer  # noqa: F401  (fills the registry first)
     from stargazer.translators import register_class
 
-    register_class(Results, _stargazer_fields)
+    for kind in Results, LeastSquares:
+        register_class(kind, _stargazer_fields)
 
 
-def _stargazer_fields(res: Results) -> dict[str, Any]:
+def _stargazer_fields(res: Results | LeastSquares) -> dict[str, Any]:
     absent = (
         "r2",
         "r2_adj",
@@ -241,7 +242,9 @@ def _stargazer_fields(res: Results) -> dict[str, Any]:
     )
     printed = res._printed()
     return dict.fromkeys(absent) | {
-        "dependent_variable": res.model.endog_names,
+        "dependent_variable": res.model.endog_names
+        if isinstance(res, Results)
+        else res._outcome_name,
         "cov_names": np.array(res._names),
         "cov_values": res.params,
         "cov_std_err": printed["bse"],

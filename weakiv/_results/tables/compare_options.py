@@ -10,9 +10,10 @@ import pandas as pd
 from weakiv import _checks
 from weakiv._answers.first_stage import FirstStage
 from weakiv._exceptions import UnavailableError
+from weakiv._formula.syntax import variable_of
 from weakiv._questions.posing import Params
-from weakiv._report.comparison import FACTS, STRENGTH, ModelColumn, Style
-from weakiv._report.terms import dummies_of
+from weakiv._report.comparison import FACTS, STRENGTH, ModelColumn, Names, Style
+from weakiv._report.text import Rich
 from weakiv._results.fits.base import Results
 from weakiv._results.tables.model_columns import STATISTICS
 
@@ -55,7 +56,13 @@ def read_models(results: Any, model_labels: Any) -> tuple[list[str], list[Any]]:
     ]
 
 
-def read_style(digits: int, decimals: int | None, stars: Any, labels: Any) -> Style:
+def read_style(
+    digits: int,
+    decimals: int | None,
+    stars: Any,
+    labels: Any,
+    columns: list[ModelColumn],
+) -> Style:
     """Return the way to write names and numbers."""
     if decimals is not None:
         decimals = _checks.whole("decimals", decimals)
@@ -72,18 +79,23 @@ def read_style(digits: int, decimals: int | None, stars: Any, labels: Any) -> St
         )
     # A Stata file has an empty label for a variable that was given none.
     names = {str(name): str(label) for name, label in (labels or {}).items() if label}
-    return Style(_checks.whole("digits", digits, 1), decimals, levels, names)
+    parts = {name: own for x in columns for name, own in x.parts.items()}
+    every = [*parts, *(name for x in columns for name in x.estimates)]
+    names = {_checks.respelled(name, every): label for name, label in names.items()}
+    _check_labels(names, columns)
+    return Style(_checks.whole("digits", digits, 1), decimals, levels, names, parts)
 
 
-def check_labels(labels: Mapping[str, str], columns: list[ModelColumn]) -> None:
+def _check_labels(labels: Mapping[str, str], columns: list[ModelColumn]) -> None:
     """Refuse labels of which none is in use."""
-    names = [name for x in columns for name in (*x.estimates, *x.absorbed)]
+    names = [name for x in columns for name in x.estimates]
+    names += [":".join(y.name for y in term) for x in columns for term in x.absorbed]
     names += [
         name
         for x in columns
         for fact in x.facts.values()
-        if isinstance(fact, list)
-        for name in fact
+        if isinstance(fact, Names)
+        for name in fact.names
     ]
     if labels and not any(key in name for key in labels for name in names):
         raise ValueError(
@@ -100,19 +112,32 @@ def read_coefficients(
     every = [*leading, *(name for x in columns for name in x.estimates)]
     kept = every if params is None else leading
     if keep is not None:
-        kept = [
-            x for name in texts("keep", keep) for x in dummies_of(name, every) or [name]
-        ]
+        named = [_checks.respelled(x, every) for x in texts("keep", keep)]
+        kept = [x for name in named for x in _dummies(name, columns) or [name]]
     if params is None:
         focus = [name for res in ours for name in res._tested if name in kept]
     else:
-        focus = texts("params", params)
+        focus = [_checks.respelled(x, every) for x in texts("params", params)]
     for name in {*focus, *kept} - set(every):
         raise ValueError(
             f"No model has the parameter {name!r}.{_checks.nearest(name, every)}"
         )
     return list(dict.fromkeys(focus)), [
         x for x in dict.fromkeys(kept) if x not in focus
+    ]
+
+
+def _dummies(factor: str, columns: list[ModelColumn]) -> list[str]:
+    """Return the coefficients of a categorical variable, named with or without C()."""
+    variable = variable_of(factor)
+    return [
+        name
+        for column in columns
+        for name, (first, *others) in column.parts.items()
+        if name in column.estimates
+        and not others
+        and first.level is not None
+        and first.variable == variable
     ]
 
 
@@ -154,11 +179,14 @@ def add_rows(columns: list[ModelColumn], rows: Any) -> list[str]:
     return list(map(str, rows or ()))
 
 
-def _own_cell(value: Any) -> str | float:
+def _own_cell(value: Any) -> str | float | Rich:
     if isinstance(value, bool | np.bool_):
         return "Yes" if value else "No"
     if isinstance(value, numbers.Integral):
         return str(value)  # perhaps a year, which takes no comma
     if pd.isna(value):
         return ""
-    return float(value) if isinstance(value, numbers.Real) else str(value)
+    if isinstance(value, numbers.Real):
+        return float(value)
+    # A spreadsheet would get plain text like this as a standard error or a count.
+    return Rich.of(str(value)) if set(str(value)) & set("(,") else str(value)

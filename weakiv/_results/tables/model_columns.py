@@ -1,4 +1,4 @@
-"""What a table of several models shows of each kind of fit."""
+"""What a table of several models shows of each of our fits."""
 
 import contextlib
 import functools
@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 
 from weakiv._answers.hypothesis import HypothesisTest
+from weakiv._design.linear import LinearDesign
 from weakiv._exceptions import UnavailableError
-from weakiv._report import terms
-from weakiv._report.comparison import FACTS, Fact, ModelColumn, PValue
+from weakiv._report.comparison import FACTS, Fact, ModelColumn, Names, Parts, PValue
 from weakiv._results.fits.base import Results
+from weakiv._results.fits.columns import ColumnResults
 from weakiv._results.fits.jackknife import JackknifeResults
 from weakiv._results.fits.regression import LeastSquares
 from weakiv._results.methods.specification import ASSUMES_STRENGTH, overidentification
+from weakiv._results.tables.other_packages import column_of_other
 
 _TESTS: dict[str, Callable[[Any], HypothesisTest]] = {
     "J p-value": lambda res: overidentification(res, 0.05),
@@ -49,17 +51,7 @@ def column_of(fit: Any, statistics: Sequence[str]) -> ModelColumn:
         return _of_results(fit, statistics)
     if isinstance(fit, LeastSquares):
         return _of_least_squares(fit, statistics)
-    package = type(fit).__module__.partition(".")[0]
-    if package == "statsmodels" and np.ndim(getattr(fit, "bse", 0)) == 1:
-        return _of_statsmodels(fit)
-    if package == "pyfixest" and hasattr(fit, "_depvar"):
-        return _of_pyfixest(fit)
-    raise TypeError(
-        "results must be a list or a dict of what weakiv's fit() returns, or of "
-        "one-equation fits from "
-        f"statsmodels or pyfixest, not of {type(fit).__name__}. For an SVAR or a local "
-        "projection, pass one of its responses, from response()."
-    )
+    return column_of_other(fit)
 
 
 def cautions_on(fit: Any, column: ModelColumn, shown: list[str]) -> list[str]:
@@ -77,14 +69,20 @@ def _of_results(res: Results, statistics: Sequence[str]) -> ModelColumn:
         if label in FACTS
     }
     if "Outcome" in facts:
-        facts["Outcome"] = [facts["Outcome"]]
+        facts["Outcome"] = Names([facts["Outcome"]])
     if "Instruments" in facts:
-        facts["Instruments"] = terms.listed(facts["Instruments"])
+        facts["Instruments"] = res._named_instruments()
     if first := getattr(res, "first_stage", None):
         facts |= first._for_comparison()
-    hidden = []
+    hidden: dict[str, Parts] = {}
+    absorbed, parts = (
+        _terms_of(res._design) if isinstance(res, ColumnResults) else ([], {})
+    )
     if isinstance(res, JackknifeResults):
-        hidden = res.model._columns.control_names()
+        absorbed = res.model._columns.absorbed_terms
+        parts = hidden = {
+            x.name: x.labels for x in res.model._columns.controls() if x.labels
+        }
         # The others belong to 2SLS, and may rest on rows that the jackknife drops.
         statistics = [x for x in statistics if x in _OF_JACKKNIFE]
     facts |= _statistics(res, statistics)
@@ -93,17 +91,18 @@ def _of_results(res: Results, statistics: Sequence[str]) -> ModelColumn:
     return ModelColumn(
         _printed(res),
         facts,
-        list(getattr(res, "absorbed", ())),
+        absorbed,
+        parts,
         [],
         res._cautions() + res._size_cautions() + _notes_of_tests(res, statistics),
-        hidden,
+        list(hidden),
     )
 
 
 def _of_least_squares(fit: LeastSquares, statistics: Sequence[str]) -> ModelColumn:
     res = fit._res
     facts: dict[str, Any] = {
-        "Outcome": [fit._outcome_name],
+        "Outcome": Names([fit._outcome_name]),
         "Estimator": fit._kind + res._model._columns.weighting,
         "Covariance": res._rows.cov.description,
         "R-squared": fit.rsquared,
@@ -116,51 +115,21 @@ def _of_least_squares(fit: LeastSquares, statistics: Sequence[str]) -> ModelColu
         )
     leading = [] if fit._kind == "OLS" else fit._names[fit._design.q :]
     return ModelColumn(
-        _printed(fit), facts, list(res.absorbed), leading, fit._cautions()
-    )
-
-
-def _of_statsmodels(fit: Any) -> ModelColumn:
-    facts: dict[str, Any] = {
-        "Outcome": [str(fit.model.endog_names)],
-        "Estimator": type(fit.model).__name__,
-        "Covariance": getattr(fit, "cov_type", ""),
-        "Observations": int(getattr(fit.model, "wnobs", fit.nobs)),
-    }
-    if np.isfinite(getattr(fit, "rsquared", np.nan)):
-        facts["R-squared"] = float(fit.rsquared)
-    if hasattr(fit, "n_groups"):
-        facts["Clusters"] = int(np.min(fit.n_groups))
-    names = getattr(fit.params, "index", fit.model.exog_names)
-    names = ["Intercept" if x == "const" else x for x in names]
-    return ModelColumn(_estimates(names, fit.params, fit.bse, fit.pvalues), facts, [])
-
-
-def _of_pyfixest(fit: Any) -> ModelColumn:
-    """Read a fit of pyfixest, which has these facts only as private attributes."""
-    kind = {"feols": "OLS", "fepois": "Poisson"}.get(fit._method, fit._method)
-    facts: dict[str, Any] = {
-        "Outcome": [fit._depvar],
-        "Estimator": ("2SLS" if fit._is_iv else kind)
-        + (", weighted" if fit._has_weights else ""),
-        "Covariance": fit._vcov_type_detail,
-        "Observations": int(fit._N),
-    }
-    if fit._is_clustered:
-        facts["Covariance"] += f" by {', '.join(fit._clustervar)}"
-        facts["Clusters"] = int(min(fit._G))
-    if fit._r2 is not None and np.isfinite(fit._r2):
-        facts["R-squared"] = float(fit._r2)
-    absorbed = [x.strip() for x in fit._fixef.split("+")] if fit._has_fixef else []
-    return ModelColumn(
-        _estimates(fit.coef().index, fit.coef(), fit.se(), fit.pvalue()),
-        facts,
-        absorbed,
+        _printed(fit), facts, *_terms_of(fit._design), leading, fit._cautions()
     )
 
 
 def _printed(fit: Results | LeastSquares) -> dict[str, tuple[float, float, float]]:
-    return _estimates(fit._names, fit._printed()[["params", "bse", "pvalues"]])
+    figures = fit._printed()[["params", "bse", "pvalues"]].to_numpy().tolist()
+    return {
+        name: (b, se, p) for name, (b, se, p) in zip(fit._names, figures, strict=True)
+    }
+
+
+def _terms_of(design: LinearDesign) -> tuple[Sequence[Parts], dict[str, Parts]]:
+    """Return what a design's effects span, and the parts of each of its columns."""
+    columns = [x for block in design.sample.columns.values() for x in block]
+    return design.sample.absorbed_terms, {x.name: x.labels for x in columns if x.labels}
 
 
 def _notes_of_tests(res: Any, statistics: Sequence[str]) -> list[str]:
@@ -171,11 +140,6 @@ def _notes_of_tests(res: Any, statistics: Sequence[str]) -> list[str]:
             notes = _TESTS[label](res).notes
             told += [f"{label}: {x}" for x in notes if x != ASSUMES_STRENGTH]
     return told
-
-
-def _estimates(names: Any, *figures: Any) -> dict[str, tuple[float, float, float]]:
-    rows = np.column_stack(figures).tolist()
-    return {str(name): (b, se, p) for name, (b, se, p) in zip(names, rows, strict=True)}
 
 
 def _statistics(
