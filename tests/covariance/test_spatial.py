@@ -67,3 +67,10 @@ def test_bad_places_and_cutoffs():
     with pytest.warns(weakiv.CovarianceWarning, match="independent areas"):
         fit(cutoff=2000)
     assert (quietly(fit, cutoff=1500, kernel="uniform").bse > 0).all()
+
+
+@pytest.mark.parametrize(("rows", "kernel"), [(100_000, "bartlett"), (500, "uniform")])
+def test_a_cutoff_that_joins_every_pair_is_refused(rows, kernel):
+    data = simulate(0, n=rows).assign(lat=lambda d: 10 * d.w1, lon=lambda d: 10 * d.w2)
+    with pytest.raises(ValueError, match="check that it is in km"):
+        fit(data, cutoff=20_000, kernel=kernel)

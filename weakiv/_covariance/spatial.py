@@ -27,7 +27,7 @@ from weakiv._typing import Array
 RADIUS = 6371.0088  # km: the Earth's mean
 _TILE = 256  # places
 _APART = 3  # further than any two points of the sphere are
-_PROBES = 200  # places from which the reach of the kernel is judged
+_PROBES, _TARGETS = 200, 5000  # rows between which the reach of the kernel is judged
 
 
 def on_sphere(lat: Array, lon: Array) -> Array:
@@ -111,14 +111,14 @@ class Spatial(Covariance):
 
     def areas(self, counts: Array | None) -> float:
         """Return the number of independent areas that the sample is worth, were its rows alike."""
-        sizes = np.bincount(self.places, counts)
-        rows = np.arange(0, sizes.sum(), max(sizes.sum() // _PROBES, 1))
-        probes = self.points[np.searchsorted(np.cumsum(sizes), rows, "right")]
-        reached = sum(
-            self._weights(probes[x], self.points).sum(axis=0) @ sizes
-            for x in steps(len(probes), len(sizes))
+        totals = np.cumsum(np.bincount(self.places, counts))
+        probes, targets = (
+            self.points[
+                np.searchsorted(totals, np.arange(0, totals[-1], step), "right")
+            ]
+            for step in np.maximum(totals[-1] // [_PROBES, _TARGETS], 1)
         )
-        return float(sizes.sum() * len(probes) / reached)
+        return float(1 / self._weights(probes, targets).mean())
 
     def _cliques(self) -> Array | None:
         """Return each place's group, if K is 1 within groups and 0 between them."""

@@ -34,6 +34,26 @@ class Times:
     known: Array
     tick: str  # its name, such as "month", or "" for plain numbers
 
+    def days(self) -> Array | None:
+        """Return the times as dates, if they are counted in days of any kind."""
+        if self.tick == "business day":
+            return np.busday_offset(np.datetime64("1970-01-01"), self.ticks)
+        return self.ticks.astype("datetime64[D]") if self.tick == "day" else None
+
+    def in_months(self) -> "Times":
+        """Return the same times, with any days counted by their months."""
+        if (days := self.days()) is None:
+            return self
+        return Times(days.astype("datetime64[M]").astype(np.int64), self.known, "month")
+
+
+def are_months(day_gaps: Array, month_gaps: Array) -> bool:
+    """Tell whether dates that follow each other by these gaps stand for their months."""
+    is_even = (
+        len(day_gaps) > 3 and np.gcd.reduce(day_gaps) == day_gaps.min()
+    )  # five weeks, say
+    return bool(month_gaps.all() and (day_gaps >= _SHORT_MONTH).all() and not is_even)
+
 
 def read_times(column: pd.Series, name: str) -> Times:
     """Read numbers, dates, periods, ordered categories, or text that spells one of those."""
@@ -176,9 +196,7 @@ def _of_dates(dates: pd.DatetimeIndex, *, business: bool = True) -> tuple[Array,
             return dates.as_unit("s").asi8, "second"
         return dates.as_unit("us").asi8, "microsecond"
     months = days.astype("datetime64[M]").astype(int)
-    monthly = len(set(months)) == len(months) and (gaps >= _SHORT_MONTH).all()
-    in_days = len(gaps) > 3 and np.gcd.reduce(gaps) == gaps.min()  # as every five weeks
-    if monthly and not in_days:
+    if are_months(gaps, np.diff(np.sort(months))):
         return months, "month"
     if (
         business

@@ -12,9 +12,11 @@ import pandas as pd
 
 from weakiv._cache import cached_property
 from weakiv._checks import listed, nearest
+from weakiv._data import tables
 from weakiv._data.calendar import is_dated
 from weakiv._data.columns import as_codes, cross
 from weakiv._data.panel import Panel
+from weakiv._data.tables import as_series
 from weakiv._typing import Array
 
 
@@ -42,18 +44,19 @@ class Frame:
 
     @classmethod
     def of(cls, data: Any) -> "Frame":
-        """Wrap a pandas or polars frame, or a dict of columns."""
+        """Wrap a table of any library, or a dict of columns."""
         if isinstance(data, Mapping):
             common_index({repr(name): column for name, column in data.items()})
-            data = pd.DataFrame(dict(data))
-        if isinstance(data, pd.DataFrame):
-            return cls(data.copy(deep=False), data.index, True)
-        if is_polars(data) and hasattr(data, "get_column"):
-            return cls(data.clone(), pd.RangeIndex(len(data)), False)
-        raise TypeError(
-            "data must be a pandas or polars DataFrame, or a dict of columns, "
-            f"not {type(data).__name__}."
-        )
+            data = pd.DataFrame({name: _own(x) for name, x in data.items()})
+        if not tables.is_table(data):
+            mend = " Call its collect() first." if hasattr(data, "collect") else ""
+            raise TypeError(
+                "data must be a pandas or polars DataFrame, an Arrow table, or a dict of "
+                f"columns, not {type(data).__name__}.{mend}"
+            )
+        labelled = isinstance(data, pd.DataFrame)
+        index = data.index if labelled else pd.RangeIndex(len(data))
+        return cls(tables.snapshot(data), index, labelled)
 
     def __len__(self) -> int:
         return len(self.index if self.rows is None else self.rows)
@@ -61,11 +64,7 @@ class Frame:
     @cached_property
     def columns(self) -> list[Any]:
         """The table's column names."""
-        return (
-            []
-            if self.table is None
-            else list(np.asarray(self.table.columns, dtype=object))
-        )
+        return [] if self.table is None else tables.names_of(self.table)
 
     @cached_property
     def names(self) -> list[Any]:
@@ -135,7 +134,9 @@ class Frame:
             if name is None or name not in self.index.names:
                 raise self.unknown(name)
             level = self.index.get_level_values(self.index.names.index(name))
-            return self._used(pd.Series(level.array, self.index, name=name))
+            return self._used(
+                as_series(pd.Series(level.array, self.index, name=name), name)
+            )
         column = self.table[name]
         if isinstance(column, pd.DataFrame):
             raise ValueError(f"data has several columns named {name!r}. Keep one.")
@@ -145,11 +146,7 @@ class Frame:
         """Return the names of the columns that hold dates, or are called one of these."""
         columns = self.columns
         head = self.whole().take(np.arange(min(1, len(self.index))))
-        numeric = set()
-        if isinstance(self.table, pd.DataFrame):
-            numeric = {n for n, x in self.table.dtypes.items() if x.kind in "biuf"}
-        elif self.table is not None:
-            numeric = {n for n, x in self.table.schema.items() if x.is_numeric()}
+        numeric = set() if self.table is None else tables.numeric_names(self.table)
         return [
             name
             for name, count in Counter(columns).items()
@@ -197,37 +194,12 @@ class Frame:
         return column if self.rows is None else column.iloc[self.rows]
 
 
-def is_polars(value: Any) -> bool:
-    """Tell a polars object without importing polars."""
-    return type(value).__module__.split(".")[0] == "polars"
-
-
-def as_series(value: Any, name: str) -> pd.Series:
-    """Return one column of any kind as a Series, without copying if possible."""
-    if isinstance(value, pd.Series):
-        return value
-    if isinstance(value, pd.DataFrame) and value.shape[1] == 1:
-        return value.iloc[:, 0]
-    if is_polars(value) and hasattr(value, "dtype"):
-        if hasattr(value.dtype, "categories") and type(value.dtype).__name__ == "Enum":
-            levels = value.dtype.categories.to_list()
-            return pd.Series(pd.Categorical(value.to_list(), levels, ordered=True))
-        if value.dtype.is_integer() and value.null_count():
-            # Floats, in which NumPy would hold the nulls, merge long identifiers.
-            whole, nulls = value.fill_null(0).to_numpy(), value.is_null().to_numpy()
-            return pd.Series(pd.arrays.IntegerArray(whole, nulls))
-        column = pd.Series(value.to_numpy())
-        return column.astype("category") if "Categ" in str(value.dtype) else column
-    if isinstance(value, pd.Index | pd.api.extensions.ExtensionArray):
-        return pd.Series(value)
-    array = np.asanyarray(value)
-    if array.dtype.kind in "US" and not isinstance(value, np.ndarray):
-        array = np.asarray(value, dtype=object)  # or NaN would become "nan"
-    if array.ndim == 2 and array.shape[1] == 1:
-        array = array[:, 0]
-    if array.ndim != 1:
-        raise ValueError(f"{name} must be one column, but has shape {array.shape}.")
-    return pd.Series(array, copy=False)
+def _own(column: Any) -> Any:
+    """Return a dict's column in a form that pandas takes as it is."""
+    is_plain = isinstance(
+        column, pd.Series | np.ndarray | list | tuple | Mapping
+    ) or not np.ndim(column)
+    return column if is_plain else as_series(column, "Each entry of data").array
 
 
 def common_index(blocks: Mapping[str, Any]) -> pd.Index | None:

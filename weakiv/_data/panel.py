@@ -8,7 +8,7 @@ import pandas as pd
 
 from weakiv._cache import cached_property
 from weakiv._checks import plural
-from weakiv._data.calendar import Times, read_times
+from weakiv._data.calendar import Times, are_months, read_times
 from weakiv._data.columns import as_codes, compact
 from weakiv._exceptions import DataWarning, warn
 from weakiv._typing import Array
@@ -40,6 +40,14 @@ class Panel:
         """Read the two columns. A period is the longest step of which all are multiples."""
         found = read_times(times, _called("time", time))
         codes, gaps = _units(units, times, found, unit, time)
+        # Units may put one month on different days, such as the last and the last business day.
+        if len(gaps) and (days := found.days()) is not None:
+            months = found.in_months()
+            in_days, in_months = (
+                steps(codes, x)[1] for x in (days.astype(int), months.ticks)
+            )
+            if are_months(in_days, in_months):
+                found, gaps = months, in_months
         step = int(np.gcd.reduce(gaps)) or 1
         panel = cls(
             codes,
@@ -63,6 +71,7 @@ class Panel:
         """Return new rows on this calendar, which they may be too few to show."""
         name, size = _called("time", self.time), len(times)
         both = read_times(pd.concat([times, self.times]), name)
+        both = both.in_months() if self.tick == "month" else both
         if both.tick != self.tick:
             raise ValueError(
                 f"{name} is not in the fit's steps of {self.period}. Convert it."
@@ -85,6 +94,21 @@ class Panel:
         """The columns and the period, for a summary."""
         time = f"{self.time or 'time'} in steps of {self.period}"
         return f"{time}, within {self.unit or 'units'}" if self.units.max() else time
+
+    @cached_property
+    def span(self) -> int:
+        """The most periods by which two rows of one unit lie apart."""
+        known = np.flatnonzero(self.units >= 0)
+        return int(self.placed(known)[1].max()) if len(known) else 0
+
+    def require_reach(self, periods: int) -> None:
+        """Refuse a lag or a lead that no unit is long enough for."""
+        if abs(periods) > self.span > 0:
+            raise ValueError(
+                f"{abs(periods):,} periods are longer than the data: no two rows of a unit lie "
+                f"more than {self.span:,} apart, and a period is {self.period}. Use at most "
+                f"{self.span:,}"
+            )
 
     def source(self, lag: int) -> Array:
         """Return the row that lies ``lag`` periods before each, or -1."""

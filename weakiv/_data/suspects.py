@@ -87,7 +87,8 @@ def check_labels(levels: list[Any], dtype: Any, name: str) -> None:
     """Warn of labels that may have merged or split, or that stand for missing ones."""
     if dtype.kind == "f":
         digits = np.finfo(getattr(dtype, "numpy_dtype", dtype)).nmant + 1
-        if levels and max(map(abs, (min(levels), max(levels)))) >= 2**digits:
+        sizes = np.abs(levels)
+        if (sizes[np.isfinite(sizes)] >= 2**digits).any():
             warn(
                 f"{name} holds labels too long for floats, so different ones may have "
                 "merged. Read the column as text, or as the nullable 'Int64'.",

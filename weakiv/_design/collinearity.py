@@ -13,6 +13,12 @@ class ExactOutcomeError(ValueError):
     """The controls and the endogenous regressors reproduce the outcome."""
 
 
+class ExogenousError(ValueError):
+    """The instruments and the controls reproduce some endogenous regressors, but not all."""
+
+    names: list[str]
+
+
 def independent(
     sample: Sample,
     full: Array,
@@ -69,6 +75,15 @@ def independent(
             f"instruments need at least {count + p + 1}. Use more rows or fewer columns."
         )
     given = "controls and absorbed effects" if absorbed else "controls"
+    exogenous = [j for j in regressors if span.holds(j) and not controls.holds(j)]
+    if 0 < len(exogenous) < p and not exact_first_stage:
+        names = [columns[j].name for j in exogenous]
+        error = ExogenousError(
+            f"The instruments and the {given} reproduce {listed(names)}, which is then as "
+            "exogenous as they are. List it among the controls."
+        )
+        error.names = names
+        raise error
     _require_variation(
         outputs, columns, controls, None if exact_first_stage else span, given
     )
@@ -111,15 +126,19 @@ def _require_variation(
     for span, cause in (controls, given), (both, f"instruments and {given}"):
         for j in filter(span.holds, outputs) if span else ():
             role = "outcome" if j == outputs[-1] else "endogenous regressor"
-            raise (
-                ExactOutcomeError
-                if role == "outcome" and span is controls
-                else ValueError
-            )(
+            told = (
                 f"The {cause} predict the {role} {columns[j].name!r} perfectly, so nothing "
                 "is left to estimate. Check that it varies, and remove the columns that "
                 "reproduce it."
             )
+            if span is both and role != "outcome":
+                told = (
+                    f"The {cause} predict the {role} {columns[j].name!r} perfectly. It is then as "
+                    "exogenous as they are, and IV is least squares. Remove the instruments that "
+                    "reproduce it, or list it among the controls."
+                )
+            is_exact = role == "outcome" and span is controls
+            raise (ExactOutcomeError if is_exact else ValueError)(told)
     structural = controls.copy()
     for j in outputs:
         if not structural.add(j):

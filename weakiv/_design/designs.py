@@ -18,12 +18,12 @@ from weakiv._data.columns import compact, cross, is_within
 from weakiv._data.frame import Frame
 from weakiv._data.values import Slopes, Values
 from weakiv._design.absorb import FLAT, Dummies, dummies_of
-from weakiv._design.collinearity import warn_of_dropped
+from weakiv._design.collinearity import ExogenousError, warn_of_dropped
 from weakiv._design.linear import LinearDesign
 from weakiv._design.sparse import SparseDesign, block_of, noise_of
 from weakiv._design.sparse_hat import Block, Projection
 from weakiv._design.triangle import Span, single_precision, triangle
-from weakiv._exceptions import DataWarning, warn
+from weakiv._exceptions import CollinearityWarning, DataWarning, warn
 from weakiv._formula.coding import Column, code, fill
 from weakiv._formula.effects import slopes_of
 from weakiv._formula.functions import Indicators
@@ -284,7 +284,12 @@ def designs_of(terms: Evaluated) -> Designs:
     """Return a model's columns, without their hold on the user's table."""
     if _stays_sparse(terms):
         return DesignsOfTerms(terms.copy())
-    return Designs(LinearDesign.of(terms.sample()))
+    try:
+        return Designs(LinearDesign.of(terms.sample()))
+    except ExogenousError as error:
+        names = error.names
+        warn(f"{error} Here it is moved there.", CollinearityWarning)
+    return Designs(LinearDesign.of(terms.sample().with_controls(names)))
 
 
 def _stays_sparse(terms: Evaluated) -> bool:

@@ -11,10 +11,11 @@ import pandas as pd
 from weakiv._data.frame import Frame
 from weakiv._exceptions import DataWarning, warn
 from weakiv._formula import patsy_private, spellings, syntax
-from weakiv._formula.parsing import split
+from weakiv._formula.parsing import shallow, split
 from weakiv._formula.patsy_private import Node
 
 _QUOTED = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\"""")
+_CODED_PRODUCT = re.compile(r"[Ci]\((\w+) ?\* ?(\w+)\)")
 
 
 @contextlib.contextmanager
@@ -38,7 +39,9 @@ def check(parts: Mapping[str, str], frame: Frame) -> None:
         if role == "effects":
             _check_effects(part, frame)
             part = ":".join(split(part, "^"))
-        for cause in _slips(patsy_private.syntax(part), frame, role, nested=False):
+        for cause in _slips(
+            patsy_private.syntax(shallow(part)), frame, role, nested=False
+        ):
             message = f"Among the {role}, {cause} For arithmetic, put it inside I()."
             if role == "outcome":
                 raise ValueError(
@@ -69,6 +72,11 @@ def _slips(node: Node, frame: Frame, role: str, *, nested: bool) -> Iterator[str
     """Yield what each operator does that its author cannot have meant."""
     for operand in node.operands:
         yield from _slips(operand, frame, role, nested=nested or node.text not in "+-")
+    if not node.operands and (found := _CODED_PRODUCT.fullmatch(node.text)):
+        names = [x for x in found.groups() if x in frame.names]
+        if len(names) == 2 and all(frame.column(x).nunique() > 2 for x in names):
+            cells = "^".join(names)
+            yield f"{node.text!r} has a level for each product, and C({cells}) for each cell."
     if len(node.operands) != 2:
         return
     left, right = node.operands
@@ -109,7 +117,7 @@ def is_category(code: str, frame: Frame) -> bool:
     if name in frame.names:
         dtype = frame.column(name).dtype
         return isinstance(dtype, pd.CategoricalDtype) or dtype.kind == "O"
-    return syntax.function_name(tree) in ("C", "i")
+    return syntax.is_categorical(tree)
 
 
 def _is_product_of(node: Node, factor: Node) -> bool:

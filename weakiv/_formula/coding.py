@@ -24,6 +24,9 @@ from weakiv._formula.parsing import Term, is_marginal
 from weakiv._typing import Array
 
 INTERCEPT = "Intercept"
+_MANY_LEVELS = (
+    200  # with fewer, the design is soon built, and says itself what is wrong
+)
 
 
 @dataclass(frozen=True)
@@ -73,9 +76,15 @@ class Column:
 
 
 def code(
-    blocks: Mapping[str, list[Term]], values: Mapping[str, Values], nobs: int
+    blocks: Mapping[str, list[Term]],
+    values: Mapping[str, Values],
+    rows: int,
+    nobs: float = math.inf,
 ) -> dict[str, list[Column]]:
-    """Return each block's columns. Every block is coded given the controls."""
+    """Return each block's columns. Every block is coded given the controls.
+
+    ``rows`` are to be held in memory, and with their copies they are ``nobs``.
+    """
     given: dict[frozenset[str], set[Any]] = {}
     plans = {"controls": _plan(blocks["controls"], values, given)}
     for role in [role for role in blocks if role != "controls"]:
@@ -88,11 +97,12 @@ def code(
     ]
     total, (most, widest) = sum(width for width, _ in widths), max(widths)
     _checks.memory(
-        nobs * total + 6 * total**2,
-        f"A design of {nobs:,} rows and {total:,} columns",
+        rows * total + 6 * total**2,
+        f"A design of {rows:,} rows and {total:,} columns",
         f"{widest!r} alone makes {most:,} columns. If it is a fixed effect, absorb "
         "it, as in 'y ~ w + [x ~ z] | id'; otherwise use fewer columns or rows.",
     )
+    _require_few_levels(blocks, values, nobs)
     interactions = [
         term
         for terms in blocks.values()
@@ -107,6 +117,24 @@ def code(
         ]
         for role, plan in plans.items()
     }
+
+
+def _require_few_levels(
+    blocks: Mapping[str, list[Term]], values: Mapping[str, Values], nobs: float
+) -> None:
+    """Refuse the dummies of a column that has a value of its own in nearly every row."""
+    for term in itertools.chain(*blocks.values()):
+        for name in term:
+            levels = values[name].levels or []
+            if len(levels) <= max(nobs / 2, _MANY_LEVELS):
+                continue
+            has_fractions = any(isinstance(x, float) and x % 1 > 0 for x in levels)
+            if has_fractions or (len(term) == 1 and len(levels) >= nobs - 2):
+                raise ValueError(
+                    f"Too few rows: {name!r} takes {len(levels):,} values in {nobs:,} rows, and "
+                    "each would get a dummy. If it is a quantity, enter it as a number, or cut "
+                    "it into bins."
+                )
 
 
 def _plan(

@@ -9,6 +9,7 @@ import patsy
 from weakiv._data.columns import cross
 from weakiv._data.frame import Frame
 from weakiv._data.values import Effect, Slopes
+from weakiv._exceptions import DataWarning, warn
 from weakiv._formula import syntax
 from weakiv._formula.coding import Column, fill
 from weakiv._formula.factors import Factor
@@ -86,5 +87,20 @@ def _parts(code: str, frame: Frame) -> tuple[str, list[str], bool]:
             f"In the effect {code!r}, the brackets must hold the columns whose slopes vary, "
             "as in firm[year]."
         )
-    texts = [ast.unparse(x) for x in variables]
+    texts = [text for x in variables for text in _slopes(x, code)]
     return ast.unparse(labels), texts, not isinstance(inside, ast.List)
+
+
+def _slopes(node: ast.expr, code: str) -> list[str]:
+    """Return the variables in an effect's brackets, where ``+`` joins them as it does terms."""
+    if isinstance(node, ast.BinOp) and all(
+        map(syntax.mentioned, (node.left, node.right))
+    ):
+        if isinstance(node.op, ast.Add):
+            return _slopes(node.left, code) + _slopes(node.right, code)
+        warn(
+            f"The effect {code!r} has one slope, on the value of {ast.unparse(node)!r}. If that "
+            "is meant, put it inside I(). For several slopes, write them with commas.",
+            DataWarning,
+        )
+    return [ast.unparse(node)]

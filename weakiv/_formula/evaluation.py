@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from weakiv._formula import patsy_private, syntax
+from weakiv._formula import functions, patsy_private, syntax
 from weakiv._formula.learning import Learner
 from weakiv._formula.namespace import Namespace
 from weakiv._typing import Array
@@ -23,6 +23,12 @@ from weakiv._typing import Array
 _OPERATORS = {
     **{ast.Gt: operator.gt, ast.GtE: operator.ge, ast.Eq: operator.eq},
     **{ast.Lt: operator.lt, ast.LtE: operator.le, ast.NotEq: operator.ne},
+}
+_SIGNS: dict[type, str] = {
+    ast.Invert: "~",
+    ast.BitAnd: "&",
+    ast.BitOr: "|",
+    ast.BitXor: "^",
 }
 # Methods and NumPy's functions that may answer True or False, or that look labels up.
 _COMPARES = {
@@ -76,6 +82,7 @@ class Evaluation:
         tree = syntax.tree_of(code)
         self._variables = {id(node) for node in syntax.variables(tree)}
         self._data, self._labels = syntax.misplaced(tree), syntax.labels(tree)
+        self._cells = {id(node) for node in syntax.cells(tree)}
         body = ast.Expression(self._rewritten(tree, watched=True, moved=False))
         self._compiled = compile(ast.fix_missing_locations(body), "<formula>", "eval")
 
@@ -125,6 +132,11 @@ class Evaluation:
                 setattr(node, field, [self._rewritten(x, **inner) for x in child])
             elif isinstance(child, ast.AST):
                 setattr(node, field, self._rewritten(child, **inner))
+        if id(node) in self._cells:
+            return self._call(functions.cells, [node.left, node.right])
+        if sign := _SIGNS.get(type(getattr(node, "op", None))):
+            sides = [node.operand] if sign == "~" else [node.left, node.right]
+            return self._call(functools.partial(functions.logical, sign), sides)
         if moves and not moved:
             return self._call(self._note, [node])
         watch = functools.partial(self._compare, next(self._sites) if watched else None)

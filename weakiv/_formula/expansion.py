@@ -3,11 +3,13 @@
 import ast
 import copy
 import itertools
+import math
 from typing import Any
 
 import numpy as np
 import patsy
 
+from weakiv import _checks
 from weakiv._data.frame import Frame
 from weakiv._formula import syntax
 from weakiv._formula.parsing import Term
@@ -20,12 +22,16 @@ def expanded(terms: list[Term], frame: Frame, env: patsy.EvalEnvironment) -> lis
     found: list[Term] = []
     for term in terms:
         factors = [x for code in term for x in _indicators(code, env)]
-        choices = [_lags(code, env) if frame.panel else [code] for code in factors]
+        choices = [
+            _lags(code, frame, env) if frame.panel else [code] for code in factors
+        ]
+        if (count := math.prod(map(len, choices))) > 1:
+            _require_room(len(found) + count, frame, ":".join(term))
         found += [tuple(dict.fromkeys(x)) for x in itertools.product(*choices)]
     return found
 
 
-def _lags(code: str, env: patsy.EvalEnvironment) -> list[str]:
+def _lags(code: str, frame: Frame, env: patsy.EvalEnvironment) -> list[str]:
     """Return the code once for each number in its lists of lags."""
     if "(" not in code:
         return [code]
@@ -34,19 +40,47 @@ def _lags(code: str, env: patsy.EvalEnvironment) -> list[str]:
         counts = _counts(node, env)
         if counts is None:
             continue
-        if not counts:
-            raise ValueError(f"{code!r} has an empty list of lags. Name at least one.")
-        codes = []
-        for count in counts:
+        _check_lags(code, counts, frame)
+        codes: list[str] = []
+        for count in np.asarray(counts).tolist():
             twin = copy.deepcopy(tree)
             call: Any = list(ast.walk(twin))[place]
             call.args[1:], call.keywords = [ast.Constant(count)], []
-            codes += _lags(ast.unparse(twin), env)
+            codes += _lags(ast.unparse(twin), frame, env)
+            _require_room(len(codes), frame, code)
         return codes
     return [code]
 
 
-def _counts(node: Any, env: patsy.EvalEnvironment) -> list[Any] | None:
+def _check_lags(code: str, counts: Any, frame: Frame) -> None:
+    """Refuse a list of lags that cannot be used, before any of them is made."""
+    assert frame.panel
+    if not len(counts):
+        raise ValueError(f"{code!r} has an empty list of lags. Name at least one.")
+    ends = np.abs([counts[0], counts[-1]] if isinstance(counts, range) else counts)
+    longest = int(ends.max())
+    try:
+        frame.panel.require_reach(longest)
+    except ValueError as error:
+        raise ValueError(f"In {code!r}, {error}.") from None
+    _require_room(len(counts), frame, code)
+    rows = int(np.sum(frame.panel.source(longest) >= 0))
+    is_filled = syntax.words(syntax.tree_of(code)) & syntax.CHOOSES
+    if 0 < rows < len(counts) and not is_filled:
+        raise ValueError(
+            f"{code!r} makes {len(counts):,} columns, and only {rows:,} rows have them all. Use "
+            "fewer lags."
+        )
+
+
+def _require_room(columns: int, frame: Frame, code: str) -> None:
+    floats = 2 * columns * len(frame.index)  # once as a factor, and once in the design
+    what = f"With {code!r}, {columns:,} columns of {len(frame.index):,} rows"
+    _checks.memory(floats, what, "Use fewer lags or terms.")
+
+
+def _counts(node: Any, env: patsy.EvalEnvironment) -> Any:
+    """Return the numbers of periods in a call such as ``lag(x, [1, 2])``, or None."""
     if syntax.function_name(node) not in syntax.BY_CALENDAR:
         return None
     given = [*node.args[1:], *(x.value for x in node.keywords if x.arg == "n")]
@@ -56,7 +90,10 @@ def _counts(node: Any, env: patsy.EvalEnvironment) -> list[Any] | None:
         value = env.with_outer_namespace({"np": np}).eval(ast.unparse(given[0]))
     except Exception:  # it is one number at most, or running the code will say why not
         return None
-    return np.asarray(value).tolist() if np.ndim(value) == 1 else None
+    if isinstance(value, range):
+        return value
+    is_list = np.ndim(value) == 1 and np.asarray(value).dtype.kind in "iuf"
+    return value if is_list else None
 
 
 def _indicators(code: str, env: patsy.EvalEnvironment) -> list[str]:

@@ -21,6 +21,7 @@ from weakiv._formula.parsing import split
 from weakiv._formula.syntax import column_name
 from weakiv._typing import Array
 
+_BRACES = re.compile(r"(?<!isin\()\{\s*[^\W\d]\w*\s*(=[^{}]*|:[\w\s]*)?\}")
 _FUNCTIONS = "exp log log1p expm1 sqrt abs maximum minimum where sign sin cos tanh"
 MATH = {"np": np} | {name: getattr(np, name) for name in _FUNCTIONS.split()}
 
@@ -54,8 +55,9 @@ class Equation:
         if dated:
             tree = self._lagged_inside(tree)
         self._variables = {id(node) for node in syntax.variables(tree)}
+        data = syntax.misplaced(tree)
         for node in ast.walk(tree):
-            self._resolve(node, kind, env, syntax.misplaced(tree))
+            self._resolve(node, kind, env, data)
         self.code = ast.unparse(self._cut(tree))
         if self._moved_parameters and not self._elementwise:
             raise ValueError(
@@ -66,6 +68,11 @@ class Equation:
 
     def _parse(self) -> ast.expr:
         text = self.text
+        if found := _BRACES.search(text):
+            raise ValueError(
+                f"{text!r} has {found[0]} in braces, as Stata does. Write the parameter's name "
+                "without them, and name it in bounds."
+            )
         for spelled, name in self._spelled.items():
             text = (
                 re.sub(rf"\b{re.escape(name)}\b", spelled, text)
@@ -83,7 +90,8 @@ class Equation:
             ) from None
         if any(isinstance(node, ast.BitXor) for node in ast.walk(tree)):
             raise ValueError(f"{self.text!r} uses '^'. For a power, write '**'.")
-        return tree
+        syntax.require_parentheses(tree, source)
+        return syntax.balanced(tree)
 
     def _lagged_inside(self, node: Any) -> Any:
         """Turn the lag of a residual into the residual of the lagged data."""
@@ -186,7 +194,7 @@ class Equation:
             mend = "Lags are of columns of data, and need time= and for a panel unit=."
         raise ValueError(
             f"There is no function {name!r}, which {self.text!r} calls. "
-            + (mend or f"Define or import it, or for one of NumPy's write np.{name}.")
+            + (mend or f"{spellings.of_function(name)}.")
         )
 
     def _cut(self, node: Any, *, callee: bool = False) -> Any:

@@ -122,7 +122,7 @@ class Factor:
         self, tree: ast.expr, frame: Frame, categorical: bool, counts: Array | None
     ) -> Values:
         wraps_column = any(syntax.column_name(syntax.argument(tree, f)) for f in "Ci")
-        labels = categorical or syntax.function_name(tree) in ("C", "i")
+        labels = categorical or syntax.is_categorical(tree)
         exact = syntax.mentioned(tree) if labels else syntax.group_keys(tree)
         try:
             code, result = self._run(frame, counts, exact, floats=not wraps_column)

@@ -1,5 +1,7 @@
-"""The functions that formulas have besides patsy's: lags, and ``i()``."""
+"""The functions that formulas have besides patsy's: lags, ``i()``, and ``a^b`` for cells."""
 
+import operator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,10 +11,20 @@ import patsy
 import patsy.builtins
 
 from weakiv._checks import listed
+from weakiv._data.columns import as_codes
 from weakiv._data.frame import Frame
 from weakiv._exceptions import DataWarning, warn
+from weakiv._formula import patsy_private
 
 EXACT = 2**53  # floats hold all whole numbers below this
+_CELLS = "makes the cells of two columns of categories."
+_POWER = "For a power write I(a**b)"
+_LOGICAL: dict[str, Callable[..., Any]] = {
+    "~": operator.invert,
+    "&": operator.and_,
+    "|": operator.or_,
+    "^": operator.xor,
+}
 
 
 @dataclass(frozen=True)
@@ -57,6 +69,55 @@ def indicators(x: Any, *more: Any, ref: Any = None) -> Any:
     return patsy.builtins.C(x, Indicators(tuple(references)))
 
 
+def cells(first: Any, second: Any) -> pd.Series:
+    """Return a category for each pair of labels that occurs, as ``a^b`` does after the bar."""
+    found = []
+    for side in first, second:
+        side = (patsy_private.categorical(side) or [side])[0]
+        if np.ndim(side) != 1:
+            raise ValueError(f"'^' is not a power, and {_CELLS} {_POWER}")
+        codes, levels = as_codes(pd.Series(side), "A side of '^'")
+        if any(isinstance(x, float) and np.isfinite(x) and x % 1 for x in levels):
+            raise ValueError(
+                f"'^' {_CELLS} Here a side holds fractions. {_POWER}, and for a product a:b"
+            )
+        found.append((codes, levels))
+    (a, names), (b, others) = found
+    pairs = np.where((a < 0) | (b < 0), -1, a.astype(np.int64) * len(others) + b)
+    used, codes = np.unique(np.r_[-1, pairs], return_inverse=True)
+    labels = [
+        f"{label(names[x // len(others)])}^{label(others[x % len(others)])}"
+        for x in used[1:]
+    ]
+    return pd.Series(
+        pd.Categorical.from_codes(codes[1:] - 1, labels), getattr(side, "index", None)
+    )
+
+
+def logical(sign: str, *operands: Any) -> Any:
+    """Apply ``~``, ``&``, ``|`` or ``^``, which Python would apply to an integer's bits."""
+    numbers = [
+        x
+        for x in operands
+        if np.ndim(x) == 1 and getattr(x, "dtype", np.dtype("O")).kind in "iuf"
+    ]
+    is_mask = sign in "&|" and any(np.ndim(x) == 0 for x in operands)  # as in flags & 4
+    if not is_mask and not all(
+        pd.Series(x).dropna().isin([0, 1]).all() for x in numbers
+    ):
+        mend = (
+            f"{_POWER}, and for cells C(a^b)"
+            if sign == "^"
+            else "Compare first, as in (a > 0)"
+        )
+        raise ValueError(
+            f"{sign!r} is for columns of 0 and 1, or of True and False. {mend}"
+        )
+    if sign == "~" and numbers:
+        return 1 - operands[0]
+    return _LOGICAL[sign](*operands)
+
+
 def log(x: Any, base: float | None = None) -> Any:
     """Return the logarithm, by default the natural one."""
     return np.log(x) if base is None else np.log(x) / np.log(base)
@@ -92,6 +153,7 @@ class Lags:
             raise ValueError(f"the number of periods must be whole, not {n!r}")
         if isinstance(x, str) or np.ndim(x) != 1:
             raise ValueError("lag, lead and diff take one column, without quotes")
+        panel.require_reach(int(n))
         rows = panel.source(sign * int(n))
         if (rows < 0).all():
             raise ValueError(

@@ -14,7 +14,7 @@ import pandas as pd
 from weakiv._data.columns import as_numbers
 from weakiv._data.frame import Frame
 from weakiv._exceptions import DataWarning, warn
-from weakiv._formula import functions, syntax
+from weakiv._formula import functions, spellings, syntax
 
 
 class Namespace:
@@ -44,8 +44,7 @@ class Namespace:
         if name in self.names or hasattr(builtins, name):
             return self.names.get(name, getattr(builtins, name, None))
         raise ValueError(
-            f"there is no function {name!r}. Define or import it, or for one of NumPy's "
-            f"write np.{name}"
+            f"there is no function {name!r}. {spellings.of_function(name)}"
         )
 
     def is_column(self, name: Any, labels: Collection[Any]) -> bool:

@@ -1,5 +1,6 @@
 """Splitting formulas into parts that patsy can read."""
 
+import itertools
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,6 +11,8 @@ from weakiv._formula import spellings
 
 _TOKEN = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|\S""")
 _EXAMPLE = "Write it as 'y ~ controls + [endogenous ~ instruments]'."
+_INTERCEPT = "To remove the intercept, put it among the controls."
+_GROUP = 50  # terms in one pair of parentheses
 
 ROLES = ("controls", "instruments", "endogenous", "outcome")
 
@@ -134,7 +137,7 @@ def sides(formula: str, example: str) -> tuple[str, str]:
 def terms(part: str) -> list[Term]:
     """Return one part's terms, with patsy's implicit intercept."""
     try:
-        parsed = patsy.ModelDesc.from_formula(part.strip() or "1")
+        parsed = patsy.ModelDesc.from_formula(shallow(part).strip() or "1")
     except patsy.PatsyError as error:
         mend = ""
         if "numbers besides" in error.message or "intercept term" in error.message:
@@ -154,15 +157,35 @@ def terms(part: str) -> list[Term]:
     return [tuple(f.code for f in term.factors) for term in parsed.rhs_termlist]
 
 
-def variables(part: str, role: str) -> list[Term]:
+def shallow(part: str) -> str:
+    """Return a long sum with its terms in parentheses, since patsy recurses once for each."""
+    summands = split(part, "+")
+    if len(summands) <= _GROUP:
+        return part
+    grouped = []
+    # Within parentheses, a removal or a number would no longer act on the earlier terms.
+    for is_plain, run in itertools.groupby(summands, _only_adds):
+        own = list(run)
+        while is_plain and len(own) > _GROUP:
+            starts = range(0, len(own), _GROUP)
+            own = [f"({'+'.join(own[i : i + _GROUP])})" for i in starts]
+        grouped += own
+    return "+".join(grouped)
+
+
+def _only_adds(summand: str) -> bool:
+    is_whole = len(split(summand, "-")) == len(split(summand, "~")) == 1
+    return is_whole and summand.strip() not in ("", "0", "1")
+
+
+def variables(part: str, role: str, mend: str = _INTERCEPT) -> list[Term]:
     """Return the terms of a part in which the intercept has no place."""
     found = terms(part)
     if not any(found):
         raise ValueError(f"The formula has no {role}. Name at least one column.")
     if () not in found:
         raise ValueError(
-            f"'- 1' or '0' stands among the {role}, where it has no meaning. "
-            "To remove the intercept, put it among the controls."
+            f"'- 1' or '0' stands among the {role}, where it has no meaning. " + mend
         )
     return [term for term in found if term]
 

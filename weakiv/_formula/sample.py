@@ -12,9 +12,10 @@ import patsy
 
 from weakiv import _checks
 from weakiv._data.columns import compact, cross
-from weakiv._data.frame import Frame, as_series, common_index, is_polars
+from weakiv._data.frame import Frame, common_index
 from weakiv._data.panel import Panel
 from weakiv._data.selection import Options, Selection, complete_rows, select
+from weakiv._data.tables import as_series, is_table, names_of
 from weakiv._data.values import Effect, Part, Slopes, Values, recode
 from weakiv._exceptions import DataWarning, warn
 from weakiv._formula.coding import INTERCEPT, Column, code, fill
@@ -138,6 +139,23 @@ class Sample:
             if coded[j] or (len(x.parts) == len(x.variables) and x.variables in slopes)
         ]
 
+    def with_controls(self, names: list[str]) -> "Sample":
+        """Return the sample in which these endogenous regressors are the last controls."""
+        moved = [x for x in self.columns["endogenous"] if x.name in names]
+        columns = self.columns | {
+            "controls": self.columns["controls"] + moved,
+            "endogenous": [
+                x for x in self.columns["endogenous"] if x.name not in names
+            ],
+        }
+        places = {
+            id(x): j for j, x in enumerate(itertools.chain(*self.columns.values()))
+        }
+        order = [places[id(x)] for x in itertools.chain(*columns.values())]
+        return replace(
+            self, matrix=np.asfortranarray(self.matrix[:, order]), columns=columns
+        )
+
     def names(self, role: str) -> list[str]:
         """Return the names of one block's columns."""
         return [column.name for column in self.columns[role]]
@@ -195,7 +213,8 @@ class Evaluated:
         has_constant = any(effect.intercept for effect in effects.values())
         if has_constant and () not in blocks["controls"]:
             blocks = {**blocks, "controls": [(), *blocks["controls"]]}
-        columns = code(blocks, values, int(complete.sum()))
+        rows, counts = int(complete.sum()), self.chosen.counts
+        columns = code(blocks, values, rows, rows if counts is None else counts.sum())
         if has_constant:  # the effects hold it, and all else was coded given it
             columns["controls"] = [x for x in columns["controls"] if x.parts]
         levels = {name: x.levels for name, x in values.items() if x.levels is not None}
@@ -330,8 +349,8 @@ def named_columns(block: Any, role: str) -> list[tuple[str, pd.Series]]:
         raise TypeError(f"{role} must be data, not text. For names, use from_formula.")
     if isinstance(block, pd.DataFrame):
         pairs = list(block.items())
-    elif is_polars(block) and hasattr(block, "get_column"):
-        pairs = [(name, block[name]) for name in block.columns]
+    elif is_table(block):
+        pairs = [(name, block[name]) for name in names_of(block)]
     elif np.ndim(block) == 2:
         pairs = [(None, column) for column in np.asanyarray(block).T]
     else:

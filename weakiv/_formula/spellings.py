@@ -5,6 +5,8 @@ import re
 from collections.abc import Collection, Sequence
 from typing import Any
 
+import numpy as np
+
 _PANEL = ", and pass time= and for a panel unit="
 _FUNCTIONS = {
     **dict.fromkeys(["factor", "as.factor", "as_factor"], "C(x)"),
@@ -18,6 +20,23 @@ _FUNCTIONS = {
     "as.numeric": "pd.to_numeric(x)",
     "interaction": "C(a):C(b)",
     "c": "[1, 2]",
+    **{
+        name: f"{ours}(x), after 'from scipy import {ours.split('.')[0]}'"
+        for ours, names in {
+            "stats.norm.cdf": "normal pnorm normcdf Phi",
+            "stats.norm.pdf": "normalden dnorm normpdf",
+            "stats.norm.ppf": "invnormal qnorm",
+            "special.expit": "invlogit plogis logistic",
+            "special.logit": "logit qlogis",
+            "special.gammaln": "lngamma lgamma",
+        }.items()
+        for name in names.split()
+    },
+}
+_LOGIC = {
+    r"% ?in ?%": "For %in%, write x.isin([1, 2]).",
+    r"& ?&|\| ?\||\b(and|or)\b": "For 'and' write (a > 1) & (b > 1), and for 'or' |.",
+    r"!(?!=)": "For 'not', write ~ inside I().",
 }
 _OPERATORS = {"l": "lag", "f": "lead", "d": "diff", "s": "diff"}
 _PREFIXED = re.compile(r"(?<![\w.])(i|ib\d+|c|[lfdsLFDS]\d*)\.([A-Za-z_]\w*)(?![\w(])")
@@ -40,9 +59,21 @@ def of_code(code: str, names: Sequence[Any], own: Collection[str] = ()) -> str |
     for function in _CALLED.findall(code):
         if function in _FUNCTIONS and function not in own:
             return f"For {function}(), write {_FUNCTIONS[function]}."
-    if re.search(r"\b(lag|lead|diff)\(.*\d:\d", code):
+    if re.search(r"\b(lag|lead|diff)\(.*\d ?: ?\d", code):
         return "For several lags, write a list such as [1, 2, 3]."
+    for theirs, ours in _LOGIC.items():
+        if re.search(theirs, re.sub(r"'[^']*'|\"[^\"]*\"", "", code)):
+            return ours
     return None
+
+
+def of_function(name: str) -> str:
+    """Return what to do about a function that does not exist."""
+    return (
+        f"Write np.{name}"
+        if callable(getattr(np, name, None))
+        else "Define or import it"
+    )
 
 
 def of_odd_names(formula: str, names: Sequence[Any]) -> str | None:

@@ -29,6 +29,9 @@ BY_POSITION = {
     *("ffill", "bfill", "interpolate"),
 }
 BY_CALENDAR = ("lag", "lead", "diff")
+_LONG = (
+    100  # terms in a sum, of which a few hundred would pass Python's limit on recursion
+)
 
 
 def is_name(code: str) -> bool:
@@ -39,7 +42,7 @@ def is_name(code: str) -> bool:
 def tree_of(code: str) -> ast.expr:
     """Return a new syntax tree of the code."""
     try:
-        tree = ast.parse(code, mode="eval").body
+        tree = balanced(ast.parse(code, mode="eval").body)
     except SyntaxError:
         mend = spellings.of_code(code, []) or f"If it is a column, write Q({code!r})."
         raise ValueError(f"{code!r} is not Python code. {mend}") from None
@@ -49,7 +52,70 @@ def tree_of(code: str) -> ast.expr:
                 raise ValueError(
                     f"{code!r} uses '^', which is not a power in Python. Write I(x**2)."
                 )
+    require_parentheses(tree, code)
     return tree
+
+
+def require_parentheses(tree: ast.AST, code: str) -> None:
+    """Refuse ``age > 30 & female``, in which Python would take ``30 & female`` first."""
+    source = code.encode()  # in which the tree counts places
+    for node in ast.walk(tree):
+        for side in (
+            [node.left, *node.comparators] if isinstance(node, ast.Compare) else ()
+        ):
+            if isinstance(getattr(side, "op", None), ast.BitAnd | ast.BitOr) and not (
+                source[: side.col_offset].rstrip().endswith(b"(")
+                and source[side.end_col_offset :].lstrip().startswith(b")")
+            ):
+                raise ValueError(
+                    f"In {code!r}, Python takes {ast.unparse(side)!r} before the comparison. Put "
+                    "each comparison in parentheses, as in (a > 1) & (b == 2)."
+                )
+
+
+def balanced(tree: Any) -> Any:
+    """Return the tree with each very long sum as a shallow tree, so that it can be walked."""
+    pending = [tree]
+    while pending:
+        node = pending.pop()
+        terms = _summands(node)
+        if len(terms) > _LONG:
+            while len(terms) > 2:
+                pairs = zip(terms[::2], terms[1::2], strict=False)
+                rest = terms[len(terms) // 2 * 2 :]
+                terms = [ast.BinOp(a, ast.Add(), b) for a, b in pairs] + rest
+            vars(node).update(left=terms[0], op=ast.Add(), right=terms[1])
+        pending += ast.iter_child_nodes(node)
+    return tree
+
+
+def _summands(node: Any) -> list[Any]:
+    terms = []
+    while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
+        is_added = isinstance(node.op, ast.Add)
+        terms.append(node.right if is_added else ast.UnaryOp(ast.USub(), node.right))
+        node = node.left
+    return [node, *reversed(terms)]
+
+
+def cells(tree: ast.AST) -> list[ast.BinOp]:
+    """Return each ``a ^ b`` that stands for categories: alone, or in C(), i() or groupby()."""
+    calls = [x for x in ast.walk(tree) if isinstance(x, ast.Call) and x.args]
+    found, pending = (
+        [],
+        [tree, *(x.args[0] for x in calls if called(x) in ("C", "i", "groupby"))],
+    )
+    while pending:
+        node = pending.pop()
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
+            found.append(node)
+            pending += [node.left, node.right]
+    return found
+
+
+def is_categorical(tree: ast.AST) -> bool:
+    """Tell whether the code marks its result as categories."""
+    return function_name(tree) in ("C", "i") or tree in cells(tree)
 
 
 def function_name(node: ast.AST | None) -> str | None:

@@ -167,6 +167,7 @@ class MinimumDistance(Model):
         model.formula, model._names = as_list(formula), space.names
         env = patsy.EvalEnvironment.capture(eval_env, reference=1)
         every = read_estimates(*from_results(reduced_form))
+        every.check_names(" ".join(model.formula), space.names)
         equations = [
             Equation(text, space.names, every.names, "an estimate", env, whole=False)
             for text in model.formula

@@ -10,12 +10,13 @@ import pandas as pd
 import patsy
 
 from weakiv import _checks
-from weakiv._data.frame import Frame, is_polars
+from weakiv._data.frame import Frame
 from weakiv._data.selection import Options, select
+from weakiv._data.tables import is_table
 from weakiv._design.triangle import r_factor
 from weakiv._estimators import nonlinear
 from weakiv._exceptions import DataWarning, warn
-from weakiv._formula import algebra, sample
+from weakiv._formula import algebra, sample, syntax
 from weakiv._formula import parsing as formulas
 from weakiv._formula.expressions import MATH, Equation, as_list, check_all_used
 from weakiv._models import callbacks
@@ -101,11 +102,10 @@ class GMM(Model):
         first = callbacks.first_values(moments, nonlinear.probes(self._space), data)
         shape = np.shape(first)
         shape = (*shape, 1) if len(shape) == 1 else shape
-        table = isinstance(data, pd.DataFrame) or is_polars(data)
         if (
             len(shape) != 2
             or shape[0] <= shape[1]
-            or (table and shape[0] < 4 < len(data))
+            or (is_table(data) and shape[0] < 4 < len(data))
         ):
             raise ValueError(
                 f"moments returned shape {shape}, and must return (n, k): one row per "
@@ -178,7 +178,7 @@ class GMM(Model):
             in columns and parameters, or ``left = right``; NumPy's common functions
             need no prefix. The instruments are patsy, with a constant unless ``- 1``.
         data : DataFrame or dict
-            A pandas or polars frame, or a dict of columns.
+            A pandas, polars or Arrow table, or a dict of columns.
         bounds, start
             As in :class:`GMM`.
         subset, missing, eval_env, weights, freq_weights, unit, time
@@ -214,6 +214,9 @@ class GMM(Model):
                 algebra.check_bar(right, frame, _NO_EFFECTS)
                 blocks[f"pieces {i}"] = [(piece,) for piece in equation.pieces]
                 blocks[f"instruments {i}"] = formulas.terms(right)
+                _refuse_parameters(
+                    blocks[f"instruments {i}"], set(space.names) - set(frame.names)
+                )
                 algebra.check({"instruments": right}, frame)
                 equations.append(equation)
             check_all_used(equations, space.names)
@@ -377,3 +380,14 @@ class GMM(Model):
             self, process, fit, method, Rows.of(cov, self._dropped, self._frame)
         )
         return res._calibrate(small_sample)._warned()
+
+
+def _refuse_parameters(instruments: list[formulas.Term], params: set[str]) -> None:
+    """Refuse a parameter among the instruments, for which a variable of the caller would stand."""
+    for code in dict.fromkeys(x for term in instruments for x in term):
+        for name in sorted(syntax.mentioned(syntax.tree_of(code)) & params):
+            raise ValueError(
+                f"The instrument {code!r} holds the parameter {name!r}, and instruments are data. "
+                "For a moment that is a product of two functions of the parameters, write it as "
+                "an equation of its own with the instrument 1, as in 'residual * weight ~ 1'."
+            )

@@ -155,7 +155,7 @@ class IV(Model):
             :doc:`/data`. ``- 1`` among the controls removes the intercept. A formula is
             Python code, so it must come from someone you trust.
         data : DataFrame or dict
-            A pandas or polars frame, or a dict of columns.
+            A pandas, polars or Arrow table, or a dict of columns.
         weights : str or array_like, optional
             Regression weights, or the name of their column.
         subset : array_like of bool or str, optional

@@ -184,7 +184,7 @@ class LPIV(Model):
             As in :meth:`IV.from_formula`, with one or more outcomes: ``"y + c ~ [g ~ news]"``,
             or with controls and effects ``"y ~ w + [x ~ z] | firm"``.
         data : DataFrame or dict
-            A pandas or polars frame, or a dict of columns.
+            A pandas, polars or Arrow table, or a dict of columns.
         lags : int
             As in :class:`LPIV`.
         time, unit : str or array_like, optional
@@ -381,8 +381,24 @@ def _horizons(
         if not np.array_equal(columns.setdefault(name, column), column, equal_nan=True):
             raise ValueError(f"Two different series are named {name!r}. Rename one.")
     lags = _checks.whole("lags", lags)
+    _require_rows(controls, lags, len(columns))
     return Horizons(
         controls.copy(), columns, outcomes, regressors[0], instruments, lags, state
+    )
+
+
+def _require_rows(controls: sample.Evaluated, lags: int, size: int) -> None:
+    """Refuse more lags than the rows allow, before any is made."""
+    panel, used = controls.frame.panel, controls.frame.positions[controls.chosen.used]
+    assert panel
+    rows = 0 if lags > panel.span else int(np.sum(panel.source(lags)[used] >= 0))
+    if lags and rows <= lags * size:
+        raise ValueError(
+            f"Too many lags: {lags:,} lags of {size} series are {lags * size:,} controls, and "
+            f"only {rows:,} rows reach back that far. Lower lags."
+        )
+    _checks.memory(
+        2 * len(used) * lags * size, f"{lags:,} lags of {size} series", "Lower lags."
     )
 
 

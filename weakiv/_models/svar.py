@@ -24,6 +24,8 @@ _FILLED = 0.8  # an instrument that spans less of its periods than this may be p
 _STRETCH = 10  # periods: a shorter span is a single episode
 _WHOLE = 0.9  # of the periods, which the instruments must cover under EWC
 
+_CONSTANT = "A VAR always has a constant, so leave that out."
+
 
 class SVARIV(Model):
     r"""A VAR with a constant, in which instruments identify one structural shock.
@@ -102,7 +104,7 @@ class SVARIV(Model):
             ``"first + second + third ~ instruments"``. Each term is a column or code
             such as ``np.log(x)``.
         data : DataFrame or dict
-            A pandas or polars frame, or a dict of columns, oldest row first.
+            A pandas, polars or Arrow table, or a dict of columns, oldest row first.
         lags : int
             The number of lags.
         eval_env : int or patsy.EvalEnvironment, default 0
@@ -129,7 +131,7 @@ class SVARIV(Model):
                     "A VAR takes no effects, and its controls go in controls=.",
                 )
             variables, instruments = (
-                formulas.variables(x, n) for n, x in parts.items()
+                formulas.variables(x, n, _CONSTANT) for n, x in parts.items()
             )
             if not isinstance(controls, str | None):
                 raise TypeError(
@@ -139,7 +141,7 @@ class SVARIV(Model):
             exogenous = (
                 None
                 if controls is None
-                else formulas.variables(controls, "controls of a VAR")
+                else formulas.variables(controls, "controls", _CONSTANT)
             )
             found = series.from_terms(variables, instruments, exogenous, frame, env)
         model = cls.__new__(cls)

@@ -24,13 +24,18 @@ from weakiv._covariance.rows import Heteroskedastic, Homoskedastic
 from weakiv._covariance.spatial import Spatial, on_sphere
 from weakiv._data.calendar import is_dated, read_times
 from weakiv._data.columns import as_codes, as_numbers, compact, cross
-from weakiv._data.frame import Frame, is_polars
+from weakiv._data.frame import Frame
 from weakiv._data.order import disorder
 from weakiv._data.selection import Singletons
+from weakiv._data.tables import is_table, names_of
 from weakiv._options.shares import read_shift_share
 from weakiv._typing import Array
 
 FEW_CLUSTERS = 30  # below which clustered tests are seldom near their level
+_MOST_PAIRS = (
+    1e9  # of places within a cutoff that is too wide anyway: they would take minutes
+)
+_ALL_JOINED = 1e-9  # of the pairs' weight, if no more is missing
 ONE_WAY = ("HC0", "HC1", "cluster", "HAC")  # what nonlinear models offer
 
 _ELSEWHERE = {  # other packages' names
@@ -188,19 +193,25 @@ def _spatial(kind: str, corrected: bool, options: Options, frame: Frame) -> Cova
             for x, most in (("lat", 90), ("lon", 360))
         ]
     )
-    distinct, places = np.unique(degrees, axis=0, return_inverse=True)
+    distinct, places = np.unique(degrees @ [1, 1j], return_inverse=True)
     told = f"Conley ({kernel.title()}, {cutoff:g} km)"
     cov = Spatial(
         kind,
         told,
         corrected,
-        on_sphere(*distinct.T),
+        on_sphere(distinct.real, distinct.imag),
         places.ravel(),
         cutoff,
         kernel == "bartlett",
     )
-    simplest = cov.simplest()
-    if simplest is not cov or (areas := cov.areas(options[_COUNTS])) >= FEW_CLUSTERS:
+    areas = cov.areas(options[_COUNTS])
+    is_heavy = areas < FEW_CLUSTERS and len(distinct) ** 2 / areas > _MOST_PAIRS
+    if is_heavy or areas < 1 + _ALL_JOINED:
+        raise ValueError(
+            f"A cutoff of {cutoff:g} km gives the pairs of rows a mean weight of {1 / areas:.0%}, "
+            "so Conley errors would be far too small. Lower it, and check that it is in km."
+        )
+    if (simplest := cov.simplest()) is not cov or areas >= FEW_CLUSTERS:
         return simplest
     caution = (
         f"With a cutoff of {cutoff:g} km the sample is worth only {areas:.0f} independent "
@@ -234,10 +245,8 @@ KINDS = {
 
 def _ways(groups: Any, frame: Frame) -> list[Any]:
     """Split ``groups`` into one or two clusterings."""
-    if isinstance(groups, pd.DataFrame) or (
-        is_polars(groups) and hasattr(groups, "columns")
-    ):
-        ways = [groups[name] for name in groups.columns]
+    if is_table(groups):
+        ways = [groups[name] for name in names_of(groups)]
     elif isinstance(groups, np.ndarray) and groups.ndim == 2:
         ways = list(groups.T)
     elif isinstance(groups, list | tuple) and len(groups) <= 3:

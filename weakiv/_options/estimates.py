@@ -1,12 +1,13 @@
 """Reading estimates and their covariance from fitted results."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from weakiv._exceptions import DataWarning, warn
 from weakiv._options.matrices import read_cov, read_numbers
 from weakiv._typing import Array
 
@@ -18,6 +19,22 @@ class Estimates:
     values: Array
     cov: Array
     names: dict[str, int]  # every name by which a formula may call them
+    # The short names that lost a minus sign or that several share, each with the full ones.
+    doubtful: dict[str, list[str]] = field(default_factory=dict)
+
+    def check_names(self, formula: str, params: list[str]) -> None:
+        """Refuse a short name that several estimates share, and warn of one that lost a minus."""
+        used = re.findall(r"(?<![\w.])\w+", re.sub(r"Q\(.*?['\"]\)", "", formula))
+        for name in [
+            x for x in dict.fromkeys(used) if x in self.doubtful and x not in params
+        ]:
+            mend = " or ".join(f"Q({x!r})" for x in self.doubtful[name])
+            if name not in self.names:
+                raise ValueError(f"{name!r} could be several estimates. Write {mend}.")
+            warn(
+                f"{name!r} stands for one with a minus sign. To be sure, write {mend}.",
+                DataWarning,
+            )
 
     def part(self, kept: list[int]) -> "Estimates":
         """Return some of the estimates."""
@@ -67,7 +84,15 @@ def read_estimates(estimates: Any, cov: Any) -> Estimates:
     names = {
         x: j for row in (plain, texts) for j, x in enumerate(row) if row.count(x) == 1
     }
-    return Estimates(values, matrix, names)
+    full: dict[str, list[str]] = {}
+    for short, text in zip(plain, texts, strict=True):
+        full.setdefault(short, []).append(text)
+    doubtful = {
+        short: own
+        for short, own in full.items()
+        if short not in own and (len(own) > 1 or re.search(r"(?<!\w)-\d", own[0]))
+    }
+    return Estimates(values, matrix, names, doubtful)
 
 
 def _aligned(cov: pd.DataFrame, labels: list[Any]) -> pd.DataFrame:

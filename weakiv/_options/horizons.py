@@ -62,6 +62,14 @@ class Horizons:
         """The controls without the units' effects, and the names of any finer than a level."""
         return without_unit_effects(self.controls)
 
+    def require_reach(self, horizon: int) -> None:
+        """Refuse a horizon that no unit is long enough for."""
+        if horizon > self.panel.span:
+            raise ValueError(
+                f"At horizon {horizon}: No rows are left, because no two rows of a unit lie more "
+                f"than {self.panel.span:,} periods apart. Use a shorter horizon."
+            )
+
     def effects_of(self, sample: Sample) -> dict[str, Array]:
         """Return the effects in a sample of these rows: absorbed, written, or made by the user."""
         effects = sample.effects | sample.categories

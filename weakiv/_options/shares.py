@@ -11,8 +11,9 @@ from scipy.linalg import lapack
 from weakiv import _checks
 from weakiv._covariance.shift_share import ShiftShare
 from weakiv._data.columns import as_codes, compact
-from weakiv._data.frame import Frame, as_series, is_polars
+from weakiv._data.frame import Frame
 from weakiv._data.selection import Singletons
+from weakiv._data.tables import as_series, is_table, names_of
 from weakiv._typing import Array
 
 _COLLINEAR = 1e-13  # the share of a sector's squared length that the others leave
@@ -76,9 +77,6 @@ def _matrix(shares: Any, frame: Frame) -> tuple[sparse.csr_array, pd.Index]:
         shares = pd.DataFrame(
             {name: frame.column(name).array for name in shares}, frame.labels
         )
-    is_table = isinstance(shares, pd.DataFrame) or (
-        is_polars(shares) and hasattr(shares, "columns")
-    )
     matrix = _numbers(shares)
     if matrix.shape[0] not in (len(frame), len(frame.index)):
         turned = (
@@ -95,7 +93,9 @@ def _matrix(shares: Any, frame: Frame) -> tuple[sparse.csr_array, pd.Index]:
         pd.Series(places, shares.index) if isinstance(shares, pd.DataFrame) else places
     )
     matrix = matrix[frame.vector(labelled, "shares").to_numpy()]
-    return matrix, pd.Index(shares.columns if is_table else range(matrix.shape[1]))
+    return matrix, pd.Index(
+        names_of(shares) if is_table(shares) else range(matrix.shape[1])
+    )
 
 
 def _numbers(shares: Any) -> sparse.csr_array:

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from weakiv._data.frame import Frame, is_polars
+from weakiv._data.frame import Frame
+from weakiv._data.tables import is_table, names_of, with_columns
 from weakiv._typing import Array
 
 _MARKED, _LEAST_MARKED = 0.1, 5  # a share of the rows, and a number
@@ -22,7 +23,7 @@ def rows_of(result: Any, data: Any, count: int) -> tuple[Frame, bool]:
             places = data.index.get_indexer(labels)
             if labels.is_unique and (places >= 0).all():
                 return Frame.of(data.iloc[places]), bool((np.diff(places) < 0).any())
-    if (isinstance(data, pd.DataFrame) or is_polars(data)) and len(data) == count:
+    if is_table(data) and len(data) == count:
         return Frame.of(data), False
     return Frame(None, pd.RangeIndex(count), False), False
 
@@ -31,8 +32,8 @@ def is_shuffled(values: Callable[[Any], Array], data: Any, count: int) -> bool:
     """Tell whether changing some rows of the data changes other rows of the values most."""
     rng = np.random.default_rng(0)
     marked, nudged = rng.uniform(size=count) < _MARKED, {}
-    table = isinstance(data, pd.DataFrame) or is_polars(data)
-    for name in data.columns if table else data if isinstance(data, dict) else ():
+    table = is_table(data)
+    for name in names_of(data) if table else data if isinstance(data, dict) else ():
         numbers = np.asarray(data[name])
         if (
             numbers.shape[:1] == (count,)
@@ -44,12 +45,10 @@ def is_shuffled(values: Callable[[Any], Array], data: Any, count: int) -> bool:
             ).T
     if not nudged or marked.sum() < _LEAST_MARKED:
         return False
-    if is_polars(data):
-        other = data.with_columns(**nudged)
-    else:
-        other = data.copy()
-        for name, numbers in nudged.items():
-            other[name] = data[name] * 0 + numbers  # in the column's own container
+    if table:
+        other = with_columns(data, nudged)
+    else:  # each in the column's own container
+        other = data | {name: data[name] * 0 + x for name, x in nudged.items()}
     try:
         change = np.nan_to_num(np.abs(values(other) - values(data)))
     except Exception:  # the function may insist on its own data

@@ -315,7 +315,9 @@ class LPIVResults:
             )
             raise ValueError(f"state must be {known}, not {state!r}.")
         code = None if state is None else levels.index(state)
-        return Target(outcome, _checks.whole("horizon", horizon), state=code)
+        horizon = _checks.whole("horizon", horizon)
+        model.require_reach(horizon)
+        return Target(outcome, horizon, state=code)
 
     def _at(self, target: Target) -> IVResults:
         """Return one horizon's fit, with the cautions that go with its figures."""
@@ -364,6 +366,7 @@ class LPIVResults:
             raise TypeError(
                 "A multiplier does not depend on the shock's size. Remove shock."
             )
+        model.require_reach(count - 1)
         states: dict[Any, str] = dict(enumerate(model.states))
         states = states or {None: ""}
         curves = {
