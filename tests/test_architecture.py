@@ -130,3 +130,15 @@ def test_the_examples_of_extensions_are_short():
 def test_a_folders_listing_is_short():
     folders = Counter(path.parent for path in ROOT.rglob("[a-z]*.py"))
     assert max(folders.values()) <= 15, folders.most_common(1)
+
+
+def test_no_two_tolerances_share_a_name():
+    names = Counter()
+    for tree in TREES.values():
+        for node in [x for x in tree.body if isinstance(x, ast.Assign)]:
+            sides = (getattr(x, "elts", [x]) for x in (node.targets[0], node.value))
+            for name, value in zip(*sides, strict=False):
+                size = getattr(value, "value", None)
+                if isinstance(size, float) and 0 < size <= 1e-3:
+                    names[name.id.lstrip("_")] += 1
+    assert len(names) > 50 and max(names.values()) == 1, names.most_common(1)

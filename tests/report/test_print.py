@@ -175,7 +175,9 @@ def test_html_opts_out_of_mathjax(fits):
         weakiv.compare(fits[:1], "ar"),
         fits[0].conf_set("ar"),
         fits[0].ar_test(),
-        weakiv.SVARIV.from_formula("x + y ~ z1", DATA[["x", "y", "z1"]], 1).fit().irf(1),
+        weakiv.SVARIV.from_formula("x + y ~ z1", DATA[["x", "y", "z1"]], 1)
+        .fit()
+        .irf(1),
     ):
         assert shown._repr_html_().startswith(
             '<div class="tex2jax_ignore mathjax_ignore">'

@@ -23,7 +23,7 @@ from weakiv._typing import Array
 
 KERNELS = ("bartlett", "parzen", "qs")
 _MEMORY = 200  # lags, after which an autoregression of the scores has died out
-_RIDGE = 1e-13  # over a long series, Parzen's matrix is singular to rounding
+_KERNEL_RIDGE = 1e-13  # over a long series, Parzen's matrix is singular to rounding
 _QUICK_ROOT = 10**6  # entries in a root of the kernel's matrix, at most
 _MANY_BLOCKS = 200  # with as many bandwidths in a series, blocks may stand for windows
 _PARZEN_FOR_QS = 1.75  # the ratio of bandwidths at which the two are about as noisy
@@ -195,7 +195,7 @@ class Autocorrelated(Covariance):
     def _root(self, nobs: int) -> Any:
         if len(self.weights) < nobs:
             bands = self._bands(nobs)
-            bands[-1] += _RIDGE * self.weights.sum()
+            bands[-1] += _KERNEL_RIDGE * self.weights.sum()
             bands = linalg.cholesky_banded(bands)
             return sparse.dia_array(
                 (bands[::-1], range(len(bands))), (nobs, nobs)

@@ -22,7 +22,7 @@ from weakiv._typing import Array
 
 # A share of the cells this far above 1 is a negative variance, and not rounding.
 NEGATIVE = 1 + 1e-9
-_RANK = 1e-12  # eigenvalues below this share of the largest are rounding
+_ZERO_IN_REPAIR = 1e-12  # eigenvalues below this share of the largest are rounding
 
 
 @dataclass(frozen=True)
@@ -143,5 +143,5 @@ def _correlation(cov: Array) -> Array:
 def _power(matrix: Array, exponent: float) -> Array:
     """Return a symmetric power within the matrix's range."""
     values, vectors = np.linalg.eigh(matrix)
-    kept = values > _RANK * values[-1]
+    kept = values > _ZERO_IN_REPAIR * values[-1]
     return vectors[:, kept] * values[kept] ** exponent @ vectors[:, kept].T

@@ -1,4 +1,4 @@
-"""One column, as people have it, turned into numbers or categories."""
+"""Reading one column as numbers, or as the level numbers ("codes") of its categories."""
 
 import datetime
 import re

@@ -35,7 +35,7 @@ class Singletons(NamedTuple):
 
 @dataclass(frozen=True)
 class Selection:
-    """The one row mask that everything shares.
+    """The estimation sample: the rows that are used, and how many were dropped for each cause.
 
     ``counts`` says how often each used row counts, and ``weights`` includes them.
     """

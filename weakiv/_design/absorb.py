@@ -36,7 +36,9 @@ _ITERATIONS = 20_000
 _WHOLE, _COMBINATIONS = 2**28, 64
 _AT_LEAST = 4  # times the usual block of columns, since each block reads all the codes
 _ASSUMED = 0.25  # the least eigenvalue of a system that is too large to find it
-FLAT = 1e-12  # a slope's variable with less of its length left in a level is rounding
+FLAT_SLOPE = (
+    1e-12  # a slope's variable with less of its length left in a level is rounding
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +80,7 @@ def dummies_of(
     codes: Array,
     slopes: Slopes | None,
     weights: Array | None,
-    flat: float = FLAT,
+    flat: float = FLAT_SLOPE,
 ) -> list[Dummies]:
     """Return an effect's sets of columns, all orthogonal to each other."""
     found = []
@@ -99,7 +101,7 @@ def dummies_of(
 
 
 class Absorber:
-    """The projection off some effects, each given as codes without gaps."""
+    """The within transform for some fixed effects, each given as its rows' level numbers."""
 
     def __init__(
         self,

@@ -1,4 +1,4 @@
-"""The forms of a linear model's columns, each made when it is first needed.
+"""A linear model's dense and sparse designs, each built when it is first needed.
 
 Most models are read into a dense design at once. One with many dummy instruments keeps its
 terms, from which either a dense or a sparse design can be made.
@@ -17,11 +17,11 @@ from weakiv._cache import cached_property
 from weakiv._data.columns import compact, cross, is_within
 from weakiv._data.frame import Frame
 from weakiv._data.values import Slopes, Values
-from weakiv._design.absorb import FLAT, Dummies, dummies_of
+from weakiv._design.absorb import FLAT_SLOPE, Dummies, dummies_of
 from weakiv._design.collinearity import ExogenousError, warn_of_dropped
 from weakiv._design.linear import LinearDesign
 from weakiv._design.sparse import SparseDesign, block_of, noise_of
-from weakiv._design.sparse_hat import Block, Projection
+from weakiv._design.sparse_hat import Block, SparseHat
 from weakiv._design.triangle import Span, single_precision, triangle
 from weakiv._exceptions import CollinearityWarning, DataWarning, warn
 from weakiv._formula.coding import Column, code, fill
@@ -35,12 +35,12 @@ _MANY = 100  # dummy instruments, from which a design may stay sparse
 # The work of a dense design is its rows times its squared columns. Up to the first it is made
 # at once, and up to the second for any k-class fit. From the third it takes a minute or so.
 _AT_ONCE, _AFFORDABLE, _SLOW = 1e9, 1e10, 3e11
-_SPANNED = 1e-9  # of a column's length: what rounding may leave if others span it
+_SPANNED_TERM = 1e-9  # of a column's length: what rounding may leave if others span it
 _SINGLE = 2e-7  # the rounding of a variable that was stored as 32-bit floats
 
 
 class Designs:
-    """A model's columns, given the dense design."""
+    """The designs of a model whose dense design was built at once."""
 
     is_large = False  # whether to do without the dense design where that is possible
 
@@ -85,7 +85,7 @@ class Designs:
 
 
 class DesignsOfTerms(Designs):
-    """A model's columns, given its own copy of the terms on the rows in use."""
+    """The designs of a model with many dummy instruments, which keeps its evaluated terms."""
 
     def __init__(self, terms: Evaluated) -> None:
         self.terms, self.frame = terms, terms.frame
@@ -181,7 +181,7 @@ class DesignsOfTerms(Designs):
             return lost
         columns = code({"controls": plain}, self.terms.values, 1)["controls"]
         matrix = self._fill(columns) * root[:, None]
-        rest = Projection(self._block(blocks["controls"] + dummies)).rest(matrix)
+        rest = SparseHat(self._block(blocks["controls"] + dummies)).rest(matrix)
         span = Span(triangle(rest), noise_of(matrix, root))
         return lost + [x.name for j, x in enumerate(columns) if not span.add(j)]
 
@@ -209,7 +209,7 @@ class DesignsOfTerms(Designs):
         mix *= self._root_weights
         return bool(
             np.linalg.norm(self.sparse.on_controls.rest(mix))
-            < _SPANNED * np.linalg.norm(mix)
+            < _SPANNED_TERM * np.linalg.norm(mix)
         )
 
     @property
@@ -261,7 +261,7 @@ class DesignsOfTerms(Designs):
         for factors, codes in cells.items():
             variables = self._fill([x for x in slopes[factors] if x.parts])
             own = Slopes(variables, any(is_within(x, codes) for x in levels))
-            flat = _SINGLE if single_precision(variables).any() else FLAT
+            flat = _SINGLE if single_precision(variables).any() else FLAT_SLOPE
             yield from dummies_of(":".join(factors), codes, own, chosen.weights, flat)
 
     def _categories(self, term: Term) -> Term:

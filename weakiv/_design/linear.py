@@ -182,8 +182,11 @@ class LinearDesign:
         inverse = solve_triangular(self.upper[:fitted, :fitted], np.eye(fitted))
         return np.vstack([inverse, np.zeros((self.p + 1, fitted))])
 
-    def residual(self, stop: int) -> Array:
-        """Return the maps of [X, y], less their fit on the first ``stop`` columns."""
+    def residual_map(self, stop: int) -> Array:
+        r"""Return the weights on the columns that give the residuals of [X, y] on the first few.
+
+        With ``stop = q`` those residuals are :math:`M_W [X, y]`.
+        """
         fit = self.basis[:, :stop] @ self.upper[:stop, self.xy]
         return np.eye(len(self.kept))[:, self.xy] - fit
 
@@ -198,7 +201,7 @@ class LinearDesign:
         back[:q, q:] = -back[:q, :q] @ self.upper[:q, self.x]
         return back @ np.r_[self.upper[:q, -1] + shift, beta], back
 
-    def residual_of(self, params: Array) -> Array:
+    def structural_map(self, params: Array) -> Array:
         """Return the map of the residuals, given the coefficients on [W, X]."""
         return np.r_[-params[: self.q], np.zeros(self.k), -params[self.q :], 1]
 

@@ -10,12 +10,14 @@ from weakiv._cache import cached_property
 from weakiv._data.selection import without_singletons
 from weakiv._design.absorb import Dummies
 from weakiv._design.linear import LinearDesign
-from weakiv._design.sparse_hat import Block, Levels, Projection
+from weakiv._design.sparse_hat import Block, Levels, SparseHat
 from weakiv._design.triangle import rounding, single_precision
 from weakiv._exceptions import UnavailableError
 from weakiv._typing import Array
 
-EXACT_FIT = 1e-8  # leverage this near to 1 is 1, for a projection from cross products
+SPARSE_EXACT_FIT = (
+    1e-8  # leverage this near to 1 is 1, for a projection from cross products
+)
 _SPARSE = 0.2  # a dummy that is 1 in no more than this share of the rows is held sparse
 _SWEPT = (
     1e-12  # of a column's length: the rounding that a sweep of the dummies may leave
@@ -61,14 +63,14 @@ class SparseDesign:
         return cls(controls, exogenous, outputs, design.names[design.xy], rows, root)
 
     @cached_property
-    def on_controls(self) -> Projection:
+    def on_controls(self) -> SparseHat:
         """The projection on W."""
-        return Projection(self.controls)
+        return SparseHat(self.controls)
 
     @cached_property
-    def on_all(self) -> Projection:
+    def on_all(self) -> SparseHat:
         """The projection on [W, Z]."""
-        return Projection(self.exogenous)
+        return SparseHat(self.exogenous)
 
     @property
     def k(self) -> int:
@@ -98,7 +100,7 @@ class SparseDesign:
                 design = design._take(np.flatnonzero(kept), np.ones(kept.sum()))
             if not kept.any():
                 return design
-            kept = design.on_all.leverage < 1 - EXACT_FIT
+            kept = design.on_all.leverage < 1 - SPARSE_EXACT_FIT
             if kept.all():
                 return design
 

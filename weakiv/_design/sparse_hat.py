@@ -1,4 +1,4 @@
-r"""The projection on thousands of dummies and a few other columns, with exact leverage.
+r"""The hat matrix of thousands of dummies and a few other columns, with exact leverage.
 
 Let :math:`F_1` be the largest set of columns that share no row, scaled to length 1, and
 :math:`F_2` the other sparse columns. With :math:`R = F_2 - F_1 F_1'F_2`, and U an orthonormal
@@ -28,8 +28,8 @@ from weakiv._typing import Array
 
 # A sparse column with less than this share of its squared length left is dropped from the table,
 # whose rounding it would magnify. It joins the dense columns unless it is spanned.
-_COLLINEAR = 1e-6
-_SPANNED = 1e-11  # the length that the projection may leave of such a column
+_DOUBTFUL_PIVOT = 1e-6
+_SPANNED_DUMMY = 1e-11  # the length that the projection may leave of such a column
 
 
 class Levels(NamedTuple):
@@ -53,7 +53,7 @@ class Levels(NamedTuple):
 
 
 class Cells(NamedTuple):
-    """Rows that are equal, and so have the same entries in a projection."""
+    """Rows that are equal, and so have the same entries in the hat matrix."""
 
     codes: Array  # each row's cell
     first: Array  # each cell's first row
@@ -90,8 +90,8 @@ class Block:
         )
 
 
-class Projection:
-    """The matrix H of a block of columns.
+class SparseHat:
+    """The hat matrix H of a block of columns, which gives their least squares fit.
 
     Attributes
     ----------
@@ -119,7 +119,7 @@ class Projection:
         doubtful = self._unspanned(
             rest.tocsc()[:, np.delete(range(rest.shape[1]), kept)]
         )
-        noise = np.r_[block.noise, np.full(len(doubtful), _SPANNED)]
+        noise = np.r_[block.noise, np.full(len(doubtful), _SPANNED_DUMMY)]
         self._basis = self._orthonormal(
             np.column_stack([block.numbers, *doubtful]), noise
         )
@@ -184,7 +184,7 @@ class Projection:
         """Return those that the sparse columns do not span. A random mix tests many at once."""
         count = columns.shape[1]
         mix = columns @ np.random.default_rng(0).uniform(1, 2, count)
-        if np.linalg.norm(self.rest(mix)) <= _SPANNED:
+        if np.linalg.norm(self.rest(mix)) <= _SPANNED_DUMMY:
             return []
         if count == 1:
             return [columns.toarray()[:, 0]]
@@ -197,7 +197,7 @@ def _independent(
 ) -> tuple[Array, Array]:
     """Return the places of independent columns of R, and a root of their inverse table."""
     # Columns that the absorbed ones span, as strata do if they nest judges, need no table.
-    alive = np.flatnonzero(1 - overlap.multiply(overlap).sum(axis=0) > _COLLINEAR)
+    alive = np.flatnonzero(1 - overlap.multiply(overlap).sum(axis=0) > _DOUBTFUL_PIVOT)
     if not len(alive):
         return alive, np.zeros((0, 0))
     _checks.memory(
@@ -207,6 +207,6 @@ def _independent(
     )
     columns, overlap = columns[:, alive], overlap[:, alive]
     table = (columns.T @ columns - overlap.T @ overlap).toarray(order="F")
-    upper, pivots, rank, _ = lapack.dpstrf(table, tol=_COLLINEAR, overwrite_a=1)
+    upper, pivots, rank, _ = lapack.dpstrf(table, tol=_DOUBTFUL_PIVOT, overwrite_a=1)
     root = lapack.dtrtri(upper[:rank, :rank])[0]
     return alive[pivots[:rank] - 1], np.ascontiguousarray(np.triu(root))

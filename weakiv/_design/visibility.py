@@ -29,7 +29,7 @@ from weakiv._typing import Array
 # Below the first share a figure is withheld, and below the second it gets a warning.
 # An F statistic is then inflated about ten and four times.
 BLIND, DIM = 0.1, 0.25
-_ROUNDING = 1e-9
+_SHARE_ROUNDING = 1e-9
 _HEAVY = 0.1  # a row that holds this share of an estimate's noise is named
 
 # Where a variable that hides its noise varies, and the mend, by the covariance's units.
@@ -132,7 +132,7 @@ def _described(
 
 @dataclass(frozen=True, eq=False)
 class Sight:
-    """What a covariance sees in the residuals of one regression among a design's columns.
+    """The visible shares of the coefficients in one regression among a design's columns.
 
     ``regressors`` are maps, and ``factor`` is c, which is at least 1. ``wider`` is a
     regression on more columns, which hides at least as much.
@@ -206,7 +206,7 @@ class Sight:
                 least, lengths = self.factor * values.T @ quick, design.upper @ maps
                 if (
                     np.linalg.eigvalsh(least - DIM * lengths.T @ lengths)[0]
-                    > -_ROUNDING
+                    > -_SHARE_ROUNDING
                 ):
                     return least
             return self.factor * values.T @ shown(cov, hat, values)
@@ -233,7 +233,7 @@ class Sight:
 
 @dataclass(frozen=True, eq=False)
 class ColumnSight:
-    """The same for estimates whose errors are given by the columns of ``influence``, (n, p).
+    """The visible shares of estimates whose influence functions are given, as columns (n, p).
 
     The fit takes the span of ``fitted`` out of the residuals. Columns that ``hold_errors`` may be
     large in one unit because its error is, so their shares are at least those that they show.

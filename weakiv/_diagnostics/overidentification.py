@@ -26,7 +26,7 @@ _CROWDED = 0.1  # controls that take this share of the rows raise a 5% J test to
 def sargan(system: LinearSystem, beta: Array) -> float:
     """Return Sargan's statistic at these coefficients."""
     design = system.design
-    squares = (design.upper @ system.residual(beta)) ** 2
+    squares = (design.upper @ system.residual_map(beta)) ** 2
     return float(rows_left(system) * squares[design.z].sum() / squares.sum())
 
 

@@ -14,12 +14,14 @@ _ROUNDED = 1e-3  # of the shares' sum: what printing them to a few digits may le
 _FEW = 20  # effective clusters of sectors, below which the Wald test rejects too often
 # Of what the shares would leave of noise. Shocks that leave out a row's own region leave less.
 _UNEXPLAINED = 0.5
-_RIDGE = 1e-10
+_ABSORBED_SHARES = 1e-10
 
 
 def require_variation(design: LinearDesign, cov: ShiftShare) -> None:
     """Refuse shares of which the controls and effects leave nothing."""
-    if (np.diag(partialled_shares(design, cov)) < _RIDGE * _squares(cov)).all():
+    if (
+        np.diag(partialled_shares(design, cov)) < _ABSORBED_SHARES * _squares(cov)
+    ).all():
         raise ValueError(
             "The effects and controls absorb the shares, so AKM cannot recover the shocks. In a "
             "panel each sector and period is a shock of its own: give shares a column for each, "
@@ -59,7 +61,7 @@ def of_shift_share(system: LinearSystem) -> list[str]:
 def _unexplained(design: LinearDesign, cov: ShiftShare) -> float:
     """Return the largest share of an instrument that the partialled shares leave."""
     shares = cov.shares
-    table = partialled_shares(design, cov) + np.diag(_RIDGE * _squares(cov))
+    table = partialled_shares(design, cov) + np.diag(_ABSORBED_SHARES * _squares(cov))
     sums = shares.T @ design.values(design.basis[:, design.z])
     explained = sums.T @ linalg.cho_solve(linalg.cho_factor(table), sums)
     return float(1 - np.linalg.eigvalsh(explained)[0])

@@ -24,7 +24,7 @@ from weakiv._numerics.eigenproblem import ratios
 from weakiv._numerics.linalg import whitener
 from weakiv._typing import Array
 
-_NO_ERROR = 1e-10  # of a regressor's length, if the instruments reproduce it
+_REPRODUCED = 1e-10  # of a regressor's length, if the instruments reproduce it
 
 
 def underidentification(system: LinearSystem) -> float:
@@ -37,7 +37,7 @@ def underidentification(system: LinearSystem) -> float:
         0
     ]
     instruments = design.basis[:, design.z] @ basis[:, design.p - 1 :]
-    errors = design.residual(design.q)[:, :-1] @ weakest
+    errors = design.residual_map(design.q)[:, :-1] @ weakest
     whiten = _whitener(_variance(system, errors, instruments))
     return float(np.sum((whiten @ basis[:, design.p - 1 :].T @ coefs @ weakest) ** 2))
 
@@ -51,11 +51,12 @@ def endogeneity(system: LinearSystem, places: list[int]) -> float:
             "for shift-share instruments only. Use another cov_type for it."
         )
     require_clusters("The endogeneity test", system.cov.clusters, k + len(places))
-    errors = design.residual(design.q + k)[:, places]
+    errors = design.residual_map(design.q + k)[:, places]
     upper = r_factor(design.upper @ errors)
     if (
         np.abs(np.diag(upper))
-        < _NO_ERROR * np.linalg.norm(design.upper[design.q :, design.x], axis=0)[places]
+        < _REPRODUCED
+        * np.linalg.norm(design.upper[design.q :, design.x], axis=0)[places]
     ).any():
         raise UnavailableError(
             "The instruments reproduce the regressor, so it is not instrumented."
@@ -63,7 +64,7 @@ def endogeneity(system: LinearSystem, places: list[int]) -> float:
     instruments = np.hstack([design.basis[:, design.z], errors @ np.linalg.inv(upper)])
     moments = (design.upper @ instruments).T @ design.upper[:, design.xy]
     beta = np.linalg.lstsq(moments[:, :-1], moments[:, -1])[0]
-    variance = _variance(system, system.residual(beta), instruments)
+    variance = _variance(system, system.residual_map(beta), instruments)
     every, own = (
         r_factor(_whitener(variance.block(slice(size))) @ moments[:size])[
             design.p :, -1

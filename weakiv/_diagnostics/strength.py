@@ -22,15 +22,14 @@ from weakiv._design.triangle import r_factor
 from weakiv._design.visibility import BLIND, DIM, Visibility, of_columns
 from weakiv._distributions import effective_f
 from weakiv._distributions.chi_square import chi2_tail
-from weakiv._estimators.linear.system import ROUNDING, LinearSystem
+from weakiv._estimators.linear.system import LinearSystem
 from weakiv._exceptions import UnavailableError
 from weakiv._moments.linear.responses import ExternalVAR
 from weakiv._moments.process import require_clusters
 from weakiv._numerics.eigenproblem import ratios
 from weakiv._numerics.linalg import whitener
+from weakiv._numerics.tolerances import EXACT_FIRST_STAGE, ZERO_RESIDUAL_EIGENVALUE
 from weakiv._typing import Array
-
-_EXACT = 1e-20  # a share of the variation that is rounding
 
 
 @dataclass(frozen=True)
@@ -65,7 +64,7 @@ class Strength:
         # The design has X before y.
         errors = np.roll(design.upper[design.xy, design.xy], 1, axis=1)
         if system.cov.robust:
-            maps = np.roll(design.residual(design.q + design.k), 1, axis=1)
+            maps = np.roll(design.residual_map(design.q + design.k), 1, axis=1)
             cov = system.moment_cov(maps)
         else:
             omega = errors.T @ errors / design.df_reduced
@@ -112,7 +111,8 @@ class Strength:
     def is_exact(self) -> bool:
         """Whether the instruments reproduce the regressors, as when they are the same."""
         return bool(
-            self.regression and (self._unexplained < _EXACT * self._explained).all()
+            self.regression
+            and (self._unexplained < EXACT_FIRST_STAGE * self._explained).all()
         )
 
     def params(self) -> Array:
@@ -275,8 +275,8 @@ class Strength:
             return None
         sizes, basis = np.linalg.eigh(self._variance(c).repaired)
         signal = (basis.T @ self.coefs @ c) ** 2
-        idle = (sizes < ROUNDING * sizes[-1]) & (
-            signal < ROUNDING * (sizes[-1] + signal.sum())
+        idle = (sizes < ZERO_RESIDUAL_EIGENVALUE * sizes[-1]) & (
+            signal < ZERO_RESIDUAL_EIGENVALUE * (sizes[-1] + signal.sum())
         )
         return basis[:, ~idle] if idle.any() else None
 
@@ -288,7 +288,9 @@ class Strength:
         cov = self._variance(c).of(basis.T).repaired
         wald = np.sum((whitener(cov) @ basis.T @ self.coefs @ c) ** 2)
         sizes = np.linalg.eigvalsh(cov)
-        if np.isnan(wald) or (self.regression and sizes[0] < ROUNDING * sizes[-1]):
+        if np.isnan(wald) or (
+            self.regression and sizes[0] < ZERO_RESIDUAL_EIGENVALUE * sizes[-1]
+        ):
             raise UnavailableError(
                 "This robust F statistic does not exist, because the first stage's "
                 "covariance is singular: some instruments fit their rows exactly. Use "

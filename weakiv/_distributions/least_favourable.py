@@ -43,7 +43,7 @@ _NEWTON_STEPS, _CENTRED = (
     1e-2,
 )  # at most; and the decrement, in barriers, that ends them
 _TO_BOUNDARY, _LONGEST_STEP = 0.99, 4
-_LEAST = 1e-12  # the tables hold no smaller p-value
+_LEAST_TABLED = 1e-12  # the tables hold no smaller p-value
 
 
 def log_ratio(
@@ -138,7 +138,7 @@ class NeymanPearson:
         """Return the largest null tail over mu."""
         log_h = self._log_h(self.lengths)
         sizes = [(self.laws @ self.tails(x + log_h)[0]).max() for x in statistics]
-        return np.clip(sizes, _LEAST, 1)
+        return np.clip(sizes, _LEAST_TABLED, 1)
 
     def critical_value(self, alpha: float) -> float:
         """Return the value at which the p-value is alpha."""

@@ -17,6 +17,7 @@ from weakiv._moments.nonlinear.box import BoundedProcess
 from weakiv._moments.nonlinear.smooth import SmoothProcess
 from weakiv._numerics.linalg import squared, whitener
 from weakiv._numerics.points import scatter
+from weakiv._numerics.tolerances import REDUNDANT
 from weakiv._options.bounds import Space
 from weakiv._search.minima.best import minima
 from weakiv._search.minima.local import Minima, local_minima
@@ -25,9 +26,8 @@ from weakiv._search.minima.scan import global_minima
 from weakiv._typing import Array
 
 _OFF_CENTER = 0.013  # of the range: the centre is often a special value, such as 0
-_REDUNDANT = 1e-12  # a moment with less of its variance than this to itself
 _JACOBIAN_ERROR = 1e-4  # the relative gap to numerical derivatives that is an error
-_COLLINEAR = 1e-8  # a singular value of the unit derivatives
+_COLLINEAR_DERIVATIVES = 1e-8  # a singular value of the unit derivatives
 _AT_BOUND = 1e-12  # in coordinates
 _STEPS, _SETTLED = 200, 1e-10  # of iterated GMM: the most, and the move that ends it
 _POLISHED = 4  # minima that are descended again when the weight changes
@@ -95,9 +95,7 @@ def check(process: SmoothProcess, space: Space, labels: list[str]) -> None:
             cov = noise @ noise.T
         if np.isfinite(value).all() and np.isfinite(cov).all():
             sizes = np.arange(1, process.k + 1)
-            singular = [
-                np.isnan(whitener(cov[:n, :n], _REDUNDANT)).any() for n in sizes
-            ]
+            singular = [np.isnan(whitener(cov[:n, :n], REDUNDANT)).any() for n in sizes]
             if not any(singular):
                 return _check_jacobian(process, theta, space.names)
             redundant = redundant or labels[np.argmax(singular)]
@@ -153,7 +151,7 @@ def estimate(process: SmoothProcess, space: Space, method: str, first: Array) ->
     slopes = value[1:] @ weight.T
     unit = np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300
     cov = np.diag(np.full(process.p, np.inf))
-    if np.linalg.svd(slopes / unit, compute_uv=False)[-1] > _COLLINEAR:
+    if np.linalg.svd(slopes / unit, compute_uv=False)[-1] > _COLLINEAR_DERIVATIVES:
         to_theta = np.ptp(process.bounds, axis=1)[:, None] / np.pi / unit
         influence = to_theta * np.linalg.pinv((slopes / unit).T) @ weight @ noise[0]
         cov = influence @ influence.T

@@ -66,7 +66,7 @@ def _before_controls(system: LinearSystem) -> tuple[LinearProcess, Array | None]
     axes = system.center, system.scale
     with_bias = variance
     if design.horizon:
-        bias = moment_bias(design, design.residual(design.q) @ system.basis)
+        bias = moment_bias(design, design.residual_map(design.q) @ system.basis)
         with_bias = variance + np.outer(bias, bias)
     process = LinearProcess(system.fitted, with_bias, *axes, cov.clusters, omega)
     process.restate(system.from_coefficients)

@@ -1,4 +1,4 @@
-"""The functions that formulas have besides patsy's: lags, ``i()``, and ``a^b`` for cells."""
+"""The functions that formulas have beyond patsy's: lags, ``i()``, and ``a^b`` for cells."""
 
 import operator
 from collections.abc import Callable

@@ -72,7 +72,7 @@ class Recipe:
 
 @dataclass
 class Sample:
-    """The model's own copy of the data.
+    """The model matrix on the estimation sample, with its weights and effects.
 
     ``matrix`` holds the blocks side by side, in the order of ``columns``.
     """

@@ -24,7 +24,7 @@ from weakiv._moments.process import MomentProcess, Nulls
 from weakiv._typing import Array
 from weakiv._work import tick
 
-_LEAST = 1e-300  # a p-value is never reported as 0
+_LEAST_PVALUE = 1e-300  # a p-value is never reported as 0
 _BATCH = 2**17  # floats in the arrays of one batch of nulls
 # With several parameters each draw meets ten times the nodes, so there are fewer.
 _LEAST_DRAWS, _SEVERAL_DRAWS, _FLOATS_PER_DRAW = 64, 512, 500
@@ -98,7 +98,7 @@ class Conditional(Test):
         for rows in batches(len(nulls), len(rays) * self.width(nulls.process)):
             law = self.law(nulls[rows])
             out[rows] = law.on(rays)(law.statistic) @ rays.weights
-        return np.clip(out, _LEAST, 1)
+        return np.clip(out, _LEAST_PVALUE, 1)
 
     def screened(self, nulls: Nulls) -> Array:
         """Use all the draws only where a bound and a few draws leave the verdict open."""
@@ -140,7 +140,7 @@ class Conditional(Test):
             1e-5 if rays.simulated else 1e-10,
         )
         details = pivots(null) | ({"draws": len(rays)} if rays.simulated else {})
-        pvalue = np.clip(own @ rays.weights, _LEAST, 1)
+        pvalue = np.clip(own @ rays.weights, _LEAST_PVALUE, 1)
         return Outcome(law.statistic.item(), pvalue, critical, details, rays.error(own))
 
 

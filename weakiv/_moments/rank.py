@@ -15,7 +15,7 @@ from weakiv._numerics.linalg import completed
 from weakiv._typing import Array
 
 _BATCH = 2**17  # floats in the variances that are tried at a time
-_NO_NOISE = 1e-60  # a variance, where D's largest entry is 1
+_NOISELESS_D = 1e-60  # a variance, where D's largest entry is 1
 
 
 def rank_statistic(d: Array, noise: Array) -> Array:
@@ -28,7 +28,7 @@ def rank_statistic(d: Array, noise: Array) -> Array:
     flat = noise.reshape(count, p * k, noise.shape[-1])
     cov = (flat @ flat.swapaxes(1, 2)).reshape(count, p, k, p, k).swapaxes(2, 3)
     traces = np.einsum("nabii->nab", cov)
-    noisy, r = (traces > _NO_NOISE).any(axis=(1, 2)), np.full(count, np.inf)
+    noisy, r = (traces > _NOISELESS_D).any(axis=(1, 2)), np.full(count, np.inf)
     flat_along_one = noisy & ~sizes.all(axis=1)
     r[flat_along_one], noisy = 0, noisy & ~flat_along_one
     if noisy.any():

@@ -21,7 +21,9 @@ _CONVERGED = 1e-6  # the share of 1 + cost that a further step may still promise
 # the second, to at least the third. Past the last, no step is going to help.
 _EASE, _STIFFEN, _LEAST_DAMPING, _MOST_DAMPING = 8, 10, 1e-3, 1e9
 _TINY = 5  # unknowns
-_FLAT = 1e-13  # the floor on a pivot, so that a flat direction gives no infinite step
+_LEAST_PIVOT = (
+    1e-13  # the floor on a pivot, so that a flat direction gives no infinite step
+)
 _LEAST_CURVATURE = 1 / 99  # of Gauss-Newton's: second-order terms may take off the rest
 
 
@@ -80,7 +82,7 @@ def _solve(matrix: Array, right: Array, free: Array) -> Array:
     size = right.shape[-1]
     if size > _TINY:
         diagonal = np.einsum("...ii->...i", matrix)
-        floor = np.where(free, _FLAT * np.abs(diagonal) + 1e-150, 1)
+        floor = np.where(free, _LEAST_PIVOT * np.abs(diagonal) + 1e-150, 1)
         own = matrix * (free[..., None] & free[..., None, :]) + floor[
             ..., None
         ] * np.eye(size)
@@ -91,7 +93,7 @@ def _solve(matrix: Array, right: Array, free: Array) -> Array:
     ]
     b = [right[..., i] * free[..., i] for i in range(size)]
     for i in range(size):
-        a[i][i] = np.maximum(a[i][i], _FLAT * matrix[..., i, i]) + 1e-150
+        a[i][i] = np.maximum(a[i][i], _LEAST_PIVOT * matrix[..., i, i]) + 1e-150
         for row in range(i + 1, size):
             ratio = a[row][i] / a[i][i]
             a[row] = [x - ratio * y for x, y in zip(a[row], a[i], strict=True)]

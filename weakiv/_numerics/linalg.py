@@ -4,7 +4,7 @@ import numpy as np
 
 from weakiv._typing import Array
 
-_SINGULAR = 1e-14  # a pivot below this share of its variance is rounding
+_ZERO_PIVOT = 1e-14  # a pivot below this share of its variance is rounding
 
 
 def transpose(matrices: Array) -> Array:
@@ -17,7 +17,7 @@ def squared(vectors: Array) -> Array:
     return np.einsum("...i,...i->...", vectors, vectors)
 
 
-def whitener(cov: Array, tolerance: float = _SINGULAR) -> Array:
+def whitener(cov: Array, tolerance: float = _ZERO_PIVOT) -> Array:
     """Return inverse Cholesky factors, NaN where ``cov`` is singular or not finite."""
     if cov.shape[-1] == 1:
         return 1 / np.sqrt(np.where((cov > 0) & (cov < np.inf), cov, np.nan))

@@ -16,7 +16,9 @@ from weakiv._data.selection import Singletons
 from weakiv._data.tables import as_series, is_table, names_of
 from weakiv._typing import Array
 
-_COLLINEAR = 1e-13  # the share of a sector's squared length that the others leave
+_COLLINEAR_SECTOR = (
+    1e-13  # the share of a sector's squared length that the others leave
+)
 _SHOCK_LEVEL = (
     "run the shock-level regression, as the manual's page on shift-share designs shows"
 )
@@ -178,7 +180,7 @@ def _require_full_rank(shares: sparse.csr_array, names: pd.Index) -> None:
     table = (shares.T @ shares).toarray()
     lengths = np.sqrt(np.diag(table))
     _, pivots, rank, _ = lapack.dpstrf(
-        table / np.outer(lengths, lengths), tol=_COLLINEAR
+        table / np.outer(lengths, lengths), tol=_COLLINEAR_SECTOR
     )
     if rank < sectors:
         raise ValueError(

@@ -1,4 +1,4 @@
-"""Whether a user's moment function returns its rows in the order of the data."""
+"""A check that a user's moment function returns its rows in the order of the data."""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,7 +11,7 @@ from weakiv._data.tables import is_table, names_of, with_columns
 from weakiv._typing import Array
 
 _MARKED, _LEAST_MARKED = 0.1, 5  # a share of the rows, and a number
-_NUDGE = 1e-4  # relative: seen in single precision, and too small to reorder years
+_DATA_NUDGE = 1e-4  # relative: seen in single precision, and too small to reorder years
 
 
 def rows_of(result: Any, data: Any, count: int) -> tuple[Frame, bool]:
@@ -41,7 +41,7 @@ def is_shuffled(values: Callable[[Any], Array], data: Any, count: int) -> bool:
             and (numbers % 1 > 0).any()
         ):
             nudged[name] = (
-                numbers.T * (1 + _NUDGE * marked * rng.uniform(-1, 1, count))
+                numbers.T * (1 + _DATA_NUDGE * marked * rng.uniform(-1, 1, count))
             ).T
     if not nudged or marked.sum() < _LEAST_MARKED:
         return False

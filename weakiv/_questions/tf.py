@@ -14,7 +14,7 @@ from weakiv._questions.base import Question, Request, Sources
 from weakiv._typing import Array
 
 _LEVELS = 60  # at which the critical value is found, to interpolate p-values
-_LEAST = 1e-8  # the smallest p-value
+_LEAST_TF_PVALUE = 1e-8  # the smallest p-value
 _ASYMPTOTIC = "The tF test is asymptotic, and makes no allowance for a small sample."
 
 
@@ -89,7 +89,7 @@ class TFQuestion(Question):
     def _quantiles(self) -> interpolate.PchipInterpolator:
         """The level's normal quantile, as a function of the arctangent of the critical value."""
         pole, own = np.sqrt(self.f), -special.ndtri(self.alpha / 2)
-        top = min(pole, max(-special.ndtri(_LEAST / 2), own))
+        top = min(pole, max(-special.ndtri(_LEAST_TF_PVALUE / 2), own))
         # The steps shrink towards the pole, where the critical value is a reciprocal root.
         z = np.union1d(
             top * np.sin(np.linspace(0, np.pi / 2, _LEVELS)), [min(own, top)]

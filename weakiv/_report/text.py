@@ -72,7 +72,7 @@ _ESCAPES = str.maketrans(_LATEX | _in_maths())
 
 _WIDTH = 48  # characters, beyond which a list of names is cut short
 # Two ends print as one if their gap is under these shares of their size, or of the set's span.
-_ROUNDING, _SLIVER = 1e-11, 1e-7
+_SAME_END, _SLIVER = 1e-11, 1e-7
 
 
 @dataclass(frozen=True)
@@ -177,7 +177,7 @@ def _end(end: float, ends: Sequence[float], digits: int) -> str:
     """Write an end, with more digits where it would look equal to another."""
     finite = [x for x in ends if math.isfinite(x)]
     span = max(finite, default=0) - min(finite, default=0)
-    least = max(_ROUNDING * abs(end), _SLIVER * min(span, abs(end)))
+    least = max(_SAME_END * abs(end), _SLIVER * min(span, abs(end)))
     others = [x for x in finite if abs(x - end) > least]
     shown = digits
     while any(number(end, shown) == number(x, shown) for x in others):

@@ -130,16 +130,9 @@ class Concentrated(BoxProcess):
         if parent.stepped:  # descent means little on steps, so look around each start
             return self._looked_around(starts)
         found, s, _ = local_minima(
-            parent, starts.reshape(-1, parent.p), self.order, self.q, self._in_others
+            parent, starts.reshape(-1, parent.p), self.order, self.q
         )
         return found.reshape(starts.shape), s.reshape(count, -1)
-
-    def _in_others(self, theta: Array) -> Array:
-        """Return the parent's g, and its D along the other parameters."""
-        found = self.parent.map(
-            lambda x: self.parent.expansions(x.theta, self.order), theta
-        )
-        return found[:, : 1 + self.q]
 
     def _looked_around(self, starts: Array) -> tuple[Array, Array]:
         parent, flat = self.parent, starts[:, :2].reshape(-1, self.parent.p)

@@ -26,7 +26,7 @@ _PER_WIDTH = 10  # points of an even grid in each radian, or each width of a pol
 _NARROW_POLE = 0.2  # a wider one is resolved by even angles
 _EVEN, _PER_POLE = 257, 64  # points that integrate the density: evenly, and at a pole
 _DEPTH = 45  # halvings of an interval, after which its ends differ by rounding
-_NUDGE = 1e-4  # of an interval: the step that gives the score's slope
+_SLOPE_STEP = 1e-4  # of an interval: the step that gives the score's slope
 
 
 def wrap(angles: Array) -> Array:
@@ -113,7 +113,9 @@ def survey_line(process: MomentProcess, grid: Array, depth: int = _DEPTH) -> Lin
     stationary = crossings(slope, grid, slope(grid), 0.0, 2.0 ** -min(3 * depth, 52))
     around = np.empty(0)
     if stationary.size:
-        near = _NUDGE * np.diff(grid)[np.searchsorted(grid, stationary).clip(1) - 1]
+        near = (
+            _SLOPE_STEP * np.diff(grid)[np.searchsorted(grid, stationary).clip(1) - 1]
+        )
         rate = np.abs(score(stationary + near) - score(stationary - near)) / (2 * near)
         around = _around(stationary, rate, grid)
     candidates = np.r_[stationary, grid]

@@ -20,7 +20,7 @@ from weakiv._typing import Array
 # How often to halve the grid where a piece may hide, and the share of its usual step to
 # which an end is solved: for exact p-values, simulated ones, and step functions.
 _EXACT, _NOISY, _STEPPED = (40, 0.0), (3, 1e-4), (0, 0.02)
-_NO_NOISE = 1e-9  # a test whose tolerance is below this is exact
+_EXACT_TEST = 1e-9  # a test whose tolerance is below this is exact
 _LAST_DIGIT = 2e-16
 
 
@@ -73,7 +73,7 @@ def _search(test: Test, process: MomentProcess) -> tuple[Array, int]:
     if process.stepped:
         rounds, share = _STEPPED
     else:
-        rounds, share = _EXACT if test.tolerance < _NO_NOISE else _NOISY
+        rounds, share = _EXACT if test.tolerance < _EXACT_TEST else _NOISY
     level = test.level_of_s(process)
     grid = line_grid(process).grid if level is None else level_grid(process, level)
     grid, values = scan(margin, grid, rounds)

@@ -23,7 +23,7 @@ from weakiv._sets.lattice import RESOLUTION, STRIDE, Lattice, refine
 from weakiv._typing import Array
 
 _MOST = 8  # patches
-_NUDGE = 1e-3  # standard errors, to turn tangents into parameters
+_AXIS_STEP = 1e-3  # standard errors, to turn tangents into parameters
 _SPARE = 1.5  # a first patch is this much wider than the ellipsoid
 _ROUNDS = 16  # of fitting one patch; each may double its size
 _SETTLED = 0.3  # a patch that keeps this share of its volume in a round is fitted
@@ -118,12 +118,12 @@ def _around(
 def _wald_frame(test: Test, process: MomentProcess, seed: Array) -> Array:
     """Return the axes of the ellipsoid in which S would rise to AR's critical value."""
     p, order = process.p, tuple(range(process.p))
-    small = _NUDGE * error_axes(process, seed[None], order, p)[0]
+    small = _AXIS_STEP * error_axes(process, seed[None], order, p)[0]
     ahead, behind = (
         process.move(np.tile(seed, (p, 1)), x, order) for x in (small, -small)
     )
     radius = _SPARE * np.sqrt(chi2_quantile(test.alpha, process.k))
-    return radius * (ahead - behind).T / (2 * _NUDGE)
+    return radius * (ahead - behind).T / (2 * _AXIS_STEP)
 
 
 def _fitted(points: Array, half_cell: Array, spilled: bool) -> tuple[Array, Array]:

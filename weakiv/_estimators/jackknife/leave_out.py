@@ -17,13 +17,12 @@ from typing import NamedTuple
 import numpy as np
 
 from weakiv import _checks
-from weakiv._design.sparse import EXACT_FIT, SparseDesign
-from weakiv._design.sparse_hat import Levels, Projection
+from weakiv._design.sparse import SPARSE_EXACT_FIT, SparseDesign
+from weakiv._design.sparse_hat import Levels, SparseHat
 from weakiv._numerics.factored import equal_groups, steps
 from weakiv._numerics.linalg import transpose
+from weakiv._numerics.tolerances import ZERO_RESIDUAL_EIGENVALUE
 from weakiv._typing import Array
-
-_RANK = 1e-13  # an eigenvalue of a block below this share of the largest is rounding
 
 
 @dataclass(frozen=True)
@@ -79,7 +78,7 @@ def of_clusters(
         controls = transpose(basis) @ _root(design.on_controls, rows)
         controls = controls @ transpose(controls)
         eye = np.eye(leverage.shape[1])
-        p, exact = leverage[:, None] * eye - controls, leverage > 1 - EXACT_FIT
+        p, exact = leverage[:, None] * eye - controls, leverage > 1 - SPARSE_EXACT_FIT
         confined += _confined(rows, basis, p * exact[:, None] * exact[..., None])
         if confined:
             continue
@@ -117,7 +116,7 @@ def _batches(groups: Array, width: int) -> Iterator[Array]:
             yield rows[part]
 
 
-def _root(projection: Projection, rows: Array) -> Array:
+def _root(projection: SparseHat, rows: Array) -> Array:
     """Return X, (clusters, size, any), for which X X' is each cluster's block."""
     codes = projection.first.codes[rows]
     # Number the absorbed levels within each cluster.
@@ -144,7 +143,7 @@ def _eigenvectors(root: Array) -> tuple[Array, Array]:
         values, vectors = np.linalg.eigh(root @ transpose(root))
         return vectors, values
     values, vectors = np.linalg.eigh(transpose(root) @ root)
-    kept = values > _RANK * values[:, -1:]
+    kept = values > ZERO_RESIDUAL_EIGENVALUE * values[:, -1:]
     return root @ vectors / np.sqrt(np.where(kept, values, np.inf))[
         :, None
     ], values * kept
@@ -153,7 +152,9 @@ def _eigenvectors(root: Array) -> tuple[Array, Array]:
 def _confined(rows: Array, basis: Array, p: Array) -> list[tuple[Array, Array]]:
     """Return the columns that are fitted exactly and are no controls, given P among the first."""
     found = []
-    for i in np.flatnonzero(np.einsum("cii->c", p) > EXACT_FIT):
+    for i in np.flatnonzero(np.einsum("cii->c", p) > SPARSE_EXACT_FIT):
         values, vectors = np.linalg.eigh(p[i])
-        found += [(rows[i], x) for x in (basis[i] @ vectors[:, values > EXACT_FIT]).T]
+        found += [
+            (rows[i], x) for x in (basis[i] @ vectors[:, values > SPARSE_EXACT_FIT]).T
+        ]
     return found

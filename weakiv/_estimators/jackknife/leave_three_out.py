@@ -24,7 +24,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from weakiv._covariance.clusters import indicator
-from weakiv._design.sparse import EXACT_FIT, SparseDesign
+from weakiv._design.sparse import SPARSE_EXACT_FIT, SparseDesign
 from weakiv._exceptions import UnavailableError
 from weakiv._numerics.factored import equal_groups, steps
 from weakiv._numerics.linalg import transpose
@@ -144,7 +144,7 @@ def _weights(
 
 def _inverse(determinant: Array, exists: Array) -> Array:
     """Return its inverse where the cells have such rows, and otherwise 0."""
-    if (exists & (determinant < EXACT_FIT)).any():
+    if (exists & (determinant < SPARSE_EXACT_FIT)).any():
         raise UnavailableError(
             "The leave-three-out variance does not exist here: without some three rows the "
             "first stage cannot be estimated. Each judge or cell needs at least 4 rows. "

@@ -49,7 +49,7 @@ def automatic_lags(system: LinearSystem, kernel: str, periods: int) -> int:
     if design.sample.categories:  # which are taken out, as absorbed effects are
         upper, effects = design.upper, design.dummies
         maps[effects] = -np.linalg.lstsq(upper[:, effects], upper @ maps, rcond=None)[0]
-    scores = design.values(system.residual(two_stage(system))) * design.values(maps)
+    scores = design.values(system.residual_map(two_stage(system))) * design.values(maps)
     lags = np.arange(cov.maxlags + 1.0)
     plain, weighted = (
         scores @ replace(cov, weights=lags**power).smoothed(scores[:, None])[:, 0]

@@ -46,7 +46,7 @@ def sign_flips(system: LinearSystem, draws: int, seed: int) -> SignFlips:
     complete = count - 1 <= np.log2(draws + 1)  # a pattern and its negative give one S
     total = 2 ** (count - 1) if complete else draws + 1
     _checks.memory(3 * total * size**2, f"draws={draws:,}", "Lower it.")
-    y = design.values(design.residual(design.q) @ system.basis)
+    y = design.values(design.residual_map(design.q) @ system.basis)
     z = design.values(design.basis[:, design.z])
     summing = indicator(units, count)
     plain = np.stack([summing @ (z * column[:, None]) for column in y.T], axis=1)

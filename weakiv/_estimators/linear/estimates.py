@@ -27,7 +27,7 @@ from weakiv._typing import Array
 
 # An eigenvalue of the information is rounding if it is below the first, with the columns
 # scaled to length 1, or below the second as a share of the largest.
-_NO_SIGNAL, _SINGULAR = 1e-26, 1e-15
+_NO_SIGNAL, _NO_RELATIVE_SIGNAL = 1e-26, 1e-15
 
 
 @dataclass(frozen=True)
@@ -114,14 +114,14 @@ def k_class(system: LinearSystem, kappa: float, *, fixed: bool = False) -> Estim
     if system.cov.robust:
         scores = design.basis[:, design.z] @ x
         if fixed:
-            left = design.residual(design.q + design.k) @ system.basis[:, 1:]
+            left = design.residual_map(design.q + design.k) @ system.basis[:, 1:]
             scores = scores + (1 - kappa) * left
         influence = np.hstack([design.basis[:, design.w], scores @ bread.T * unit])
-        cov = _sandwich(system, system.residual(beta), influence)
+        cov = _sandwich(system, system.residual_map(beta), influence)
     else:
         inner = np.eye(design.q + design.p)
         inner[design.q :, design.q :] = bread @ system.scale.T * unit**2
-        squares = np.sum((design.upper @ system.residual(beta)) ** 2)
+        squares = np.sum((design.upper @ system.residual_map(beta)) ** 2)
         cov = Variance(inner * squares / design.df_structural)
     params, back = design.coefficients(beta, 0)
     return Estimate(params, cov.of(back), kappa)
@@ -145,7 +145,9 @@ def gmm(system: LinearSystem, start: Array, *, update: bool) -> Estimate:
     influence = np.hstack(
         [controls - moments @ (slope - slope @ x @ solve).T, moments @ solve.T]
     )
-    cov = _sandwich(system, system.residual(beta) - controls @ shift, influence, offset)
+    cov = _sandwich(
+        system, system.residual_map(beta) - controls @ shift, influence, offset
+    )
     params, back = design.coefficients(beta, shift)
     return Estimate(params, cov.of(back), offset=offset)
 
@@ -154,7 +156,7 @@ def efficient_weight(system: LinearSystem, beta: Array) -> tuple[Array, Array]:
     """Return the moments' whitener, and their covariance with the controls' moments."""
     design = system.design
     require_clusters("The GMM weight", system.cov.clusters, design.k)
-    errors = system.residual(beta)[:, None]
+    errors = system.residual_map(beta)[:, None]
     meat = design.meat(system.cov, errors, design.basis, design.basis)
     whiten = whitener(meat.block(design.z).repaired)
     if np.isnan(whiten).any():
@@ -175,7 +177,7 @@ def _shift_of_effects(
     design, cov = system.design, system.cov
     if not design.absorber or cov.by_shocks:
         return None
-    errors = design.values(system.residual(start))
+    errors = design.values(system.residual_map(start))
     deflator = design.deflator(cov, design.basis)
     if deflator is not None:
         errors *= deflator
@@ -194,7 +196,7 @@ def _sandwich(
 
 def _inverse(information: Array, kappa: float = 1.0) -> Array:
     values = np.linalg.eigvalsh(information)
-    if values[0] > max(_NO_SIGNAL, _SINGULAR * values[-1]):
+    if values[0] > max(_NO_SIGNAL, _NO_RELATIVE_SIGNAL * values[-1]):
         return np.linalg.inv(information)
     raise ValueError(
         f"The estimate does not exist, because kappa = {kappa:g} is too large for "

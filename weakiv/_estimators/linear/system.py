@@ -22,13 +22,8 @@ from weakiv._moments.linear.kronecker import KroneckerProcess
 from weakiv._moments.linear.process import SINGULAR, LinearProcess, from_triangle
 from weakiv._moments.linear.two_way import linear_process
 from weakiv._moments.process import require_clusters
+from weakiv._numerics.tolerances import EXACT_FIRST_STAGE, ZERO_RESIDUAL_EIGENVALUE
 from weakiv._typing import Array
-
-# On orthonormal instruments, a variance this far below the largest is rounding.
-ROUNDING = 1e-13
-_NO_ERROR = (
-    1e-20  # the share of a column that rounding leaves, if the instruments reproduce it
-)
 
 
 class LinearSystem:
@@ -66,9 +61,9 @@ class LinearSystem:
             self.design.nobs, self.design.nobs - df - self._uncounted
         )
 
-    def residual(self, beta: Array) -> Array:
-        """Return the map of the structural residuals."""
-        return self.design.residual(self.design.q) @ np.r_[-beta, 1]
+    def residual_map(self, beta: Array) -> Array:
+        r"""Return the weights on the design's columns that give :math:`M_W (y - X\beta)`."""
+        return self.design.residual_map(self.design.q) @ np.r_[-beta, 1]
 
     def moment_cov(self, errors: Array) -> Variance:
         """Return the covariance of the instruments' products with these errors."""
@@ -102,7 +97,7 @@ class LinearSystem:
         """Return what it sees in those of the k-class estimate. OLS has a kappa of 0."""
         design, fitted = self.design, self.design.z.stop
         columns = np.eye(len(design.kept))
-        regressors = columns[:, design.x] - kappa * design.residual(fitted)[:, :-1]
+        regressors = columns[:, design.x] - kappa * design.residual_map(fitted)[:, :-1]
         return Sight(
             design,
             self.cov,
@@ -146,13 +141,17 @@ class LinearSystem:
             for x in (design.z.stop, design.q)
         )
         # In a local projection an instrument may be the regressor, and the closed forms fail.
-        if design.p == 1 and (left < _NO_ERROR * before).any() and not design.idle:
+        if (
+            design.p == 1
+            and (left < EXACT_FIRST_STAGE * before).any()
+            and not design.idle
+        ):
             cov = np.kron(omega, np.eye(design.k))
             return LinearProcess(mean, cov, self.center, self.scale, None, omega)
         return KroneckerProcess(mean, omega, self.center, self.scale)
 
     def _errors(self, stop: int) -> Array:
-        return self.design.residual(stop) @ self.basis
+        return self.design.residual_map(stop) @ self.basis
 
     def _reduced_form_cov(self) -> Variance:
         design, seen = self.design, self.visibility
@@ -165,7 +164,7 @@ class LinearSystem:
         cov = self.moment_cov(self._errors(design.q + design.k))
         blocks = cov.repaired.reshape((1 + design.p, design.k) * 2)
         sizes = np.linalg.eigvalsh(np.einsum("aiaj->ij", blocks))
-        if sizes[0] < ROUNDING * sizes[-1]:
+        if sizes[0] < ZERO_RESIDUAL_EIGENVALUE * sizes[-1]:
             raise UnavailableError(SINGULAR)
         return cov
 

@@ -33,7 +33,7 @@ def columns_of(design: LinearDesign) -> Columns:
     """Return orthogonal controls and instruments, and X and y less their fit on W."""
     # The controls' span is all that matters, so they may be taken out of every column.
     basis = np.asfortranarray(design.evaluate(design.basis) * np.sqrt(design.nobs))
-    rest = np.asfortranarray(design.evaluate(design.residual(design.q)))
+    rest = np.asfortranarray(design.evaluate(design.residual_map(design.q)))
     return Columns(
         basis[:, design.w],
         basis[:, design.z],
@@ -46,7 +46,7 @@ def columns_of(design: LinearDesign) -> Columns:
 def default_bounds(design: LinearDesign, endogenous: Array) -> Array:
     """Return a box around 2SLS, (p, 2)."""
     start = k_class(LinearSystem(design, HC0, "null"), 1.0)
-    errors = design.evaluate(design.residual_of(start.params))
+    errors = design.evaluate(design.structural_map(start.params))
     ratio = np.maximum(
         spread(errors) / spread(endogenous.T), errors.std() / endogenous.std(axis=0)
     )

@@ -21,7 +21,7 @@ from weakiv._typing import Array
 
 # A column is redundant if this share of its length is left by those before it. For an
 # instrument the second share, of its length before centring, is added.
-_COLLINEAR, _CONSTANT = 1e-8, 1e-13
+_COLLINEAR_SERIES, _CONSTANT = 1e-8, 1e-13
 # A response whose variance is below this share of the variable's largest has died out. Not much
 # further on, the variance is too small for a float.
 _DIED_OUT = 1e-120
@@ -75,9 +75,9 @@ def _controls(data: Series, lags: int) -> Array:
     )
     controls = controls[lags:]
     basis, upper = np.linalg.qr(controls - controls.mean(axis=0))
-    noise = _COLLINEAR * np.linalg.norm(upper, axis=0) + _CONSTANT * np.linalg.norm(
-        controls, axis=0
-    )
+    noise = _COLLINEAR_SERIES * np.linalg.norm(
+        upper, axis=0
+    ) + _CONSTANT * np.linalg.norm(controls, axis=0)
     for j in np.flatnonzero(np.abs(np.diag(upper)) <= noise):
         raise ValueError(
             f"The control {data.control_names[j]!r} has no variation in the VAR's periods, beyond "
@@ -93,7 +93,7 @@ def _factor(
     width = regressors.shape[1]
     upper = r_factor(np.hstack([regressors, instruments, current]))
     lengths = np.linalg.norm(upper, axis=0)
-    noise = _COLLINEAR * lengths
+    noise = _COLLINEAR_SERIES * lengths
     noise[width : width + len(size)] += _CONSTANT * size
     for j in np.flatnonzero(np.abs(np.diag(upper)) <= noise):
         if width <= j < width + len(size):

@@ -28,7 +28,7 @@ _USABLE = 0.8  # of the draws, at least
 # Fitted by simulation: how many times to take out the lags' bias, and Gamma's noise.
 # One instrument's noise is the hardest to tell from a signal, so it gets the last too.
 _BIAS, _NOISE, _LONE_NOISE = 1.5, 1.95, 0.5
-_NUDGE = 1e-6  # of a draw's change in the lags, to find the tangent
+_TANGENT_STEP = 1e-6  # of a draw's change in the lags, to find the tangent
 _AT_A_TIME = 64  # draws
 
 
@@ -99,7 +99,7 @@ class Refits:
         rows, nudged = (
             paths[: horizon + 1].sum(axis=0) if cumulative else paths[horizon]
         )
-        moves, tangents = rows[1:] - rows[0], (nudged[1:] - nudged[0]) / _NUDGE
+        moves, tangents = rows[1:] - rows[0], (nudged[1:] - nudged[0]) / _TANGENT_STEP
         gamma, noise = self.gamma[0], self.gamma[1:] - self.gamma[0]
         on_errors, on_instruments = self.scales
         leading = np.linalg.svd(on_errors @ gamma @ on_instruments.T)[2][0]
@@ -123,7 +123,9 @@ class Refits:
 def _paths(refits: Refits, variable: int, length: int) -> Array:
     """Return c at each horizon, (length, 2, 1 + B, r): for the draws, and for them nudged."""
     first, (count, lags, size, _) = refits.coefs[0], refits.coefs.shape
-    coefs = np.concatenate([refits.coefs, first + _NUDGE * (refits.coefs - first)])
+    coefs = np.concatenate(
+        [refits.coefs, first + _TANGENT_STEP * (refits.coefs - first)]
+    )
     flat = np.concatenate(list(coefs.swapaxes(0, 1)), axis=2)
     # A row of the companion matrix's power, whose first block is the row of C_h.
     state = np.zeros((2 * count, 1, lags * size))

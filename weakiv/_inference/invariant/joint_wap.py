@@ -26,11 +26,11 @@ from weakiv._inference.conditional import Conditional, Law, Simulated, Tails, se
 from weakiv._moments.process import MomentProcess, Nulls
 from weakiv._moments.rank import rank_statistic
 from weakiv._numerics.linalg import squared, transpose, whitener
+from weakiv._numerics.tolerances import NEARLY_REDUNDANT
 from weakiv._typing import Array
 
 _MOST_REGRESSORS = 2  # beyond which the hypergeometric function is a multiple integral
 _STEPS = 6  # of false position along a ray
-_COLLINEAR = 1e-10  # a share of an error's variance that the others leave
 _STRONG = 1e14  # a squared length of T at which the tests have reached their limits
 _FLOATS = 24  # that one point of support takes on one ray
 
@@ -84,7 +84,7 @@ def check_joint(label: str, process: MomentProcess) -> None:
             "cannot concentrate one out. Use the CQLR or ECS test."
         )
     process.require(f"The {label} test", derivatives=True)
-    if np.isnan(whitener(process.linear.omega, _COLLINEAR)).any():
+    if np.isnan(whitener(process.linear.omega, NEARLY_REDUNDANT)).any():
         raise UnavailableError(
             f"The {label} test needs reduced-form errors that are not collinear. Here a "
             "control is tested, or the instruments predict a combination of the regressors "

@@ -16,7 +16,7 @@ from weakiv._typing import Array
 
 _STEPS = 96  # along the curve: about a tenth of a standard error each
 _SHELLS = 32  # of lengths, from each of which two means are kept
-_NUDGE, _RIDGE = 1e-10, 1e-14
+_POLE_SPLIT, _SOLVE_RIDGE = 1e-10, 1e-14
 _LINEAR = 4  # the squared change in a mean over which a cell's expansion is trusted
 # First guesses: lengths, as shares of the longest that matters, and angles across a pole.
 _LENGTHS = np.r_[0.02, np.arange(1, 9) / 8, 1.3, 2, 9]
@@ -33,7 +33,7 @@ def along_curve(slope: Array, mean_d: Array, longest: float) -> Array:
     """
     count, k = mean_d.shape
     # The nudge splits equal eigenvalues, which may share an eigenvector.
-    poles, vectors = np.linalg.eig(-slope + _NUDGE * np.diag(np.arange(k)))
+    poles, vectors = np.linalg.eig(-slope + _POLE_SPLIT * np.diag(np.arange(k)))
     sizes = np.linalg.solve(vectors, mean_d[..., None])[..., 0]
 
     def curve(u: Array) -> Array:
@@ -72,7 +72,7 @@ def over_cells(h: Array, a: Array, half_widths: Array, longest: float) -> Array:
     count, _, rows, k = h.shape
     p, back = rows - 1, transpose(a[:, :, 0])
     # The ridge sends alternatives that are uncorrelated with the null far away.
-    inverse = np.linalg.solve(back @ a[:, :, 0] + _RIDGE * np.eye(k), back)
+    inverse = np.linalg.solve(back @ a[:, :, 0] + _SOLVE_RIDGE * np.eye(k), back)
     means = -(inverse @ h[:, :, 0, :, None])
     slopes = -(h[:, :, 1:] + (a[:, :, 1:] @ means[:, :, None])[..., 0]) @ transpose(
         inverse

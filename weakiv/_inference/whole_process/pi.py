@@ -39,7 +39,9 @@ from weakiv._typing import Array
 _FLOATS = 48  # that one draw takes at one null
 # A statistic this near to a tabulated critical value needs its own weight.
 _DOUBT = 0.05
-_NO_NOISE = 1e-10  # a variance of D, as a share of the largest, that is rounding
+_NOISELESS_DIRECTION = (
+    1e-10  # a variance of D, as a share of the largest, that is rounding
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -149,7 +151,9 @@ def _shocks(noise: Array, change: Array) -> Array:
     """Return the least shocks, (N, m), that change D by so much."""
     sizes = np.sqrt(squared(noise).sum(axis=2))[..., None] + 1e-300
     flat = (noise / sizes[..., None]).reshape(len(noise), -1, noise.shape[-1])
-    inverse = np.linalg.pinv(flat @ transpose(flat), _NO_NOISE, hermitian=True)
+    inverse = np.linalg.pinv(
+        flat @ transpose(flat), _NOISELESS_DIRECTION, hermitian=True
+    )
     return ((change / sizes).reshape(len(noise), 1, -1) @ inverse @ flat)[:, 0]
 
 

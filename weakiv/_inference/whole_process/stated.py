@@ -7,9 +7,8 @@ import numpy as np
 from weakiv._exceptions import UnavailableError
 from weakiv._moments.process import MomentProcess, Nulls
 from weakiv._numerics.linalg import squared, transpose, whitener
+from weakiv._numerics.tolerances import NEARLY_REDUNDANT
 from weakiv._typing import Array
-
-_NO_NOISE = 1e-10  # the share of a derivative's variance that the others and g leave
 
 
 def read_stated(what: str, value: Any) -> Array:
@@ -40,10 +39,10 @@ def whitener_of_d(nulls: Nulls, what: str, mend: str) -> Array:
     """Return the matrices that scale D's stacked columns to unit covariance."""
     moments = nulls.moments
     own = moments.noise[:, 1:].reshape(len(nulls), -1, moments.noise.shape[-1])
-    scale = whitener(own @ transpose(own), _NO_NOISE)
+    scale = whitener(own @ transpose(own), NEARLY_REDUNDANT)
     explained = squared(moments.slope).reshape(len(nulls), -1)
     singular = np.isnan(scale).any(axis=(1, 2)) | (
-        squared(own) < _NO_NOISE * explained
+        squared(own) < NEARLY_REDUNDANT * explained
     ).any(axis=1)
     if singular.any():
         raise UnavailableError(

@@ -20,14 +20,12 @@ from weakiv._exceptions import UnavailableError
 from weakiv._moments.process import MomentProcess, Moments, Nulls, Order
 from weakiv._numerics.eigenproblem import ratios, root
 from weakiv._numerics.linalg import completed, transpose, whitener
+from weakiv._numerics.tolerances import EXACT_FIRST_STAGE, REDUNDANT, ZERO_EIGENVALUE
 from weakiv._typing import Array
 
 _FAR = 1e13  # this many units from the centre stands for infinity
-_RANK = 1e-14  # a root of the covariance below this share of the largest is rounding
-_NO_ERROR = 1e-20  # a column of R with this share of the variance, or less, has none
-_COLLINEAR = 1e-12  # the same for a combination of its columns
 _ANY_POINT = 0.37  # in u: off the centre and axes, where a variance may vanish alone
-_NARROWEST = 1e-5  # of a pole: grids crowd no closer, to keep their size
+_NARROWEST_POLE = 1e-5  # of a pole: grids crowd no closer, to keep their size
 
 
 def orthonormalize(metric: Array) -> tuple[Array, Array, Array]:
@@ -88,7 +86,10 @@ class LinearProcess(MomentProcess):
         for _ in range(2):
             size = np.einsum("aiai->a", blocks)
             weights = np.divide(
-                1, size, out=np.zeros(width), where=size > _NO_ERROR * size.max()
+                1,
+                size,
+                out=np.zeros(width),
+                where=size > EXACT_FIRST_STAGE * size.max(),
             )
             mix = whitener(np.einsum("aiaj,a->ij", blocks, weights))
             if np.isnan(mix).any():
@@ -107,7 +108,7 @@ class LinearProcess(MomentProcess):
         self.change = on_columns, turn @ on_rows
         self.from_coefficients = on_columns[0, 0] * self.change[1]
         values, vectors = np.linalg.eigh(blocks.reshape(width * k, -1))
-        kept = values > _RANK * values[-1]
+        kept = values > ZERO_EIGENVALUE * values[-1]
         self.loading = (vectors[:, kept] * np.sqrt(values[kept])).reshape(width, k, -1)
         self.metric = root(np.einsum("aibi->ab", blocks) / k)
         if np.isnan(
@@ -121,8 +122,8 @@ class LinearProcess(MomentProcess):
         """Move to the coordinates in which ``omega`` is the identity."""
         signal = mean.T @ mean
         if (
-            np.isnan(whitener(omega, _COLLINEAR)).any()
-            or (np.diag(omega) < _NO_ERROR * np.diag(signal)).any()
+            np.isnan(whitener(omega, REDUNDANT)).any()
+            or (np.diag(omega) < EXACT_FIRST_STAGE * np.diag(signal)).any()
         ):
             omega = omega + signal  # some regressors have no first-stage error
         basis, shift, change = orthonormalize(omega)
@@ -326,7 +327,7 @@ def singular_angles(cov: Array) -> tuple[Array, Array]:
     inside = np.abs(up) <= np.abs(down) * (1 + 1e-6)
     ratio = up[inside] / down[inside]
     width = (1 - np.abs(ratio)) / (1 + np.abs(ratio))
-    return np.angle(ratio) / 2, np.maximum(width, _NARROWEST)
+    return np.angle(ratio) / 2, np.maximum(width, _NARROWEST_POLE)
 
 
 SINGULAR = (

@@ -11,9 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from weakiv._numerics.tolerances import REDUNDANT
 from weakiv._typing import Array
-
-_SINGULAR = 1e-12  # a pivot below this share of its variance adds no new moment
 
 
 @dataclass(frozen=True)
@@ -35,7 +34,7 @@ class SignFlips:
         a = np.column_stack([np.ones(len(u)), -u])
         g = np.tensordot(a, self.sums, axes=1)
         cov = np.tensordot(a[:, :, None] * a[:, None], self.cov, axes=2)
-        floor, s = _SINGULAR * np.einsum("niib->nib", cov), np.zeros(g[:, 0].shape)
+        floor, s = REDUNDANT * np.einsum("niib->nib", cov), np.zeros(g[:, 0].shape)
         for j in range(g.shape[1]):
             pivot = np.where(cov[:, j, j] > floor[:, j], cov[:, j, j], np.inf)
             s += g[:, j] ** 2 / pivot

@@ -13,7 +13,7 @@ from weakiv._moments.process import MomentProcess, Moments, Nulls, Order
 from weakiv._typing import Array
 
 # A step that ends this near to a bound has reached it, but for rounding.
-_AT_BOUND = 1e-14
+_SNAP_TO_BOUND = 1e-14
 
 
 class BoxProcess(MomentProcess):
@@ -24,7 +24,7 @@ class BoxProcess(MomentProcess):
         moved, at = list(order[: step.shape[1]]), self.coordinates(theta)
         at[:, moved] += step
         at = np.where(
-            np.abs(at) > np.pi / 2 - _AT_BOUND, np.copysign(np.pi / 2, at), at
+            np.abs(at) > np.pi / 2 - _SNAP_TO_BOUND, np.copysign(np.pi / 2, at), at
         )
         theta = theta.copy()
         theta[:, moved] = self.values(at)[:, moved]

@@ -11,13 +11,12 @@ import numpy as np
 
 from weakiv._moments.nonlinear.smooth import SmoothProcess, Terms
 from weakiv._numerics.points import scatter
+from weakiv._numerics.tolerances import ZERO_EIGENVALUE
 from weakiv._typing import Array
 
 _STEP = 3e-4  # standard errors: it balances the differences' curvature and rounding
-# A root of V with less than this share of the largest variance is dropped.
-_RANK = 1e-14
 # Slopes that differ by this share of their size, or of the distance, are the same.
-_SAME_SLOPE, _ROUNDING = 1e-8, 1e-11
+_SAME_SLOPE, _DISTANCE_ROUNDING = 1e-8, 1e-11
 
 
 class DistanceProcess(SmoothProcess):
@@ -45,7 +44,7 @@ class DistanceProcess(SmoothProcess):
         self.distance, self.jacobian, self.cov = distance, jacobian, cov
         scale = np.sqrt(np.diag(cov))
         values, vectors = np.linalg.eigh(cov / np.outer(scale, scale).clip(1e-300))
-        kept = values > _RANK * values[-1]
+        kept = values > ZERO_EIGENVALUE * values[-1]
         values, vectors = values[kept], vectors[:, kept]
         steps = _STEP * (scale[:, None] * vectors * np.sqrt(values)).T
         mixed = np.random.default_rng(0).normal(size=(2, len(steps))) @ steps
@@ -86,7 +85,7 @@ class DistanceProcess(SmoothProcess):
     ) -> Array:
         found = self._with_slopes(function, theta, self._mixed)
         with np.errstate(all="ignore"):
-            rounding = _ROUNDING * np.abs(found[..., :1])
+            rounding = _DISTANCE_ROUNDING * np.abs(found[..., :1])
             slack = (
                 _SAME_SLOPE * np.linalg.norm(usual, axis=1, keepdims=True) + rounding
             )

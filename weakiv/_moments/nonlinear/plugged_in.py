@@ -26,7 +26,7 @@ from weakiv._typing import Array
 # terms correct it to first order.
 _SOLVED = 0.1
 # The least singular value of A M, with rows and columns of unit size.
-_COLLINEAR = 1e-10
+_UNSOLVABLE = 1e-10
 
 
 @dataclass
@@ -117,6 +117,6 @@ def _inverse(matrices: Array) -> Array:
     rows = np.abs(matrices).max(axis=2, keepdims=True)
     unit = matrices / rows
     unit = np.nan_to_num(unit / np.abs(unit).max(axis=1, keepdims=True))
-    sound = (np.linalg.svd(unit, compute_uv=False)[:, -1] > _COLLINEAR)[:, None, None]
+    sound = (np.linalg.svd(unit, compute_uv=False)[:, -1] > _UNSOLVABLE)[:, None, None]
     inverse = np.linalg.inv(np.where(sound, matrices, np.eye(unit.shape[1])))
     return np.where(sound, inverse, np.nan)

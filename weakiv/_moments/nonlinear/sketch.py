@@ -28,7 +28,7 @@ _TRIALS, _HELD_OUT = (32, 128), 16
 # and its variance by the last factor.
 _ERROR, _RELATIVE_ERROR, _VARIANCE_ERROR = 0.01, 1e-3, 1.5
 # A direction of the trial terms below this share of the largest is left alone.
-_RANK = 1e-7
+_UNUSED_DIRECTION = 1e-7
 _SAME = 1e-9  # the relative gap at which a function of some rows is that of all
 
 
@@ -112,6 +112,8 @@ def _fitted(
     for j, own in enumerate(some.swapaxes(0, 1)):
         size = np.abs(own).max(axis=1) + 1e-300
         gaps = (totals[:, j] - own @ weights) / size
-        moves = np.linalg.lstsq(own / size[:, None] * found.on_noise, gaps, _RANK)[0]
+        moves = np.linalg.lstsq(
+            own / size[:, None] * found.on_noise, gaps, _UNUSED_DIRECTION
+        )[0]
         found.on_sums[j] += moves * found.on_noise
     return found

@@ -36,7 +36,7 @@ class ColumnResults(Results):
     def resid(self) -> pd.Series:
         """The structural residuals, on the rows used."""
         design = self._design
-        values = design.values(design.residual_of(self._params))
+        values = design.values(design.structural_map(self._params))
         if self._offset is not None:
             values += self._offset
         return pd.Series(design.unweighted(values), design.sample.frame.labels)

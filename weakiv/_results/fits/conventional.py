@@ -87,7 +87,12 @@ class Conventional:
         return pd.DataFrame(table, self._names, self._names, copy=True)
 
     def _leading(self) -> list[list[int]]:
-        """Return the nested sets of coefficients that a repair of others must spare."""
+        """Return the places of the coefficients whose covariance matters most.
+
+        A two-way covariance that is not positive definite gets repaired. The block for each of
+        these sets, each within the one before, is then repaired without regard to the rest. So
+        dummies do not change the covariance of the other coefficients.
+        """
         return []
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:

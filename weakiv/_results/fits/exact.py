@@ -39,7 +39,7 @@ class ExactResults(IVResults):
     def of(cls, stand_in: IVResults, outcome: Array) -> "ExactResults":
         """Return the results, given the same fit to another outcome."""
         design = stand_in._design
-        x = design.values(design.residual(design.q)[:, :-1])
+        x = design.values(design.residual_map(design.q)[:, :-1])
         y = outcome if design.root_weights is None else outcome * design.root_weights
         coefs = np.linalg.solve(x.T @ x, x.T @ design.partialled(y[:, None])[:, 0])
         coefs *= np.abs(coefs) * np.linalg.norm(

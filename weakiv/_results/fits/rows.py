@@ -1,4 +1,4 @@
-"""The sample and the covariance of a model that has rows."""
+"""What a summary says of a fit's sample and covariance estimator."""
 
 from dataclasses import dataclass
 

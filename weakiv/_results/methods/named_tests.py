@@ -9,7 +9,7 @@ Null: TypeAlias = float | Sequence[float] | Mapping[str, float]
 
 
 class Testable(Protocol):
-    """Results. ``Results`` takes the functions below as its methods."""
+    """Anything that runs a test by name. ``Results`` takes the functions below as its methods."""
 
     def test(
         self, name: str, null: Null, *, alpha: float, **options: Any

@@ -139,7 +139,7 @@ def two_step(
 
 def _error_from_reduced_form(system: LinearSystem, estimate: float) -> float:
     design = system.design
-    errors = design.residual(design.q + design.k) @ np.array([[-estimate], [1]])
+    errors = design.residual_map(design.q + design.k) @ np.array([[-estimate], [1]])
     first = design.upper[design.z, design.x].T
     variance = system.moment_cov(errors).of(first / np.sum(first**2))
     return float(np.sqrt(variance.diagonal.item()))

@@ -51,9 +51,8 @@ def local_minima(
     """
 
     def own(theta: Array) -> Array:
-        return process.map(
-            lambda x: process.moments(x.theta, order).value[:, : 1 + free], theta
-        )
+        found = process.map(lambda x: process.expansions(x.theta, order), theta)
+        return found[:, : 1 + free]
 
     return descend(
         lambda theta, _: (expansion or own)(theta),

@@ -25,7 +25,7 @@ _MARKS = 12  # local minima of S that are nodes themselves
 # that, the need for small cells fades as a Gaussian with the second as its width.
 _LOW, _FADE = 3, 2
 # No cell is split below the first width, nor below the second if the moments fail in it.
-_NARROWEST, _NARROWEST_UNDEFINED = 1e-9, 1e-3
+_NARROWEST_CELL, _NARROWEST_UNDEFINED = 1e-9, 1e-3
 _PRIOR_ERROR = 1 / 5000  # the share of a prior's mass that one cell may get wrong
 # A loading with this share of its squared length outside the basis extends it, by all the
 # directions that hold the second share.
@@ -123,7 +123,7 @@ def _cells(
             (here - lowest > _LOW)[:, None], np.maximum(spans, plain), spans
         )
         heed = np.exp(-((np.maximum(lowest - least - _LOW, 0) / _FADE) ** 2) / 2)
-        need = spans * heed[:, None] * (widths > _NARROWEST) / span
+        need = spans * heed[:, None] * (widths > _NARROWEST_CELL) / span
         return np.where(
             marked[:, None] & np.isnan(need),
             2.0 * (widths > _NARROWEST_UNDEFINED),
