@@ -84,7 +84,9 @@ class MinimumDistance(Model):
         self._names = self._space.names
         callbacks.checked(distance, "distance", "distance(theta, phi)")
         first = np.asarray(
-            callbacks.first_values(distance, nonlinear.probes(self._space), phi.copy())
+            callbacks.first_values(
+                distance, "distance", nonlinear.probes(self._space), phi.copy()
+            )
         )
         if first.squeeze().ndim > 1:
             raise ValueError(

@@ -12,7 +12,6 @@ import patsy
 from weakiv import _checks
 from weakiv._data.frame import Frame
 from weakiv._data.selection import Options, select
-from weakiv._data.tables import is_table
 from weakiv._design.triangle import r_factor
 from weakiv._estimators import nonlinear
 from weakiv._exceptions import DataWarning, warn
@@ -25,7 +24,7 @@ from weakiv._models.concentrating import plugged_in
 from weakiv._models.gmm_moments import EXAMPLE, Equations, Function
 from weakiv._moments.nonlinear.plugged_in import PluggedIn
 from weakiv._moments.nonlinear.rows import SampleProcess
-from weakiv._options import tracing
+from weakiv._options import moment_rows, tracing
 from weakiv._options.bounds import read_space
 from weakiv._options.dependence import ONE_WAY, read_covariance
 from weakiv._options.subset import subset_of
@@ -96,21 +95,18 @@ class GMM(Model):
         unit: Any = None,
         time: Any = None,
     ) -> None:
-        self._space, data = read_space(bounds, start), copy.deepcopy(data)
-        self._names = self._space.names
+        self._space, original, data = (
+            read_space(bounds, start),
+            data,
+            copy.deepcopy(data),
+        )
+        self._names, probes = self._space.names, nonlinear.probes(self._space)
         callbacks.checked(moments, "moments", "moments(theta, data)")
-        first = callbacks.first_values(moments, nonlinear.probes(self._space), data)
-        shape = np.shape(first)
-        shape = (*shape, 1) if len(shape) == 1 else shape
-        if (
-            len(shape) != 2
-            or shape[0] <= shape[1]
-            or (is_table(data) and shape[0] < 4 < len(data))
-        ):
-            raise ValueError(
-                f"moments returned shape {shape}, and must return (n, k): one row per "
-                "observation and one column per moment, not transposed or averaged."
-            )
+        first = callbacks.first_values(moments, "moments", probes, data)
+        shape = moment_rows.shape_of(first, data)
+        moment_rows.warn_if_reordered(original, data)
+        plain = Function(moments, "moments", shape, data)
+        moment_rows.require_variation(lambda theta: plain(theta[None])[0], probes)
         frame, self._moved = tracing.rows_of(first, data, shape[0])
         frame = frame.timed(unit, time)
         chosen = select({}, {}, frame, Options("drop", weights, freq_weights))
@@ -211,6 +207,11 @@ class GMM(Model):
                     whole=True,
                     dated=bool(frame.panel),
                 )
+                if not equation.pieces:
+                    raise ValueError(
+                        f"{equation.text!r} has no column in it. To impose a restriction, "
+                        "substitute a parameter out."
+                    )
                 algebra.check_bar(right, frame, _NO_EFFECTS)
                 blocks[f"pieces {i}"] = [(piece,) for piece in equation.pieces]
                 blocks[f"instruments {i}"] = formulas.terms(right)
