@@ -1,7 +1,8 @@
 """The crossing of options in ``tests/crossing``, for many seeds.
 
 Run ``python -m benchmarks.crossing 2000``, or give the first and the last seed. The seeds take the
-models, covariances and checks in turn. It prints each mismatch, and fails if there is one.
+models, covariances and checks in turn. A further word, such as ``conley``, keeps only those that
+have it in their names. It prints each mismatch, and fails if there is one.
 """
 
 import sys
@@ -20,7 +21,10 @@ def one(seed, entry):
 
 
 if __name__ == "__main__":
-    seeds, entries, failed = range(*map(int, sys.argv[1:] or [2000])), plan(), 0
+    numbers = [int(x) for x in sys.argv[1:] if x.isdigit()]
+    words = [x for x in sys.argv[1:] if not x.isdigit()]
+    entries = [x for x in plan() if all(word in str(x) for word in words)]
+    seeds, failed = range(*numbers or [2000]), 0
     work = (delayed(one)(seed, entries[seed % len(entries)]) for seed in seeds)
     for found in filter(None, Parallel(-1, return_as="generator")(work)):
         print("\n    ".join(found), flush=True)

@@ -15,6 +15,7 @@ from weakiv._covariance.base import Covariance, Facts
 from weakiv._design import absorb
 from weakiv._design.hat import most_hidden
 from weakiv._design.hidden import hidden_shares
+from weakiv._options import dependence
 
 PLACE = {"lat": "lat", "lon": "lon"}
 KINDS = {
@@ -54,6 +55,11 @@ def fit(data, effects, kind):
     formula = f"y ~ w + [x ~ z1 + z2] | {effects}"
     model = IV.from_formula(formula, data, weights="weight", unit="u", time="t")
     return quietly(model.fit, "2sls", *KINDS[kind])
+
+
+def test_every_kind_with_a_matrix_of_its_own_is_checked_here():
+    others = {"nonrobust", "HC1", "HC2", "HC3", "akm"}
+    assert {kind for kind, _ in KINDS.values()} | others == set(dependence.KINDS)
 
 
 def test_the_base_class_answers_for_no_kind():

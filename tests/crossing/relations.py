@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from tests.crossing.cases import DEFAULT, EFFECTS
+from weakiv._options.dependence import KINDS
 
 NOTHING = "$^"
 
@@ -43,7 +44,9 @@ def dummies(case):
     if not (case := _with_effects(case)):
         return None
     may_differ = "absorbed|collinear|n_dropped"
-    if case.fit["cov_type"] in ("cluster", "conley"):
+    if case.fit["cov_type"] not in ("HAC", "driscoll-kraay") and (
+        "use_correction" in KINDS[case.fit["cov_type"]].keys
+    ):
         # The factor leaves out nested effects only if they are absorbed, as the manual says.
         case = case.but(cov_kwds=case.kwds | {"use_correction": False})
     if case.fit["cov_type"] == "akm" and "u" in case.effects:
@@ -173,6 +176,10 @@ def in_the_limit(case):
         return uncalibrated(no_lags, clustered("t"), "maxlags")
     if kind == "cluster" and kwds["groups"] != "g":
         return uncalibrated(clustered(["g", "g^h"]), clustered("g"), NOTHING)
+    # A new kind needs a case above, unless it is the limit of none.
+    assert kind in (None, "nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "akm"), (
+        kind
+    )
     return None
 
 

@@ -179,3 +179,16 @@ def test_size_when_weakly_identified():
 def test_bad_input(formula, form, message):
     with pytest.raises((ValueError, TypeError), match=message):
         MinimumDistance.from_formula(formula, form, BOUNDS).fit()
+
+
+@pytest.mark.parametrize("test", ["ecs", "cqlr"])
+def test_bounds_at_which_the_moments_are_huge_do_not_move_a_set(test):
+    equations = [f"b{j} = exp(-{j} * r)" for j in (1, 2, 3)]
+    estimates = [0.7, 0.45, 0.4], np.diag([0.002, 0.02, 0.1])
+    narrow, wide = (
+        MinimumDistance.from_formula(equations, estimates, {"r": (-x, x)})
+        .fit()
+        .conf_set(test)
+        for x in (5, 50)
+    )
+    assert_allclose(wide.intervals, narrow.intervals, atol=2e-3)

@@ -16,7 +16,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from weakiv._covariance.variance import Variance
+from weakiv._covariance.variance import Variance, lifted
 from weakiv._exceptions import UnavailableError
 from weakiv._numerics.factored import steps
 from weakiv._typing import Array
@@ -52,15 +52,17 @@ class Facts:
     units : str
         What the estimate is built from, in the plural: rows, clusters, periods or places.
     count : int or None
-        The number of those units, which bounds the estimate's rank and degrees of freedom.
-        It is None if each row is a unit.
+        The number of those units, or None if each row is one. It sets the small-sample factor
+        and a t statistic's degrees of freedom, and a test needs more units than moments.
     independent : bool
-        Whether the units are independent of each other.
+        Whether the units are independent of each other, as the bootstrap and the jackknife need.
+        Only then are they reported as clusters.
     serial : bool
         Whether the kind allows for correlation over time.
     groupings : sequence of ndarray
-        Each row's group, for each grouping within which the scores are summed. An effect is
-        *nested* if each of its levels lies in one group, and then it hides no noise.
+        Each row's group, for each grouping whose sums of scores determine the estimate, or a
+        term of it. That K links the rows of a group is not enough. An effect is *nested* if each
+        of its levels lies in one group. The small-sample factor and J then leave it out.
     diagonal : float or ndarray
         The weight on each row's own variance, which is 1 in a kind that is exact for
         independent rows.
@@ -79,7 +81,9 @@ class Covariance(ABC):
     """How the rows of a sample depend on each other."""
 
     robust: ClassVar[bool] = True  # whether it allows for heteroskedasticity
-    may_be_indefinite: ClassVar[bool] = False
+    # What a figure uses in place of a negative variance. It is empty if K is known to be
+    # positive semidefinite, and otherwise says what ``meat`` does.
+    repair: ClassVar[str] = "at least the variance for independent rows"
     can_calibrate: ClassVar[bool] = False  # whether it offers small_sample=True
     kind: str  # the user's cov_type
     description: str  # for the summary
@@ -136,9 +140,9 @@ class Covariance(ABC):
         return self.clusterings[0] if len(self.clusterings) == 1 else None
 
     def meat(self, blocks: Blocks) -> Variance:
-        """Return s'K s. A kind may do so without holding all the scores at once."""
+        """Return s'K s, with its repair if it is indefinite. A kind may do so in blocks."""
         scores = np.vstack([block for _, block in blocks])
-        return Variance(scores.T @ self.smoothed(scores))
+        return lifted(scores.T @ self.smoothed(scores), scores.T @ scores)
 
     def hidden(self, values: Array, root: Array) -> Array:
         """Return (K o H) v, where H is ``root @ root.T`` and o multiplies entry by entry."""

@@ -57,7 +57,7 @@ def hidden_in_groups(
 class _Groups(Covariance):
     """What one-way and two-way clusters share."""
 
-    can_calibrate = True
+    can_calibrate, repair = True, ""
 
     @property
     @abstractmethod
@@ -149,7 +149,7 @@ class Clustered(_Groups):
 class TwoWayClustered(_Groups):
     """Any dependence between rows that share either group."""
 
-    may_be_indefinite = True
+    repair = "the sum of the two one-way variances"
     coarse: Array  # the grouping with fewer groups
     fine: Array
     cells: Array  # in which the two cross

@@ -37,6 +37,7 @@ def hotelling(cosines: int, size: int) -> tuple[float, int]:
 class Cosines(Covariance):
     """Dependence that dies out over time, in one series or in the sums of a panel's periods."""
 
+    repair = ""
     can_calibrate = True
     count: int
     periods: Array  # each row's place among the periods that have rows

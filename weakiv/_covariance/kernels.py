@@ -50,6 +50,7 @@ def lag_weights(kernel: str, maxlags: int, nobs: int) -> Array:
 class Autocorrelated(Covariance):
     """HAC: the rows are consecutive periods."""
 
+    repair = ""
     can_calibrate = True
     weights: Array  # on lags 0, 1, and so on
     bandwidth: int

@@ -22,7 +22,7 @@ _FACTS = Facts(
 class Heteroskedastic(Covariance):
     """Each row has a variance of its own."""
 
-    can_calibrate = True
+    can_calibrate, repair = True, ""
 
     @property
     def facts(self) -> Facts:

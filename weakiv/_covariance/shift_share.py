@@ -33,6 +33,7 @@ _NO_PAIRS = (
 class ShiftShare(Covariance):
     """Any dependence among rows, and none among the clusters of sectors."""
 
+    repair = ""
     # (rows, sectors), of full rank: the model's rows, and then any singletons that it dropped.
     all_shares: sparse.csr_array
     all_root_weights: Array

@@ -42,7 +42,7 @@ def on_sphere(lat: Array, lon: Array) -> Array:
 class Spatial(Covariance):
     """Any dependence between rows that lie within the cutoff of each other."""
 
-    may_be_indefinite = True
+    repair = "at least the variance for independent places"
     points: Array  # each place, as a unit vector
     places: Array  # each row's
     cutoff: float  # in km

@@ -36,16 +36,13 @@ def of_covariance(system: LinearSystem, cov: Variance, names: list[str]) -> list
     repaired = [name for name, bad in zip(names, cov.negative, strict=True) if bad]
     indefinite = False
     with contextlib.suppress(UnavailableError):  # said when a test is asked for
-        indefinite = system.cov.may_be_indefinite and system.process.repaired
+        indefinite = bool(system.cov.repair) and system.process.repaired
     if repaired or indefinite:
         errors = f" That is so for the standard errors of {listed(repaired, 5)}."
-        kind, repair = "two-way clustered", "the sum of the two one-way variances"
-        if system.cov.facts.units == "places":
-            kind, repair = "spatial", "at least the variance for independent places"
         told.append(
-            f"The {kind} covariance is not positive definite. A figure that meets a negative "
-            f"variance uses {repair} there, and the other figures are as the formula gives them."
-            + (errors if repaired else "")
+            f"The covariance, {system.cov.description}, is not positive definite. A figure that "
+            f"meets a negative variance uses {system.cov.repair} there, and the other figures are "
+            "as the formula gives them." + (errors if repaired else "")
         )
     return told
 

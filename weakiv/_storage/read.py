@@ -83,7 +83,7 @@ from weakiv._search.concentrated import Concentrated
 from weakiv._sets.lattice import Lattice
 from weakiv._sets.quadric import region_of
 from weakiv._storage import calibration, terms
-from weakiv._storage.write import Record
+from weakiv._storage.write import BY_FIELDS, Record
 from weakiv._typing import Array
 
 
@@ -146,12 +146,14 @@ def _design(record: Record) -> LinearDesign:
 
 
 def _covariance(record: Record) -> Covariance:
+    if "tag" in record:
+        return _fields(BY_FIELDS[record["tag"]], record)
     own = {name: x for name, x in record.items() if name != "cautions"}
     return replace(_kind(own), cautions=record.get("cautions", ()))
 
 
 def _kind(record: Record) -> Covariance:
-    if "periods" in record:
+    if "periods" in record:  # format 2 has no tags
         return Cosines(**record)
     if "points" in record:
         return Spatial(**record).simplest()

@@ -10,6 +10,11 @@ from weakiv._answers.first_stage import FirstStage, SparseFirstStage
 from weakiv._answers.hypothesis import HypothesisTest
 from weakiv._answers.impulse import ImpulseResponses
 from weakiv._covariance.base import Covariance
+from weakiv._covariance.clusters import Clustered, TwoWayClustered
+from weakiv._covariance.cosines import Cosines
+from weakiv._covariance.kernels import Autocorrelated
+from weakiv._covariance.rows import Heteroskedastic
+from weakiv._covariance.shift_share import ShiftShare
 from weakiv._covariance.spatial import Spatial
 from weakiv._data.frame import Frame
 from weakiv._design.designs import DesignsOfTerms
@@ -49,18 +54,10 @@ from weakiv._storage import calibration, terms
 
 Record = dict[str, Any]
 
-_COVARIANCES = [
-    "nonrobust",
-    "HC0",
-    "HC1",
-    "HC2",
-    "HC3",
-    "cluster",
-    "HAC",
-    "driscoll-kraay",
-    "conley",
-    "akm",
-]
+# The kinds of covariance whose record is their fields, by a tag that never changes.
+BY_FIELDS: dict[str, Any] = {"cosines": Cosines, "spatial": Spatial}
+# The others are read back by their keys, so no new kind may pass for one of them.
+_BY_KEYS = Heteroskedastic, Clustered, TwoWayClustered, Autocorrelated, ShiftShare
 LATTICE = "axes margins undefined"
 FIT = "params cov j converged at_bounds undefined scanned"
 
@@ -116,15 +113,16 @@ def _labels(parts: Any) -> list[tuple[Any, ...]]:
 
 def covariance(cov: Covariance) -> Record:
     """Write a fit's cov_type, with its groups and lag weights."""
-    if cov.kind not in _COVARIANCES:  # it would be read back as another kind
+    for tag, kind in BY_FIELDS.items():
+        if type(cov) is kind:
+            return _fields(cov) | {"tag": tag}
+    if not any(
+        isinstance(cov, x) and x.__module__ == type(cov).__module__ for x in _BY_KEYS
+    ):
         raise TypeError(
             f"cov_type={cov.kind!r} cannot be pickled, as it has no record yet."
         )
     head = take(cov, "kind description corrected cautions")
-    if cov.cosines:
-        return head | take(cov, "count periods")
-    if isinstance(cov, Spatial):
-        return head | take(cov, "points places cutoff tapers")
     if cov.by_shocks:
         shares = take(cov.by_shocks.all_shares, "data indices indptr shape")
         own = {"shares": shares, "root_weights": cov.by_shocks.all_root_weights}

@@ -23,6 +23,7 @@ from weakiv._search.nodes.base import Alternatives
 from weakiv._typing import Array
 
 _RESOLVED = 50.0  # how far above its minimum S is resolved by the shared nodes
+_FURTHEST = 1e12  # standard errors
 _COARSER = 1.25  # the spacing of the nodes that gauge their own error
 
 
@@ -68,6 +69,8 @@ class Redrawn:
         The last two have shape (N, M, B).
         """
         h, a, u = self.h[:, :, 0], self.a[:, :, 0], rays.directions
+        # A node this far off counts for nothing, and further would overflow single precision.
+        h = h / np.maximum(np.abs(h).max(axis=-1, keepdims=True) / _FURTHEST, 1)
         linear = (h[..., None, :] @ a)[..., 0, :].astype(dtype) @ u.T.astype(dtype)
         i, j = np.triu_indices(u.shape[1])
         form = (np.eye(u.shape[1]) - transpose(a) @ a)[..., i, j]

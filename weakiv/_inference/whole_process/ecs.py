@@ -28,6 +28,7 @@ from weakiv._typing import Array
 
 _ONE_SIDED_DETAIL = 3  # the null cuts a cell in two, which errs with its width
 _STEPS = 3  # of false position: the statistic is nearly linear in the squared radius
+_HUGE = 1e30  # an exponent that single precision still holds
 _SAFE = 70  # single precision holds the exponential of this, and its sum over the nodes
 _CLEARLY = 0.1  # below the threshold, in logs, beyond single precision's doubt
 
@@ -113,7 +114,9 @@ class ECS(WholeProcess, Sided):
                 rho = np.atleast_2d(rho).astype(np.float32)[:, None]
                 np.multiply(square, rho, out=work)
                 np.multiply(np.add(work, linear, out=work), rho, out=work)
-                return np.add(work, fixed.astype(np.float32), out=work)
+                return np.add(
+                    work, fixed.clip(-_HUGE, _HUGE).astype(np.float32), out=work
+                )
 
             def one_sided(rho: Array) -> Array:
                 return self._combine(
