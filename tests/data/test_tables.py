@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import weakiv
-from tests.designs import figures, simulate
+from tests.designs import figures, quietly, simulate
 
 
 def through_a_file(data):
@@ -135,3 +135,34 @@ def test_units_may_date_a_month_by_different_days(table, others):
     )
     assert_allclose(figures(dated), figures(counted))
     assert dated.predict(data[:60]).equals(counted.predict(data[:60]))
+
+
+def test_weekly_dates_far_apart_stay_weeks(table):
+    weeks = np.cumsum(np.random.default_rng(0).integers(5, 8, (8, 30)), axis=1).ravel()
+    data = table.assign(
+        t=weeks, date=pd.Timestamp("2001-01-05") + pd.to_timedelta(7 * weeks, "D")
+    )
+    dated, counted = (
+        quietly(
+            weakiv.IV.from_formula,
+            "y ~ lag(w1, 5) + [x ~ z1]",
+            data,
+            unit="firm",
+            time=time,
+        )
+        for time in ("date", "t")
+    )
+    assert_allclose(figures(dated.fit()), figures(counted.fit()))
+
+
+@pytest.mark.parametrize("name", ["day", "month"])
+def test_a_dictionary_of_dates(table, name):
+    plain = pa.Table.from_pandas(table)
+    coded = plain.drop([name]).append_column(name, plain[name].dictionary_encode())
+    expected, found = (
+        weakiv.IV.from_formula(
+            f"y ~ lag(w1) + [x ~ z1] | {name}", x, unit="firm", time=name
+        ).fit()
+        for x in (table, coded)
+    )
+    assert_allclose(figures(found), figures(expected))

@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 
 import weakiv
 from tests.designs import figures, quietly, simulate
+from weakiv._data.frame import Frame
+from weakiv._formula.factors import Factor
 
 DATA = simulate(0).assign(
     firm=lambda d: d.index // 12,
@@ -38,6 +40,16 @@ def model(formula, data=DATA):
         ("I(female^married) + [x ~ z1]", "I(female != married) + [x ~ z1]"),
         ("I(~female & married) + [x ~ z1]", "I((1 - female) * married) + [x ~ z1]"),
         ("I((t & 2) > 0) + [x ~ z1]", "I(t % 4 > 1) + [x ~ z1]"),
+        ("I((w1 > 0) + (w2 > 0)) + [x ~ z1]", "I(1 * (w1 > 0) + (w2 > 0)) + [x ~ z1]"),
+        ("I(-(w1 > 0) - (t > 5)) + [x ~ z1]", "I(1 * (w1 > 0) + (t > 5)) + [x ~ z1]"),
+        (
+            "I(lag(female) | married) + [x ~ z1]",
+            "I(lag(female) + married > 0) + [x ~ z1]",
+        ),
+        (
+            f"I({' + '.join(f'(t > {j % 11})' for j in range(110))}) + [x ~ z1]",
+            "t + [x ~ z1]",
+        ),
         ("[x ~ z1] | firm[t + w1]", "[x ~ z1] | firm[t, w1]"),
         ("[x ~ z1] | firm[[t + w1 + w2]]", "[x ~ z1] | firm[[t, w1, w2]]"),
     ],
@@ -60,6 +72,7 @@ def test_cells_have_names_and_predict():
         ("I(t^state)", r"I\(a\*\*b\), and for cells C\(a\^b\)"),
         ("w1^t", "holds fractions"),
         ("I(t & state)", "Compare first"),
+        ("(1 | firm)", "no random effects"),
         ("I(~t)", "Compare first"),
         ("I(t > 3 & female)", "each comparison in parentheses"),
         ("I(t == 3 | t == 4)", "each comparison in parentheses"),
@@ -82,11 +95,45 @@ def test_what_is_refused(term, mend):
     [
         ("C(state*t) + [x ~ z1]", r"C\(state\^t\) for each cell"),
         ("[x ~ z1] | firm[t * w1]", "has one slope"),
+        ("[x ~ z1] | firm[t + w1 + 1]", "has one slope"),
+        ("[x ~ z1] | firm[t - w1]", "has one slope"),
     ],
 )
 def test_what_gets_a_warning(right, told):
     with pytest.warns(weakiv.DataWarning, match=told):
         model(f"y ~ {right}")
+
+
+def test_a_number_of_the_callers_is_no_slope():
+    origin = 5  # noqa: F841
+    shifted = weakiv.IV.from_formula("y ~ [x ~ z1] | firm[t + origin]", DATA).fit()
+    assert_allclose(figures(shifted), figures(model("y ~ [x ~ z1] | firm[t]").fit()))
+
+
+def test_a_query_takes_only_0_and_1_as_false_and_true():
+    def rows(query):
+        return weakiv.IV.from_formula("y ~ [x ~ z1]", DATA, subset=query).fit().nobs
+
+    assert rows("w1 > 0 or not female") == sum((DATA.w1 > 0) | (DATA.female == 0))
+    assert rows("~married & female") == sum(DATA.female > DATA.married)
+    with pytest.raises(ValueError, match="'state > 0'"):
+        rows("w1 > 0 & state")
+
+
+def test_a_factor_of_an_earlier_release_keeps_its_meaning():
+    state = Factor("I(~female)", {}).__getstate__()
+    del state["is_literal"]
+    old = object.__new__(Factor)
+    old.__setstate__(state)
+    assert_allclose(old.evaluate(Frame.of(DATA)).data[:, 0], -1 - DATA.female)
+
+
+def test_written_and_absorbed_cells_are_one_row_of_a_table():
+    rights = "C(state^era) + [x ~ z1]", "[x ~ z1] | state^era", "[x ~ z1] | (era^state)"
+    table = weakiv.compare([model(f"y ~ {x}").fit() for x in rights], "wald", keep="x")
+    assert table.to_frame().filter(like="effects", axis=0).to_numpy().tolist() == [
+        ["Yes"] * 3
+    ]
 
 
 def test_an_infinite_event_time_is_a_label_like_any_other():
@@ -171,6 +218,7 @@ LONG = pd.DataFrame(
 @pytest.mark.parametrize(
     ("kind", "formula", "options", "cause"),
     [
+        (weakiv.IV, "y ~ [x ~ i(z)]", {}, "5,000 values in 5,000 rows"),
         (weakiv.IV, "y ~ i(c) + [x ~ z]", {}, "5,000 values in 5,000 rows"),
         (weakiv.IV, "y ~ i(c.round(4), z) + [x ~ z]", {}, "enter it as a number"),
         (weakiv.IV, "y ~ lag(c, range(10**12)) + [x ~ z]", {}, "longer than the data"),

@@ -13,6 +13,7 @@ from weakiv._data.columns import as_codes, compact
 from weakiv._exceptions import DataWarning, warn
 from weakiv._typing import Array
 
+_MONTH, _WEEK = 365.25 / 12, 7  # days
 _COARSER = {"month": {3: "quarter", 12: "year"}, "day": {7: "week"}}
 
 
@@ -46,7 +47,8 @@ class Panel:
             in_days, in_months = (
                 steps(codes, x)[1] for x in (days.astype(int), months.ticks)
             )
-            if are_months(in_days, in_months):
+            keep_their_day = (np.abs(in_days - _MONTH * in_months) <= _WEEK).all()
+            if keep_their_day and are_months(in_days, in_months):
                 found, gaps = months, in_months
         step = int(np.gcd.reduce(gaps)) or 1
         panel = cls(
@@ -161,6 +163,10 @@ def _units(
     codes = np.zeros(len(times), dtype=np.int64)
     if units is not None:
         codes = as_codes(units, _called("unit", unit), sort=False)[0]
+        if len(codes) and codes.max() < 0:
+            raise ValueError(
+                f"{_called('unit', unit)} is missing in every row. Pass each row's unit."
+            )
     codes = np.where(found.known, codes, -1)
     later, gaps = steps(codes, found.ticks)
     for row in later[gaps == 0][:1]:

@@ -86,23 +86,30 @@ def _converted(column: Any) -> pd.Series:
     narwhals, dtype = _narwhals(), column.dtype
     nulls = column.is_null().to_numpy()
     if dtype in (narwhals.Categorical, narwhals.Enum):
-        values = pd.Series(column.to_numpy()).astype(object).mask(nulls)
         ordered = narwhals.is_ordered_categorical(column)
-        if column.implementation.is_polars() and dtype != narwhals.Enum:
-            return values.astype(
-                "category"
-            )  # its list of labels is shared by all columns
-        levels = (
-            dtype.categories if dtype == narwhals.Enum else column.cat.get_categories()
-        )
-        levels = pd.Index(list(levels)).dropna().unique()
-        return pd.Series(pd.Categorical(values, levels, ordered))
+        if dtype == narwhals.Enum:
+            values, levels = pd.Series(column.to_numpy()), pd.Series(dtype.categories)
+        elif (
+            column.implementation.is_polars()
+        ):  # its list of labels is shared by all columns
+            return pd.Series(column.to_numpy()).astype("category")
+        else:
+            listed = column.cat.get_categories()
+            values, levels = _zoned(column, listed.dtype), _converted(listed)
+        known = pd.Index(levels.dropna().unique())
+        codes = np.where(nulls, -1, known.get_indexer(values))
+        return pd.Series(pd.Categorical.from_codes(codes, known, ordered))
     if nulls.any() and dtype.is_integer():  # floats would merge long identifiers
         return pd.Series(pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), nulls))
     if nulls.any() and dtype == narwhals.Boolean:
         return pd.Series(
             pd.arrays.BooleanArray(column.fill_null(False).to_numpy(), nulls)
         )
+    return _zoned(column, dtype)
+
+
+def _zoned(column: Any, dtype: Any) -> pd.Series:
+    """Return a narwhals column's values, which NumPy holds in UTC, in any zone of their type."""
     values = pd.Series(column.to_numpy())
     if zone := getattr(dtype, "time_zone", None):
         return values.dt.tz_localize("UTC").dt.tz_convert(zone)

@@ -102,7 +102,9 @@ def code(
         f"{widest!r} alone makes {most:,} columns. If it is a fixed effect, absorb "
         "it, as in 'y ~ w + [x ~ z] | id'; otherwise use fewer columns or rows.",
     )
-    _require_few_levels(blocks, values, nobs)
+    for name in [term[0] for own in blocks.values() for term in own if len(term) == 1]:
+        if (levels := len(values[name].levels or ())) > max(nobs - 3, _MANY_LEVELS):
+            raise _too_many_levels(name, levels, nobs)
     interactions = [
         term
         for terms in blocks.values()
@@ -119,22 +121,21 @@ def code(
     }
 
 
-def _require_few_levels(
-    blocks: Mapping[str, list[Term]], values: Mapping[str, Values], nobs: float
-) -> None:
-    """Refuse the dummies of a column that has a value of its own in nearly every row."""
-    for term in itertools.chain(*blocks.values()):
-        for name in term:
-            levels = values[name].levels or []
-            if len(levels) <= max(nobs / 2, _MANY_LEVELS):
-                continue
-            has_fractions = any(isinstance(x, float) and x % 1 > 0 for x in levels)
-            if has_fractions or (len(term) == 1 and len(levels) >= nobs - 2):
-                raise ValueError(
-                    f"Too few rows: {name!r} takes {len(levels):,} values in {nobs:,} rows, and "
-                    "each would get a dummy. If it is a quantity, enter it as a number, or cut "
-                    "it into bins."
-                )
+def refuse_quantities(values: Mapping[str, Values], rows: int) -> None:
+    """Refuse dummies for a column of fractions, most of which are in one row only."""
+    for name, own in values.items():
+        levels = own.levels or []
+        if len(levels) > max(rows / 2, _MANY_LEVELS) and any(
+            isinstance(x, float) and x % 1 > 0 for x in levels
+        ):
+            raise _too_many_levels(name, len(levels), rows)
+
+
+def _too_many_levels(name: str, levels: int, rows: float) -> ValueError:
+    return ValueError(
+        f"Too few rows: {name!r} takes {levels:,} values in {rows:,} rows, and each would get a "
+        "dummy. If it is a quantity, enter it as a number, or cut it into bins."
+    )
 
 
 def _plan(

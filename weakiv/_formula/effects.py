@@ -4,6 +4,7 @@ import ast
 import functools
 from collections.abc import Sequence
 
+import numpy as np
 import patsy
 
 from weakiv._data.columns import cross
@@ -24,7 +25,7 @@ def read_effects(
     found: dict[frozenset[str], tuple[str, Effect]] = {}
     for term in terms:
         labels, variables, intercepts = zip(
-            *(_parts(x, frame) for x in term), strict=True
+            *(_parts(x, frame, env) for x in term), strict=True
         )
         key = frozenset(labels)
         if key not in found:
@@ -38,7 +39,9 @@ def read_effects(
                     functools.reduce(cross, codes),
                     {},
                     False,
-                    tuple(map(syntax.variable_of, labels)),
+                    tuple(
+                        y for x in labels for y in syntax.variable_of(x).split(" ^ ")
+                    ),
                 ),
             )
         effect = found[key][1]
@@ -70,7 +73,9 @@ def _name(label: str, effect: Effect) -> str:
     return f"{label}[{inside}]" if effect.intercept else f"{label}[[{inside}]]"
 
 
-def _parts(code: str, frame: Frame) -> tuple[str, list[str], bool]:
+def _parts(
+    code: str, frame: Frame, env: patsy.EvalEnvironment
+) -> tuple[str, list[str], bool]:
     """Split ``firm[t]`` into the labels, the slopes' variables and whether levels vary."""
     tree = syntax.tree_of(code)
     if not isinstance(tree, ast.Subscript):
@@ -87,17 +92,25 @@ def _parts(code: str, frame: Frame) -> tuple[str, list[str], bool]:
             f"In the effect {code!r}, the brackets must hold the columns whose slopes vary, "
             "as in firm[year]."
         )
-    texts = [text for x in variables for text in _slopes(x, code)]
+    columns = {
+        name
+        for name in syntax.mentioned(inside)
+        if name in frame.names or np.ndim(env.namespace.get(name, ())) == 1
+    }
+    texts = [text for x in variables for text in _slopes(x, code, columns)]
     return ast.unparse(labels), texts, not isinstance(inside, ast.List)
 
 
-def _slopes(node: ast.expr, code: str) -> list[str]:
+def _slopes(node: ast.expr, code: str, columns: set[str]) -> list[str]:
     """Return the variables in an effect's brackets, where ``+`` joins them as it does terms."""
-    if isinstance(node, ast.BinOp) and all(
-        map(syntax.mentioned, (node.left, node.right))
-    ):
-        if isinstance(node.op, ast.Add):
-            return _slopes(node.left, code) + _slopes(node.right, code)
+    terms = syntax.summands(node)
+    varying = [term for _, term in terms if syntax.mentioned(term) & columns]
+    if len(varying) > 1 and all(isinstance(sign, ast.Add) for sign, _ in terms):
+        if len(varying) == len(terms):
+            return [text for term in varying for text in _slopes(term, code, columns)]
+    elif isinstance(node, ast.BinOp) and len(varying) < 2:
+        varying = [x for x in (node.left, node.right) if syntax.mentioned(x) & columns]
+    if len(varying) > 1:
         warn(
             f"The effect {code!r} has one slope, on the value of {ast.unparse(node)!r}. If that "
             "is meant, put it inside I(). For several slopes, write them with commas.",

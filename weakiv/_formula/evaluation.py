@@ -72,7 +72,10 @@ class Evaluation:
         Whether some arithmetic was invalid, as the log of -1 is.
     """
 
-    def __init__(self, code: str, names: Namespace, learner: Learner) -> None:
+    def __init__(
+        self, code: str, names: Namespace, learner: Learner, is_literal: bool
+    ) -> None:
+        self._is_literal = is_literal
         self.names, self.learner, self.size = names, learner, len(names.frame)
         self.unknown: dict[int, Array] = {}
         self.inputs, self.undefined = np.zeros(self.size, dtype=bool), False
@@ -132,11 +135,8 @@ class Evaluation:
                 setattr(node, field, [self._rewritten(x, **inner) for x in child])
             elif isinstance(child, ast.AST):
                 setattr(node, field, self._rewritten(child, **inner))
-        if id(node) in self._cells:
-            return self._call(functions.cells, [node.left, node.right])
-        if sign := _SIGNS.get(type(getattr(node, "op", None))):
-            sides = [node.operand] if sign == "~" else [node.left, node.right]
-            return self._call(functools.partial(functions.logical, sign), sides)
+        if isinstance(node, ast.BinOp | ast.UnaryOp):
+            return node if self._is_literal else self._operation(node)
         if moves and not moved:
             return self._call(self._note, [node])
         watch = functools.partial(self._compare, next(self._sites) if watched else None)
@@ -155,6 +155,20 @@ class Evaluation:
             )
         elif word == "where" and on_numpy and node.args:  # NaN would count as true
             node.args[0] = self._call(watch, [self._put(_truth), node.args[0]])
+        return node
+
+    def _operation(self, node: Any) -> Any:
+        """Return an operator with the meaning that it has in Stata and R."""
+        fields = ["left", "right"] if isinstance(node, ast.BinOp) else ["operand"]
+        sides = [getattr(node, field) for field in fields]
+        if id(node) in self._cells:
+            return self._call(functions.cells, sides)
+        if sign := _SIGNS.get(type(node.op)):
+            return self._call(functools.partial(functions.logical, sign), sides)
+        if isinstance(node.op, ast.Add | ast.Sub | ast.USub):
+            for field, side in zip(fields, sides, strict=True):
+                if not syntax.is_sum(side):
+                    setattr(node, field, self._call(functions.counted, [side]))
         return node
 
     def _function(self, name: str) -> Any:

@@ -59,7 +59,7 @@ class Equation:
         for node in ast.walk(tree):
             self._resolve(node, kind, env, data)
         self.code = ast.unparse(self._cut(tree))
-        if self._moved_parameters and not self._elementwise:
+        if self._moved_parameters and not self.is_elementwise:
             raise ValueError(
                 f"{self.text!r} lags a parameter, and calls a function that may mix rows. "
                 "Apply lag() to each column instead."
@@ -91,6 +91,12 @@ class Equation:
         if any(isinstance(node, ast.BitXor) for node in ast.walk(tree)):
             raise ValueError(f"{self.text!r} uses '^'. For a power, write '**'.")
         syntax.require_parentheses(tree, source)
+        for node in [
+            x for x in ast.walk(tree) if isinstance(x, ast.BinOp) and syntax.is_sum(x)
+        ]:
+            # Conditions count as 0 and 1, and NumPy would take the sum of two for their 'or'.
+            if isinstance(node.left, ast.Compare) and self._has_parameter(node):
+                node.left = ast.BinOp(ast.Constant(1.0), ast.Mult(), node.left)
         return syntax.balanced(tree)
 
     def _lagged_inside(self, node: Any) -> Any:
@@ -274,7 +280,7 @@ class Equation:
         self._singly(theta, pieces)
 
     @cached_property
-    def _elementwise(self) -> bool:
+    def is_elementwise(self) -> bool:
         """Whether the code treats each row and each parameter value on its own.
 
         That is read from the code. Trials could pass where a sum or a mean underflows.
@@ -310,7 +316,7 @@ class Equation:
 
     def __call__(self, theta: Array, pieces: Array) -> Array:
         """Return the values, (N, L), for N parameter values and L columns of pieces."""
-        return (self._together if self._elementwise else self._singly)(theta, pieces)
+        return (self._together if self.is_elementwise else self._singly)(theta, pieces)
 
 
 def _is_elementwise(function: Any) -> bool:

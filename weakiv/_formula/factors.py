@@ -25,11 +25,16 @@ from weakiv._typing import Array
 
 @dataclass
 class Factor:
-    """One factor's code, with what it needs to run again on new data."""
+    """One factor's code, with what it needs to run again on new data.
+
+    Releases before 0.3 gave every operator Python's meaning. A factor that they stored
+    ``is_literal``, so that it predicts what it was fitted to.
+    """
 
     code: str
     names: dict[str, Any]
     transforms: dict[str, Any] | None = None
+    is_literal: bool = False
 
     @classmethod
     def capture(cls, code: str, env: patsy.EvalEnvironment) -> "Factor":
@@ -58,10 +63,11 @@ class Factor:
             for name, transform in self.transforms.items()
             if type(transform).__module__.startswith("patsy")
         }
-        return {"code": self.code, "plain": plain, "modules": modules, "fit": learned}
+        state = {"code": self.code, "plain": plain, "modules": modules, "fit": learned}
+        return state | {"is_literal": self.is_literal}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.code = state["code"]
+        self.code, self.is_literal = state["code"], state.get("is_literal", True)
         self.names = dict(state["plain"])
         self.transforms = None
         for name, module in state["modules"].items():
@@ -160,7 +166,9 @@ class Factor:
     ) -> tuple[Evaluation, Any]:
         try:
             names = Namespace(frame, self.names, floats, exact)
-            code = Evaluation(self.code, names, Learner(self.transforms, counts))
+            code = Evaluation(
+                self.code, names, Learner(self.transforms, counts), self.is_literal
+            )
             return code, code.run()
         except Warning:
             raise

@@ -96,15 +96,14 @@ def cells(first: Any, second: Any) -> pd.Series:
 
 def logical(sign: str, *operands: Any) -> Any:
     """Apply ``~``, ``&``, ``|`` or ``^``, which Python would apply to an integer's bits."""
-    numbers = [
-        x
-        for x in operands
-        if np.ndim(x) == 1 and getattr(x, "dtype", np.dtype("O")).kind in "iuf"
-    ]
-    is_mask = sign in "&|" and any(np.ndim(x) == 0 for x in operands)  # as in flags & 4
-    if not is_mask and not all(
-        pd.Series(x).dropna().isin([0, 1]).all() for x in numbers
-    ):
+    numbers = [x for x in operands if _kind(x) in "iuf"]
+    if not numbers or (sign == "&" and any(type(x) is int for x in operands)):
+        return _LOGICAL[sign](*operands)  # of conditions, or a mask such as flags & 4
+    if sign == "|" and np.ndim(operands[0]) == 0:
+        raise ValueError(
+            "there are no random effects. For fixed ones, end the formula with '| id'"
+        )
+    if not all(pd.Series(x).dropna().isin([0, 1]).all() for x in numbers):
         mend = (
             f"{_POWER}, and for cells C(a^b)"
             if sign == "^"
@@ -113,9 +112,24 @@ def logical(sign: str, *operands: Any) -> Any:
         raise ValueError(
             f"{sign!r} is for columns of 0 and 1, or of True and False. {mend}"
         )
-    if sign == "~" and numbers:
-        return 1 - operands[0]
-    return _LOGICAL[sign](*operands)
+    if not any(pd.isna(x).any() for x in numbers):
+        return _LOGICAL[sign](*(x != 0 for x in operands))
+    a, b = counted(operands[0]), counted(operands[-1])
+    return {"~": 1 - a, "&": a * b, "|": a + b - a * b, "^": abs(a - b)}[sign]
+
+
+def counted(value: Any) -> Any:
+    """Return a condition as 0 and 1, since Python would take the sum of two for their 'or'."""
+    return value * 1.0 if _kind(value) == "b" else value
+
+
+def _kind(value: Any) -> str:
+    """Return NumPy's letter for a column's type, and "O" for all else."""
+    return (
+        str(value.dtype.kind)
+        if np.ndim(value) == 1 and hasattr(value, "dtype")
+        else "O"
+    )
 
 
 def log(x: Any, base: float | None = None) -> Any:
@@ -158,7 +172,8 @@ class Lags:
         if (rows < 0).all():
             raise ValueError(
                 f"no two rows of a unit lie {abs(n)} periods apart, and a period is "
-                f"{panel.period}. Check unit and time"
+                f"{panel.period}. Check unit and time. If time counts days, as spreadsheets do, "
+                "convert it to dates"
             )
         if not panel.tick and panel.step > 1 and n and n % panel.step == 0:
             warn(

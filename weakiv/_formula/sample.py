@@ -18,7 +18,7 @@ from weakiv._data.selection import Options, Selection, complete_rows, select
 from weakiv._data.tables import as_series, is_table, names_of
 from weakiv._data.values import Effect, Part, Slopes, Values, recode
 from weakiv._exceptions import DataWarning, warn
-from weakiv._formula.coding import INTERCEPT, Column, code, fill
+from weakiv._formula.coding import INTERCEPT, Column, code, fill, refuse_quantities
 from weakiv._formula.effects import read_effects, slopes_of
 from weakiv._formula.expansion import expanded
 from weakiv._formula.factors import Factor, same_row_columns
@@ -56,7 +56,7 @@ class Recipe:
             if panel and not frame.panel and known.has_lags:
                 frame = frame.timed_as(panel)
             names = Factor.capture(known.code, env).names | known.names
-            factor = Factor(known.code, names, known.transforms)
+            factor = replace(known, names=names)
             values[name] = factor.evaluate(frame, categorical=name in self.levels)
         complete = complete_rows(_gaps(values), frame, "drop")
         for name, value in values.items():
@@ -266,6 +266,7 @@ def from_terms(
             )
             values[name] = found.spread(chosen.used)
     drop_unused_levels(blocks, values, chosen.used)
+    refuse_quantities(values, int(chosen.used.sum()))
     return Evaluated(blocks, values, effects, frame, chosen, factors)
 
 

@@ -2,6 +2,7 @@
 
 import ast
 import keyword
+import math
 from typing import Any
 
 from weakiv._formula import spellings
@@ -69,33 +70,44 @@ def require_parentheses(tree: ast.AST, code: str) -> None:
             ):
                 raise ValueError(
                     f"In {code!r}, Python takes {ast.unparse(side)!r} before the comparison. Put "
-                    "each comparison in parentheses, as in (a > 1) & (b == 2)."
+                    "each comparison in parentheses, as in (a > 1) & (b == 2), or a mask, as in "
+                    "(flags & 2) == 2."
                 )
 
 
 def balanced(tree: Any) -> Any:
-    """Return the tree with each very long sum as a shallow tree, so that it can be walked."""
+    """Return the tree with each very long sum as a sum of short ones, so that it can be walked."""
     pending = [tree]
     while pending:
         node = pending.pop()
-        terms = _summands(node)
+        terms = summands(node)
         if len(terms) > _LONG:
-            while len(terms) > 2:
-                pairs = zip(terms[::2], terms[1::2], strict=False)
-                rest = terms[len(terms) // 2 * 2 :]
-                terms = [ast.BinOp(a, ast.Add(), b) for a, b in pairs] + rest
-            vars(node).update(left=terms[0], op=ast.Add(), right=terms[1])
+            size = math.isqrt(len(terms)) + 1
+            parts = [_sum(terms[i : i + size]) for i in range(0, len(terms), size)]
+            vars(node).update(vars(_sum([(ast.Add(), part) for part in parts])))
         pending += ast.iter_child_nodes(node)
     return tree
 
 
-def _summands(node: Any) -> list[Any]:
-    terms = []
-    while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
-        is_added = isinstance(node.op, ast.Add)
-        terms.append(node.right if is_added else ast.UnaryOp(ast.USub(), node.right))
+def summands(node: Any) -> list[tuple[ast.operator, ast.expr]]:
+    """Return the terms of a sum, each after its sign."""
+    terms: list[tuple[ast.operator, ast.expr]] = []
+    while is_sum(node):
+        terms.append((node.op, node.right))
         node = node.left
-    return [node, *reversed(terms)]
+    return [(ast.Add(), node), *reversed(terms)]
+
+
+def is_sum(node: Any) -> bool:
+    """Tell whether the code adds or subtracts two things."""
+    return isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub)
+
+
+def _sum(terms: list[tuple[ast.operator, ast.expr]]) -> ast.expr:
+    total: ast.expr = ast.Constant(0)
+    for sign, term in terms:
+        total = ast.BinOp(total, sign, term)
+    return total
 
 
 def cells(tree: ast.AST) -> list[ast.BinOp]:

@@ -39,6 +39,8 @@ def _query(frame: Frame, text: str, names: Mapping[str, Any]) -> Any:
         and re.search(rf"(?<![\w@.]){re.escape(name)}(?!\w)", text)
     }
     table = pd.DataFrame(columns, frame.labels)
+    for name in _conditions(text) & set(table):
+        table[name] = _as_condition(table[name], text)
     own = {x: names[x] for x in re.findall(r"@(\w+)", text) if x in names}
     try:
         found = table.eval(
@@ -65,15 +67,47 @@ def _query(frame: Frame, text: str, names: Mapping[str, Any]) -> Any:
     return found
 
 
+def _tree(text: str) -> ast.AST:
+    """Return a query's syntax tree, or an empty one. In pandas, & and | mean 'and' and 'or'."""
+    plain = re.sub(r"`([^`]*)`", lambda x: f"Q({x[1]!r})", text).replace("@", "")
+    try:
+        return ast.parse(
+            plain.replace("&", " and ").replace("|", " or ").strip(), mode="eval"
+        )
+    except SyntaxError:
+        return ast.Constant(None)
+
+
+def _conditions(text: str) -> set[Any]:
+    """Return the names that a query takes as true or false."""
+    found: list[ast.AST] = []
+    for node in ast.walk(_tree(text)):
+        if isinstance(node, ast.BoolOp):
+            found += node.values
+        elif isinstance(node, ast.UnaryOp) and isinstance(
+            node.op, ast.Not | ast.Invert
+        ):
+            found.append(node.operand)
+    return set(map(syntax.column_name, found))
+
+
+def _as_condition(column: pd.Series, text: str) -> pd.Series:
+    """Return a column of 0 and 1 as true and false, since pandas would work on its bits."""
+    if column.dtype.kind not in "iuf":
+        return column
+    if not column.dropna().isin([0, 1]).all():
+        raise ValueError(
+            f"subset={text!r} takes {column.name!r} as true or false, and it holds other numbers "
+            f"than 0 and 1. Compare it, as in '{column.name} > 0'."
+        )
+    return column.astype("boolean")
+
+
 def _check(
     text: str, table: pd.DataFrame, found: Any, own: Mapping[str, Any], frame: Frame
 ) -> None:
     """Refuse or warn of a query that runs, but cannot mean what it says."""
-    plain = re.sub(r"`([^`]*)`", lambda x: f"Q({x[1]!r})", text).replace("@", "")
-    try:
-        tree = ast.parse(plain.strip(), mode="eval")
-    except SyntaxError:
-        return
+    tree = _tree(text)
     for node in ast.walk(tree):
         if isinstance(node, ast.Compare) and len(node.ops) == 1:
             sides = node.left, node.comparators[0]

@@ -47,8 +47,11 @@ def is_shuffled(values: Callable[[Any], Array], data: Any, count: int) -> bool:
         return False
     if table:
         other = with_columns(data, nudged)
-    else:  # each in the column's own container
-        other = data | {name: data[name] * 0 + x for name, x in nudged.items()}
+    else:
+        other = dict(data)
+        for name, numbers in nudged.items():
+            is_labelled = isinstance(data[name], pd.Series | pd.DataFrame)
+            other[name] = data[name] * 0 + numbers if is_labelled else numbers
     try:
         change = np.nan_to_num(np.abs(values(other) - values(data)))
     except Exception:  # the function may insist on its own data

@@ -211,8 +211,14 @@ def _effect_rows(
 
 def _terms(names: list[str], parts: Mapping[str, Parts]) -> list[Parts]:
     """Return the term of each coefficient that has a dummy in it, as an effect would span it."""
+
+    def spanned(part: Part) -> list[Part]:
+        if part.level is None:
+            return [part]
+        return [Part(x, x, "") for x in part.variable.split(" ^ ")]
+
     return [
-        tuple(x if x.level is None else Part(x.variable, x.variable, "") for x in own)
+        tuple(x for part in own for x in spanned(part))
         for own in (parts.get(name, ()) for name in names)
         if any(x.level is not None for x in own)
     ]
