@@ -72,7 +72,10 @@ class _Work:
                 )
             with pool:
                 if joblib.effective_n_jobs(pool.n_jobs) > 1:
-                    yield from pool(joblib.delayed(_unseen)(function, x) for x in parts)
+                    work = (joblib.delayed(_unseen)(function, x) for x in parts)
+                    for result, points in pool(work):
+                        count_points(points)
+                        yield result
                     return
         yield from map(function, parts)
 
@@ -87,10 +90,32 @@ _PROGRESS: contextvars.ContextVar[_Progress | None] = contextvars.ContextVar(
 )
 
 
-def _unseen(function: Callable[[Any], T], part: Any) -> T:
-    """Do one part in a worker, which shows no bar of its own."""
-    with _one_bar(False):
-        return function(part)
+_TALLY: contextvars.ContextVar[list[int] | None] = contextvars.ContextVar(
+    "tally", default=None
+)
+
+
+def _unseen(function: Callable[[Any], T], part: Any) -> tuple[T, int]:
+    """Do one part in a worker, which shows no bar of its own, and count its points."""
+    with _one_bar(False), tally() as points:
+        return function(part), sum(points)
+
+
+@contextlib.contextmanager
+def tally() -> Iterator[list[int]]:
+    """Collect the numbers of points at which a model is evaluated inside, by any worker."""
+    points: list[int] = []
+    token = _TALLY.set(points)
+    try:
+        yield points
+    finally:
+        _TALLY.reset(token)
+
+
+def count_points(number: int) -> None:
+    """Note that a model was evaluated at so many points."""
+    if (points := _TALLY.get()) is not None:
+        points.append(number)
 
 
 @contextlib.contextmanager

@@ -73,6 +73,8 @@ OPTIONS = {
     "fuller": [DEFAULT],
     "use_t": [DEFAULT, True],
     "small_sample": [False, True],
+    "search": [DEFAULT, DEFAULT, "local"],
+    "step": [DEFAULT, DEFAULT, 1e-3],
     "center": [DEFAULT, DEFAULT, True],
     "q": [0.41, 0.57],
     "unit_effects": ["within", "forward"],

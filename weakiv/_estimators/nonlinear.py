@@ -6,23 +6,28 @@ for a (k, k) root A of the weight, which for CUE is :math:`\Sigma(\theta)^{-1/2}
 the Jacobian, (k, p), the estimate's influence is :math:`(A G)^+ A` times that of g.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from typing import Any
 
 import numpy as np
 
 from weakiv import _checks
+from weakiv._estimators.rivals import rivals_of, stepped_parameters, with_ties_broken
 from weakiv._exceptions import SearchWarning, warn
 from weakiv._moments.nonlinear.box import BoundedProcess
+from weakiv._moments.nonlinear.rows import SampleProcess
 from weakiv._moments.nonlinear.smooth import SmoothProcess
+from weakiv._numerics.least_squares import bounded_step, follow
 from weakiv._numerics.linalg import squared, whitener
 from weakiv._numerics.points import scatter
 from weakiv._numerics.tolerances import REDUNDANT
 from weakiv._options.bounds import Space
 from weakiv._search.minima.best import minima
-from weakiv._search.minima.local import Minima, local_minima
+from weakiv._search.minima.local import Minima
+from weakiv._search.minima.multistart import descended, smooth_minima
 from weakiv._search.minima.scales import Magnitudes
-from weakiv._search.minima.scan import global_minima
+from weakiv._search.minima.scan import ranked_minima
 from weakiv._typing import Array
 
 _OFF_CENTER = 0.013  # of the range: the centre is often a special value, such as 0
@@ -30,6 +35,7 @@ _JACOBIAN_ERROR = 1e-4  # the relative gap to numerical derivatives that is an e
 _COLLINEAR_DERIVATIVES = 1e-8  # a singular value of the unit derivatives
 _AT_BOUND = 1e-12  # in coordinates
 _STEPS, _SETTLED = 200, 1e-10  # of iterated GMM: the most, and the move that ends it
+_NEAR_ENOUGH = 0.25  # of the objective, which is half a standard error away
 _POLISHED = 4  # minima that are descended again when the weight changes
 
 
@@ -44,13 +50,35 @@ class Fit:
     at_bounds: list[str]
     undefined: int
     scanned: int
+    # Earlier releases stored none of these.
+    evaluations: int | None = None
+    rivals: Array | None = (
+        None  # other minima that S does not reject: each point, then its S
+    )
+    is_tied: bool = False  # whether one of them fits as well
+    stepped: Sequence[
+        str
+    ] = ()  # the parameters of which the moments are a step function
 
 
 def troubles(fit: Fit) -> list[str]:
     """Say what the user should know about the search."""
     told = []
-    if not fit.converged:
+    if fit.stepped:
+        told.append(
+            f"The moments are a step function of {_checks.listed(fit.stepped)}, as simulated "
+            "frequencies are. So the derivatives, and with them the standard errors and all tests "
+            "but AR, are wrong. Build the model with step=0.01, or another share of the bounds "
+            "that spans many steps."
+        )
+    elif not fit.converged:
         told.append("The search did not converge. Narrow bounds, or pass a start.")
+    if fit.is_tied and fit.rivals is not None:
+        told.append(
+            f"The point {np.array2string(fit.rivals[0, :-1], precision=4)} fits as well as the "
+            "estimate, which is the one nearest to start, or without it to the middle of the "
+            "bounds. The standard errors ignore the other. Narrow bounds if you can rule it out."
+        )
     if fit.at_bounds:
         told.append(
             f"The estimate of {_checks.listed(fit.at_bounds)} lies on its bound, so the "
@@ -97,6 +125,14 @@ def check(process: SmoothProcess, space: Space, labels: list[str]) -> None:
             sizes = np.arange(1, process.k + 1)
             singular = [np.isnan(whitener(cov[:n, :n], REDUNDANT)).any() for n in sizes]
             if not any(singular):
+                if (
+                    process.is_local
+                    and not np.isfinite(process.at(process.hints[-1:]).s).all()
+                ):
+                    raise ValueError(
+                        f"A local search starts at {process.hints[-1]}, where the moments are not "
+                        "finite. Pass a start at which they are."
+                    )
                 return _check_jacobian(process, theta, space.names)
             redundant = redundant or labels[np.argmax(singular)]
     if redundant:
@@ -113,7 +149,7 @@ def check(process: SmoothProcess, space: Space, labels: list[str]) -> None:
 
 def _check_jacobian(process: SmoothProcess, theta: Array, names: list[str]) -> None:
     given = process.supplied(theta)
-    if given is None:
+    if given is None or process.step:
         return
     given = given[0, ..., process.judged]
     found = process.numerical(theta)[0, ..., process.judged]
@@ -132,19 +168,32 @@ def _check_jacobian(process: SmoothProcess, theta: Array, names: list[str]) -> N
         )
 
 
+def fitted(
+    process: SmoothProcess,
+    space: Space,
+    labels: list[str],
+    method: str,
+    first: Array,
+    search: str,
+) -> Fit:
+    """Check a model, and estimate it by this search."""
+    process.step = space.step
+    process.is_local = _checks.choice("search", search, ["global", "local"]) == "local"
+    check(process, space, labels)
+    return estimate(process, space, method, first)
+
+
 def estimate(process: SmoothProcess, space: Space, method: str, first: Array) -> Fit:
     """Fit by this method. ``first`` whitens the moments in the first step."""
     if method == "cue":
-        found = minima(process)
+        found, is_tied = with_ties_broken(process, _without_thin(process, first))
         weight, j = _whitener(process, found.theta[0]), found.values[0]
     else:
-        found, weight = _weighted(process, first, process.hints)
-        second = _weighted(
-            process, _whitener(process, found.theta[0]), found.theta[:1], False
-        )
+        (found, weight), second = _two_steps(process, first)
         if method == "iterated":
             second = _iterate(process, second[0])
         found, weight = (found, weight) if method == "onestep" else second
+        found, is_tied = with_ties_broken(process, found)
         j = second[0].values[0]
     theta = found.theta[0]
     value, noise = (x[0] for x in process.raw(theta[None]))
@@ -155,11 +204,86 @@ def estimate(process: SmoothProcess, space: Space, method: str, first: Array) ->
         to_theta = np.ptp(process.bounds, axis=1)[:, None] / np.pi / unit
         influence = to_theta * np.linalg.pinv((slopes / unit).T) @ weight @ noise[0]
         cov = influence @ influence.T
-    return report(process, space.names, found, cov, float(j))
+    # Along a ridge every point is a minimum, and the errors already say so.
+    rivals = rivals_of(process, found) if np.isfinite(cov).all() else None
+    if (
+        process.has_fixed_noise
+    ):  # a point without a solution is outside the parameter space
+        found = replace(found, undefined=0)
+    if process.step:  # steps stop a descent short of where the derivatives point
+        found = replace(
+            found, converged=_promise(process, theta, weight) < _NEAR_ENOUGH
+        )
+    return report(
+        process,
+        space.names,
+        found,
+        cov,
+        float(j),
+        rivals=rivals,
+        is_tied=is_tied and rivals is not None,
+        stepped=[space.names[j] for j in stepped_parameters(process, theta)],
+    )
+
+
+def _promise(process: SmoothProcess, theta: Array, weight: Array) -> float:
+    """Return by how much one more step would lower the objective, were the moments linear."""
+    expansion = process.raw(theta[None])[0] @ weight.T
+    limits = process.step_limits(theta[None], tuple(range(process.p)))
+    left = follow(expansion, bounded_step(expansion, *limits))
+    return float(squared(expansion[0, 0]) - squared(left[0]))
+
+
+def _two_steps(
+    process: SmoothProcess, first: Array
+) -> tuple[tuple[Minima, Array], tuple[Minima, Array]]:
+    """Return the minima and the weight of each step."""
+    found, weight = _weighted(process, first, process.hints)
+    found = with_ties_broken(process, found)[0]
+    efficient = _whitener(process, found.theta[0])
+    return (found, weight), _weighted(process, efficient, found.theta[:1], False)
+
+
+def _without_thin(process: SmoothProcess, first: Array) -> Minima:
+    """Return the minima of S, but for those that rest on a few rows."""
+    found = minima(process)
+    if not isinstance(process, SampleProcess):
+        return found
+    sizes = process.effective_sizes(found.theta)
+    if sizes[0] >= process.thin_below(np.inf):
+        reference = sizes[0]
+    else:
+        two_step = _two_steps(process, first)[1][0].theta[:1]
+        reference = process.effective_sizes(two_step)[0]
+    sound = sizes >= process.thin_below(reference)
+    if np.isnan(reference):
+        return found
+    if sound[0]:
+        return replace(found, theta=found.theta[sound], values=found.values[sound])
+    own = descended(
+        process,
+        np.vstack([two_step, found.theta[sound][:_POLISHED]]),
+        None,
+        rough=False,
+    )
+    kept = process.effective_sizes(own[0]) >= process.thin_below(reference)
+    if not kept.any():  # S falls all the way into the thin points
+        return replace(
+            found, theta=two_step, values=process.at(two_step).s, converged=False
+        )
+    theta, values, converged = ranked_minima(
+        process, [(own[0][kept], own[1][kept], own[2][kept])]
+    )
+    return replace(found, theta=theta, values=values, converged=converged)
 
 
 def report(
-    process: BoundedProcess, names: list[str], found: Minima, cov: Array, j: float
+    process: BoundedProcess,
+    names: list[str],
+    found: Minima,
+    cov: Array,
+    j: float,
+    **more: Any,
 ) -> Fit:
     """Return the fit, with a warning for each thing that went wrong."""
     edge = np.abs(process.coordinates(found.theta[:1])[0]) > np.pi / 2 - _AT_BOUND
@@ -172,6 +296,7 @@ def report(
         at_bounds,
         found.undefined,
         found.scanned,
+        **more,
     )
     for message in troubles(fit):
         warn(message, SearchWarning)
@@ -213,7 +338,7 @@ def _weighted(
     process: SmoothProcess, weight: Array, hints: Array, rescale: bool = True
 ) -> tuple[Minima, Array]:
     """Return the global minima under a fixed weight, and that weight."""
-    found = global_minima(process, hints, _Weighted(weight))
+    found = smooth_minima(process, hints, _Weighted(weight))
     if not rescale:
         return found, weight
     # An arbitrary weight has arbitrary units, and convergence is judged in S's.
@@ -224,21 +349,10 @@ def _weighted(
 
 
 def _polished(process: SmoothProcess, weight: Array, found: Minima) -> Minima:
-    order, expansion = (
-        tuple(range(process.p)),
-        partial(_Weighted(weight).expansion, process),
-    )
-    theta, values, converged = local_minima(
-        process, found.theta[:_POLISHED], order, process.p, expansion
-    )
-    best = np.argsort(values)[:1]
-    return Minima(
-        theta[best],
-        values[best],
-        bool(converged[best].all()),
-        found.undefined,
-        found.scanned,
-    )
+    starts = found.theta[:_POLISHED]
+    own = descended(process, starts, _Weighted(weight), rough=process.is_local)
+    theta, values, converged = ranked_minima(process, [own])
+    return replace(found, theta=theta, values=values, converged=converged, focus=None)
 
 
 def _iterate(process: SmoothProcess, found: Minima) -> tuple[Minima, Array]:

@@ -10,7 +10,7 @@ from weakiv._typing import Array
 
 _ARITHMETIC = ArithmeticError, np.linalg.LinAlgError
 _REPEATED = 1e-6  # the share of its size by which a value may differ between two calls
-_RANDOM = (
+RANDOM = (
     "{} gives other values at the same theta, so it seems to be random. Draw the shocks once, "
     "outside the function, and use the same draws at every call."
 )
@@ -91,7 +91,7 @@ def first_values(
         if is_same(first, attempt(function, theta, other)):
             return first
         if not is_same(first, attempt(function, theta, untouched)):
-            raise ValueError(_RANDOM.format(argument))
+            raise ValueError(RANDOM.format(argument))
         raise ValueError(
             f"{argument} changes its data, so that a second call gives other values. Copy a "
             "column before you alter it, as in e = y - b * x in place of y -= b * x."

@@ -29,7 +29,7 @@ def plugged_in(
             "least one to test."
         )
     start = None if space.start is None else space.start[left]
-    rest = Space([space.names[j] for j in left], space.bounds[left], start)
+    rest = Space([space.names[j] for j in left], space.bounds[left], start, space.step)
     solved = _read_solves(solves, len(places), k)
     found = PluggedIn(moments, estimator, space.names, space.bounds, places, solved, [])
     for theta in probes(rest)[:, None]:

@@ -14,12 +14,15 @@ from weakiv._exceptions import UnavailableError
 from weakiv._formula.expressions import Equation, as_list, check_all_used
 from weakiv._models import callbacks
 from weakiv._models.base import Model
+from weakiv._models.solver import Solver, require_repeatable
 from weakiv._moments.nonlinear.distance import DistanceProcess
+from weakiv._moments.nonlinear.implied import ImpliedProcess
+from weakiv._moments.nonlinear.smooth import SmoothProcess
 from weakiv._options.bounds import read_space
 from weakiv._options.estimates import from_results, read_estimates
 from weakiv._results.fits.nonlinear import METHODS, MinimumDistanceResults
 from weakiv._typing import Array
-from weakiv._work import working
+from weakiv._work import tally, working
 
 
 class MinimumDistance(Model):
@@ -45,10 +48,14 @@ class MinimumDistance(Model):
         ``jacobian(theta, phi)`` returns the derivatives in ``theta``, of shape (k, p).
         It only saves time, and is checked once against numerical derivatives.
     start : sequence or dict, optional
-        One more starting point for the global search.
+        One more starting point for the global search, and the only one for a local search.
+    step : float, optional
+        The step of the derivatives, as a share of each parameter's bounds. Pass it if the moments
+        are a step function of the parameters, as simulated frequencies are.
 
     See Also
     --------
+    MinimumDistance.from_model : An explicit model, which is solved once for each point.
     MinimumDistance.from_formula : The same from formulas, which runs much faster.
     MinimumDistance.from_results : The same from a function and a fitted model.
 
@@ -77,8 +84,9 @@ class MinimumDistance(Model):
         *,
         jacobian: Callable[[Any, Any], Any] | None = None,
         start: Any = None,
+        step: float | None = None,
     ) -> None:
-        self._space = read_space(bounds, start)
+        self._space = read_space(bounds, start, step)
         self._estimates = read_estimates(estimates, cov)
         phi = self._estimates.values
         self._names = self._space.names
@@ -102,6 +110,61 @@ class MinimumDistance(Model):
         self._labels = [f"moment {j + 1}" for j in range(first.size)]
 
     @classmethod
+    def from_model(
+        cls,
+        solve: Callable[[Any], Any],
+        estimates: Any,
+        cov: Any,
+        bounds: Mapping[str, tuple[float, float]],
+        *,
+        start: Any = None,
+        step: float | None = None,
+        no_solution: type[Exception] | tuple[type[Exception], ...] = (),
+    ) -> "MinimumDistance":
+        r"""Match estimates with the values that a model implies.
+
+        .. math:: g(\theta) = \hat\phi - b(\theta), \qquad \Sigma = V
+
+        This is for impulse responses, covariance structures and simulated moments. The model is
+        solved once for each point, by as many workers as ``n_jobs`` gives.
+
+        Parameters
+        ----------
+        solve : callable
+            ``solve(theta)`` returns :math:`b(\theta)`, shaped like ``estimates``. If both have
+            labels, they are matched by label. ``theta`` is an array in the order of ``bounds``.
+            A result with any NaN says that there is no solution, and the point is then outside
+            the parameter space.
+        estimates, cov, bounds, start, step
+            As in :class:`MinimumDistance`.
+        no_solution : exception class or tuple of them, optional
+            Errors of ``solve`` that mean the same as NaN.
+
+        Returns
+        -------
+        MinimumDistance
+
+        Examples
+        --------
+        >>> import numpy as np, weakiv
+        >>> def solve(theta):
+        ...     return theta[0] ** np.arange(1, 4)
+        >>> responses, cov = [0.75, 0.40, 0.35], 0.01 * np.eye(3)
+        >>> res = weakiv.MinimumDistance.from_model(solve, responses, cov, {"r": (0, 1)}).fit()
+        >>> res.params.round(2).to_dict()
+        {'r': 0.68}
+        """
+        model = cls.__new__(cls)
+        model._space = space = read_space(bounds, start, step)
+        model._names, model._jacobian = space.names, None
+        model._estimates = read_estimates(estimates, cov)
+        model._distance = Solver.of(solve, estimates, no_solution)
+        model._labels = [
+            f"estimate {j + 1}" for j in range(model._estimates.values.size)
+        ]
+        return model
+
+    @classmethod
     def from_results(
         cls,
         distance: Callable[[Any, Any], Any],
@@ -110,12 +173,13 @@ class MinimumDistance(Model):
         *,
         jacobian: Callable[[Any, Any], Any] | None = None,
         start: Any = None,
+        step: float | None = None,
     ) -> "MinimumDistance":
         """Build the model from a function and a fitted reduced form.
 
         Parameters
         ----------
-        distance, bounds, jacobian, start
+        distance, bounds, jacobian, start, step
             As in :class:`MinimumDistance`.
         reduced_form : fitted result
             From statsmodels, linearmodels, pyfixest or weakiv. ``phi`` is its ``params``.
@@ -130,6 +194,7 @@ class MinimumDistance(Model):
             bounds,
             jacobian=jacobian,
             start=start,
+            step=step,
         )
 
     @classmethod
@@ -141,6 +206,7 @@ class MinimumDistance(Model):
         *,
         start: Any = None,
         eval_env: int | patsy.EvalEnvironment = 0,
+        step: float | None = None,
     ) -> "MinimumDistance":
         """Build the model from equations.
 
@@ -155,7 +221,7 @@ class MinimumDistance(Model):
         reduced_form : fitted result or pair
             Anything with ``params`` and ``cov_params()``, a linearmodels or pyfixest result, or
             ``(estimates, cov)``.
-        bounds, start
+        bounds, start, step
             As in :class:`MinimumDistance`.
         eval_env : int or patsy.EvalEnvironment, default 0
             As in :meth:`IV.from_formula`.
@@ -165,7 +231,7 @@ class MinimumDistance(Model):
         MinimumDistance
         """
         model = cls.__new__(cls)
-        model._space = space = read_space(bounds, start)
+        model._space = space = read_space(bounds, start, step)
         model.formula, model._names = as_list(formula), space.names
         env = patsy.EvalEnvironment.capture(eval_env, reference=1)
         every = read_estimates(*from_results(reduced_form))
@@ -201,6 +267,7 @@ class MinimumDistance(Model):
         n_jobs: int | None = None,
         progress: bool = True,
         small_sample: bool = False,
+        search: str = "global",
     ) -> MinimumDistanceResults:
         """Estimate the model by a global search of ``bounds``.
 
@@ -212,6 +279,9 @@ class MinimumDistance(Model):
             As in :meth:`Results.conf_set`.
         small_sample : bool, default False
             True is an error: a calibration needs the rows behind the estimates.
+        search : {"global", "local"}, default "global"
+            ``local`` only descends from ``start``, or from the middle of ``bounds``. It is for a
+            model that is too costly to survey, and every result from it says so.
 
         Returns
         -------
@@ -226,17 +296,17 @@ class MinimumDistance(Model):
         if _checks.flag("small_sample", small_sample):
             raise UnavailableError(NO_ROWS)
         space, phi = self._space, self._estimates
-        process = DistanceProcess(
-            self._distance,
-            self._jacobian,
-            space.bounds,
-            space.start,
-            phi.values.ravel(),
-            phi.cov,
-        )
-        nonlinear.check(process, space, self._labels)
-        with working(n_jobs, progress):
-            fit = nonlinear.estimate(process, space, method, np.eye(process.k))
+        given = space.bounds, space.start, phi.values.ravel(), phi.cov
+        process: SmoothProcess
+        with working(n_jobs, progress), tally() as points:
+            if isinstance(self._distance, Solver):
+                process = ImpliedProcess(self._distance, *given)
+                require_repeatable(process, nonlinear.probes(space))
+            else:
+                process = DistanceProcess(self._distance, self._jacobian, *given)
+            first = np.eye(process.k)
+            fit = nonlinear.fitted(process, space, self._labels, method, first, search)
+        fit = dataclasses.replace(fit, evaluations=sum(points))
         return MinimumDistanceResults(self, process, fit, method)
 
 
@@ -265,6 +335,11 @@ class Equations:
     """Equations, each with the places of its estimates."""
 
     parts: list[tuple[Equation, list[int]]]
+
+    @property
+    def is_vectorised(self) -> bool:
+        """Whether many points are evaluated at once."""
+        return all(equation.is_elementwise for equation, _ in self.parts)
 
     def __call__(self, theta: Array, estimates: Array) -> Array:
         return np.stack(

@@ -31,7 +31,7 @@ from weakiv._options.subset import subset_of
 from weakiv._results.fits.nonlinear import METHODS, GMMResults
 from weakiv._results.fits.rows import Rows
 from weakiv._typing import Array
-from weakiv._work import working
+from weakiv._work import tally, working
 
 _NO_EFFECTS = "GMM absorbs no effects: difference them out with diff(), or use IV."
 
@@ -53,12 +53,15 @@ class GMM(Model):
         ``jacobian(theta, data)`` returns each row's derivatives, of shape (n, k, p).
         It only saves time, and is checked once against numerical derivatives.
     start : sequence or dict, optional
-        One more starting point for the global search.
+        One more starting point for the global search, and the only one for a local search.
     weights : str or array_like, optional
         Sampling weights, which multiply each row's moments. Rows with weight 0 are left out.
     freq_weights, unit, time
         As in :meth:`IV.from_formula`. Like ``weights`` and clusters, they follow the index
         of a frame that ``moments`` returns, and otherwise the order of ``data``.
+    step : float, optional
+        The step of the derivatives, as a share of each parameter's bounds. Pass it if the moments
+        are a step function of the parameters, as simulated frequencies are.
 
     See Also
     --------
@@ -94,9 +97,10 @@ class GMM(Model):
         freq_weights: Any = None,
         unit: Any = None,
         time: Any = None,
+        step: float | None = None,
     ) -> None:
         self._space, original, data = (
-            read_space(bounds, start),
+            read_space(bounds, start, step),
             data,
             copy.deepcopy(data),
         )
@@ -164,6 +168,7 @@ class GMM(Model):
         freq_weights: Any = None,
         unit: Any = None,
         time: Any = None,
+        step: float | None = None,
     ) -> "GMM":
         """Build the model from one or several equations.
 
@@ -175,7 +180,7 @@ class GMM(Model):
             need no prefix. The instruments are patsy, with a constant unless ``- 1``.
         data : DataFrame or dict
             A pandas, polars or Arrow table, or a dict of columns.
-        bounds, start
+        bounds, start, step
             As in :class:`GMM`.
         subset, missing, eval_env, weights, freq_weights, unit, time
             As in :meth:`IV.from_formula`.
@@ -185,7 +190,7 @@ class GMM(Model):
         GMM
         """
         model = cls.__new__(cls)
-        model._space = space = read_space(bounds, start)
+        model._space = space = read_space(bounds, start, step)
         model.formula, model._names = as_list(formula), space.names
         env = patsy.EvalEnvironment.capture(eval_env, reference=1).with_outer_namespace(
             MATH
@@ -300,6 +305,7 @@ class GMM(Model):
         n_jobs: int | None = None,
         progress: bool = True,
         small_sample: bool = False,
+        search: str = "global",
     ) -> GMMResults:
         r"""Estimate the model by a global search of ``bounds``.
 
@@ -321,6 +327,9 @@ class GMM(Model):
             As in :meth:`Results.conf_set`.
         small_sample : bool, default False
             As in :meth:`IV.fit`.
+        search : {"global", "local"}, default "global"
+            ``local`` only descends from ``start``, or from the middle of ``bounds``. It is for a
+            model that is too costly to survey, and every result from it says so.
 
         Returns
         -------
@@ -329,8 +338,8 @@ class GMM(Model):
         Warns
         -----
         SearchWarning
-            If the search did not converge, ended on a bound, or met moments that are
-            not finite.
+            If the search did not converge, ended on a bound, found another point that fits as
+            well, or met moments that are not finite or are a step function.
         CovarianceWarning
             If some moments rest on one cluster, row or short spell, or are too many
             for ``center=True``.
@@ -367,14 +376,16 @@ class GMM(Model):
             "One evaluation of the moments",
             "Use fewer rows or moments.",
         )
-        nonlinear.check(process, space, self._labels)
-        with working(n_jobs, progress):
-            fit = nonlinear.estimate(process, space, method, self._first)
+        with working(n_jobs, progress), tally() as points:
+            fit = nonlinear.fitted(
+                process, space, self._labels, method, self._first, search
+            )
         # As for linear IV, standard errors count parameters, and a fixed weight nothing.
         factor = cov.factor(nobs, k)
         fit = dataclasses.replace(
             fit,
             cov=fit.cov * cov.factor(nobs, process.p) / factor,
+            evaluations=sum(points),
             j=fit.j * (1 if method == "cue" else factor),
         )
         res = GMMResults(

@@ -99,6 +99,11 @@ class Equations:
             equation.try_out(nonlinear.probes(space)[:3], pieces)
             self.parts.append((equation, pieces, instruments))
 
+    @property
+    def is_vectorised(self) -> bool:
+        """Whether many points are evaluated at once."""
+        return all(equation.is_elementwise for equation, *_ in self.parts)
+
     def first_weight(self, weights: Array | None) -> Array:
         roots = 1 if weights is None else np.sqrt(weights)
         return linalg.block_diag(

@@ -14,6 +14,9 @@ import numpy as np
 from weakiv._typing import Array
 
 _STEPS = 1e-5 * np.array([1, 1 / 30, 30, 1e-3, 3e-5, 1e-6])  # shares of the range
+# A one-sided step is this share of the range, or of ten times the value if that is less, down to
+# the second share of the range.
+_ROUGH, _ROUGH_FLOOR = 1e-6, 1e-3
 _AGREED = 3e-8  # the gap at which no other step is tried
 # For a point with space on both sides, and one near a bound: offsets, then the weights
 # of the estimate and of its check.
@@ -32,9 +35,64 @@ def differentiate(
 
     It is never evaluated outside ``bounds``. The columns ``judged`` choose the step.
     """
-    return np.stack(
-        [_along(function, theta, j, bounds[j], judged) for j in range(len(bounds))], 1
+    found = []
+    for j, own in enumerate(bounds):
+        slopes = _along(function, theta, j, own, judged)
+        # Where the function ends inside the bounds, one side may still have values.
+        for side in 1, -1:
+            lost = np.isnan(slopes[..., judged]).any(axis=(1, 2))
+            if lost.any():
+                slopes[lost] = _along(function, theta[lost], j, own, judged, side)
+        found.append(slopes)
+    return np.stack(found, 1)
+
+
+def secants(
+    function: Callable[[Array], Array],
+    theta: Array,
+    values: Array,
+    bounds: Array,
+    step: float | None = None,
+) -> Array:
+    """Return the derivatives by one difference each, given the function's ``values`` at theta.
+
+    With ``step``, a share of the range, the differences are central. Without it they are
+    one-sided, which is good to about five digits. Either turns away from a bound, or from a
+    point at which the function has no value.
+    """
+    (low, high), (count, p) = bounds.T, theta.shape
+    widths = high - low
+    sizes = _ROUGH * np.clip(
+        10 * np.abs(theta),
+        _ROUGH_FLOOR * widths,
+        np.maximum(widths, np.abs(theta) / 30),
     )
+    sizes = sizes if step is None else np.broadcast_to(step * widths, theta.shape)
+
+    def moved(sign: int, wanted: Array) -> tuple[Array, Array]:
+        """Return how far each parameter could go, and by how much the values changed."""
+        ends = np.clip(theta + sign * sizes, low, high)
+        rows, places = np.nonzero(wanted & (ends != theta))
+        change = np.zeros((count, p, *values.shape[1:]))
+        gone = np.zeros((count, p))
+        if len(rows):
+            points = theta[rows]
+            points[np.arange(len(rows)), places] = ends[rows, places]
+            found = function(points) - values[rows]
+            sound = np.isfinite(found).all(axis=(1, 2))
+            change[rows[sound], places[sound]] = found[sound]
+            gone[rows[sound], places[sound]] = (ends - theta)[
+                rows[sound], places[sound]
+            ]
+        return gone, change
+
+    defined = np.asarray(np.isfinite(values).all(axis=(1, 2)))[:, None]
+    up, rise = moved(1, defined)
+    wanted = defined & (up < sizes / 2 if step is None else True)
+    if wanted.any():
+        down, fall = moved(-1, wanted)
+        up, rise = up - down, rise - fall
+    return rise / np.where(up, up, np.inf)[..., None, None]
 
 
 def _along(
@@ -43,6 +101,7 @@ def _along(
     j: int,
     bounds: Array,
     judged: slice,
+    side: int = 0,
 ) -> Array:
     low, high = bounds
     best: Array = np.empty(0)
@@ -51,8 +110,9 @@ def _along(
         x = theta[rows, j]
         # A range that is narrow for its distance from zero would lose the step in rounding.
         step = share * np.clip(np.abs(x) / 30, high - low, 300 * (high - low))
-        step = (x + np.where(x + 3 * step > high, -step, step)) - x
-        near = (x - 2 * np.abs(step) < low) | (step < 0)
+        down = (x + 3 * step > high) | ((side < 0) & (x - 3 * step >= low))
+        step = (x + np.where(down, -step, step)) - x
+        near = (x - 2 * np.abs(step) < low) | down | bool(side)
         offsets, weights, checks = np.moveaxis(_STENCILS[near.astype(int)], 1, 0)
         points = np.repeat(theta[rows, None], 4, axis=1)
         points[..., j] += offsets * step[:, None]

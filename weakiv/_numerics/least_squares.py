@@ -109,6 +109,7 @@ def descend(
     step_limits: Callable[[Array], tuple[Array, Array]],
     starts: Array,
     tolerance: float = 1e-14,
+    iterations: int = _ITERATIONS,
 ) -> tuple[Array, Array, Array]:
     """Return the local minima from each start, their values, and which converged.
 
@@ -122,7 +123,7 @@ def descend(
     secant, damping = np.zeros((len(x), size, size)), np.zeros(len(x))
     gain = np.full(len(x), np.inf)
     rows = rows[np.isfinite(cost)]
-    for _ in range(_ITERATIONS):
+    for _ in range(iterations):
         d = expansion[rows, 1:]
         gradient = (d @ expansion[rows, 0, :, None])[..., 0]
         plain = d @ d.swapaxes(1, 2)

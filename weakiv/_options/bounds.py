@@ -9,6 +9,8 @@ import numpy as np
 from weakiv import _checks
 from weakiv._typing import Array
 
+_LONGEST_STEP = 0.25
+
 
 @dataclass(frozen=True)
 class Space:
@@ -17,10 +19,11 @@ class Space:
     names: list[str]
     bounds: Array
     start: Array | None
+    step: float | None = None  # of the derivatives, as a share of each range
 
 
-def read_space(bounds: Any, start: Any = None) -> Space:
-    """Check ``bounds`` and ``start``."""
+def read_space(bounds: Any, start: Any = None, step: Any = None) -> Space:
+    """Check ``bounds``, ``start`` and ``step``."""
     if (
         not isinstance(bounds, Mapping)
         or not bounds
@@ -50,4 +53,11 @@ def read_space(bounds: Any, start: Any = None) -> Space:
     if start is not None:
         start = _checks.point("start", start, len(names))
         _checks.within("start", start[None], np.array(rows), names)
-    return Space(names, np.array(rows), start)
+    if step is not None:
+        step = _checks.positive("step", step)
+        if step > _LONGEST_STEP:
+            raise ValueError(
+                f"step is a share of each parameter's bounds, and {step:g} is too much. Pass "
+                f"{_LONGEST_STEP} at most, such as 0.01."
+            )
+    return Space(names, np.array(rows), start, step)

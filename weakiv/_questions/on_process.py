@@ -17,9 +17,11 @@ from weakiv._inference.catalog import (
 )
 from weakiv._inference.subvector.homoskedastic import subvector_test
 from weakiv._inference.subvector.projection import Projection, concentrated
+from weakiv._moments.nonlinear.rows import SampleProcess
 from weakiv._moments.process import MomentProcess
 from weakiv._questions.base import Question, Request, Sources
 from weakiv._questions.labels import in_model_order, order_note
+from weakiv._report import text
 from weakiv._sets.line import invert
 from weakiv._sets.quadric import region_of
 from weakiv._sets.region import Region
@@ -33,6 +35,12 @@ _FEW_COSINES = (
     "Under EWC only the AR test allows for the number of cosines, and the other robust tests "
     "reject too often. Use AR, or small_sample=True."
 )
+_THIN = (
+    "rests on a few rows, which carry nearly all of the moments there. S then falls to about the "
+    "number of moments whatever the data say, so it is no sign of weak identification. Narrow "
+    "bounds to values that you find plausible."
+)
+_LOOKS = 5  # points in each piece of a set, at which that is checked
 _POINT_NULL = (
     "As in the papers, a one-sided test is of a single null value, and also rejects "
     "values far on the other side of the estimate."
@@ -96,6 +104,8 @@ class ProcessQuestion(Question):
         found = self.test.outcome(at.tested)
         alpha, notes = self.test.alpha, self.cautions + found.notes
         details = dict(found.details)
+        if found.pvalue >= alpha and self._are_thin(theta).any():
+            notes += (f"This verdict {_THIN}",)
         if "nuisance" in details:
             details["nuisance"] = dict(
                 zip(self.others, details["nuisance"].tolist(), strict=True)
@@ -140,6 +150,13 @@ class ProcessQuestion(Question):
             notes += (
                 f"Read only the {end} end of this one-sided set, as a bound. {_POINT_NULL}",
             )
+        for low, high in intervals:
+            if (
+                self._is_on_rows
+                and self._are_thin(np.linspace(low, high, _LOOKS)[:, None]).any()
+            ):
+                piece = text.intervals([(low, high)], 3).text
+                notes += (f"In part of {piece} the verdict {_THIN}",)
         head = self.names[0], self.label, self.test.alpha, self.alternative
         return ConfidenceSet(intervals, *head, bounds, undefined, notes)
 
@@ -147,6 +164,21 @@ class ProcessQuestion(Question):
         """Invert the test of several parameters."""
         region = measured_region(self.test, self.process, resolution)
         return ConfidenceRegion(region, self.names, params, self.label)
+
+    @property
+    def _is_on_rows(self) -> bool:
+        return isinstance(self.fit.space(self.names)[0], SampleProcess)
+
+    def _are_thin(self, theta: Array) -> Array:
+        """Mark the nulls at which, given the other parameters' best values, few rows matter."""
+        whole = self.fit.space(self.names)[0]
+        if not isinstance(whole, SampleProcess):
+            return np.zeros(len(theta), dtype=bool)
+        points = np.vstack(
+            [self.fit.estimates, self.process.at(theta).unrestricted.theta]
+        )
+        reference, *sizes = whole.effective_sizes(points)
+        return np.array(sizes) < whole.thin_below(reference)
 
     def is_slow(self, brief: bool) -> bool:
         """Judge by the number of moments, and by whether other parameters are searched over."""

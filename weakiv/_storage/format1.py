@@ -143,7 +143,7 @@ def record(kind: str, state: dict[str, Any]) -> Record:
     if kind.endswith("Results"):
         return take(old, "_model _method") | {
             "process": _process(old._bounded),
-            "fit": take(old._fit, write.FIT),
+            "fit": take(old._fit, "params cov j converged at_bounds undefined scanned"),
             "bandwidth": state.get("_bandwidth"),
         }
     fields = (

@@ -50,6 +50,7 @@ from weakiv._models.iv import IV
 from weakiv._models.local_projections import LPIV
 from weakiv._models.quantile import QuantileIV
 from weakiv._models.reduced_form import ReducedFormIV
+from weakiv._models.solver import Solver
 from weakiv._models.svar import SVARIV
 from weakiv._moments.linear.kronecker import KroneckerProcess
 from weakiv._moments.linear.process import LinearProcess
@@ -57,6 +58,7 @@ from weakiv._moments.linear.resampling import SignFlips
 from weakiv._moments.linear.responses import ResponseProcess
 from weakiv._moments.linear.two_way import linear_process
 from weakiv._moments.nonlinear.distance import DistanceProcess
+from weakiv._moments.nonlinear.implied import ImpliedProcess
 from weakiv._moments.nonlinear.plugged_in import PluggedIn
 from weakiv._moments.nonlinear.quantile import Columns
 from weakiv._moments.nonlinear.rows import SampleProcess
@@ -195,7 +197,7 @@ def _function(record: Record | None, module: Any) -> Any:
     if "equations" in record:
         parts = [(_from_state(Equation, x), *data) for x, *data in record["equations"]]
         return _built(module.Equations, parts=parts)
-    return module.Function(**record)
+    return (Solver if "solve" in record else module.Function)(**record)
 
 
 def _iv(record: Record) -> IV:
@@ -222,7 +224,9 @@ def _quantile(record: Record) -> QuantileIV:
 
 
 def _space(record: Record) -> Record:
-    space = Space(*_pick(record, "names bounds start"))
+    space = Space(
+        record["names"], record["bounds"], record["start"], record.get("step")
+    )
     return {"_space": space, "_names": space.names, "_labels": record["labels"]}
 
 
@@ -358,7 +362,16 @@ def _process(record: Record) -> Any:
         return Concentrated(_process(record["parent"]), tuple(record["kept"]))
     if kind in ("kronecker", "linear"):
         return _linear(record)
-    bounds, start = _pick(record, "bounds start")
+    found = _bounded(record)
+    found.step, found.is_local = record.get("step"), record.get("is_local", False)
+    return found
+
+
+def _bounded(record: Record) -> Any:
+    kind, bounds, start = _pick(record, "kind bounds start")
+    if kind == "implied":
+        solver = _function(record["moments"], distance)
+        return ImpliedProcess(solver, bounds, start, record["values"], record["cov"])
     if kind == "distance":
         moments, jacobian = (
             _function(record[x], distance) for x in ("moments", "jacobian")

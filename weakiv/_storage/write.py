@@ -34,6 +34,7 @@ from weakiv._models.svar import SVARIV
 from weakiv._moments.linear.kronecker import KroneckerProcess
 from weakiv._moments.linear.process import LinearProcess
 from weakiv._moments.nonlinear.distance import DistanceProcess
+from weakiv._moments.nonlinear.implied import ImpliedProcess
 from weakiv._moments.nonlinear.plugged_in import PluggedIn
 from weakiv._moments.nonlinear.quantile import QuantileProcess
 from weakiv._moments.nonlinear.rows import SampleProcess
@@ -59,7 +60,6 @@ BY_FIELDS: dict[str, Any] = {"cosines": Cosines, "spatial": Spatial}
 # The others are read back by their keys, so no new kind may pass for one of them.
 _BY_KEYS = Heteroskedastic, Clustered, TwoWayClustered, Autocorrelated, ShiftShare
 LATTICE = "axes margins undefined"
-FIT = "params cov j converged at_bounds undefined scanned"
 
 
 def take(value: Any, names: str) -> Record:
@@ -146,7 +146,11 @@ def function(moments: Any) -> Record | None:
 
 
 def _space(model: Any) -> Record:
-    return take(model._space, "names bounds start") | {"labels": model._labels}
+    step = getattr(model._space, "step", None)  # which format 1 lacks
+    return take(model._space, "names bounds start") | {
+        "labels": model._labels,
+        "step": step,
+    }
 
 
 def iv(model: Any) -> Record:
@@ -250,7 +254,7 @@ def _gmm_results(res: GMMResults) -> Record:
 
 
 def _distance_results(res: Any) -> Record:
-    found = {"process": process(res._process), "fit": take(res._fit, FIT)}
+    found = {"process": process(res._process), "fit": dict(vars(res._fit))}
     return take(res, "model method small_sample") | found
 
 
@@ -327,6 +331,10 @@ def process(moments: Any) -> Record:
             | {"kind": "quantile", "columns": tuple(columns.values())}
             | {"covariance": covariance(moments.cov)}
         )
+    record |= take(moments, "step is_local")
+    if isinstance(moments, ImpliedProcess):
+        own = {"kind": "implied", "moments": function(moments.solve)}
+        return record | own | {"values": moments.estimates, "cov": moments.cov}
     record["jacobian"] = function(moments.jacobian)
     if isinstance(moments, SampleProcess):
         return (

@@ -42,14 +42,11 @@ class DistanceProcess(SmoothProcess):
     ) -> None:
         super().__init__(bounds, start)
         self.distance, self.jacobian, self.cov = distance, jacobian, cov
-        scale = np.sqrt(np.diag(cov))
-        values, vectors = np.linalg.eigh(cov / np.outer(scale, scale).clip(1e-300))
-        kept = values > ZERO_EIGENVALUE * values[-1]
-        values, vectors = values[kept], vectors[:, kept]
-        steps = _STEP * (scale[:, None] * vectors * np.sqrt(values)).T
+        self.is_costly = not getattr(distance, "is_vectorised", False)
+        steps = _STEP * root_of(cov).T
         mixed = np.random.default_rng(0).normal(size=(2, len(steps))) @ steps
         self.estimates, self._mixed = (
-            estimates + np.vstack([0 * scale, x, -x]) for x in (steps, mixed)
+            estimates + np.vstack([0 * estimates, x, -x]) for x in (steps, mixed)
         )
         theta = self.values(scatter(self.p, 4))
         probe = self._with_slopes(distance, theta, self.estimates)
@@ -103,3 +100,11 @@ class DistanceProcess(SmoothProcess):
         with np.errstate(all="ignore"):
             slopes = (ahead - behind) / (2 * _STEP)
         return np.concatenate([values[..., :1], slopes], axis=-1)
+
+
+def root_of(cov: Array) -> Array:
+    """Return a matrix L of full column rank with L L' = V, whatever the estimates' units."""
+    scale = np.sqrt(np.diag(cov))
+    values, vectors = np.linalg.eigh(cov / np.outer(scale, scale).clip(1e-300))
+    kept = values > ZERO_EIGENVALUE * values[-1]
+    return np.asarray(scale[:, None] * vectors[:, kept] * np.sqrt(values[kept]))

@@ -12,7 +12,13 @@ import numpy as np
 from weakiv._covariance.base import Covariance
 from weakiv._moments.nonlinear.box import BoundedProcess
 from weakiv._moments.nonlinear.smooth import SmoothProcess, Terms
+from weakiv._moments.process import Nulls
 from weakiv._typing import Array
+
+# Far from the truth a few rows can carry all the moments, and S then falls to about k. A point is
+# thin if it rests on fewer units than the first number for each moment, and than the second share
+# of those at a sound estimate.
+_THIN_PER_MOMENT, _THIN_SHARE = 4, 0.2
 
 
 class RowProcess(BoundedProcess):
@@ -71,6 +77,7 @@ class SampleProcess(RowProcess, SmoothProcess):
     ) -> None:
         super().__init__(bounds, start, shape, cov, center, counts)
         self.function, self.jacobian = function, jacobian
+        self.is_costly = not getattr(function, "is_vectorised", False)
 
     @property
     def stated_unit(self) -> float:
@@ -79,7 +86,7 @@ class SampleProcess(RowProcess, SmoothProcess):
 
     def uncentred(self) -> "SampleProcess":
         """Return the process of the same moments, with their mean left in the covariance."""
-        return SampleProcess(
+        other = SampleProcess(
             self.function,
             (self.rows, self.k),
             self.bounds,
@@ -88,6 +95,22 @@ class SampleProcess(RowProcess, SmoothProcess):
             start=self.hints[-1],
             counts=self.counts,
         )
+        other.step, other.is_local = self.step, self.is_local
+        return other
+
+    def effective_sizes(self, theta: Array) -> Array:
+        """Return the effective number of rows or clusters behind the moments at each point."""
+
+        def sizes(nulls: Nulls) -> Array:
+            squares = np.sum(nulls.level.noise[:, 0] ** 2, axis=1) ** 2
+            copies = 1 if self.cov.copies is None else self.cov.copies
+            return self.k * (self.k + 2) / np.sum(squares / copies, axis=1) - 2
+
+        return self.map(sizes, theta)
+
+    def thin_below(self, reference: float) -> float:
+        """Return the effective size under which a point is *thin*, given that of a sound one."""
+        return min(_THIN_PER_MOMENT * self.k, _THIN_SHARE * reference)
 
     def terms(self, theta: Array) -> Array:
         """Return each row's moments."""

@@ -108,6 +108,7 @@ def _fitted(
     weights, cov = np.r_[np.ones(_EXTREME), np.full(_ORDINARY, step)], process.cov
     found = Sketch(function, (len(rows), process.k), process.bounds, HC0)
     found.on_noise, found.on_sums = np.sqrt(weights), np.tile(weights, (process.k, 1))
+    found.step = process.step
     found.true_noise = process.counts is None and cov.has_independent_rows
     for j, own in enumerate(some.swapaxes(0, 1)):
         size = np.abs(own).max(axis=1) + 1e-300

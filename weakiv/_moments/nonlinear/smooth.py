@@ -5,6 +5,7 @@ such as each row's contribution. So the derivatives of the terms give those of b
 with them the covariance of g and its Jacobian that D needs (Kleibergen 2005, §2).
 """
 
+import copy
 from abc import abstractmethod
 from collections.abc import Callable
 
@@ -12,8 +13,10 @@ import numpy as np
 
 from weakiv._moments.nonlinear.box import BoundedProcess
 from weakiv._moments.process import Moments, Order
-from weakiv._numerics.derivatives import differentiate
+from weakiv._numerics.derivatives import differentiate, secants
+from weakiv._numerics.linalg import transpose, whitener
 from weakiv._typing import Array
+from weakiv._work import count_points
 
 # Each takes parameter values (N, p). See the subclasses for what they return.
 Terms = Callable[..., Array]
@@ -23,6 +26,11 @@ class SmoothProcess(BoundedProcess):
     """Moments that can be differentiated, with a supplied Jacobian or without."""
 
     judged = slice(None)  # the terms that choose the step of a numerical derivative
+    step: float | None = None  # of the user's own differences, as a share of each range
+    is_local = False  # whether a search only descends from the last of the hints
+    is_costly = True  # whether each point takes a call of the user's own function
+    has_fixed_noise = False  # whether the covariance is the same at every point
+    _is_rough = False
 
     @abstractmethod
     def terms(self, theta: Array) -> Array:
@@ -52,16 +60,45 @@ class SmoothProcess(BoundedProcess):
         value = stated * per_coordinate * self.stated_unit
         return Moments.standardize(value, self.raw(theta[None])[1]).value
 
-    def numerical(self, theta: Array) -> Array:
-        """Return the derivatives of ``terms``, (N, p, k, m), by differences."""
-        return differentiate(self.terms, theta, self.bounds, self.judged)
+    @property
+    def rough(self) -> "SmoothProcess":
+        """The same process with one-sided derivatives, which are cheap and serve for a descent."""
+        other = copy.copy(self)
+        other._is_rough = True
+        return other
+
+    def evaluated(self, theta: Array) -> Array:
+        """Return ``terms``, and count the points."""
+        count_points(len(theta))
+        return self.terms(theta)
+
+    def numerical(self, theta: Array, values: Array | None = None) -> Array:
+        """Return the derivatives of ``terms``, (N, p, k, m), given their ``values`` if known."""
+        if values is not None and (self.step or self._is_rough):
+            return secants(self.evaluated, theta, values, self.bounds, self.step)
+        if values is None or (defined := np.isfinite(values).all(axis=(1, 2))).all():
+            return differentiate(self.evaluated, theta, self.bounds, self.judged)
+        slopes = np.zeros((len(theta), self.p, *values.shape[1:]))
+        if defined.any():
+            slopes[defined] = self.numerical(theta[defined])
+        return slopes
+
+    def expansions(self, theta: Array, order: Order | None = None) -> Array:
+        """Return g and D, without standardising the noise of D."""
+        with np.errstate(all="ignore"):
+            value, noise = self.raw(theta, order)
+            scale = transpose(whitener(noise[:, 0] @ transpose(noise[:, 0])))
+            shocks = value[:, :1] @ scale @ transpose(scale) @ noise[:, 0]
+            value = value.copy()
+            value[:, 1:] -= (noise[:, 1:] @ shocks[..., None])[..., 0]
+            return value @ scale
 
     def raw(self, theta: Array, order: Order | None = None) -> tuple[Array, Array]:
         """Return the moments and their derivatives along ``order``, with their noise."""
-        terms = self.terms(theta)[:, None]
+        terms = self.evaluated(theta)[:, None]
         if order != ():
             slopes = self.supplied(theta)
-            slopes = self.numerical(theta) if slopes is None else slopes
+            slopes = self.numerical(theta, terms[:, 0]) if slopes is None else slopes
             # On the very edge of its domain a function has a value but no slope.
             slopes = np.where(np.isfinite(slopes), slopes, 0)
             slopes *= np.ptp(self.bounds, axis=1)[:, None, None] / np.pi

@@ -1,5 +1,6 @@
 """Results of models with a bounded parameter space."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from weakiv._moments.nonlinear.rows import SampleProcess
 from weakiv._moments.process import MomentProcess
 from weakiv._numerics.linalg import whitener
 from weakiv._report import text
+from weakiv._report.cells import Table
 from weakiv._results.fits.base import Results
 from weakiv._results.fits.rows import Rows
 from weakiv._typing import Array
@@ -24,6 +26,10 @@ METHODS = {
     "twostep": "two-step",
     "iterated": "iterated",
 }
+_LOCAL = (
+    "The search was local. The estimate is the minimum that was reached from one start, and a "
+    "lower one, or a piece of a set around another, may have been missed."
+)
 
 
 class SearchResults(Results):
@@ -77,6 +83,11 @@ class SearchResults(Results):
         return self._fit.undefined
 
     @property
+    def n_evaluations(self) -> int | None:
+        """The number of points at which ``fit`` evaluated the model, or None in quantile IV."""
+        return self._fit.evaluations
+
+    @property
     def n_moments(self) -> int:
         """The number of moments."""
         return self._bounded.k
@@ -94,6 +105,7 @@ class SearchResults(Results):
             for name, (low, high) in self.bounds.items()
         ]
         state = "converged" if self.converged else "NOT converged"
+        state = f"local search, {state}" if self._of_search() else state
         return [
             ("Moments", str(self.n_moments)),
             ("Bounds", text.names(ranges, 60)),
@@ -102,8 +114,33 @@ class SearchResults(Results):
             *(self._rows.facts(self.nobs) if self._rows else []),
         ]
 
+    def _tables(self) -> list[Table]:
+        if self._fit.rivals is None:
+            return []
+        rows = [
+            [str(i), *map(text.number, x)] for i, x in enumerate(self._fit.rivals, 1)
+        ]
+        title = "Other local minima that the 5% AR test does not reject"
+        return [
+            Table(
+                title,
+                ["", *self._names, "S"],
+                [rows],
+                "l" + "r" * (len(self._names) + 1),
+            )
+        ]
+
     def _doubts(self) -> list[str]:
-        return troubles(self._fit)  # which the search has warned of
+        return (
+            troubles(self._fit) + self._of_search()
+        )  # the search has warned of the first
+
+    def _of_search(self) -> list[str]:
+        return [_LOCAL] if getattr(self._bounded, "is_local", False) else []
+
+    def _with_cautions(self, found: Any, test: str | None, params: list[str]) -> Any:
+        found = super()._with_cautions(found, test, params)
+        return replace(found, notes=(*found.notes, *self._of_search()))
 
 
 class GMMResults(SearchResults):

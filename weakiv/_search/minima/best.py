@@ -6,9 +6,11 @@ import numpy as np
 
 from weakiv._cache import per_object
 from weakiv._moments.linear.process import LinearProcess
+from weakiv._moments.nonlinear.smooth import SmoothProcess
 from weakiv._moments.process import MomentProcess
 from weakiv._search.line import linear_grid
 from weakiv._search.minima.local import Minima
+from weakiv._search.minima.multistart import smooth_minima
 from weakiv._search.minima.scan import global_minima
 from weakiv._search.minima.steps import least_step
 
@@ -23,6 +25,8 @@ def minima(process: MomentProcess) -> Minima:
         return dataclasses.replace(found, theta=found.theta[:, kept], focus=focus)
     if process.stepped:
         return least_step(process)
+    if isinstance(process, SmoothProcess):
+        return smooth_minima(process, process.hints)
     if not isinstance(process, LinearProcess):
         return global_minima(process, process.hints)
     values, directions = process.roots

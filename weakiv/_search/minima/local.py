@@ -6,6 +6,7 @@ With standardised moments the gradient of :math:`S = g'g` is exactly 2 D g (Klei
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -44,10 +45,12 @@ def local_minima(
     order: Order,
     free: int,
     expansion: Callable[[Array], Array] | None = None,
+    **limits: Any,
 ) -> tuple[Array, Array, Array]:
     """Descend from each start in the first ``free`` parameters of ``order``.
 
-    Returns the points, their S and which converged. ``expansion`` may stand in for g and D.
+    Returns the points, their S and which converged. ``expansion`` may stand in for g and D,
+    and ``limits`` go to ``descend``.
     """
 
     def own(theta: Array) -> Array:
@@ -59,6 +62,7 @@ def local_minima(
         lambda theta, step: process.move(theta, step, order),
         lambda theta: process.step_limits(theta, order[:free]),
         starts,
+        **limits,
     )
 
 

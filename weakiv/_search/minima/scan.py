@@ -63,11 +63,11 @@ def global_minima(
 
     def unpolished(small: Sketch, found: tuple[Array, Array, Array]) -> Array:
         """Return the sketch's best minima, but for those that an earlier scan has found."""
-        starts, values, _ = _ranked(process, [found], _SKETCH_DIGITS)
+        starts, values, _ = ranked_minima(process, [found], _SKETCH_DIGITS)
         starts = starts[: max(_POLISHED, np.sum(values < _NEARLY_BEST * values[0]))]
         if not stages:
             return starts
-        known = descended(small, _ranked(process, stages)[0])[0]
+        known = descended(small, ranked_minima(process, stages)[0])[0]
         gaps = _places(process, starts)[:, None] - _places(process, known)
         return starts[np.abs(gaps).max(axis=2).min(axis=1) > 10.0**-_DIGITS]
 
@@ -78,7 +78,7 @@ def global_minima(
             small = sketch(process, np.vstack([hints, theta]))
         on = small or process
         heights = heights_at(on, theta)
-        starts = np.vstack([hints, theta[_low_points(points, heights)]])
+        starts = np.vstack([hints, theta[low_points(points, heights)]])
         if objective is None:
             starts = np.vstack(
                 [starts, pull(on, np.vstack([starts, theta[:_BLIND]]), order, p)]
@@ -89,7 +89,7 @@ def global_minima(
             # Another covariance has other dips.
             if objective is None and not small.true_noise:
                 heights = heights_at(process, theta)
-                starts = np.vstack([starts, theta[_low_points(points, heights)]])
+                starts = np.vstack([starts, theta[low_points(points, heights)]])
             if not len(starts):
                 return int(np.isnan(heights).sum())
             found = descended(process, starts)
@@ -101,10 +101,10 @@ def global_minima(
     if np.isfinite(process.bounds).all():
         fewer = scatter(p, power - 1)
         explore(fewer, Magnitudes(process.bounds).values(fewer), hints[:0])
-        focus = _focus(process, _ranked(process, stages)[0][0])
+        focus = focus_of(process, ranked_minima(process, stages)[0][0])
         if focus is not None:
             explore(even, process.values(within(focus, even)), hints[:0])
-    found, values, converged = _ranked(process, stages)
+    found, values, converged = ranked_minima(process, stages)
     return Minima(found, values, converged, undefined, len(even), focus)
 
 
@@ -113,7 +113,7 @@ def within(box: Array, coordinates: Array) -> Array:
     return box.mean(axis=0) + coordinates * np.ptp(box, axis=0) / np.pi
 
 
-def _low_points(points: Array, heights: Array) -> Array:
+def low_points(points: Array, heights: Array) -> Array:
     """Return the places of a scan's lowest points, and of its lowest dips."""
     defined = max((~np.isnan(heights)).sum(), 1)
     heights = np.where(np.isnan(heights), np.inf, heights)
@@ -123,7 +123,7 @@ def _low_points(points: Array, heights: Array) -> Array:
     return np.union1d(ranked[:_LOWEST], dips[:_DIPS])
 
 
-def _ranked(
+def ranked_minima(
     process: MomentProcess,
     stages: list[tuple[Array, Array, Array]],
     digits: int = _DIGITS,
@@ -132,11 +132,11 @@ def _ranked(
     found, values, converged = map(np.concatenate, zip(*stages, strict=True))
     # Of minima that tie, as in a model with a symmetry, the first stage's leads.
     late = np.arange(len(values)) >= len(stages[0][1])
-    ranked = np.argsort(np.where(late, _tie(values), values), kind="stable")
+    ranked = np.argsort(np.where(late, tie(values), values), kind="stable")
     places = _places(process, found[ranked])
     first = np.unique(np.round(places, digits), axis=0, return_index=True)[1]
     distinct = ranked[np.sort(first)]
-    tied = values <= _tie(values.min())
+    tied = values <= tie(values.min())
     return found[distinct], values[distinct], bool(converged[tied].any())
 
 
@@ -148,12 +148,12 @@ def _places(process: MomentProcess, theta: Array) -> Array:
     return np.hstack([places, Magnitudes(process.bounds).coordinates(theta)])
 
 
-def _tie(values: Array) -> Array:
+def tie(values: Array) -> Array:
     """Return the largest values that equal these, to the precision of a descent."""
     return values * (1 + 1e-9) + 1e-12
 
 
-def _focus(process: MomentProcess, best: Array) -> Array | None:
+def focus_of(process: MomentProcess, best: Array) -> Array | None:
     """Return a box around zero of a few times the size of ``best``, if that is narrow."""
     d = np.nan_to_num(process.at(best[None]).d[0])
     errors = np.sqrt(

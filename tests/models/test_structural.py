@@ -1,0 +1,202 @@
+"""Models of a paper's size: the search, explicit models, steps and thin points."""
+
+import pickle
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize, special
+
+from tests.designs import quietly
+from tests.structural_designs import BOUNDS, COV, RESPONSES, counts, poisson, responses
+from weakiv import GMM, MinimumDistance, SearchWarning, compare
+
+
+def by_scipy(solve, start):
+    root = np.linalg.inv(np.linalg.cholesky(COV))
+    found = optimize.least_squares(
+        lambda x: root @ (RESPONSES - solve(x)), start, gtol=1e-13
+    )
+    return (
+        found.x,
+        np.sqrt(np.diag(np.linalg.inv(found.jac.T @ found.jac))),
+        2 * found.cost,
+    )
+
+
+@pytest.mark.parametrize(("search", "most"), [("global", 2000), ("local", 100)])
+def test_an_explicit_model_is_solved_once_for_each_point(search, most):
+    solved = []
+
+    def solve(theta):
+        solved.append(tuple(theta))
+        return responses(theta)
+
+    res = MinimumDistance.from_model(solve, RESPONSES, COV, BOUNDS).fit(search=search)
+    assert res.n_evaluations == len(solved) == len(set(solved)) < most
+    params, errors, j = by_scipy(responses, [0.6, 0.3, 1.5])
+    assert_allclose(res.params, params, 1e-5)
+    assert_allclose(res.bse, errors, 1e-4)
+    assert res.j_test().statistic == pytest.approx(j)
+
+
+def test_it_has_the_tests_of_the_same_model_as_a_distance():
+    explicit = MinimumDistance.from_model(responses, RESPONSES, COV, BOUNDS).fit()
+    general = MinimumDistance(lambda x, b: b - responses(x), RESPONSES, COV, BOUNDS)
+    general, back = quietly(general.fit), pickle.loads(pickle.dumps(explicit))
+    null = explicit.params + explicit.bse * [1, 0.5, -0.5]
+    for test in "ar", "k", "clr":
+        expected = general.test(test, null).pvalue
+        assert explicit.test(test, null).pvalue == pytest.approx(expected, rel=1e-4)
+        assert back.test(test, null) == explicit.test(test, null)
+    assert back.n_evaluations == explicit.n_evaluations
+
+
+def test_workers_change_neither_the_fit_nor_its_count():
+    for model in (
+        MinimumDistance.from_model(responses, RESPONSES, COV, BOUNDS),
+        poisson(counts(0)),
+    ):
+        alone = model.fit()
+        with joblib.parallel_config("threading"):
+            shared = model.fit(n_jobs=2)
+        assert shared.params.equals(alone.params)
+        assert shared.n_evaluations == alone.n_evaluations
+
+
+def test_labels_are_matched():
+    labels = [f"h{j}" for j in range(len(RESPONSES))]
+    estimates, cov = pd.Series(RESPONSES, labels), pd.DataFrame(COV, labels, labels)
+
+    def fit(solve):
+        return MinimumDistance.from_model(solve, estimates, cov, BOUNDS).fit(
+            search="local"
+        )
+
+    backwards = fit(lambda x: pd.Series(responses(x), labels)[::-1])
+    assert backwards.params.equals(fit(responses).params)
+    with pytest.raises(ValueError, match="Label them alike"):
+        fit(lambda x: pd.Series(responses(x), ["other", *labels[1:]]))
+    with pytest.raises(ValueError, match="seems to be random"):
+        fit(
+            lambda x: (
+                responses(x) + np.random.default_rng().normal(size=len(labels)) / 100
+            )
+        )
+
+
+def test_a_slope_at_the_frontier_is_one_sided():
+    def solve(theta):
+        if theta[0] > 0.5:
+            raise LookupError("no solution")
+        return 2 * theta
+
+    given = solve, [1.0], [[0.04]], {"a": (0, 1)}
+    res = MinimumDistance.from_model(*given, no_solution=LookupError).fit()
+    assert_allclose([res.params["a"], res.bse["a"]], [0.5, 0.1], 1e-6)
+    with pytest.raises(LookupError):
+        MinimumDistance.from_model(*given).fit()
+
+
+def test_every_result_of_a_local_search_says_so():
+    model = MinimumDistance.from_formula(
+        "b1 = a**2", ([4.0], [[0.1]]), {"a": (-3, 3)}, start=[-1]
+    )
+    res = pickle.loads(pickle.dumps(model.fit(search="local")))
+    assert res.params["a"] == pytest.approx(-2)
+    for shown in (
+        res.summary(tests="ar"),
+        res.ar_test(-2),
+        res.conf_set(),
+        compare([res]),
+    ):
+        assert "The search was local" in " ".join(repr(shown).split())
+    with pytest.raises(ValueError, match="search must be"):
+        model.fit(search="wide")
+
+
+@pytest.mark.parametrize("method", ["cue", "twostep"])
+@pytest.mark.parametrize(("start", "root"), [(None, 2), ([-0.1], -2)])
+def test_a_tie_goes_to_the_start_and_is_told(method, start, root):
+    model = MinimumDistance.from_formula(
+        "b1 = a**2", ([4.0], [[0.1]]), {"a": (-3, 3)}, start=start
+    )
+    with pytest.warns(SearchWarning, match="fits as well as the estimate"):
+        res = model.fit(method)
+    assert res.params["a"] == pytest.approx(root)
+    assert (
+        f"{-root:.3f}"
+        in str(res.summary(tests="wald")).partition("Other local minima")[2]
+    )
+
+
+def test_a_rival_minimum_is_found_among_five_parameters():
+    equations = [
+        "b1 = a**2",
+        "b2 = a / 100",
+        *(f"b{j} = {x} * a" for j, x in enumerate("cdef", 3)),
+    ]
+    estimates = [4, 0.02, 1, 1, 1, 1], 0.01 * np.eye(6)
+    res = MinimumDistance.from_formula(
+        equations, estimates, dict.fromkeys("acdef", (-3, 3))
+    ).fit()
+    assert_allclose(res.params, [2, 0.5, 0.5, 0.5, 0.5], 1e-6)
+    assert_allclose(res._fit.rivals, [[-2, -0.5, -0.5, -0.5, -0.5, 0.16]], 1e-3)
+
+
+def test_simulated_frequencies_need_a_step():
+    draws, cuts = (
+        np.sort(np.random.default_rng(0).normal(size=10_000)),
+        np.linspace(-1, 1, 4),
+    )
+    shares = special.ndtr(cuts - 0.3)
+    given = (
+        shares + 0.01,
+        (np.minimum.outer(shares, shares) - np.outer(shares, shares)) / 500,
+    )
+
+    def simulated(theta):
+        return np.searchsorted(draws, cuts - theta[0]) / len(draws)
+
+    smooth, stepped, unaware = (
+        MinimumDistance.from_model(solve, *given, {"m": (-1, 1)}, step=step)
+        for solve, step in [
+            (lambda x: special.ndtr(cuts - x[0]), None),
+            (simulated, 0.04),
+            (simulated, None),
+        ]
+    )
+    expected, found = smooth.fit(), stepped.fit()
+    assert found.converged
+    assert found.params["m"] == pytest.approx(expected.params["m"], abs=0.03)
+    assert found.bse["m"] == pytest.approx(expected.bse["m"], rel=0.1)
+    with pytest.warns(SearchWarning) as told:
+        unaware.fit()
+    assert "with step=" in str(told[0].message)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_estimate_passes_over_points_that_rest_on_a_few_rows(seed):
+    model = poisson(counts(seed))
+    res = model.fit()
+    assert_allclose(res.params, model.fit("twostep").params, atol=0.05)
+    assert not res.ar_test(res.params).notes
+
+
+def test_a_verdict_that_rests_on_a_few_rows_says_so():
+    data = counts(0)
+    formula = "y * exp(-(0.5 + b * x + 0.1 * w0)) - 1 ~ z0 + z1 + z2"
+    res = GMM.from_formula(formula, data, {"b": (-8, 8)}).fit()
+    far, found = res.ar_test(-7), res.conf_set("ar")
+    assert not far.reject and "rests on a few rows" in far.notes[0]
+    assert len(found.notes) == len(found.intervals) - 1 > 0
+
+
+@pytest.mark.slow
+def test_thirty_parameters():
+    model = poisson(counts(0, 3000, controls=28), 2)
+    res = model.fit()
+    assert_allclose(res.params, model.fit(search="local").params, atol=1e-5)
+    assert abs(res.params["b"] - 0.3) < 3 * res.bse["b"] < 0.1
