@@ -11,7 +11,7 @@ from scipy import optimize, special
 
 from tests.designs import quietly
 from tests.structural_designs import BOUNDS, COV, RESPONSES, counts, poisson, responses
-from weakiv import GMM, MinimumDistance, SearchWarning, compare
+from weakiv import GMM, MinimumDistance, SearchWarning, UnavailableError, compare
 
 
 def by_scipy(solve, start):
@@ -200,3 +200,26 @@ def test_thirty_parameters():
     res = model.fit()
     assert_allclose(res.params, model.fit(search="local").params, atol=1e-5)
     assert abs(res.params["b"] - 0.3) < 3 * res.bse["b"] < 0.1
+
+
+def test_a_summary_names_the_sets_that_it_cannot_afford():
+    shown = " ".join(
+        str(poisson(counts(0, 1000, controls=4), 2).fit().summary()).split()
+    )
+    assert "Robust inference" not in shown
+    assert "Ask for them with tests=['ar', 'k', 'clr'" in shown
+
+
+def test_a_set_of_too_many_parameters_is_refused_before_any_search():
+    solved = []
+
+    def solve(theta):
+        solved.append(theta)
+        return np.r_[theta, theta.sum()]
+
+    bounds = dict.fromkeys("abcdef", (-1, 1))
+    res = MinimumDistance.from_model(solve, np.zeros(7), np.eye(7) / 100, bounds).fit()
+    solved.clear()
+    with pytest.raises(UnavailableError, match="at most 5 parameters"):
+        res.conf_set("cqlr", "a")
+    assert not solved

@@ -152,12 +152,13 @@ def _check_jacobian(process: SmoothProcess, theta: Array, names: list[str]) -> N
     if given is None or process.step:
         return
     given = given[0, ..., process.judged]
-    found = process.numerical(theta)[0, ..., process.judged]
+    terms = process.terms(theta)
+    found = process.numerical(theta, terms, list(range(process.p)))[
+        0, ..., process.judged
+    ]
     size = np.maximum(np.abs(given), np.abs(found)).max(axis=2)
     floor = (
-        1e-9
-        * np.abs(process.terms(theta)[0]).max(axis=1)
-        / np.ptp(process.bounds, axis=1)[:, None]
+        1e-9 * np.abs(terms[0]).max(axis=1) / np.ptp(process.bounds, axis=1)[:, None]
     )
     for j, i in np.argwhere(
         ~(np.abs(given - found).max(axis=2) <= _JACOBIAN_ERROR * size + floor)

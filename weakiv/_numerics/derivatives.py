@@ -29,20 +29,24 @@ _STENCILS = np.array(
 
 
 def differentiate(
-    function: Callable[[Array], Array], theta: Array, bounds: Array, judged: slice
+    function: Callable[[Array], Array],
+    theta: Array,
+    bounds: Array,
+    judged: slice,
+    wanted: list[int] | None = None,
 ) -> Array:
-    """Return the derivatives, (N, p, k, m), of a function with values (N, k, m).
+    """Return the derivatives, (N, p, k, m), of a function with values (N, k, m), or the ``wanted``.
 
     It is never evaluated outside ``bounds``. The columns ``judged`` choose the step.
     """
     found = []
-    for j, own in enumerate(bounds):
-        slopes = _along(function, theta, j, own, judged)
+    for j in wanted or range(len(bounds)):
+        slopes = _along(function, theta, j, bounds[j], judged)
         # Where the function ends inside the bounds, one side may still have values.
         for side in 1, -1:
             lost = np.isnan(slopes[..., judged]).any(axis=(1, 2))
             if lost.any():
-                slopes[lost] = _along(function, theta[lost], j, own, judged, side)
+                slopes[lost] = _along(function, theta[lost], j, bounds[j], judged, side)
         found.append(slopes)
     return np.stack(found, 1)
 
@@ -52,38 +56,37 @@ def secants(
     theta: Array,
     values: Array,
     bounds: Array,
-    step: float | None = None,
+    along: list[int],
+    step: float | None,
 ) -> Array:
-    """Return the derivatives by one difference each, given the function's ``values`` at theta.
+    """Return the derivatives ``along`` some parameters, given the ``values`` at theta.
 
     With ``step``, a share of the range, the differences are central. Without it they are
     one-sided, which is good to about five digits. Either turns away from a bound, or from a
     point at which the function has no value.
     """
-    (low, high), (count, p) = bounds.T, theta.shape
-    widths = high - low
-    sizes = _ROUGH * np.clip(
-        10 * np.abs(theta),
-        _ROUGH_FLOOR * widths,
-        np.maximum(widths, np.abs(theta) / 30),
+    (low, high), here = bounds[along].T, theta[:, along]
+    widths, (count, p) = high - low, here.shape
+    scale = np.clip(
+        10 * np.abs(here), _ROUGH_FLOOR * widths, np.maximum(widths, np.abs(here) / 30)
     )
-    sizes = sizes if step is None else np.broadcast_to(step * widths, theta.shape)
+    sizes = (
+        _ROUGH * scale if step is None else np.broadcast_to(step * widths, here.shape)
+    )
 
     def moved(sign: int, wanted: Array) -> tuple[Array, Array]:
         """Return how far each parameter could go, and by how much the values changed."""
-        ends = np.clip(theta + sign * sizes, low, high)
-        rows, places = np.nonzero(wanted & (ends != theta))
+        ends = np.clip(here + sign * sizes, low, high)
+        rows, places = np.nonzero(wanted & (ends != here))
         change = np.zeros((count, p, *values.shape[1:]))
         gone = np.zeros((count, p))
         if len(rows):
             points = theta[rows]
-            points[np.arange(len(rows)), places] = ends[rows, places]
+            points[np.arange(len(rows)), np.take(along, places)] = ends[rows, places]
             found = function(points) - values[rows]
             sound = np.isfinite(found).all(axis=(1, 2))
             change[rows[sound], places[sound]] = found[sound]
-            gone[rows[sound], places[sound]] = (ends - theta)[
-                rows[sound], places[sound]
-            ]
+            gone[rows[sound], places[sound]] = (ends - here)[rows[sound], places[sound]]
         return gone, change
 
     defined = np.asarray(np.isfinite(values).all(axis=(1, 2)))[:, None]

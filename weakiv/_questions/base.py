@@ -40,6 +40,11 @@ class Question(Protocol):
         """
         return False
 
+    @property
+    def is_essential(self) -> bool:
+        """Whether a default table shows the set even if it is slow, so as to have a robust one."""
+        return False
+
 
 class Request(NamedTuple):
     """What the user asks for."""

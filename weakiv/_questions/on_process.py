@@ -18,6 +18,7 @@ from weakiv._inference.catalog import (
 from weakiv._inference.subvector.homoskedastic import subvector_test
 from weakiv._inference.subvector.projection import Projection, concentrated
 from weakiv._moments.nonlinear.rows import SampleProcess
+from weakiv._moments.nonlinear.smooth import SmoothProcess
 from weakiv._moments.process import MomentProcess
 from weakiv._questions.base import Question, Request, Sources
 from weakiv._questions.labels import in_model_order, order_note
@@ -30,6 +31,9 @@ from weakiv._typing import Array
 _MANY = 40  # instruments, beyond which a simulated set takes many seconds
 VERY_MANY = 120  # and beyond which any set does that needs a survey of the line
 _VAST = 500  # and beyond which only the closed forms are quick
+# A summary of a nonlinear model leaves out its sets beyond so many parameters if each point takes a
+# call of the user's function, and beyond so many floats in all: for AR, and for other tests.
+_FEW_CALLED, _SUMMARY_OF_S, _SUMMARY_OF_OTHERS = 3, 1e5, 1e4
 _NOTEWORTHY = 0.1  # a p-value that a reader may take for evidence
 _FEW_COSINES = (
     "Under EWC only the AR test allows for the number of cosines, and the other robust tests "
@@ -166,6 +170,12 @@ class ProcessQuestion(Question):
         return ConfidenceRegion(region, self.names, params, self.label)
 
     @property
+    def is_essential(self) -> bool:
+        """Whether this is the AR set of a model in which it never takes minutes."""
+        whole = self.fit.space(self.names)[0]
+        return self.name == "ar" and not isinstance(whole, SmoothProcess)
+
+    @property
     def _is_on_rows(self) -> bool:
         return isinstance(self.fit.space(self.names)[0], SampleProcess)
 
@@ -185,6 +195,13 @@ class ProcessQuestion(Question):
         name, test, process, fit = self.name, self.test, self.process, self.fit
         if test.simulated and process.k > _MANY:
             return True
+        if brief and isinstance(whole := fit.space(self.names)[0], SmoothProcess):
+            # A summary has a set for each parameter, and each searches over all the others.
+            floats = whole.p * len(self.others) * whole.point_size
+            if whole.is_local or (whole.is_costly and whole.p > _FEW_CALLED):
+                return True
+            if floats > (_SUMMARY_OF_S if name == "ar" else _SUMMARY_OF_OTHERS):
+                return True
         if process.k > _VAST and name not in ("ar", "k", "clr"):
             return True
         if not brief or test.level_of_s(process) is not None:

@@ -113,12 +113,12 @@ class Questions:
         names, costly, left_out = ["wald"], list[str](), []
         for name in JACKKNIFE if self.fit.jackknife_leads else MAIN:
             try:
-                slow = self.pose(name, params, alpha, nuisance, {}).is_slow(brief)
+                question = self.pose(name, params, alpha, nuisance, {})
+                slow = question.is_slow(brief) and not question.is_essential
             except UnavailableError as error:
                 left_out.append(str(error))
                 continue
-            # Whatever it costs, a table has one robust set.
-            (costly if slow and name != "ar" else names).append(name)
+            (costly if slow else names).append(name)
         if (
             (jackknife := self.fit.jackknife)
             and jackknife.leads

@@ -14,11 +14,13 @@ import numpy as np
 from weakiv._cache import cached_property
 from weakiv._moments.linear.process import LinearProcess
 from weakiv._moments.nonlinear.box import BoxProcess
+from weakiv._moments.nonlinear.smooth import SmoothProcess
 from weakiv._moments.process import MomentProcess, Moments, Nulls, Order
 from weakiv._numerics.linalg import squared, transpose
 from weakiv._numerics.points import even_directions, scatter
 from weakiv._search.minima.best import minima
 from weakiv._search.minima.local import FLAT, local_minima, pull
+from weakiv._search.minima.multistart import ROUGH_LIMITS
 from weakiv._search.minima.scan import within
 from weakiv._search.nodes.sphere import squeeze
 from weakiv._typing import Array
@@ -115,7 +117,8 @@ class Concentrated(BoxProcess):
             if parent.homoskedastic:
                 return near, parent.at(near[:, 0]).s[:, None]
         else:
-            near = pull(parent, known.reshape(-1, parent.p), self.order, self.q)
+            on = parent.rough if isinstance(parent, SmoothProcess) else parent
+            near = pull(on, known.reshape(-1, parent.p), tuple(self.others), self.q)
             near = near.reshape(known.shape)
         # With the minima among the points scanned, no search ends above one of them.
         scan = np.hstack([self.scan(theta), known])
@@ -129,10 +132,23 @@ class Concentrated(BoxProcess):
         starts = np.hstack([near, np.take_along_axis(scan, best[..., None], 1)])
         if parent.stepped:  # descent means little on steps, so look around each start
             return self._looked_around(starts)
+        if isinstance(parent, SmoothProcess):
+            return self._descended_roughly(parent, starts)
         found, s, _ = local_minima(
             parent, starts.reshape(-1, parent.p), self.order, self.q
         )
         return found.reshape(starts.shape), s.reshape(count, -1)
+
+    def _descended_roughly(
+        self, parent: SmoothProcess, starts: Array
+    ) -> tuple[Array, Array]:
+        """Descend with one-sided derivatives, and then from the best with accurate ones."""
+        flat, free = starts.reshape(-1, parent.p), (tuple(self.others), self.q)
+        found, s, _ = local_minima(parent.rough, flat, *free, **ROUGH_LIMITS)
+        found, s = found.reshape(starts.shape), s.reshape(starts.shape[:2])
+        best = np.arange(len(starts)), s.argmin(axis=1)
+        found[best], s[best], _ = local_minima(parent, found[best], *free)
+        return found, s
 
     def _looked_around(self, starts: Array) -> tuple[Array, Array]:
         parent, flat = self.parent, starts[:, :2].reshape(-1, self.parent.p)

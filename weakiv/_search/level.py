@@ -5,18 +5,20 @@ For linear moments in one parameter, S = c exactly where
 .. math:: \det(\Sigma(b) - R b b'R' / c) = 0,
 
 a quadratic eigenvalue problem in b, solved through its companion matrix.
-With other parameters concentrated out, each piece of a set holds a local minimum of the
-whole S, or reaches an end of the line. Grids are rising coordinates, (M,).
+For nonlinear moments, or with other parameters concentrated out, each piece of a set holds a
+local minimum of the whole S, or reaches an end of the line. Grids are rising coordinates, (M,).
 """
 
 import numpy as np
 
 from weakiv._moments.linear.process import LinearProcess
+from weakiv._moments.nonlinear.smooth import SmoothProcess
 from weakiv._moments.process import MomentProcess
 from weakiv._numerics.linalg import squared
 from weakiv._search.line import wrap
 from weakiv._search.minima.best import minima
 from weakiv._search.minima.local import PIECES
+from weakiv._search.minima.scales import Magnitudes
 from weakiv._search.nodes.alternatives import line_grid
 from weakiv._typing import Array
 
@@ -24,6 +26,11 @@ _MANY = 40  # moments, beyond which a survey takes longer than the eigenvalues
 # In radians: rounding can turn a close pair of roots into a complex one.
 _NEARLY_REAL = 1e-3
 _EVEN = 49  # points, which find the gaps between pieces
+_EVEN_IN_A_VIEW, _EVEN_ALONE, _MOST_IN_A_BOX = (
+    33,
+    257,
+    48,
+)  # the same within bounds, and minima
 # Standard errors beside each minimum.
 _STEPS = np.array([1.0, 2.0, 3.2, 5.0, 9.0, 20.0])
 _ENDS = -np.pi / 2, np.pi / 2
@@ -37,6 +44,8 @@ def level_grid(process: MomentProcess, level: float) -> Array:
         and not process.view_of[0].repaired
     ):
         return _around_minima(process)
+    if isinstance((process.view_of or [process])[0], SmoothProcess):
+        return _around_minima(process)
     if (
         isinstance(process, LinearProcess)
         and process.k > _MANY
@@ -47,10 +56,18 @@ def level_grid(process: MomentProcess, level: float) -> Array:
 
 
 def _around_minima(process: MomentProcess) -> Array:
-    modes = minima(process).rivals(PIECES)
+    is_box = bool(np.isfinite(process.bounds).all())
+    modes = minima(process).rivals(_MOST_IN_A_BOX if is_box else PIECES)
     rates = np.sqrt(squared(np.nan_to_num(process.at(modes).d[:, 0])))
     at = process.coordinates(modes)
     near = at + np.outer(1 / np.maximum(rates, 1), np.r_[-_STEPS, 0, _STEPS])
+    if is_box:
+        # A point costs little unless it takes a search over other parameters.
+        even = np.linspace(*_ENDS, _EVEN_IN_A_VIEW if process.view_of else _EVEN_ALONE)
+        sizes = process.coordinates(
+            Magnitudes(process.bounds).values(even[1:-1:2, None])
+        )
+        return np.unique(np.r_[even, sizes[:, 0], near.ravel().clip(*_ENDS)])
     # The line's two ends are one point, so a piece at one end goes on at the other.
     return np.union1d(np.linspace(*_ENDS, _EVEN), wrap(near))
 

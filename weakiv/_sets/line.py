@@ -20,6 +20,9 @@ from weakiv._typing import Array
 # How often to halve the grid where a piece may hide, and the share of its usual step to
 # which an end is solved: for exact p-values, simulated ones, and step functions.
 _EXACT, _NOISY, _STEPPED = (40, 0.0), (3, 1e-4), (0, 0.02)
+_FOR_GAPS = (
+    5  # halvings, where each point takes a search and each piece has a point already
+)
 _EXACT_TEST = 1e-9  # a test whose tolerance is below this is exact
 _LAST_DIGIT = 2e-16
 
@@ -74,8 +77,11 @@ def _search(test: Test, process: MomentProcess) -> tuple[Array, int]:
         rounds, share = _STEPPED
     else:
         rounds, share = _EXACT if test.tolerance < _EXACT_TEST else _NOISY
+    test.prepare(process)  # which may refuse, before any search
     level = test.level_of_s(process)
     grid = line_grid(process).grid if level is None else level_grid(process, level)
+    if level is not None and process.view_of and np.isfinite(process.bounds).all():
+        rounds = min(rounds, _FOR_GAPS)
     grid, values = scan(margin, grid, rounds)
     undefined = np.isnan(values)
     values[undefined] = REJECTED

@@ -72,15 +72,16 @@ class SmoothProcess(BoundedProcess):
         count_points(len(theta))
         return self.terms(theta)
 
-    def numerical(self, theta: Array, values: Array | None = None) -> Array:
-        """Return the derivatives of ``terms``, (N, p, k, m), given their ``values`` if known."""
-        if values is not None and (self.step or self._is_rough):
-            return secants(self.evaluated, theta, values, self.bounds, self.step)
-        if values is None or (defined := np.isfinite(values).all(axis=(1, 2))).all():
-            return differentiate(self.evaluated, theta, self.bounds, self.judged)
-        slopes = np.zeros((len(theta), self.p, *values.shape[1:]))
+    def numerical(self, theta: Array, values: Array, along: list[int]) -> Array:
+        """Return the derivatives of ``terms`` along some parameters, given their ``values``."""
+        if self.step or self._is_rough:
+            return secants(self.evaluated, theta, values, self.bounds, along, self.step)
+        defined = np.asarray(np.isfinite(values).all(axis=(1, 2)))
+        if defined.all():
+            return differentiate(self.evaluated, theta, self.bounds, self.judged, along)
+        slopes = np.zeros((len(theta), len(along), *values.shape[1:]))
         if defined.any():
-            slopes[defined] = self.numerical(theta[defined])
+            slopes[defined] = self.numerical(theta[defined], values[defined], along)
         return slopes
 
     def expansions(self, theta: Array, order: Order | None = None) -> Array:
@@ -97,12 +98,14 @@ class SmoothProcess(BoundedProcess):
         """Return the moments and their derivatives along ``order``, with their noise."""
         terms = self.evaluated(theta)[:, None]
         if order != ():
-            slopes = self.supplied(theta)
-            slopes = self.numerical(theta, terms[:, 0]) if slopes is None else slopes
-            # On the very edge of its domain a function has a value but no slope.
-            slopes = np.where(np.isfinite(slopes), slopes, 0)
-            slopes *= np.ptp(self.bounds, axis=1)[:, None, None] / np.pi
-            terms = np.concatenate(
-                [terms, slopes[:, list(order or range(self.p))]], axis=1
+            along, given = list(order or range(self.p)), self.supplied(theta)
+            slopes = (
+                self.numerical(theta, terms[:, 0], along)
+                if given is None
+                else given[:, along]
             )
+            # At a point that is alone in its domain, a function has a value but no slope.
+            slopes = np.where(np.isfinite(slopes), slopes, 0)
+            slopes *= np.ptp(self.bounds[along], axis=1)[:, None, None] / np.pi
+            terms = np.concatenate([terms, slopes], axis=1)
         return self.split(terms)

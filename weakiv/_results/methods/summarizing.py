@@ -64,11 +64,19 @@ def summary(
     values = {} if null is None else self._questions.read_null(null)
     names = list(dict.fromkeys([*self._questions.read_params(params), *values]))
     tables, notes = self._tables(), self._notes() + self._cautions()
-    remarks: list[str] = []
+    remarks, own_tables = list[str](), len(tables)
     for name in names:
         chosen, left_out = self._questions.choose(
             tests, options, [name], alpha, brief=True
         )
+        if (
+            tests is None
+            and null is None
+            and list(chosen) == ["wald"]
+            and len(names) > 1
+        ):
+            remarks += left_out  # the table of estimates has all that this one would
+            continue
         if (
             tests is None
             and len(chosen) > 1
@@ -78,7 +86,7 @@ def summary(
         table, sets, cautions = _set_table(self, name, chosen, alpha, values.get(name))
         tables.append(table)
         remarks += explain(sets, self._why_unbounded) + left_out + cautions
-    if len({*self._tested, *names}) > 1:
+    if len({*self._tested, *names}) > 1 and len(tables) > own_tables:
         remarks.append(NUISANCE[options.get("nuisance", "robust").lower()])
     head = Table(self._title, None, [self._facts() + self._size_facts()], "ll")
     return Summary(

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from weakiv._distributions.chi_square import chi2_tail
 from weakiv._moments.nonlinear.rows import SampleProcess
 from weakiv._moments.nonlinear.sketch import sketch
 from weakiv._moments.nonlinear.smooth import SmoothProcess
@@ -35,10 +36,11 @@ _ROUND = 4  # starts
 _PATIENCE = (
     2  # rounds without a new minimum; twice that where the largest scan is affordable
 )
-_ROUGH_GAIN = (
-    1e-9  # the share of 1 + S at which a descent with one-sided derivatives stops
-)
-_ROUGH_STEPS = 30  # after which a start among many is taken to be lost on a plateau
+_REJECTED, _MORE_PATIENCE = 1e-3, 4  # below this p-value of S, so many times the rounds
+# A descent with one-sided derivatives stops when it can gain no more than this share of 1 + S. One
+# of many also stops after so many steps, since it is then lost on a plateau.
+_ROUGH_GAIN = 1e-9
+ROUGH_LIMITS: dict[str, Any] = {"tolerance": _ROUGH_GAIN, "iterations": 30}
 _APART = 0.02  # in coordinates: a minimum this near to a known one is no news
 _Found = tuple[Array, Array, Array]  # points, their values, and which converged
 
@@ -60,10 +62,10 @@ def descended(
     """Descend from each start in all the parameters."""
     on, order = process.rough if rough else process, tuple(range(process.p))
     expansion = partial(objective.expansion, on) if objective else None
-    limits: dict[str, Any] = {"tolerance": _ROUGH_GAIN} if rough else {}
-    if rough and not process.is_local:
-        limits["iterations"] = _ROUGH_STEPS
-    return local_minima(on, starts, order, process.p, expansion, **limits)
+    limits = {"tolerance": _ROUGH_GAIN} if process.is_local else ROUGH_LIMITS
+    return local_minima(
+        on, starts, order, process.p, expansion, **(limits if rough else {})
+    )
 
 
 def _from_one_start(
@@ -137,7 +139,10 @@ class _Multistart:
                 starts = np.vstack([starts, pulled])
             self.found.append(descended(on, starts, self.objective, rough=True))
             idle = 0 if self._is_news(on) else idle + 1
-            if idle >= patience:
+            # A best value that the data reject may only mean that the right valley is yet to come.
+            least = min(values.min() for _, values, _ in self.found)
+            is_poor = self.objective is None and chi2_tail(least, on.k) < _REJECTED
+            if idle >= patience * (_MORE_PATIENCE if is_poor else 1):
                 return
 
     def _is_news(self, on: SmoothProcess) -> bool:
