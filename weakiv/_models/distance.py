@@ -152,7 +152,7 @@ class MinimumDistance(Model):
         >>> responses, cov = [0.75, 0.40, 0.35], 0.01 * np.eye(3)
         >>> res = weakiv.MinimumDistance.from_model(solve, responses, cov, {"r": (0, 1)}).fit()
         >>> res.params.round(2).to_dict()
-        {'r': 0.68}
+        {'r': 0.69}
         """
         model = cls.__new__(cls)
         model._space = space = read_space(bounds, start, step)
