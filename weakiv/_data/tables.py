@@ -86,7 +86,6 @@ def _converted(column: Any) -> pd.Series:
     narwhals, dtype = _narwhals(), column.dtype
     nulls = column.is_null().to_numpy()
     if dtype in (narwhals.Categorical, narwhals.Enum):
-        ordered = narwhals.is_ordered_categorical(column)
         if dtype == narwhals.Enum:
             values, levels = pd.Series(column.to_numpy()), pd.Series(dtype.categories)
         elif (
@@ -96,6 +95,7 @@ def _converted(column: Any) -> pd.Series:
         else:
             listed = column.cat.get_categories()
             values, levels = _zoned(column, listed.dtype), _converted(listed)
+        ordered = dtype == narwhals.Enum or narwhals.is_ordered_categorical(column)
         known = pd.Index(levels.dropna().unique())
         codes = np.where(nulls, -1, known.get_indexer(values))
         return pd.Series(pd.Categorical.from_codes(codes, known, ordered))
