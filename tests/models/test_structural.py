@@ -77,6 +77,8 @@ def test_labels_are_matched():
 
     backwards = fit(lambda x: pd.Series(responses(x), labels)[::-1])
     assert backwards.params.equals(fit(responses).params)
+    column = fit(lambda x: pd.DataFrame({"implied": responses(x)}, labels)[::-1])
+    assert column.params.equals(backwards.params)
     with pytest.raises(ValueError, match="Label them alike"):
         fit(lambda x: pd.Series(responses(x), ["other", *labels[1:]]))
     with pytest.raises(ValueError, match="seems to be random"):
@@ -223,3 +225,37 @@ def test_a_set_of_too_many_parameters_is_refused_before_any_search():
     with pytest.raises(UnavailableError, match="at most 5 parameters"):
         res.conf_set("cqlr", "a")
     assert not solved
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_an_ar_set_keeps_the_gap_between_its_rays(seed):
+    z1, z2, u, v = np.random.default_rng(seed).normal(size=(4, 100))
+    data = pd.DataFrame({"y": 20 * v + 0.5 * z1 + 0.1 * u, "x": v, "z1": z1, "z2": z2})
+    bounds = {"a": (-50, 50), "b": (-1000, 1000)}
+    res = quietly(GMM.from_formula("y - a - b * x ~ z1 + z2", data, bounds).fit)
+    for nuisance in "robust", "strong":
+        assert res.ar_test({"b": 20}, nuisance=nuisance).reject
+        assert 20 not in res.conf_set("ar", "b", nuisance=nuisance)
+
+
+def test_moments_whose_squares_overflow_start_no_descent():
+    formula = "y - exp(a + b * x + c * w0 + d * w1) ~ z0 + z1 + w0 + w1"
+    narrow, wide = (
+        quietly(
+            GMM.from_formula(
+                formula, counts(2, controls=2), dict.fromkeys("abcd", x)
+            ).fit,
+            "onestep",
+        )
+        for x in [(-2, 2), (-100, 100)]
+    )
+    assert_allclose(wide.params, narrow.params, 1e-5)
+
+
+def test_a_smooth_moment_that_is_flat_at_the_estimate_is_no_step_function():
+    given = ([0.0, 1.0], np.eye(2) / 100), {"a": (-1, 1)}
+    assert (
+        MinimumDistance.from_formula(["b1 = a", "b2 = 1 + a**4"], *given)
+        .fit()
+        .converged
+    )

@@ -14,7 +14,7 @@ _MOST_RIVALS = 5
 _HILL = 1e-4  # by this much S must rise between two minima, or they are one valley
 _BETWEEN = np.array([0.25, 0.5, 0.75])
 _FINE, _COARSE = (
-    1e-9,
+    1e-7,
     1e-2,
 )  # shares of a range, over which a step function is flat and is not
 _MATERIAL = 1e-4  # of a moment's size: a smaller change could vanish in rounding
@@ -65,21 +65,25 @@ def _are_apart(process: SmoothProcess, theta: Array, others: Array) -> Array:
 
 
 def stepped_parameters(process: SmoothProcess, theta: Array) -> list[int]:
-    """Return the parameters in which some moment is flat here, but changes on both sides."""
+    """Return the parameters in which some moment is flat here, and at another height nearby."""
     if process.step:
         return []
-    (low, high), p = process.bounds.T, process.p
+    low, high = process.bounds.T
 
-    def changes(share: float, places: Array) -> Array:
-        points = np.clip(theta + share * np.diag(high - low)[places], low, high)
-        return np.asarray(np.abs(process.raw(points, ())[0][:, 0] - here))
+    def moments(points: Array) -> Array:
+        return process.raw(np.clip(points, low, high), ())[0][:, 0]
 
+    steps = np.diag(np.where(theta < (low + high) / 2, 1, -1) * (high - low))
     with np.errstate(all="ignore"):
-        value, noise = (x[0, 0] for x in process.raw(theta[None], ()))
-        here, size = value, np.abs(value) + np.linalg.norm(noise, axis=1)
-        flat = changes(_FINE, np.arange(p)) == 0
+        here, noise = (x[0, 0] for x in process.raw(theta[None], ()))
+        flat = moments(theta + _FINE * steps) == here
         suspects = np.flatnonzero(flat.any(axis=1))
         if not len(suspects):
             return []
-        moves = np.minimum(changes(_COARSE, suspects), changes(-_COARSE, suspects))
-    return suspects[(flat[suspects] & (moves > _MATERIAL * size)).any(axis=1)].tolist()
+        # A smooth function may be flat at one point, but not again after it has moved.
+        further = theta + _COARSE * steps[suspects]
+        there = moments(further)
+        flat_again = moments(further + _FINE * steps[suspects]) == there
+        size = np.abs(here) + np.linalg.norm(noise, axis=1)
+        has_moved = np.abs(there - here) > _MATERIAL * size
+    return suspects[(flat[suspects] & flat_again & has_moved).any(axis=1)].tolist()

@@ -158,7 +158,7 @@ class MinimumDistance(Model):
         model._space = space = read_space(bounds, start, step)
         model._names, model._jacobian = space.names, None
         model._estimates = read_estimates(estimates, cov)
-        model._distance = Solver.of(solve, estimates, no_solution)
+        model._distance = Solver.of(solve, estimates, cov, no_solution)
         model._labels = [
             f"estimate {j + 1}" for j in range(model._estimates.values.size)
         ]

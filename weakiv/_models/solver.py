@@ -26,7 +26,7 @@ class Solver:
     no_solution: tuple[type[Exception], ...]
 
     @classmethod
-    def of(cls, solve: Any, estimates: Any, no_solution: Any) -> "Solver":
+    def of(cls, solve: Any, estimates: Any, cov: Any, no_solution: Any) -> "Solver":
         """Check the user's arguments."""
         callbacks.checked(solve, "solve", "solve(theta)")
         errors = (
@@ -39,6 +39,9 @@ class Solver:
             )
         estimates = _labelled(estimates)
         axes = list(map(list, estimates.axes)) if hasattr(estimates, "axes") else None
+        is_counted = axes is None or axes == [list(range(len(axes[0])))]
+        if is_counted and np.ndim(estimates) == 1 and isinstance(cov, pd.DataFrame):
+            axes = [list(cov.index)]
         return cls(solve, np.shape(estimates) or (1,), axes, tuple(errors))
 
     def __call__(self, theta: Array) -> Array:
@@ -73,6 +76,9 @@ class Solver:
 
 
 def _labelled(values: Any) -> Any:
+    """Return a dict, or a table of one row or one column, as a Series."""
+    if isinstance(values, pd.DataFrame) and 1 in values.shape:
+        return values.iloc[:, 0] if values.shape[1] == 1 else values.iloc[0]
     return pd.Series(values) if isinstance(values, Mapping) else values
 
 

@@ -20,6 +20,7 @@ _CONVERGED = 1e-6  # the share of 1 + cost that a further step may still promise
 # After a step that helps, the damping falls by the first. After one that fails it rises by
 # the second, to at least the third. Past the last, no step is going to help.
 _EASE, _STIFFEN, _LEAST_DAMPING, _MOST_DAMPING = 8, 10, 1e-3, 1e9
+_OVERFLOWS = 1e60  # an entry beyond which products of a few would not be finite
 _TINY = 5  # unknowns
 _LEAST_PIVOT = (
     1e-13  # the floor on a pivot, so that a flat direction gives no infinite step
@@ -156,11 +157,8 @@ def descend(
 
 
 def _cost(expansion: Array) -> Array:
-    return np.where(
-        np.isfinite(expansion).all(axis=(1, 2)),
-        np.sum(expansion[:, 0] ** 2, axis=1),
-        np.inf,
-    )
+    sound = np.all(np.abs(expansion) < _OVERFLOWS, axis=2).all(axis=1, keepdims=True)
+    return np.sum(np.where(sound, expansion[:, 0], np.inf) ** 2, axis=1)
 
 
 def _secant(expansion: Array, old_gradient: Array, term: Array, step: Array) -> Array:

@@ -11,9 +11,10 @@ local minimum of the whole S, or reaches an end of the line. Grids are rising co
 
 import numpy as np
 
+from weakiv._distributions.roots import bisect
 from weakiv._moments.linear.process import LinearProcess
 from weakiv._moments.nonlinear.smooth import SmoothProcess
-from weakiv._moments.process import MomentProcess
+from weakiv._moments.process import MomentProcess, Nulls
 from weakiv._numerics.linalg import squared
 from weakiv._search.line import wrap
 from weakiv._search.minima.best import minima
@@ -27,10 +28,13 @@ _MANY = 40  # moments, beyond which a survey takes longer than the eigenvalues
 _NEARLY_REAL = 1e-3
 _EVEN = 49  # points, which find the gaps between pieces
 _EVEN_IN_A_VIEW, _EVEN_ALONE, _MOST_IN_A_BOX = (
-    33,
+    49,
     257,
     48,
 )  # the same within bounds, and minima
+# Two neighbours' standardised moments may differ by noise of this variance, which is a
+# correlation of 0.95. It is judged from so many random sums, and mended by so many halvings.
+_TURN, _SUMS, _HALVINGS = 0.1, 16, 16
 # Standard errors beside each minimum.
 _STEPS = np.array([1.0, 2.0, 3.2, 5.0, 9.0, 20.0])
 _ENDS = -np.pi / 2, np.pi / 2
@@ -45,7 +49,7 @@ def level_grid(process: MomentProcess, level: float) -> Array:
     ):
         return _around_minima(process)
     if isinstance((process.view_of or [process])[0], SmoothProcess):
-        return _around_minima(process)
+        return _with_gaps(process, _around_minima(process), level)
     if (
         isinstance(process, LinearProcess)
         and process.k > _MANY
@@ -70,6 +74,34 @@ def _around_minima(process: MomentProcess) -> Array:
         return np.unique(np.r_[even, sizes[:, 0], near.ravel().clip(*_ENDS)])
     # The line's two ends are one point, so a piece at one end goes on at the other.
     return np.union1d(np.linspace(*_ENDS, _EVEN), wrap(near))
+
+
+def _with_gaps(process: MomentProcess, grid: Array, level: float) -> Array:
+    """Halve the intervals beside accepted points until the moments' noise barely turns in each.
+
+    S can rise to a narrow peak where the covariance is nearly singular. The noise on one side is
+    then far from that on the other, however wide the interval.
+    """
+
+    def sketched(nulls: Nulls) -> Array:
+        whole = nulls.unrestricted
+        noise = whole.level.noise[:, 0] / np.sqrt(whole.process.k)
+        # Random sums of the loadings keep their distances, and take little memory.
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (noise.shape[2], _SUMS))
+        sums = (noise @ signs).reshape(len(nulls), -1) / np.sqrt(_SUMS)
+        return np.column_stack([whole.s, sums])
+
+    def looked_at(x: Array) -> Array:
+        return process.map(sketched, process.values(x))
+
+    found = looked_at(grid)
+    for _ in range(_HALVINGS):
+        turns = squared(np.diff(found[:, 1:], axis=0)) > _TURN
+        split = turns & (np.fmin(found[:-1, 0], found[1:, 0]) <= level)
+        if not split.any():
+            break
+        grid, found = bisect(looked_at, grid, found, split)
+    return grid
 
 
 def _between_roots(process: LinearProcess, level: float) -> Array:

@@ -32,10 +32,13 @@ from weakiv._typing import Array
 _FEW = 2  # parameters, for which every dip of a scan can be descended
 # A scan has from 2**8 to 2**12 points, and as many as have this many floats in their moments.
 _LEAST_POWER, _MOST_POWER, _SCANNED = 8, 12, 2e7
-_ROUND = 4  # starts
-_PATIENCE = (
-    2  # rounds without a new minimum; twice that where the largest scan is affordable
-)
+_ROUND, _BLIND = (
+    4,
+    8,
+)  # starts in a round, and in all those that are taken whatever their height
+# The rounds without a new minimum that end a search: twice that for another objective than S,
+# whose value says nothing. A cheap model with up to so many parameters uses all of its starts.
+_PATIENCE, _SEVERAL = 2, 5
 _REJECTED, _MORE_PATIENCE = 1e-3, 4  # below this p-value of S, so many times the rounds
 # A descent with one-sided derivatives stops when it can gain no more than this share of 1 + S. One
 # of many also stops after so many steps, since it is then lost on a plateau.
@@ -102,7 +105,9 @@ class _Multistart:
         on = small or process
         best, undefined = self._starts(on, even, theta)
         others = self._starts(on, fewer, sizes.values(fewer))[0]
-        self._explore(on, np.vstack([hints, sizes.origin]), [best, others, theta])
+        self._explore(
+            on, np.vstack([hints, sizes.origin]), [best, others, theta[:_BLIND]]
+        )
         focus = focus_of(process.rough, ranked_minima(process, self.found)[0][0])
         if focus is not None:
             near = self._starts(on, fewer, process.values(within(focus, fewer)))[0]
@@ -131,7 +136,8 @@ class _Multistart:
 
     def _explore(self, on: SmoothProcess, first: Array, queues: list[Array]) -> None:
         """Descend from the first starts, and then from the queues in turn until nothing is new."""
-        patience, idle = _PATIENCE * (2 if self.power == _MOST_POWER else 1), 0
+        is_cheap, idle = self.power == _MOST_POWER and on.p <= _SEVERAL, 0
+        patience = np.inf if is_cheap else _PATIENCE * (2 if self.objective else 1)
         for starts in _rounds(first, queues):
             if self.objective is None and not on.has_fixed_noise:
                 # A plateau's height says nothing, and these steps leave it.
@@ -179,7 +185,7 @@ def _rounds(first: Array, queues: list[Array]) -> Iterator[Array]:
     """Yield the first starts, and then a few from each queue at a time."""
     yield first
     shares = [_ROUND - len(queues) + 1] + [1] * (len(queues) - 1)
-    for i in range(len(queues[0]) // shares[0] + 1):
+    for i in range(max(len(x) // n for x, n in zip(queues, shares, strict=True)) + 1):
         starts = np.vstack(
             [x[i * n : (i + 1) * n] for x, n in zip(queues, shares, strict=True)]
         )
