@@ -20,6 +20,8 @@ POWERS = dict.fromkeys(["params", "bse", "conf_int", "intervals", "bounds", "ban
 POWERS["cov_params"] = 2
 # Attributes that are inputs or labels, or lead back to the result.
 NO_FIGURES = {"model", "iv_results", "cov_type", "method", "use_t", "unit_effects"}
+# A count of the search's work, which rounding can change by a step.
+NO_FIGURES.add("n_evaluations")
 # The coefficients that every spelling of a model has.
 SHARED = "x1", "x2", "w1", "y", "z1"
 

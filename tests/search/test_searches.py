@@ -73,7 +73,8 @@ def test_a_box_a_thousand_times_too_wide(formula, seed, factors):
 def test_both_modes_are_in_every_set(factor):
     formula = next(iter(MODELS))
     bounds = widened(MODELS[formula][0], (factor, factor))
-    res = GMM.from_formula(formula, curve(formula, 0), bounds).fit()
+    with pytest.warns(SearchWarning, match="fits as well as the estimate"):
+        res = GMM.from_formula(formula, curve(formula, 0), bounds).fit()
     for options in {}, {"nuisance": "strong"}:
         ends = np.ravel(res.conf_set("ar", "a", **options).intervals)
         assert len(ends) == 4
