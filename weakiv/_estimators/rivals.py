@@ -13,10 +13,8 @@ _TIED = 1e-7  # the share of 1 + S within which two minima fit equally well
 _MOST_RIVALS = 5
 _HILL = 1e-4  # by this much S must rise between two minima, or they are one valley
 _BETWEEN = np.array([0.25, 0.5, 0.75])
-_FINE, _COARSE = (
-    1e-7,
-    1e-2,
-)  # shares of a range, over which a step function is flat and is not
+# The shares of a range over which a step function is flat, and is not.
+_FINE, _COARSE = 1e-7, 1e-2
 _MATERIAL = 1e-4  # of a moment's size: a smaller change could vanish in rounding
 
 
@@ -73,7 +71,7 @@ def stepped_parameters(process: SmoothProcess, theta: Array) -> list[int]:
     def moments(points: Array) -> Array:
         return process.raw(np.clip(points, low, high), ())[0][:, 0]
 
-    steps = np.diag(np.where(theta < (low + high) / 2, 1, -1) * (high - low))
+    steps = np.diag(process.inward(theta))
     with np.errstate(all="ignore"):
         here, noise = (x[0, 0] for x in process.raw(theta[None], ()))
         flat = moments(theta + _FINE * steps) == here

@@ -84,11 +84,10 @@ def _labelled(values: Any) -> Any:
 
 def require_repeatable(process: ImpliedProcess, points: Array) -> None:
     """Refuse a random model. Two points all but equal show that, and neither is solved twice."""
-    (low, high), errors = process.bounds.T, np.sqrt(np.diag(process.cov))
+    errors = np.sqrt(np.diag(process.cov))
     for theta in points:
         if np.isfinite(values := process.terms(theta[None])[0, :, 0]).all():
-            towards = np.where(theta < (low + high) / 2, 1, -1)
-            beside = theta + towards * _NEXT_DOOR * (high - low)
+            beside = theta + _NEXT_DOOR * process.inward(theta)
             change = np.abs(process.terms(beside[None])[0, :, 0] - values)
             if (change > _JUMP * errors + 1e-6 * np.abs(values)).any():
                 raise ValueError(callbacks.RANDOM.format("solve"))

@@ -27,11 +27,8 @@ _MANY = 40  # moments, beyond which a survey takes longer than the eigenvalues
 # In radians: rounding can turn a close pair of roots into a complex one.
 _NEARLY_REAL = 1e-3
 _EVEN = 49  # points, which find the gaps between pieces
-_EVEN_IN_A_VIEW, _EVEN_ALONE, _MOST_IN_A_BOX = (
-    49,
-    257,
-    48,
-)  # the same within bounds, and minima
+# Within bounds: the even points with and without other parameters to search over, and the minima.
+_EVEN_IN_A_VIEW, _EVEN_ALONE, _MOST_IN_A_BOX = 49, 257, 48
 # Two neighbours' standardised moments may differ by noise of this variance, which is a
 # correlation of 0.95. It is judged from so many random sums, and mended by so many halvings.
 _TURN, _SUMS, _HALVINGS = 0.1, 16, 16

@@ -94,6 +94,11 @@ class SmoothProcess(BoundedProcess):
             value[:, 1:] -= (noise[:, 1:] @ shocks[..., None])[..., 0]
             return value @ scale
 
+    def inward(self, theta: Array) -> Array:
+        """Return the width of each parameter's range, signed to point from theta to its middle."""
+        low, high = self.bounds.T
+        return np.asarray(np.where(theta < (low + high) / 2, 1, -1) * (high - low))
+
     def raw(self, theta: Array, order: Order | None = None) -> tuple[Array, Array]:
         """Return the moments and their derivatives along ``order``, with their noise."""
         terms = self.evaluated(theta)[:, None]

@@ -32,10 +32,8 @@ from weakiv._typing import Array
 _FEW = 2  # parameters, for which every dip of a scan can be descended
 # A scan has from 2**8 to 2**12 points, and as many as have this many floats in their moments.
 _LEAST_POWER, _MOST_POWER, _SCANNED = 8, 12, 2e7
-_ROUND, _BLIND = (
-    4,
-    8,
-)  # starts in a round, and in all those that are taken whatever their height
+_ROUND = 4  # starts
+_BLIND = 8  # starts that are taken whatever their height
 # The rounds without a new minimum that end a search: twice that for another objective than S,
 # whose value says nothing. A cheap model with up to so many parameters uses all of its starts.
 _PATIENCE, _SEVERAL = 2, 5
