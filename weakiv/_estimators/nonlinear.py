@@ -55,6 +55,9 @@ class Fit:
     rivals: Array | None = (
         None  # other minima that S does not reject: each point, then its S
     )
+    weight: Array | None = (
+        None  # the root A, (k, k), under which the estimate is a minimum
+    )
     is_tied: bool = False  # whether one of them fits as well
     stepped: Sequence[
         str
@@ -222,6 +225,7 @@ def estimate(process: SmoothProcess, space: Space, method: str, first: Array) ->
         cov,
         float(j),
         rivals=rivals,
+        weight=weight,
         is_tied=is_tied and rivals is not None,
         stepped=[space.names[j] for j in stepped_parameters(process, theta)],
     )

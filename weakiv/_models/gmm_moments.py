@@ -116,6 +116,10 @@ class Equations:
         other.parts = [(f, pieces[:, rows], z[:, rows]) for f, pieces, z in self.parts]
         return other
 
+    def residuals(self, theta: Array) -> list[Array]:
+        """Return each equation's residuals, (N, n)."""
+        return [equation(theta, pieces) for equation, pieces, _ in self.parts]
+
     def __call__(self, theta: Array) -> Array:
         with np.errstate(all="ignore"):
             terms = [f(theta, pieces)[:, None] * z for f, pieces, z in self.parts]

@@ -60,6 +60,10 @@ class BoundedProcess(BoxProcess):
         low, high = self.bounds.T
         return np.pi * ((theta - low) / (high - low) - 0.5)
 
+    def speeds(self, theta: Array) -> Array:
+        """Return the derivative of each parameter in its coordinate, (N, p)."""
+        return np.broadcast_to(np.ptp(self.bounds, axis=1) / np.pi, theta.shape)
+
     @abstractmethod
     def raw(self, theta: Array, order: Order | None = None) -> tuple[Array, Array]:
         """Return the moments and their derivatives along ``order``, with their noise.
