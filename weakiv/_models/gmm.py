@@ -10,6 +10,7 @@ import pandas as pd
 import patsy
 
 from weakiv import _checks
+from weakiv._covariance.base import Covariance
 from weakiv._data.frame import Frame
 from weakiv._data.selection import Options, select
 from weakiv._design.triangle import r_factor
@@ -21,10 +22,11 @@ from weakiv._formula.expressions import MATH, Equation, as_list, check_all_used
 from weakiv._models import callbacks
 from weakiv._models.base import Model
 from weakiv._models.concentrating import plugged_in
+from weakiv._models.gmm_bandwidth import first_step_scores
 from weakiv._models.gmm_moments import EXAMPLE, Equations, Function
 from weakiv._moments.nonlinear.plugged_in import PluggedIn
 from weakiv._moments.nonlinear.rows import SampleProcess
-from weakiv._options import moment_rows, tracing
+from weakiv._options import bandwidth, moment_rows, tracing
 from weakiv._options.bounds import read_space
 from weakiv._options.dependence import ONE_WAY, read_covariance
 from weakiv._options.subset import subset_of
@@ -320,7 +322,9 @@ class GMM(Model):
         cov_type : {"HC0", "HC1", "cluster", "HAC"}, default "HC0"
             The covariance of the moments.
         cov_kwds : dict, optional
-            As in :meth:`IV.fit`.
+            As in :meth:`IV.fit`. ``maxlags="auto"`` costs a one-step fit first, and applies
+            Newey and West's (1994) rule to the sum of the moments there, so it depends on their
+            units. A formula's sum leaves out the constant among an equation's other instruments.
         center : bool, default False
             Whether to take the moments' mean out before estimating their covariance.
         n_jobs, progress
@@ -351,9 +355,13 @@ class GMM(Model):
             raise ValueError(
                 "small_sample=True calibrates the uncentred covariance. Remove center=True."
             )
-        cov = read_covariance(
-            cov_type, cov_kwds, self._frame, self._covariances, self._counts
-        )
+
+        def read(options: Any) -> Covariance:
+            return read_covariance(
+                cov_type, options, self._frame, self._covariances, self._counts
+            )
+
+        cov = read(bandwidth.without_lags(cov_kwds))
         self._check_order([(cov_kwds or {}).get("groups")])
         rows, k, space = len(self._frame), len(self._labels), self._space
         nobs = rows if self._counts is None else int(self._counts.sum())
@@ -361,22 +369,34 @@ class GMM(Model):
             raise ValueError(
                 f"Too few rows: {nobs}, for {k} moments. Use more rows or fewer moments."
             )
-        process = SampleProcess(
-            self._moments,
-            (rows, k),
-            space.bounds,
-            cov,
-            jacobian=self._jacobian,
-            start=space.start,
-            center=_checks.flag("center", center),
-            counts=self._counts,
-        )
+
+        def process_under(cov: Covariance) -> SampleProcess:
+            return SampleProcess(
+                self._moments,
+                (rows, k),
+                space.bounds,
+                cov,
+                jacobian=self._jacobian,
+                start=space.start,
+                center=_checks.flag("center", center),
+                counts=self._counts,
+            )
+
+        process = process_under(cov)
         _checks.memory(
             12 * process.point_size,
             "One evaluation of the moments",
             "Use fewer rows or moments.",
         )
         with working(n_jobs, progress), tally() as points:
+            if bandwidth.is_automatic(cov_kwds):
+                scores = first_step_scores(self, process, search)
+                options, cautions = bandwidth.with_bandwidth(
+                    cov_type, cov_kwds, self._frame, lambda _: scores
+                )
+                cov = read(options)
+                cov = dataclasses.replace(cov, cautions=cov.cautions + cautions)
+                process = process_under(cov)
             fit = nonlinear.fitted(
                 process, space, self._labels, method, self._first, search
             )

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Literal, overload
 
-import numpy as np
 import patsy
 
 from weakiv import _checks
@@ -14,16 +13,13 @@ from weakiv._data.selection import Options, Singletons
 from weakiv._design.designs import Designs, designs_of
 from weakiv._design.linear import LinearDesign
 from weakiv._diagnostics.shift_share import require_variation
-from weakiv._estimators.linear.bandwidth import (
-    automatic_lags,
-    of_long_bandwidth,
-    pilot_lags,
-)
+from weakiv._estimators.linear.bandwidth import summed_scores
 from weakiv._estimators.linear.estimates import estimate
 from weakiv._estimators.linear.system import LinearSystem
 from weakiv._formula import algebra, sample
 from weakiv._formula.parsing import ROLES, parse_iv
 from weakiv._models.base import Model
+from weakiv._options.bandwidth import with_bandwidth
 from weakiv._options.dependence import KINDS, read_covariance
 from weakiv._options.subset import subset_of
 from weakiv._results.fits.iv import METHODS, IVResults
@@ -395,7 +391,12 @@ class IV(Model):
         if jackknife:
             _refuse_for_jackknife(method, small_sample, residuals, cov_kwds)
             cov_type = "HC1" if str(cov_type).lower() == "nonrobust" else cov_type
-        cov_kwds, cautions = self._with_bandwidth(cov_type, cov_kwds)
+        cov_kwds, cautions = with_bandwidth(
+            cov_type,
+            cov_kwds,
+            self._frame,
+            lambda pilot: summed_scores(LinearSystem(self._design, pilot, "null")),
+        )
         cov = read_covariance(
             cov_type,
             cov_kwds,
@@ -416,28 +417,6 @@ class IV(Model):
             self._columns.warn_of_sparse()
             return JackknifeResults(self, cov, method, use_t)
         return self._fit(cov, method, constant, residuals, use_t, small_sample)
-
-    def _with_bandwidth(
-        self, cov_type: str, cov_kwds: Any
-    ) -> tuple[Any, tuple[str, ...]]:
-        """Return the options with a number in place of ``maxlags="auto"``, and any caution."""
-        if not isinstance(cov_kwds, Mapping) or str(cov_kwds.get("maxlags")) != "auto":
-            return cov_kwds, ()
-
-        def read(lags: int) -> Covariance:
-            return read_covariance(cov_type, {**cov_kwds, "maxlags": lags}, self._frame)
-
-        kernel = str(cov_kwds.get("kernel", "bartlett")).lower()
-        frame, summed = self._frame, read(0).clusters
-        lengths = [summed or len(frame)]  # of each series of scores
-        if summed is None and frame.panel:
-            lengths = np.bincount(frame.panel.placed(frame.rows)[0]).tolist()
-        periods = max(lengths)
-        pilot = read(pilot_lags(kernel, periods, len(lengths) == 1))
-        system = LinearSystem(self._design, pilot, "null")
-        lags = automatic_lags(system, kernel, periods)
-        cautions = of_long_bandwidth(lags, periods) if len(lengths) == 1 else ()
-        return {**cov_kwds, "maxlags": lags}, cautions
 
     def _fit(
         self,

@@ -351,7 +351,7 @@ def _kernel(options: Options, count: int, periods: int) -> tuple[Array, int, str
     kernel, given = _kernel_name(options), options.get("maxlags")
     if isinstance(given, str) and given == "auto":
         raise ValueError(
-            "maxlags='auto' is for linear IV and local projections. Pass a number."
+            "maxlags='auto' is for linear IV, local projections and GMM. Pass a number."
         )
     lags = default_lags(count) if given is None else _checks.whole("maxlags", given)
     if lags >= periods:
