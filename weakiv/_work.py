@@ -3,10 +3,12 @@
 import contextlib
 import contextvars
 import functools
+import math
 import numbers
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any, ParamSpec, TypeVar
 
 from weakiv import _checks
@@ -73,8 +75,9 @@ class _Work:
             with pool:
                 if joblib.effective_n_jobs(pool.n_jobs) > 1:
                     work = (joblib.delayed(_unseen)(function, x) for x in parts)
-                    for result, points in pool(work):
-                        count_points(points)
+                    for result, done in pool(work):
+                        count_points(done.points)
+                        charge(done.work)
                         yield result
                     return
         yield from map(function, parts)
@@ -90,32 +93,53 @@ _PROGRESS: contextvars.ContextVar[_Progress | None] = contextvars.ContextVar(
 )
 
 
-_TALLY: contextvars.ContextVar[list[int] | None] = contextvars.ContextVar(
+class OverBudgetError(Exception):
+    """The work has passed its budget."""
+
+
+@dataclass
+class Tally:
+    """The points at which a model was evaluated, and all the work that was charged."""
+
+    budget: float = math.inf
+    points: int = 0
+    work: float = 0.0
+
+
+_TALLY: contextvars.ContextVar[Tally | None] = contextvars.ContextVar(
     "tally", default=None
 )
 
 
-def _unseen(function: Callable[[Any], T], part: Any) -> tuple[T, int]:
-    """Do one part in a worker, which shows no bar of its own, and count its points."""
-    with _one_bar(False), tally() as points:
-        return function(part), sum(points)
+def _unseen(function: Callable[[Any], T], part: Any) -> tuple[T, Tally]:
+    """Do one part in a worker, which shows no bar of its own, and count its work."""
+    with _one_bar(False), tally() as done:
+        return function(part), done
 
 
 @contextlib.contextmanager
-def tally() -> Iterator[list[int]]:
-    """Collect the numbers of points at which a model is evaluated inside, by any worker."""
-    points: list[int] = []
-    token = _TALLY.set(points)
+def tally(budget: float = math.inf) -> Iterator[Tally]:
+    """Count what is done inside, by any worker, and stop it once it passes a budget."""
+    done = Tally(budget)
+    token = _TALLY.set(done)
     try:
-        yield points
+        yield done
     finally:
         _TALLY.reset(token)
 
 
 def count_points(number: int) -> None:
     """Note that a model was evaluated at so many points."""
-    if (points := _TALLY.get()) is not None:
-        points.append(number)
+    if done := _TALLY.get():
+        done.points += number
+
+
+def charge(work: float) -> None:
+    """Note some work, in floats handled: a count that is the same on every machine."""
+    if done := _TALLY.get():
+        done.work += int(work)
+        if done.work > done.budget:
+            raise OverBudgetError
 
 
 @contextlib.contextmanager

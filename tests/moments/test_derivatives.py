@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from weakiv._numerics.derivatives import differentiate
+from weakiv._numerics.derivatives import differentiate, ranges_of
 
 X = np.random.default_rng(0).normal(size=5000)
 
@@ -40,6 +40,7 @@ def test_eight_digits_in_any_units(function, slope, bounds, at, unit):
         return function(theta / unit)[:, None]
 
     at = np.array(at, dtype=float)[:, None]
-    found = differentiate(scaled, at * unit, np.array([bounds]) * unit, slice(None))
+    box = np.array([bounds]) * unit
+    found = differentiate(scaled, at * unit, ranges_of(box, box), slice(None))
     size = np.abs(slope(at)).max(axis=1, keepdims=True)
     assert_allclose(found[:, 0, 0] * unit / size, slope(at) / size, atol=3e-8)

@@ -18,6 +18,7 @@ from weakiv._exceptions import SearchWarning, warn
 from weakiv._moments.nonlinear.box import BoundedProcess
 from weakiv._moments.nonlinear.rows import SampleProcess
 from weakiv._moments.nonlinear.smooth import SmoothProcess
+from weakiv._moments.process import Nulls
 from weakiv._numerics.least_squares import bounded_step, follow
 from weakiv._numerics.linalg import squared, whitener
 from weakiv._numerics.points import scatter
@@ -155,14 +156,12 @@ def _check_jacobian(process: SmoothProcess, theta: Array, names: list[str]) -> N
     if given is None or process.step:
         return
     given = given[0, ..., process.judged]
-    terms = process.terms(theta)
+    terms = process.evaluated(theta)
     found = process.numerical(theta, terms, list(range(process.p)))[
         0, ..., process.judged
     ]
     size = np.maximum(np.abs(given), np.abs(found)).max(axis=2)
-    floor = (
-        1e-9 * np.abs(terms[0]).max(axis=1) / np.ptp(process.bounds, axis=1)[:, None]
-    )
+    floor = 1e-9 * np.abs(terms[0]).max(axis=1) / np.ptp(process.box, axis=1)[:, None]
     for j, i in np.argwhere(
         ~(np.abs(given - found).max(axis=2) <= _JACOBIAN_ERROR * size + floor)
     ):
@@ -200,12 +199,12 @@ def estimate(process: SmoothProcess, space: Space, method: str, first: Array) ->
         found, is_tied = with_ties_broken(process, found)
         j = second[0].values[0]
     theta = found.theta[0]
-    value, noise = (x[0] for x in process.raw(theta[None]))
-    slopes = value[1:] @ weight.T
+    noise = process.raw(theta[None], ())[1][0]
+    slopes = process.expanded(theta[None]).sums[0, 1:] @ weight.T
     unit = np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300
     cov = np.diag(np.full(process.p, np.inf))
     if np.linalg.svd(slopes / unit, compute_uv=False)[-1] > _COLLINEAR_DERIVATIVES:
-        to_theta = np.ptp(process.bounds, axis=1)[:, None] / np.pi / unit
+        to_theta = process.speeds(theta)[:, None] / unit
         influence = to_theta * np.linalg.pinv((slopes / unit).T) @ weight @ noise[0]
         cov = influence @ influence.T
     # Along a ridge every point is a minimum, and the errors already say so.
@@ -233,7 +232,7 @@ def estimate(process: SmoothProcess, space: Space, method: str, first: Array) ->
 
 def _promise(process: SmoothProcess, theta: Array, weight: Array) -> float:
     """Return by how much one more step would lower the objective, were the moments linear."""
-    expansion = process.raw(theta[None])[0] @ weight.T
+    expansion = process.expanded(theta[None]).sums @ weight.T
     limits = process.step_limits(theta[None], tuple(range(process.p)))
     left = follow(expansion, bounded_step(expansion, *limits))
     return float(squared(expansion[0, 0]) - squared(left[0]))
@@ -326,17 +325,17 @@ class _Weighted:
     weight: Array
 
     def value(self, process: SmoothProcess, theta: Array) -> Array:
-        found = squared(self.expansion(process, theta, ())[:, 0])
+        def sums(nulls: Nulls) -> Array:
+            return process.raw(nulls.theta, ())[0][:, 0]
+
+        with np.errstate(all="ignore"):
+            found = squared(process.map(sums, theta, light=True) @ self.weight.T)
         return np.where(np.isfinite(found), found, np.nan)
 
-    def expansion(
-        self, process: SmoothProcess, theta: Array, order: tuple[int, ...] | None = None
-    ) -> Array:
+    def expansion(self, process: SmoothProcess, theta: Array) -> Array:
+        sums = process.map(lambda x: process.expanded(x.theta).sums, theta, light=True)
         with np.errstate(all="ignore"):
-            return (
-                process.map(lambda x: process.raw(x.theta, order)[0], theta)
-                @ self.weight.T
-            )
+            return sums @ self.weight.T
 
 
 def _weighted(

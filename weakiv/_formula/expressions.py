@@ -19,6 +19,7 @@ from weakiv._cache import cached_property
 from weakiv._formula import spellings, syntax
 from weakiv._formula.parsing import split
 from weakiv._formula.syntax import column_name
+from weakiv._numerics.chain_rule import with_derivatives
 from weakiv._typing import Array
 
 _BRACES = re.compile(r"(?<!isin\()\{\s*[^\W\d]\w*\s*(=[^{}]*|:[\w\s]*)?\}")
@@ -246,7 +247,7 @@ class Equation:
     def _compiled(self) -> types.CodeType:
         return compile(self.code, "<formula>", "eval")
 
-    def _evaluate(self, theta: Any, pieces: Any) -> Any:
+    def _evaluate(self, theta: Any, pieces: Any, **more: Any) -> Any:
         names = (
             {"I": np.asarray}
             | self.names
@@ -254,7 +255,7 @@ class Equation:
         )
         names |= {f"_piece{i}": piece for i, piece in enumerate(pieces)}
         with np.errstate(all="ignore"):
-            return eval(self._compiled, names)
+            return eval(self._compiled, names | more)
 
     def _singly(self, theta: Array, pieces: Array) -> Array:
         out = np.empty((len(theta), pieces.shape[1]))
@@ -274,6 +275,27 @@ class Equation:
     def _together(self, theta: Array, pieces: Array) -> Array:
         values = self._evaluate(theta.T[..., None], pieces)
         return np.broadcast_to(values, (len(theta), pieces.shape[1]))
+
+    def differentiated(
+        self, theta: Array, pieces: Array, along: list[int]
+    ) -> tuple[Array, list[Any]]:
+        """Return the values, and their exact derivatives, which broadcast to the same shape."""
+        plain = {"I": lambda x: x} if self.names.get("I") is np.asarray else {}
+        with np.errstate(all="ignore"):
+            values, slopes = with_derivatives(
+                lambda x: self._evaluate(x, pieces, **plain), theta.T[..., None], along
+            )
+        return np.broadcast_to(values, (len(theta), pieces.shape[1])), slopes
+
+    def is_differentiable(self, pieces: Array) -> bool:
+        """Tell whether every function that a parameter passes through has a known derivative."""
+        count = len(self._spelled)
+        try:
+            if self.is_elementwise:
+                self.differentiated(np.ones((1, count)), pieces, list(range(count)))
+        except TypeError:
+            return False
+        return self.is_elementwise
 
     def try_out(self, theta: Array, pieces: Array) -> None:
         """Refuse code that cannot be evaluated."""

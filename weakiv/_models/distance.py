@@ -298,7 +298,7 @@ class MinimumDistance(Model):
         space, phi = self._space, self._estimates
         given = space.bounds, space.start, phi.values.ravel(), phi.cov
         process: SmoothProcess
-        with working(n_jobs, progress), tally() as points:
+        with working(n_jobs, progress), tally() as done:
             if isinstance(self._distance, Solver):
                 process = ImpliedProcess(self._distance, *given)
                 require_repeatable(process, nonlinear.probes(space))
@@ -306,7 +306,7 @@ class MinimumDistance(Model):
                 process = DistanceProcess(self._distance, self._jacobian, *given)
             first = np.eye(process.k)
             fit = nonlinear.fitted(process, space, self._labels, method, first, search)
-        fit = dataclasses.replace(fit, evaluations=sum(points))
+        fit = dataclasses.replace(fit, evaluations=done.points)
         return MinimumDistanceResults(self, process, fit, method)
 
 

@@ -388,7 +388,7 @@ class GMM(Model):
             "One evaluation of the moments",
             "Use fewer rows or moments.",
         )
-        with working(n_jobs, progress), tally() as points:
+        with working(n_jobs, progress), tally() as done:
             if bandwidth.is_automatic(cov_kwds):
                 scores = first_step_scores(self, process, search)
                 options, cautions = bandwidth.with_bandwidth(
@@ -405,7 +405,7 @@ class GMM(Model):
         fit = dataclasses.replace(
             fit,
             cov=fit.cov * cov.factor(nobs, process.p) / factor,
-            evaluations=sum(points),
+            evaluations=done.points,
             j=fit.j * (1 if method == "cue" else factor),
         )
         res = GMMResults(

@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
+from weakiv._cache import cached_property
 from weakiv._design.triangle import r_factor
 from weakiv._estimators import nonlinear
 from weakiv._formula import sample
 from weakiv._formula.expressions import Equation
 from weakiv._models import callbacks
+from weakiv._moments.nonlinear.slopes import ResidualSlopes
 from weakiv._options.bounds import Space
 from weakiv._typing import Array
 
@@ -121,6 +123,30 @@ class Equations:
         return [equation(theta, pieces) for equation, pieces, _ in self.parts]
 
     def __call__(self, theta: Array) -> Array:
+        return self._terms(self.residuals(theta))
+
+    @cached_property
+    def is_differentiable(self) -> bool:
+        """Whether ``differentiated`` applies."""
+        return all(f.is_differentiable(pieces[:, :1]) for f, pieces, _ in self.parts)
+
+    def differentiated(
+        self, theta: Array, along: list[int], speeds: Array
+    ) -> tuple[Array, ResidualSlopes]:
+        """Return the terms, and their derivatives along some parameters times ``speeds``."""
+        residuals, slopes = [], []
+        for equation, pieces, _ in self.parts:
+            values, each = equation.differentiated(theta, pieces, along)
+            stacked = np.empty((len(theta), len(along), pieces.shape[1]))
+            for i, j in enumerate(along):
+                np.multiply(each[i], speeds[:, j, None], out=stacked[:, i])
+            residuals.append(values)
+            slopes.append(stacked)
+        instruments = [z for *_, z in self.parts]
+        return self._terms(residuals), ResidualSlopes(slopes, instruments)
+
+    def _terms(self, residuals: list[Array]) -> Array:
         with np.errstate(all="ignore"):
-            terms = [f(theta, pieces)[:, None] * z for f, pieces, z in self.parts]
+            pairs = zip(residuals, self.parts, strict=True)
+            terms = [e[:, None] * z for e, (*_, z) in pairs]
         return terms[0] if len(terms) == 1 else np.hstack(terms)

@@ -86,9 +86,9 @@ def require_repeatable(process: ImpliedProcess, points: Array) -> None:
     """Refuse a random model. Two points all but equal show that, and neither is solved twice."""
     errors = np.sqrt(np.diag(process.cov))
     for theta in points:
-        if np.isfinite(values := process.terms(theta[None])[0, :, 0]).all():
+        if np.isfinite(values := process.evaluated(theta[None])[0, :, 0]).all():
             beside = theta + _NEXT_DOOR * process.inward(theta)
-            change = np.abs(process.terms(beside[None])[0, :, 0] - values)
+            change = np.abs(process.evaluated(beside[None])[0, :, 0] - values)
             if (change > _JUMP * errors + 1e-6 * np.abs(values)).any():
                 raise ValueError(callbacks.RANDOM.format("solve"))
             return

@@ -67,6 +67,19 @@ class Moments:
         value[:, 1:] += (self.slope @ value[:, :1, :, None])[..., 0]
         return value
 
+    def combined(self, rows: Array) -> "Moments":
+        """Return the moments with c combinations, (N, c, p), in place of their derivatives."""
+
+        def mixed(x: Array) -> Array:
+            flat = rows @ x.reshape(*x.shape[:2], -1)
+            return flat.reshape(*rows.shape[:2], *x.shape[2:])
+
+        value, noise = (
+            np.concatenate([x[:, :1], mixed(x[:, 1:])], axis=1)
+            for x in (self.value, self.noise)
+        )
+        return Moments(value, noise, mixed(self.slope))
+
     @classmethod
     def joined(cls, parts: list["Moments"]) -> "Moments":
         """Return the moments of several batches of points as one."""
@@ -75,6 +88,21 @@ class Moments:
 
     def __getitem__(self, rows: Any) -> "Moments":
         return Moments(self.value[rows], self.noise[rows], self.slope[rows])
+
+
+class Expanded(Protocol):
+    """What ``Moments`` offer without the noise of all the derivatives, which is costly."""
+
+    @property
+    def value(self) -> Array:
+        """The standardised g and D."""
+
+    @property
+    def plain(self) -> Array:
+        """The same, with the regression on g left in the derivatives."""
+
+    def combined(self, rows: Array) -> Moments:
+        """Return the moments with some combinations in place of their derivatives."""
 
 
 class MomentProcess(ABC):
@@ -87,7 +115,8 @@ class MomentProcess(ABC):
 
     k: int
     p: int
-    bounds: Array  # (p, 2), infinite for a linear model
+    bounds: Array  # (p, 2), infinite for a linear model and for the coefficients of an index
+    box: Array  # finite: the bounds, or for a parameter without any its usual range
     hints: Array  # (any, p): points from which a search of a box also starts
     clusters: int | None = None
     df_resid: int | None = None  # of the F form of the AR test
@@ -98,6 +127,7 @@ class MomentProcess(ABC):
     calibration: "Calibration | None" = None  # for the tests, in a small sample
     repaired = False  # whether the covariance is a repair of one that is indefinite
     stepped = False  # whether the moments are a step function
+    is_local = False  # whether searches keep to the minimum that the last hint leads to
     # The process, and the places of this one's parameters, if it has concentrated some out.
     view_of: "tuple[MomentProcess, list[int]] | None" = None
 
@@ -110,6 +140,11 @@ class MomentProcess(ABC):
     def is_line(self) -> bool:
         """Whether the moments are linear in one parameter."""
         return self.linear is not None and self.p == 1
+
+    @property
+    def is_projective(self) -> bool:
+        """Whether the two ends of each line are one point, as in a linear model or a view of one."""
+        return (self.view_of or [self])[0].linear is not None
 
     @property
     def homoskedastic(self) -> Eigenproblem | None:
@@ -132,7 +167,20 @@ class MomentProcess(ABC):
 
     def expansions(self, theta: Array, order: Order | None = None) -> Array:
         """Return the ``value`` of ``moments``, which may be had without their noise."""
-        return self.moments(theta, order).value
+        return self.expanded(theta, order).value
+
+    def expanded(self, theta: Array, order: Order | None = None) -> Expanded:
+        """Return ``moments``, or a stand-in that puts off the noise of the derivatives."""
+        return self.moments(theta, order)
+
+    def s_at(self, theta: Array) -> Array:
+        """Return S at any number of points."""
+        return self.map(lambda nulls: nulls.s, theta, light=True)
+
+    @property
+    def light_size(self) -> int:
+        """The number of floats that one point takes without the noise of its derivatives."""
+        return self.point_size
 
     @property
     @abstractmethod
@@ -168,15 +216,26 @@ class MomentProcess(ABC):
         return Nulls(self, theta)
 
     def map(
-        self, function: Callable[["Nulls"], Array], theta: Array, most: int = 512
+        self,
+        function: Callable[["Nulls"], Array],
+        theta: Array,
+        most: int = 512,
+        *,
+        light: bool = False,
     ) -> Array:
-        """Apply a function of null values, in batches that fit in memory."""
-        parts = self.batches(theta, most)
+        """Apply a function of null values, in batches that fit in memory.
+
+        ``light`` says that the function does without the noise of the derivatives.
+        """
+        parts = self.batches(theta, most, light=light)
         return np.concatenate(run(lambda part: function(self.at(part)), parts))
 
-    def batches(self, theta: Array, most: int = 512) -> list[Array]:
+    def batches(
+        self, theta: Array, most: int = 512, *, light: bool = False
+    ) -> list[Array]:
         """Cut parameter values into batches whose moments fit in memory."""
-        step = min(max(_BATCH // self.point_size, 1), most)
+        size = self.light_size if light else self.point_size
+        step = min(max(_BATCH // size, 1), most)
         return [theta[at : at + step] for at in range(0, len(theta), step)] or [theta]
 
     def require(self, what: str, *, derivatives: bool = False) -> None:

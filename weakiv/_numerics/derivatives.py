@@ -28,25 +28,31 @@ _STENCILS = np.array(
 )
 
 
+def ranges_of(bounds: Array, box: Array) -> Array:
+    """Return each parameter's bounds, and the width of its row in a finite box."""
+    return np.column_stack([bounds, np.ptp(box, axis=1)])
+
+
 def differentiate(
     function: Callable[[Array], Array],
     theta: Array,
-    bounds: Array,
+    ranges: Array,
     judged: slice,
     wanted: list[int] | None = None,
 ) -> Array:
     """Return the derivatives, (N, p, k, m), of a function with values (N, k, m), or the ``wanted``.
 
-    It is never evaluated outside ``bounds``. The columns ``judged`` choose the step.
+    Each row of ``ranges`` holds a parameter's bounds, outside which the function is never
+    evaluated, and the width to which steps are scaled. The columns ``judged`` choose the step.
     """
     found = []
-    for j in wanted or range(len(bounds)):
-        slopes = _along(function, theta, j, bounds[j], judged)
+    for j in wanted or range(len(ranges)):
+        slopes = _along(function, theta, j, ranges[j], judged)
         # Where the function ends inside the bounds, one side may still have values.
         for side in 1, -1:
             lost = np.isnan(slopes[..., judged]).any(axis=(1, 2))
             if lost.any():
-                slopes[lost] = _along(function, theta[lost], j, bounds[j], judged, side)
+                slopes[lost] = _along(function, theta[lost], j, ranges[j], judged, side)
         found.append(slopes)
     return np.stack(found, 1)
 
@@ -55,7 +61,7 @@ def secants(
     function: Callable[[Array], Array],
     theta: Array,
     values: Array,
-    bounds: Array,
+    ranges: Array,
     along: list[int],
     step: float | None,
 ) -> Array:
@@ -65,8 +71,8 @@ def secants(
     one-sided, which is good to about five digits. Either turns away from a bound, or from a
     point at which the function has no value.
     """
-    (low, high), here = bounds[along].T, theta[:, along]
-    widths, (count, p) = high - low, here.shape
+    (low, high, widths), here = ranges[along].T, theta[:, along]
+    count, p = here.shape
     scale = np.clip(
         10 * np.abs(here), _ROUGH_FLOOR * widths, np.maximum(widths, np.abs(here) / 30)
     )
@@ -102,17 +108,17 @@ def _along(
     function: Callable[[Array], Array],
     theta: Array,
     j: int,
-    bounds: Array,
+    ranges: Array,
     judged: slice,
     side: int = 0,
 ) -> Array:
-    low, high = bounds
+    low, high, width = ranges
     best: Array = np.empty(0)
     rows, errors = np.arange(len(theta)), np.full(len(theta), np.inf)
     for share in _STEPS:
         x = theta[rows, j]
         # A range that is narrow for its distance from zero would lose the step in rounding.
-        step = share * np.clip(np.abs(x) / 30, high - low, 300 * (high - low))
+        step = share * np.clip(np.abs(x) / 30, width, 300 * width)
         down = (x + 3 * step > high) | ((side < 0) & (x - 3 * step >= low))
         step = (x + np.where(down, -step, step)) - x
         near = (x - 2 * np.abs(step) < low) | down | bool(side)

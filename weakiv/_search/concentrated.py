@@ -43,7 +43,9 @@ class Concentrated(BoxProcess):
         self.stepped, self.largest_s = parent.stepped, parent.largest_s
         self.clusters, self.calibration = parent.clusters, parent.calibration
         self.bounds, self.df_resid = parent.bounds[self.kept], parent.df_resid
-        self.cosines = parent.cosines
+        self.cosines, self.is_local = parent.cosines, parent.is_local
+        if not parent.linear:
+            self.box = parent.box[self.kept]
 
     @property
     def point_size(self) -> int:
@@ -122,7 +124,7 @@ class Concentrated(BoxProcess):
             near = near.reshape(known.shape)
         # With the minima among the points scanned, no search ends above one of them.
         scan = np.hstack([self.scan(theta), known])
-        heights = parent.map(lambda nulls: nulls.s, scan.reshape(-1, parent.p))
+        heights = parent.s_at(scan.reshape(-1, parent.p))
         heights, size = heights.reshape(count, -1), 2**self._power
         cuts = range(0, scan.shape[1] - known.shape[1], size)
         parts = np.split(np.arange(scan.shape[1]), cuts[1:])
@@ -161,7 +163,7 @@ class Concentrated(BoxProcess):
         repeated = np.repeat(flat, steps.shape[1], axis=0)
         near = parent.move(repeated, steps.reshape(-1, self.q), self.order)
         points = np.hstack([starts, near.reshape(len(starts), -1, parent.p)])
-        s = parent.map(lambda nulls: nulls.s, points.reshape(-1, parent.p))
+        s = parent.s_at(points.reshape(-1, parent.p))
         return points, np.nan_to_num(s, nan=np.inf).reshape(points.shape[:2])
 
     def restricted(self, theta: Array) -> Array:

@@ -57,7 +57,7 @@ def level_grid(process: MomentProcess, level: float) -> Array:
 
 
 def _around_minima(process: MomentProcess) -> Array:
-    is_box = bool(np.isfinite(process.bounds).all())
+    is_box = not process.is_projective
     modes = minima(process).rivals(_MOST_IN_A_BOX if is_box else PIECES)
     rates = np.sqrt(squared(np.nan_to_num(process.at(modes).d[:, 0])))
     at = process.coordinates(modes)
@@ -65,9 +65,7 @@ def _around_minima(process: MomentProcess) -> Array:
     if is_box:
         # A point costs little unless it takes a search over other parameters.
         even = np.linspace(*_ENDS, _EVEN_IN_A_VIEW if process.view_of else _EVEN_ALONE)
-        sizes = process.coordinates(
-            Magnitudes(process.bounds).values(even[1:-1:2, None])
-        )
+        sizes = process.coordinates(Magnitudes(process.box).values(even[1:-1:2, None]))
         return np.unique(np.r_[even, sizes[:, 0], near.ravel().clip(*_ENDS)])
     # The line's two ends are one point, so a piece at one end goes on at the other.
     return np.union1d(np.linspace(*_ENDS, _EVEN), wrap(near))
@@ -106,7 +104,7 @@ def _between_roots(process: LinearProcess, level: float) -> Array:
     form = (flat @ flat.T - np.outer(mean.T, mean.T) / level).reshape(2, k, 2, k)
     # Turned so that the leading matrix is at a point where S is far from the level.
     tries = np.linspace(*_ENDS, 6)[1:-1]
-    s = process.map(lambda nulls: nulls.s, process.values(tries))
+    s = process.s_at(process.values(tries))
     far = tries[np.nanargmax(np.abs(np.log(s / level)))]
     turn = np.array([[np.sin(far), np.cos(far)], [np.cos(far), -np.sin(far)]])
     form = np.einsum("ca,aibj,db->cdij", turn, form, turn, optimize=True)

@@ -226,7 +226,7 @@ def accepts_infinity(test: Test, process: MomentProcess) -> bool:
     tried = [even_directions(p, 4 + p)]
     for shrink in _CLOSING:  # close in on the direction of least S
         known = np.vstack(tried)
-        best = known[np.nanargmin(process.map(lambda x: x.s, middle + width * known))]
+        best = known[np.nanargmin(process.s_at(middle + width * known))]
         tried.append(
             best + shrink * np.vstack([even_directions(p, p), -even_directions(p, p)])
         )

@@ -80,7 +80,7 @@ def _search(test: Test, process: MomentProcess) -> tuple[Array, int]:
     test.prepare(process)  # which may refuse, before any search
     level = test.level_of_s(process)
     grid = line_grid(process).grid if level is None else level_grid(process, level)
-    if level is not None and process.view_of and np.isfinite(process.bounds).all():
+    if level is not None and process.view_of and not process.is_projective:
         rounds = min(rounds, _FOR_GAPS)
     grid, values = scan(margin, grid, rounds)
     undefined = np.isnan(values)

@@ -88,11 +88,7 @@ class ECS(WholeProcess, Sided):
             weights /= np.maximum(weights.sum(axis=2, keepdims=True), 1e-300)
         # The default prior of a linear model comes from the covariance, so it is calibrated too.
         process = nulls.process
-        learned = (
-            process.calibration
-            and self.prior is None
-            and np.isinf(process.bounds).all()
-        )
+        learned = process.calibration and self.prior is None and process.is_projective
         redrawn = Redrawn(nulls, nodes.moments, nodes.basis, derivatives=bool(learned))
         if learned:
             weights = weights * redrawn.density

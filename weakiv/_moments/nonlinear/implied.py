@@ -14,9 +14,10 @@ from weakiv._moments.nonlinear.distance import root_of
 from weakiv._moments.nonlinear.smooth import SmoothProcess
 from weakiv._moments.process import Nulls
 from weakiv._typing import Array
-from weakiv._work import count_points, run, tick
+from weakiv._work import run, tick
 
-_KEPT = 2**22  # floats of solutions, beyond which they are forgotten
+# What a solution costs cannot be known without a clock, so it counts as about a millisecond.
+_PER_SOLUTION = 2e5
 
 
 class ImpliedProcess(SmoothProcess):
@@ -35,29 +36,21 @@ class ImpliedProcess(SmoothProcess):
         super().__init__(bounds, start)
         self.solve, self.estimates, self.cov = solve, estimates, cov
         self.k, self._root = len(estimates), root_of(cov)
-        self._solved: dict[bytes, Array] = {}
 
     @property
     def point_size(self) -> int:
         """The number of floats that one point's moments take."""
         return (1 + self.p) * self._root.size
 
-    def terms(self, theta: Array) -> Array:
-        """Return the distances, (N, k, 1). Only new points are solved, by any workers."""
-        keys, known = [point.tobytes() for point in theta], self._solved
-        found = {key: known.get(key) for key in keys}
-        new = [key for key, values in found.items() if values is None]
-        count_points(len(new))
-        solved = run(self.solve, [np.frombuffer(key) for key in new])
-        found |= dict(zip(new, solved, strict=True))
-        if len(known) * self.k > _KEPT:
-            known.clear()
-        known.update(zip(new, solved, strict=True))
-        return (
-            self.estimates - np.reshape([found[key] for key in keys], (-1, self.k))
-        )[..., None]
+    @property
+    def work(self) -> float:
+        """What one point costs, in the units of ``charge``."""
+        return _PER_SOLUTION
 
-    evaluated = terms
+    def terms(self, theta: Array) -> Array:
+        """Return the distances, (N, k, 1). Any workers share the solving."""
+        solved = np.reshape(run(self.solve, list(theta)), (-1, self.k))
+        return (self.estimates - solved)[..., None]
 
     def supplied(self, theta: Array) -> None:
         """Return nothing: the derivatives are numerical."""
@@ -69,7 +62,12 @@ class ImpliedProcess(SmoothProcess):
         return terms[..., 0], noise
 
     def map(
-        self, function: Callable[[Nulls], Array], theta: Array, most: int = 512
+        self,
+        function: Callable[[Nulls], Array],
+        theta: Array,
+        most: int = 512,
+        *,
+        light: bool = False,
     ) -> Array:
         """Apply a function of null values here, and leave only the solving to the workers."""
         parts = []

@@ -18,7 +18,7 @@ import numpy as np
 
 from weakiv import _checks
 from weakiv._moments.nonlinear.smooth import Terms
-from weakiv._numerics.derivatives import differentiate
+from weakiv._numerics.derivatives import differentiate, ranges_of
 from weakiv._numerics.linalg import squared
 from weakiv._typing import Array
 
@@ -40,6 +40,7 @@ class PluggedIn:
     nuisance: list[int]
     solved: Array  # A, (q, k)
     kept: list[int]  # of the moments
+    box: Array | None = None  # finite, if the bounds are not
 
     def __call__(self, theta: Array) -> Array:
         """Return the terms, NaN where the estimator has no value."""
@@ -49,7 +50,7 @@ class PluggedIn:
         """Return the same with the redundant moments."""
         full = self.completed(theta)
         undefined = np.isnan(full).any(axis=1)
-        full[undefined] = self.bounds.mean(axis=1)
+        full[undefined] = self._box.mean(axis=1)
         with np.errstate(all="ignore"):
             terms = self.moments(full)
             terms[undefined] = np.nan
@@ -57,6 +58,10 @@ class PluggedIn:
             self._check_solved(full, own)
             slopes = np.array([self._slopes(point) for point in full])
             return terms - slopes @ _inverse(self.solved @ slopes) @ own
+
+    @property
+    def _box(self) -> Array:
+        return self.bounds if self.box is None else self.box
 
     @property
     def lift(self) -> Array:
@@ -96,8 +101,9 @@ class PluggedIn:
             full[:, self.nuisance] = nuisance
             return self.moments(full).sum(axis=2, keepdims=True)
 
-        at, bounds = point[None, self.nuisance], self.bounds[self.nuisance]
-        return differentiate(sums, at, bounds, slice(None))[0, ..., 0].T
+        at = point[None, self.nuisance]
+        ranges = ranges_of(self.bounds, self._box)[self.nuisance]
+        return differentiate(sums, at, ranges, slice(None))[0, ..., 0].T
 
     def _check_solved(self, full: Array, own: Array) -> None:
         misses = np.abs(own.sum(axis=2)) / np.sqrt(squared(own))

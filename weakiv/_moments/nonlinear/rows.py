@@ -7,18 +7,24 @@ with the terms f of shape (n, k), and K and c from the covariance. Under frequen
 row's term is the total of its copies.
 """
 
+from typing import Any
+
 import numpy as np
 
 from weakiv._covariance.base import Covariance
 from weakiv._moments.nonlinear.box import BoundedProcess
+from weakiv._moments.nonlinear.slopes import Slopes
 from weakiv._moments.nonlinear.smooth import SmoothProcess, Terms
 from weakiv._moments.process import Nulls
 from weakiv._typing import Array
+from weakiv._work import charge, count_points
 
 # Far from the truth a few rows can carry all the moments, and S then falls to about k. A point is
 # thin if it rests on fewer units than the first number for each moment, and than the second share
 # of those at a sound estimate.
 _THIN_PER_MOMENT, _THIN_SHARE = 4, 0.2
+_HUGE = 1e150  # a term whose square is about to overflow
+_PER_DERIVATIVE = 3e4  # the work that each adds to a batch, however small
 
 
 class RowProcess(BoundedProcess):
@@ -32,8 +38,9 @@ class RowProcess(BoundedProcess):
         cov: Covariance,
         center: bool,
         counts: Array | None = None,
+        unbounded: Array | None = None,
     ) -> None:
-        super().__init__(bounds, start)
+        super().__init__(bounds, start, unbounded)
         (self.rows, self.k), self.cov, self.center = shape, cov, center
         self.counts, self.nobs = (
             counts,
@@ -49,13 +56,17 @@ class RowProcess(BoundedProcess):
         """The number of floats that one point's moments take."""
         return (1 + self.p) * self.k * self.rows
 
+    def centred(self, terms: Array) -> Array:
+        """Return the terms from which the covariance is estimated."""
+        if not self.center:
+            return terms
+        copies = 1 if self.counts is None else self.counts
+        return terms - terms.sum(axis=-1, keepdims=True) / self.nobs * copies
+
     def split(self, terms: Array) -> tuple[Array, Array]:
         """Return the sums over the last axis, and their noise loadings."""
         total, factor = terms.sum(axis=-1), self.cov.factor(self.nobs, self.k)
-        if self.center:
-            copies = 1 if self.counts is None else self.counts
-            terms = terms - total[..., None] / self.nobs * copies
-        noise = self.cov.loadings(terms.reshape(-1, self.rows))
+        noise = self.cov.loadings(self.centred(terms).reshape(-1, self.rows))
         noise = noise if factor == 1 else noise * np.sqrt(factor)
         return total, noise.reshape(*total.shape, noise.shape[-1])
 
@@ -74,8 +85,9 @@ class SampleProcess(RowProcess, SmoothProcess):
         start: Array | None = None,
         center: bool = False,
         counts: Array | None = None,
+        unbounded: Array | None = None,
     ) -> None:
-        super().__init__(bounds, start, shape, cov, center, counts)
+        super().__init__(bounds, start, shape, cov, center, counts, unbounded)
         self.function, self.jacobian = function, jacobian
         self.is_costly = not getattr(function, "is_vectorised", False)
 
@@ -89,11 +101,12 @@ class SampleProcess(RowProcess, SmoothProcess):
         other = SampleProcess(
             self.function,
             (self.rows, self.k),
-            self.bounds,
+            self.box,
             self.cov,
             jacobian=self.jacobian,
             start=self.hints[-1],
             counts=self.counts,
+            unbounded=self.unbounded,
         )
         other.step, other.is_local = self.step, self.is_local
         return other
@@ -106,7 +119,7 @@ class SampleProcess(RowProcess, SmoothProcess):
             copies = 1 if self.cov.copies is None else self.cov.copies
             return self.k * (self.k + 2) / np.sum(squares / copies, axis=1) - 2
 
-        return self.map(sizes, theta)
+        return self.map(sizes, theta, light=True)
 
     def thin_below(self, reference: float) -> float:
         """Return the effective size under which a point is *thin*, given that of a sound one."""
@@ -119,3 +132,43 @@ class SampleProcess(RowProcess, SmoothProcess):
     def supplied(self, theta: Array) -> Array | None:
         """Return the derivatives of ``terms`` by the user's Jacobian, if there is one."""
         return self.jacobian and self.jacobian(theta)
+
+    @property
+    def has_exact_slopes(self) -> bool:
+        """Whether the moments are formulas whose derivatives follow from their code."""
+        return not self.step and getattr(self.function, "is_differentiable", False)
+
+    @property
+    def light_size(self) -> int:
+        """The number of floats that one point takes without the noise of its derivatives."""
+        if not self.has_exact_slopes:
+            return self.point_size
+        formulas: Any = self.function
+        return (self.k + self.p * len(formulas.parts)) * self.rows
+
+    def differentiated(self, theta: Array, along: list[int]) -> tuple[Array, Slopes]:
+        """Return ``terms``, and their derivatives in some of the coordinates."""
+        if not self.has_exact_slopes:
+            return super().differentiated(theta, along)
+        formulas: Any = self.function
+        count_points(len(theta))
+        charge(_PER_DERIVATIVE * (1 + len(along)) + 2 * len(theta) * self.light_size)
+        terms, slopes = formulas.differentiated(theta, along, self.speeds(theta))
+        is_lost = ~np.isfinite(sum(x.sum(axis=(1, 2)) for x in slopes.residuals))
+        # At the edge of a function's domain, as for a root at 0, only differences are finite.
+        if is_lost.any() and (np.abs(terms[is_lost]) < _HUGE).all(axis=(1, 2)).any():
+            return super().differentiated(theta, along)
+        return terms, slopes
+
+    def totals(self, terms: Array, slopes: Slopes, on_g: Array | None = None) -> Array:
+        """Return the moments' derivatives, less their covariance with ``on_g``, (N, 1, k), times g.
+
+        That covariance is itself a weighted sum of the rows' derivatives.
+        """
+        if on_g is None:
+            return slopes.summed(np.ones((1, 1, self.rows)))
+        weights = self.cov.smoothed(self.centred(on_g @ terms)[:, 0].T).T[:, None]
+        if self.center:
+            copies = 1 if self.counts is None else self.counts
+            weights = weights - np.sum(weights * copies, -1, keepdims=True) / self.nobs
+        return slopes.summed(1 - weights * self.cov.factor(self.nobs, self.k))

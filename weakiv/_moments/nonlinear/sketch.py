@@ -16,6 +16,7 @@ import numpy as np
 
 from weakiv._covariance.rows import HC0
 from weakiv._moments.nonlinear.rows import SampleProcess
+from weakiv._moments.nonlinear.slopes import Slopes
 from weakiv._numerics.linalg import squared
 from weakiv._typing import Array
 from weakiv._work import tick
@@ -43,6 +44,12 @@ class Sketch(SampleProcess):
         """Return the sums over the last axis, and their noise loadings."""
         return np.einsum("...km,km->...k", terms, self.on_sums), terms * self.on_noise
 
+    def totals(self, terms: Array, slopes: Slopes, on_g: Array | None = None) -> Array:
+        """Return the moments' derivatives, less their covariance with ``on_g`` times g."""
+        if on_g is None:
+            return slopes.summed(self.on_sums[None])
+        return slopes.summed(self.on_sums - on_g @ terms * self.on_noise**2)
+
 
 def sketch(process: SampleProcess, theta: Array) -> Sketch | None:
     """Return a sketch for a scan of these points, whose first ones are evenly spread."""
@@ -53,7 +60,7 @@ def sketch(process: SampleProcess, theta: Array) -> Sketch | None:
         for count in _TRIALS:
             for point in theta[len(sums) : count + _HELD_OUT]:
                 tick()
-                terms = process.terms(point[None])[0]
+                terms = process.evaluated(point[None])[0]
                 sums.append(terms.sum(axis=1))
                 squares.append(squared(terms))
                 np.maximum(largest, _shares(terms, squares[-1]), out=largest)
@@ -106,7 +113,8 @@ def _fitted(
     ):
         return None
     weights, cov = np.r_[np.ones(_EXTREME), np.full(_ORDINARY, step)], process.cov
-    found = Sketch(function, (len(rows), process.k), process.bounds, HC0)
+    shape = len(rows), process.k
+    found = Sketch(function, shape, process.box, HC0, unbounded=process.unbounded)
     found.on_noise, found.on_sums = np.sqrt(weights), np.tile(weights, (process.k, 1))
     found.step = process.step
     found.true_noise = process.counts is None and cov.has_independent_rows

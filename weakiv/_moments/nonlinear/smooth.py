@@ -8,18 +8,27 @@ with them the covariance of g and its Jacobian that D needs (Kleibergen 2005, §
 import copy
 from abc import abstractmethod
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
+from weakiv._cache import cached_property
 from weakiv._moments.nonlinear.box import BoundedProcess
+from weakiv._moments.nonlinear.slopes import FullSlopes, Slopes
 from weakiv._moments.process import Moments, Order
-from weakiv._numerics.derivatives import differentiate, secants
+from weakiv._numerics.derivatives import differentiate, ranges_of, secants
 from weakiv._numerics.linalg import transpose, whitener
 from weakiv._typing import Array
-from weakiv._work import count_points
+from weakiv._work import charge, count_points
 
 # Each takes parameter values (N, p). See the subclasses for what they return.
 Terms = Callable[..., Array]
+
+_REMEMBERED_FLOATS = (
+    2**22
+)  # of a costly model's terms, beyond which the oldest are forgotten
+# The work of one batch however small, and of one call of a user's function; see ``charge``.
+_PER_BATCH, _PER_CALL = 1e5, 1e4
 
 
 class SmoothProcess(BoundedProcess):
@@ -27,10 +36,15 @@ class SmoothProcess(BoundedProcess):
 
     judged = slice(None)  # the terms that choose the step of a numerical derivative
     step: float | None = None  # of the user's own differences, as a share of each range
-    is_local = False  # whether a search only descends from the last of the hints
     is_costly = True  # whether each point takes a call of the user's own function
     has_fixed_noise = False  # whether the covariance is the same at every point
     _is_rough = False
+
+    def __init__(
+        self, box: Array, start: Array | None, unbounded: Array | None = None
+    ) -> None:
+        super().__init__(box, start, unbounded)
+        self._remembered: dict[bytes, Array] = _Memory()
 
     @abstractmethod
     def terms(self, theta: Array) -> Array:
@@ -56,7 +70,7 @@ class SmoothProcess(BoundedProcess):
 
     def standardized(self, theta: Array, stated: Array) -> Array:
         """Return g and D at one point, if the moments and derivatives were ``stated``."""
-        per_coordinate = np.r_[1, np.ptp(self.bounds, axis=1) / np.pi][:, None]
+        per_coordinate = np.r_[1, self.speeds(theta)][:, None]
         value = stated * per_coordinate * self.stated_unit
         return Moments.standardize(value, self.raw(theta[None])[1]).value
 
@@ -67,50 +81,131 @@ class SmoothProcess(BoundedProcess):
         other._is_rough = True
         return other
 
+    @property
+    def work(self) -> float:
+        """What one point costs, in the units of ``charge``."""
+        return self.point_size / (1 + self.p) + _PER_CALL * self.is_costly
+
     def evaluated(self, theta: Array) -> Array:
-        """Return ``terms``, and count the points."""
-        count_points(len(theta))
-        return self.terms(theta)
+        """Return ``terms``, and count the points. A costly model skips those that it remembers."""
+        charge(_PER_BATCH + len(theta) * self.work)
+        if not (self.is_costly and len(theta)):
+            count_points(len(theta))
+            return self.terms(theta)
+        keys, known = [point.tobytes() for point in theta], self._remembered
+        found: dict[bytes, Any] = {key: known.get(key) for key in keys}
+        if new := [key for key, terms in found.items() if terms is None]:
+            count_points(len(new))
+            fresh = self.terms(np.array([np.frombuffer(key) for key in new]))
+            found.update(zip(new, fresh, strict=True))
+            if len(known) * fresh[0].size > _REMEMBERED_FLOATS:
+                for key in list(known)[: len(known) // 2]:
+                    known.pop(key, None)
+            if fresh.size < _REMEMBERED_FLOATS:
+                known.update(zip(new, fresh, strict=True))
+        return np.array([found[key] for key in keys])
 
     def numerical(self, theta: Array, values: Array, along: list[int]) -> Array:
         """Return the derivatives of ``terms`` along some parameters, given their ``values``."""
+        ranges = ranges_of(self.bounds, self.box)
         if self.step or self._is_rough:
-            return secants(self.evaluated, theta, values, self.bounds, along, self.step)
+            return secants(self.evaluated, theta, values, ranges, along, self.step)
         defined = np.asarray(np.isfinite(values).all(axis=(1, 2)))
         if defined.all():
-            return differentiate(self.evaluated, theta, self.bounds, self.judged, along)
+            return differentiate(self.evaluated, theta, ranges, self.judged, along)
         slopes = np.zeros((len(theta), len(along), *values.shape[1:]))
         if defined.any():
             slopes[defined] = self.numerical(theta[defined], values[defined], along)
         return slopes
 
-    def expansions(self, theta: Array, order: Order | None = None) -> Array:
-        """Return g and D, without standardising the noise of D."""
-        with np.errstate(all="ignore"):
-            value, noise = self.raw(theta, order)
-            scale = transpose(whitener(noise[:, 0] @ transpose(noise[:, 0])))
-            shocks = value[:, :1] @ scale @ transpose(scale) @ noise[:, 0]
-            value = value.copy()
-            value[:, 1:] -= (noise[:, 1:] @ shocks[..., None])[..., 0]
-            return value @ scale
+    def differentiated(self, theta: Array, along: list[int]) -> tuple[Array, Slopes]:
+        """Return ``terms``, and their derivatives in some of the coordinates."""
+        terms, given = self.evaluated(theta), self.supplied(theta)
+        slopes = (
+            self.numerical(theta, terms, along) if given is None else given[:, along]
+        )
+        # At a point that is alone in its domain, a function has a value but no slope.
+        slopes = np.where(np.isfinite(slopes), slopes, 0)
+        slopes *= self.speeds(theta)[:, along, None, None]
+        return terms, FullSlopes(slopes)
+
+    def totals(self, terms: Array, slopes: Slopes, on_g: Array | None = None) -> Array:
+        """Return the moments' derivatives, less their covariance with ``on_g``, (N, 1, k), times g."""
+        assert isinstance(slopes, FullSlopes)
+        value, noise = self.split(np.hstack([terms[:, None], slopes.values]))
+        if on_g is None or self.has_fixed_noise:
+            return value[:, 1:]
+        return value[:, 1:] - (noise[:, 1:] @ (on_g @ noise[:, 0])[..., None])[..., 0]
+
+    def expanded(self, theta: Array, order: Order | None = None) -> "SmoothExpanded":
+        """Return the moments and their derivatives, and put off all else."""
+        return SmoothExpanded(self, theta, list(order or range(self.p)))
 
     def inward(self, theta: Array) -> Array:
         """Return the width of each parameter's range, signed to point from theta to its middle."""
-        low, high = self.bounds.T
-        return np.asarray(np.where(theta < (low + high) / 2, 1, -1) * (high - low))
+        return np.asarray(np.where(theta < self._middle, 1, -1) * self._width)
 
     def raw(self, theta: Array, order: Order | None = None) -> tuple[Array, Array]:
         """Return the moments and their derivatives along ``order``, with their noise."""
-        terms = self.evaluated(theta)[:, None]
-        if order != ():
-            along, given = list(order or range(self.p)), self.supplied(theta)
-            slopes = (
-                self.numerical(theta, terms[:, 0], along)
-                if given is None
-                else given[:, along]
-            )
-            # At a point that is alone in its domain, a function has a value but no slope.
-            slopes = np.where(np.isfinite(slopes), slopes, 0)
-            slopes *= np.ptp(self.bounds[along], axis=1)[:, None, None] / np.pi
-            terms = np.concatenate([terms, slopes], axis=1)
-        return self.split(terms)
+        if order == ():
+            return self.split(self.evaluated(theta)[:, None])
+        found = self.expanded(theta, order)
+        return found.raw(np.eye(found.count)[None])
+
+
+class SmoothExpanded:
+    """A smooth process at N points, from one evaluation of its terms and their derivatives."""
+
+    def __init__(self, process: SmoothProcess, theta: Array, along: list[int]) -> None:
+        self.process, self.count = process, len(along)
+        with np.errstate(all="ignore"):
+            self._terms, self._slopes = process.differentiated(theta, along)
+
+    @cached_property
+    def _level(self) -> tuple[Array, Array]:
+        """The moments, (N, 1, k), and the matrix that standardises them from the right."""
+        value, noise = self.process.split(self._terms[:, None])
+        return value, transpose(whitener(noise[:, 0] @ transpose(noise[:, 0])))
+
+    @property
+    def sums(self) -> Array:
+        """The moments stacked on their derivatives, in the model's own units."""
+        with np.errstate(all="ignore"):
+            slopes = self.process.totals(self._terms, self._slopes)
+            return np.hstack([self.process.split(self._terms[:, None])[0], slopes])
+
+    @property
+    def plain(self) -> Array:
+        """The same, standardised."""
+        with np.errstate(all="ignore"):
+            value, scale = self._level
+            slopes = self.process.totals(self._terms, self._slopes)
+            return np.hstack([value, slopes]) @ scale
+
+    @cached_property
+    def value(self) -> Array:
+        """The standardised g and D."""
+        with np.errstate(all="ignore"):
+            value, scale = self._level
+            on_g = value @ scale @ transpose(scale)
+            slopes = self.process.totals(self._terms, self._slopes, on_g)
+            return np.hstack([value, slopes]) @ scale
+
+    def raw(self, rows: Array) -> tuple[Array, Array]:
+        """Return the moments and some combinations of their derivatives, with their noise."""
+        charge(_PER_BATCH + self._terms.size * rows.shape[1])
+        with np.errstate(all="ignore"):
+            slopes = self._slopes.combined(rows)
+            return self.process.split(np.hstack([self._terms[:, None], slopes]))
+
+    def combined(self, rows: Array) -> Moments:
+        """Return the same, standardised."""
+        with np.errstate(all="ignore"):
+            return Moments.standardize(*self.raw(rows))
+
+
+class _Memory(dict[bytes, Array]):
+    """Terms by point. Another process gets none of them."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Memory, ()

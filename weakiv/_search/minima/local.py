@@ -54,7 +54,9 @@ def local_minima(
     """
 
     def own(theta: Array) -> Array:
-        found = process.map(lambda x: process.expansions(x.theta, order), theta)
+        found = process.map(
+            lambda x: process.expansions(x.theta, order), theta, light=True
+        )
         return found[:, : 1 + free]
 
     return descend(
@@ -70,11 +72,12 @@ def pull(process: MomentProcess, theta: Array, order: Order, free: int) -> Array
     """Take steps of iterated GMM, which cross the plateaus of S towards a root of g."""
 
     def step(nulls: Nulls) -> Array:
-        expansion = process.moments(nulls.theta, order).plain[:, : 1 + free]
+        expansion = process.expanded(nulls.theta, order).plain[:, : 1 + free]
         return bounded_step(expansion, *process.step_limits(nulls.theta, order[:free]))
 
     for _ in range(_PULLS):
-        theta = process.move(theta, np.nan_to_num(process.map(step, theta)), order)
+        steps = process.map(step, theta, light=True)
+        theta = process.move(theta, np.nan_to_num(steps), order)
     return theta
 
 

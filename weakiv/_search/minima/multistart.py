@@ -94,7 +94,7 @@ class _Multistart:
 
     def minima(self, hints: Array) -> Minima:
         """Scan evenly and by orders of magnitude, and then at the size of the best minimum."""
-        process, sizes = self.process, Magnitudes(self.process.bounds)
+        process, sizes = self.process, Magnitudes(self.process.box)
         even, fewer = (scatter(process.p, self.power - less) for less in (0, 1))
         theta = process.values(even)
         small = isinstance(process, SampleProcess) and sketch(
@@ -116,9 +116,7 @@ class _Multistart:
             sound = descended(process, sound, self.objective, rough=True)[0]
         best_ones = [descended(process, sound, self.objective, rough=False)]
         if len(thin):  # which only show a set where to look
-            best_ones.append(
-                (thin, process.map(lambda x: x.s, thin), np.zeros(len(thin), bool))
-            )
+            best_ones.append((thin, process.s_at(thin), np.zeros(len(thin), bool)))
         return Minima(*ranked_minima(process, best_ones), undefined, len(even), focus)
 
     def _starts(
@@ -128,7 +126,7 @@ class _Multistart:
         if self.objective:
             heights = self.objective.value(on, theta)
         else:
-            heights = on.map(lambda nulls: nulls.s, theta)
+            heights = on.s_at(theta)
         low = low_points(points, heights)
         return theta[low[np.argsort(heights[low])]], int(np.isnan(heights).sum())
 

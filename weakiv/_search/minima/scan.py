@@ -59,7 +59,7 @@ def global_minima(
         return local_minima(on, starts, order, p, expansion)
 
     def heights_at(on: MomentProcess, theta: Array) -> Array:
-        return objective.value(on, theta) if objective else on.map(lambda x: x.s, theta)
+        return objective.value(on, theta) if objective else on.s_at(theta)
 
     def unpolished(small: Sketch, found: tuple[Array, Array, Array]) -> Array:
         """Return the sketch's best minima, but for those that an earlier scan has found."""
@@ -98,9 +98,9 @@ def global_minima(
 
     even, focus = scatter(p, power), None
     undefined = explore(even, process.values(even), hints)
-    if np.isfinite(process.bounds).all():
+    if not process.is_projective:
         fewer = scatter(p, power - 1)
-        explore(fewer, Magnitudes(process.bounds).values(fewer), hints[:0])
+        explore(fewer, Magnitudes(process.box).values(fewer), hints[:0])
         focus = focus_of(process, ranked_minima(process, stages)[0][0])
         if focus is not None:
             explore(even, process.values(within(focus, even)), hints[:0])
@@ -143,9 +143,9 @@ def ranked_minima(
 def _places(process: MomentProcess, theta: Array) -> Array:
     """Return coordinates in which points of any size can be told apart."""
     places = process.coordinates(theta)
-    if not np.isfinite(process.bounds).all():
+    if process.is_projective:
         return places
-    return np.hstack([places, Magnitudes(process.bounds).coordinates(theta)])
+    return np.hstack([places, Magnitudes(process.box).coordinates(theta)])
 
 
 def tie(values: Array) -> Array:
@@ -155,13 +155,11 @@ def tie(values: Array) -> Array:
 
 def focus_of(process: MomentProcess, best: Array) -> Array | None:
     """Return a box around zero of a few times the size of ``best``, if that is narrow."""
-    d = np.nan_to_num(process.at(best[None]).d[0])
+    d = np.nan_to_num(process.expansions(best[None])[0, 1:])
     errors = np.sqrt(
         np.abs(np.diag(np.linalg.pinv(d @ d.T + FLAT * np.eye(process.p))))
     )
-    origin, at = process.coordinates(
-        np.array([Magnitudes(process.bounds).origin, best])
-    )
+    origin, at = process.coordinates(np.array([Magnitudes(process.box).origin, best]))
     reach = _FOCUS * np.maximum(np.abs(at - origin), _SPAN * errors)
     box = np.clip([origin - reach, origin + reach], -np.pi / 2, np.pi / 2)
     return box if np.ptp(box, axis=0).min() < _NARROW * np.pi else None

@@ -74,9 +74,7 @@ def in_box(
     if p == 1:
         marks = np.vstack([marks, [[-np.pi / 2], [np.pi / 2]]])
     if len(marks):
-        marks = marks[
-            np.isfinite(process.map(lambda nulls: nulls.s, process.values(marks)))
-        ]
+        marks = marks[np.isfinite(process.s_at(process.values(marks)))]
     centers, widths = np.vstack([centers, marks]), np.vstack([widths, 0 * marks])
     mass = float(weights.sum())
     weights = np.r_[weights, np.zeros(len(marks))] / mass
@@ -136,7 +134,7 @@ def _cells(
     centers, widths, _ = _split(
         centers, widths, needs(centers, widths), needs, most, lambda _: 1
     )
-    defined = np.isfinite(process.map(lambda nulls: nulls.s, process.values(centers)))
+    defined = np.isfinite(process.s_at(process.values(centers)))
     return centers[defined], widths[defined], int((~defined).sum())
 
 
@@ -162,7 +160,7 @@ def _follow(
     centers, widths, found = _split(
         centers, widths, found, survey, most, lambda x: x[:, 0].sum() * _PRIOR_ERROR
     )
-    defined = np.isfinite(process.map(lambda nulls: nulls.s, process.values(centers)))
+    defined = np.isfinite(process.s_at(process.values(centers)))
     return centers[defined], widths[defined], found[defined, 0]
 
 

@@ -22,7 +22,7 @@ def reference_density(moments: Moments) -> Array:
 
 def default_density(process: MomentProcess, coordinates: Array) -> Array:
     """Return the default prior's density in the coordinates of a box."""
-    if np.isfinite(process.bounds).all():
+    if not process.is_projective:
         return np.ones(len(coordinates))
     return process.map(
         lambda x: reference_density(x.moments), process.values(coordinates)
