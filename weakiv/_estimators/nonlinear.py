@@ -199,6 +199,8 @@ def estimate(process: SmoothProcess, space: Space, method: str, first: Array) ->
         found, is_tied = with_ties_broken(process, found)
         j = second[0].values[0]
     theta = found.theta[0]
+    if process.is_local and method != "cue":  # so that sets keep to this valley
+        process.hints = np.vstack([process.hints[0], theta])
     noise = process.raw(theta[None], ())[1][0]
     slopes = process.expanded(theta[None]).sums[0, 1:] @ weight.T
     unit = np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300

@@ -43,13 +43,13 @@ def rivals_of(process: SmoothProcess, found: Minima) -> Array | None:
     others = found.theta[1 : 1 + 2 * _MOST_RIVALS]
     if not len(others):
         return None
-    s = process.at(others).s
+    s = process.s_at(others)
     accepted, kept = s <= chi2_quantile(0.05, process.k), [found.theta[0]]
     for theta in others[accepted]:
         if _are_apart(process, theta, np.array(kept)).all():
             kept.append(theta)
     rivals = np.array(kept[1 : 1 + _MOST_RIVALS])
-    return np.column_stack([rivals, process.at(rivals).s]) if len(rivals) else None
+    return np.column_stack([rivals, process.s_at(rivals)]) if len(rivals) else None
 
 
 def _are_apart(process: SmoothProcess, theta: Array, others: Array) -> Array:
@@ -57,7 +57,7 @@ def _are_apart(process: SmoothProcess, theta: Array, others: Array) -> Array:
     if not len(others):
         return np.zeros(0, dtype=bool)
     paths = others[:, None] + np.r_[0, 1, _BETWEEN][:, None] * (theta - others[:, None])
-    s = process.at(paths.reshape(-1, process.p)).s.reshape(len(others), -1)
+    s = process.s_at(paths.reshape(-1, process.p)).reshape(len(others), -1)
     rise = 1.0 if process.step else _HILL  # steps make hills of their own
     return np.asarray(~(s[:, 2:].max(axis=1) <= s[:, :2].max(axis=1) + rise))
 

@@ -7,7 +7,7 @@ import importlib
 import keyword
 import re
 import types
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -32,7 +32,7 @@ class Equation:
 
     With ``whole``, a piece is a largest part that has no parameter, so that it is
     computed only once. Otherwise it is a single name. ``dated`` says that the rows have
-    times, for ``lag``, ``lead`` and ``diff``.
+    times, for ``lag``, ``lead`` and ``diff``. ``source`` is read in place of the user's text.
     """
 
     def __init__(
@@ -45,12 +45,13 @@ class Equation:
         *,
         whole: bool,
         dated: bool = False,
+        source: str | None = None,
     ) -> None:
         self.text, self.params, self.pieces = text.strip(), list(params), list[str]()
         self._known, self._whole, self._moved_parameters = known, whole, False
         # A parameter may be called lambda.
         self._spelled = {f"{n}_" if keyword.iskeyword(n) else n: n for n in params}
-        tree = self._parse()
+        tree = self._parse((source or text).strip())
         self.used: set[str] = set()
         self.names: dict[str, Any] = {}
         if dated:
@@ -67,12 +68,11 @@ class Equation:
             )
         del self._known, self._variables
 
-    def _parse(self) -> ast.expr:
-        text = self.text
+    def _parse(self, text: str) -> ast.expr:
         if found := _BRACES.search(text):
             raise ValueError(
-                f"{text!r} has {found[0]} in braces, as Stata does. Write the parameter's name "
-                "without them, and name it in bounds."
+                f"{self.text!r} has {found[0]} in braces, as Stata does. Write the parameter's "
+                "name without them, and name it in bounds."
             )
         for spelled, name in self._spelled.items():
             text = (
@@ -226,6 +226,28 @@ class Equation:
             elif isinstance(child, ast.AST):
                 setattr(node, field, self._cut(child, callee=field == "func"))
         return node
+
+    def with_sums(
+        self, sums: Mapping[str, list[tuple[str, int]]], params: list[str]
+    ) -> "Equation":
+        """Return the equation in other parameters, with sums in place of parts of its code.
+
+        Each sum lists the name of a parameter with the place of the piece that it multiplies.
+        """
+        used = {name: x for x, name in self._spelled.items() if name in self.used}
+        spelled = {n: used.get(n, f"_coefficient{j}") for j, n in enumerate(params)}
+        code = self.code
+        for part, terms in sums.items():
+            total = " + ".join(f"{spelled[name]} * _piece{i}" for name, i in terms)
+            code = re.sub(rf"{re.escape(part)}\b", f"({total or 0.0})", code)
+        tree = syntax.balanced(ast.parse(code, mode="eval").body)
+        own = {
+            "code": ast.unparse(tree),
+            "_spelled": {x: n for n, x in spelled.items()},
+        }
+        other = object.__new__(Equation)
+        other.__setstate__(self.__getstate__() | own)
+        return other
 
     def __getstate__(self) -> dict[str, Any]:
         # The caller's objects that only the pieces used stay behind.

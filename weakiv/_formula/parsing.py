@@ -123,7 +123,7 @@ def sides(formula: str, example: str) -> tuple[str, str]:
     """Return the text on each side of the first ``~``."""
     if not isinstance(formula, str):
         raise TypeError(f"formula must be text, not {type(formula).__name__}.")
-    if any(char == "#" for _, char, _ in _scan(formula)):
+    if any(char == "#" for _, char, _ in scan(formula)):
         raise ValueError(spellings.of_hash(formula))
     left, *right = split(formula, "~")
     if not right or not left.strip():
@@ -192,7 +192,7 @@ def variables(part: str, role: str, mend: str = _INTERCEPT) -> list[Term]:
 
 def split(text: str, separator: str) -> list[str]:
     """Split at a character, except inside brackets and quotes."""
-    cuts = [at for at, char, depth in _scan(text) if char == separator and not depth]
+    cuts = [at for at, char, depth in scan(text) if char == separator and not depth]
     edges = zip([-1, *cuts], [*cuts, len(text)], strict=True)
     return [text[start + 1 : stop] for start, stop in edges]
 
@@ -200,7 +200,7 @@ def split(text: str, separator: str) -> list[str]:
 def _cut_blocks(text: str) -> tuple[str, list[str]]:
     """Take out each summand of the form ``[a ~ b]`` or ``(a ~ b)``."""
     blocks, spans, start = [], [], 0
-    for at, char, depth in _scan(text):
+    for at, char, depth in scan(text):
         if not depth and char in "[(":
             start = at
         elif not depth and char in "])":
@@ -215,7 +215,7 @@ def _cut_blocks(text: str) -> tuple[str, list[str]]:
     return text, blocks
 
 
-def _scan(text: str) -> Iterator[tuple[int, str, int]]:
+def scan(text: str) -> Iterator[tuple[int, str, int]]:
     """Yield each character outside quotes, with the brackets that enclose it."""
     depth = 0
     for match in _TOKEN.finditer(text):

@@ -29,9 +29,16 @@ def plugged_in(
             "least one to test."
         )
     start = None if space.start is None else space.start[left]
-    rest = Space([space.names[j] for j in left], space.bounds[left], start, space.step)
+    unbounded = (
+        np.zeros(len(space.names), bool) if space.unbounded is None else space.unbounded
+    )
+    names = [space.names[j] for j in left]
+    rest = Space(names, space.bounds[left], start, space.step, unbounded[left])
     solved = _read_solves(solves, len(places), k)
-    found = PluggedIn(moments, estimator, space.names, space.bounds, places, solved, [])
+    limits = np.where(unbounded[:, None], [-np.inf, np.inf], space.bounds)
+    found = PluggedIn(
+        moments, estimator, space.names, limits, places, solved, [], space.bounds
+    )
     for theta in probes(rest)[:, None]:
         if np.isfinite(found.every(theta)).all():
             sizes = np.sqrt(squared(moments(found.completed(theta))[0]))

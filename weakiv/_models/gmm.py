@@ -16,14 +16,13 @@ from weakiv._data.selection import Options, select
 from weakiv._design.triangle import r_factor
 from weakiv._estimators import nonlinear
 from weakiv._exceptions import DataWarning, warn
-from weakiv._formula import algebra, sample, syntax
-from weakiv._formula import parsing as formulas
-from weakiv._formula.expressions import MATH, Equation, as_list, check_all_used
+from weakiv._formula.expressions import MATH, as_list
 from weakiv._models import callbacks
 from weakiv._models.base import Model
 from weakiv._models.concentrating import plugged_in
 from weakiv._models.gmm_bandwidth import first_step_scores
-from weakiv._models.gmm_moments import EXAMPLE, Equations, Function
+from weakiv._models.gmm_formulas import read_formulas
+from weakiv._models.gmm_moments import Function
 from weakiv._moments.nonlinear.plugged_in import PluggedIn
 from weakiv._moments.nonlinear.rows import SampleProcess
 from weakiv._options import bandwidth, moment_rows, tracing
@@ -34,8 +33,6 @@ from weakiv._results.fits.nonlinear import METHODS, GMMResults
 from weakiv._results.fits.rows import Rows
 from weakiv._typing import Array
 from weakiv._work import tally, working
-
-_NO_EFFECTS = "GMM absorbs no effects: difference them out with diff(), or use IV."
 
 
 class GMM(Model):
@@ -86,6 +83,7 @@ class GMM(Model):
 
     _outcome, _covariances, _methods = "GMM", ONE_WAY, METHODS.keys()
     _moved = False  # whether the moments come with the labels of reordered rows
+    _collinear: Sequence[str] = ()  # the coefficients that were dropped from xb()
 
     def __init__(
         self,
@@ -160,7 +158,7 @@ class GMM(Model):
         cls,
         formula: str | Sequence[str],
         data: Any,
-        bounds: Mapping[str, tuple[float, float]],
+        bounds: Mapping[str, tuple[float, float]] | None = None,
         *,
         start: Any = None,
         subset: Any = None,
@@ -180,10 +178,15 @@ class GMM(Model):
             Each is ``"residual ~ instruments"``. The residual is a Python expression
             in columns and parameters, or ``left = right``; NumPy's common functions
             need no prefix. The instruments are patsy, with a constant unless ``- 1``.
+
+            In a residual, ``xb(terms)`` is a linear index over any patsy terms, with an
+            intercept unless ``0 +``. Its coefficients take the columns' names, and need no bounds.
+            A name is one parameter in every equation, unless ``xb(terms, prefix="supply")`` sets
+            it apart as ``supply_name``. One that is collinear with the other parameters is dropped.
         data : DataFrame or dict
             A pandas, polars or Arrow table, or a dict of columns.
         bounds, start, step
-            As in :class:`GMM`.
+            As in :class:`GMM`. A coefficient of ``xb`` may be named in the first two, or left out.
         subset, missing, eval_env, weights, freq_weights, unit, time
             As in :meth:`IV.from_formula`.
 
@@ -192,56 +195,17 @@ class GMM(Model):
         GMM
         """
         model = cls.__new__(cls)
-        model._space = space = read_space(bounds, start, step)
-        model.formula, model._names = as_list(formula), space.names
+        model.formula = as_list(formula)
         env = patsy.EvalEnvironment.capture(eval_env, reference=1).with_outer_namespace(
             MATH
         )
         frame = subset_of(Frame.of(data).timed(unit, time), subset, env.namespace)
-        # A parameter may have the name of a level of the index.
-        known = [x for x in frame.names if x in frame.columns or x not in space.names]
-        blocks: dict[str, list[formulas.Term]] = {"controls": []}
-        equations = []
-        with algebra.odd_names(" ".join(model.formula), frame):
-            for i, text in enumerate(model.formula):
-                left, right = formulas.sides(text, EXAMPLE)
-                equation = Equation(
-                    left,
-                    space.names,
-                    known,
-                    "a column",
-                    env,
-                    whole=True,
-                    dated=bool(frame.panel),
-                )
-                if not equation.pieces:
-                    raise ValueError(
-                        f"{equation.text!r} has no column in it. To impose a restriction, "
-                        "substitute a parameter out."
-                    )
-                algebra.check_bar(right, frame, _NO_EFFECTS)
-                blocks[f"pieces {i}"] = [(piece,) for piece in equation.pieces]
-                blocks[f"instruments {i}"] = formulas.terms(right)
-                _refuse_parameters(
-                    blocks[f"instruments {i}"], set(space.names) - set(frame.names)
-                )
-                algebra.check({"instruments": right}, frame)
-                equations.append(equation)
-            check_all_used(equations, space.names)
-            options = Options(missing, weights, freq_weights)
-            rows = sample.from_terms(blocks, frame, env, options).sample()
-        model._moments, model._jacobian = Equations(equations, rows, space), None
-        model._frame, model._dropped, model._counts = (
-            rows.frame,
-            rows.dropped,
-            rows.counts,
-        )
-        model._labels = [
-            f"the instrument {name!r}"
-            + (f" of equation {i + 1}" if len(equations) > 1 else "")
-            for i in range(len(equations))
-            for name in rows.names(f"instruments {i}")
-        ]
+        options = Options(missing, weights, freq_weights)
+        found = read_formulas(model.formula, frame, env, options, (bounds, start, step))
+        model._moments, model._space, rows, model._labels, model._collinear = found
+        model._names, model._jacobian = model._space.names, None
+        model._frame, model._dropped = rows.frame, rows.dropped
+        model._counts = rows.counts
         model._first = model._moments.first_weight(rows.weights)
         return model
 
@@ -380,6 +344,7 @@ class GMM(Model):
                 start=space.start,
                 center=_checks.flag("center", center),
                 counts=self._counts,
+                unbounded=space.unbounded,
             )
 
         process = process_under(cov)
@@ -412,14 +377,3 @@ class GMM(Model):
             self, process, fit, method, Rows.of(cov, self._dropped, self._frame)
         )
         return res._calibrate(small_sample)._warned()
-
-
-def _refuse_parameters(instruments: list[formulas.Term], params: set[str]) -> None:
-    """Refuse a parameter among the instruments, for which a variable of the caller would stand."""
-    for code in dict.fromkeys(x for term in instruments for x in term):
-        for name in sorted(syntax.mentioned(syntax.tree_of(code)) & params):
-            raise ValueError(
-                f"The instrument {code!r} holds the parameter {name!r}, and instruments are data. "
-                "For a moment that is a product of two functions of the parameters, write it as "
-                "an equation of its own with the instrument 1, as in 'residual * weight ~ 1'."
-            )

@@ -1,6 +1,5 @@
 """A GMM model's moments, from a function or from formulas, as arrays (N, k, n)."""
 
-import copy
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -11,12 +10,9 @@ from scipy import linalg
 
 from weakiv._cache import cached_property
 from weakiv._design.triangle import r_factor
-from weakiv._estimators import nonlinear
-from weakiv._formula import sample
 from weakiv._formula.expressions import Equation
 from weakiv._models import callbacks
 from weakiv._moments.nonlinear.slopes import ResidualSlopes
-from weakiv._options.bounds import Space
 from weakiv._typing import Array
 
 EXAMPLE = "Write it as 'residual ~ instruments'."
@@ -75,31 +71,10 @@ class _Tentative(Function):
 
 
 class Equations:
-    """Residuals times instruments, for all equations."""
+    """Residuals times instruments: each equation, with its pieces and its instruments."""
 
-    def __init__(
-        self, equations: list[Equation], rows: sample.Sample, space: Space
-    ) -> None:
-        self.parts = []
-        for i, equation in enumerate(equations):
-            for piece in set(equation.pieces) & rows.recipe.levels.keys():
-                raise ValueError(
-                    f"{piece!r} holds text or categories. An equation needs numbers."
-                )
-            pieces, instruments = (
-                rows.matrix[:, rows.block(f"{x} {i}")].T
-                for x in ("pieces", "instruments")
-            )
-            if len(pieces) != len(equation.pieces):
-                raise ValueError(
-                    f"A term of {equation.text!r} has several columns. Write each on its own."
-                )
-            if rows.weights is not None:
-                instruments = instruments * rows.weights
-            if not len(instruments):
-                raise ValueError(f"{equation.text!r} has no instruments. {EXAMPLE}")
-            equation.try_out(nonlinear.probes(space)[:3], pieces)
-            self.parts.append((equation, pieces, instruments))
+    def __init__(self, parts: list[tuple[Equation, Array, Array]]) -> None:
+        self.parts = parts
 
     @property
     def is_vectorised(self) -> bool:
@@ -114,9 +89,7 @@ class Equations:
 
     def on_rows(self, rows: Array) -> "Equations":
         """Return the equations of only these rows."""
-        other = copy.copy(self)
-        other.parts = [(f, pieces[:, rows], z[:, rows]) for f, pieces, z in self.parts]
-        return other
+        return Equations([(f, x[:, rows], z[:, rows]) for f, x, z in self.parts])
 
     def residuals(self, theta: Array) -> list[Array]:
         """Return each equation's residuals, (N, n)."""

@@ -143,7 +143,7 @@ class MomentProcess(ABC):
 
     @property
     def is_projective(self) -> bool:
-        """Whether the two ends of each line are one point, as in a linear model or a view of one."""
+        """Whether each line's two ends are one point, as in a linear model or a view of one."""
         return (self.view_of or [self])[0].linear is not None
 
     @property

@@ -5,9 +5,9 @@ Each operation :math:`v = f(a, b)` notes its partial derivatives. Going through 
 .. math:: \frac{\partial y}{\partial a} = \sum_v \frac{\partial y}{\partial v}
           \frac{\partial v}{\partial a}
 
-for all inputs at the cost of about one more evaluation (Griewank and Walther 2008, ch. 3). At a kink
-the two sides are averaged, as a central difference does. Code that calls a function without a rule
-here raises a TypeError.
+for all inputs at the cost of about one more evaluation (Griewank and Walther 2008, ch. 3). At a
+kink the two sides are averaged, as a central difference does. Code that calls a function without a
+rule here raises a TypeError.
 """
 
 from collections.abc import Callable, Sequence

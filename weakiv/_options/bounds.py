@@ -20,13 +20,17 @@ class Space:
     bounds: Array
     start: Array | None
     step: float | None = None  # of the derivatives, as a share of each range
+    # Marks the parameters whose rows of ``bounds`` are only their usual ranges.
+    unbounded: Array | None = None
 
 
-def read_space(bounds: Any, start: Any = None, step: Any = None) -> Space:
+def read_space(
+    bounds: Any, start: Any = None, step: Any = None, *, may_be_empty: bool = False
+) -> Space:
     """Check ``bounds``, ``start`` and ``step``."""
     if (
         not isinstance(bounds, Mapping)
-        or not bounds
+        or not (bounds or may_be_empty)
         or not all(isinstance(x, str) for x in bounds)
     ):
         raise TypeError(
@@ -45,14 +49,14 @@ def read_space(bounds: Any, start: Any = None, step: Any = None) -> Space:
                 f"below high, not {pair!r}. All of that range is searched."
             )
         rows.append((low, high))
-    names = list(bounds)
+    names, box = list(bounds), np.reshape(rows, (-1, 2))
     if isinstance(start, Mapping):
         if set(start) != set(names):
             raise ValueError(f"start must name exactly {_checks.listed(names)}.")
         start = [start[name] for name in names]
     if start is not None:
         start = _checks.point("start", start, len(names))
-        _checks.within("start", start[None], np.array(rows), names)
+        _checks.within("start", start[None], box, names)
     if step is not None:
         step = _checks.positive("step", step)
         if step > _LONGEST_STEP:
@@ -60,4 +64,4 @@ def read_space(bounds: Any, start: Any = None, step: Any = None) -> Space:
                 f"step is a share of each parameter's bounds, and {step:g} is too much. Pass "
                 f"{_LONGEST_STEP} at most, such as 0.01."
             )
-    return Space(names, np.array(rows), start, step)
+    return Space(names, box, start, step)

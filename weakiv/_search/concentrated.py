@@ -52,6 +52,11 @@ class Concentrated(BoxProcess):
         """The number of floats that one point's moments take."""
         return self.parent.point_size
 
+    @property
+    def light_size(self) -> int:
+        """The same without the noise of the derivatives."""
+        return self.parent.light_size
+
     def require(self, what: str, *, derivatives: bool = False) -> None:
         """Refuse if the parent's covariance cannot be inverted."""
         self.parent.require(what, derivatives=derivatives)
@@ -81,6 +86,8 @@ class Concentrated(BoxProcess):
         """Return evenly spread values of the other parameters at each point, (N, C, p)."""
         parent, found, power = self.parent, minima(self.parent), self._power + doublings
         full = self.joined(theta, found.theta[0])
+        if self.is_local:
+            return full[:, None]
         if isinstance(parent, LinearProcess):  # half of them where S is low
             rows = parent.slice_rows(full, self.order, self.q)
             even = even_directions(1 + self.q, power - 1)
@@ -122,6 +129,10 @@ class Concentrated(BoxProcess):
             on = parent.rough if isinstance(parent, SmoothProcess) else parent
             near = pull(on, known.reshape(-1, parent.p), tuple(self.others), self.q)
             near = near.reshape(known.shape)
+            if self.is_local:
+                free = tuple(self.others), self.q
+                found, s, _ = local_minima(on, near[:, 0], *free, **ROUGH_LIMITS)
+                return found[:, None], s[:, None]
         # With the minima among the points scanned, no search ends above one of them.
         scan = np.hstack([self.scan(theta), known])
         heights = parent.s_at(scan.reshape(-1, parent.p))

@@ -11,7 +11,7 @@ local minimum of the whole S, or reaches an end of the line. Grids are rising co
 
 import numpy as np
 
-from weakiv._distributions.roots import bisect
+from weakiv._distributions.roots import Function, bisect
 from weakiv._moments.linear.process import LinearProcess
 from weakiv._moments.nonlinear.smooth import SmoothProcess
 from weakiv._moments.process import MomentProcess, Nulls
@@ -34,6 +34,8 @@ _EVEN_IN_A_VIEW, _EVEN_ALONE, _MOST_IN_A_BOX = 49, 257, 48
 _TURN, _SUMS, _HALVINGS = 0.1, 16, 16
 # Standard errors beside each minimum.
 _STEPS = np.array([1.0, 2.0, 3.2, 5.0, 9.0, 20.0])
+_FIRST_REACH, _FURTHER = 2.3, 1.6  # of a walk: in standard errors, and its growth
+_FAR_OUT = np.array([40, 150, 1e3, 1e4])  # units of a parameter without bounds
 _ENDS = -np.pi / 2, np.pi / 2
 
 
@@ -56,6 +58,22 @@ def level_grid(process: MomentProcess, level: float) -> Array:
     return line_grid(process).grid
 
 
+def walk_outwards(margin: Function, process: MomentProcess) -> tuple[Array, Array]:
+    """Return a grid from a local minimum to the first rejection on each side, with its margins."""
+    best = minima(process).theta[:1]
+    middle = process.coordinates(best)[0, 0]
+    error = 1 / max(np.linalg.norm(np.nan_to_num(process.at(best).d)), 1)
+    grid, margins = [middle], [margin(np.array([middle]))[0]]
+    for side in -1, 1:
+        last, reach = 0, _FIRST_REACH * error
+        while margins[last] >= 0 and side * grid[last] < np.pi / 2:
+            grid.append(np.clip(middle + side * reach, *_ENDS))
+            margins.append(margin(np.array(grid[-1:]))[0])
+            last, reach = -1, _FURTHER * reach
+    order = np.argsort(grid)
+    return np.array(grid)[order], np.array(margins)[order]
+
+
 def _around_minima(process: MomentProcess) -> Array:
     is_box = not process.is_projective
     modes = minima(process).rivals(_MOST_IN_A_BOX if is_box else PIECES)
@@ -66,6 +84,8 @@ def _around_minima(process: MomentProcess) -> Array:
         # A point costs little unless it takes a search over other parameters.
         even = np.linspace(*_ENDS, _EVEN_IN_A_VIEW if process.view_of else _EVEN_ALONE)
         sizes = process.coordinates(Magnitudes(process.box).values(even[1:-1:2, None]))
+        if np.isinf(process.bounds).all():  # so there are no small values to resolve
+            sizes = np.arctan(np.outer(_FAR_OUT, [-1, 1])).reshape(-1, 1)
         return np.unique(np.r_[even, sizes[:, 0], near.ravel().clip(*_ENDS)])
     # The line's two ends are one point, so a piece at one end goes on at the other.
     return np.union1d(np.linspace(*_ENDS, _EVEN), wrap(near))
@@ -87,7 +107,7 @@ def _with_gaps(process: MomentProcess, grid: Array, level: float) -> Array:
         return np.column_stack([whole.s, sums])
 
     def looked_at(x: Array) -> Array:
-        return process.map(sketched, process.values(x))
+        return process.map(sketched, process.values(x), light=True)
 
     found = looked_at(grid)
     for _ in range(_HALVINGS):

@@ -168,7 +168,7 @@ def fill(test: Test, process: MomentProcess, resolution: int) -> Lattice:
 
 def _warp(process: MomentProcess) -> Array:
     """Return a scale from 0 to 1 on which steps are even, with its coordinates."""
-    if np.isfinite(process.bounds).all():
+    if not process.is_projective:
         return np.array([[0, 1], [-np.pi / 2, np.pi / 2]])
     # Even angles would leave nothing between a few units out and infinity.
     logs = np.linspace(-_FURTHEST, _FURTHEST, 2001)

@@ -12,7 +12,7 @@ import numpy as np
 from weakiv._distributions.roots import REJECTED, crossings, scan, z_margin
 from weakiv._inference.base import Test
 from weakiv._moments.process import MomentProcess
-from weakiv._search.level import level_grid
+from weakiv._search.level import level_grid, walk_outwards
 from weakiv._search.nodes.alternatives import line_grid
 from weakiv._sets.homoskedastic import closed_form
 from weakiv._typing import Array
@@ -24,6 +24,7 @@ _FOR_GAPS = (
     5  # halvings, where each point takes a search and each piece has a point already
 )
 _EXACT_TEST = 1e-9  # a test whose tolerance is below this is exact
+_LOCAL_TOLERANCE = 2e-4  # standard errors, in a model whose every point is costly
 _LAST_DIGIT = 2e-16
 
 
@@ -78,11 +79,15 @@ def _search(test: Test, process: MomentProcess) -> tuple[Array, int]:
     else:
         rounds, share = _EXACT if test.tolerance < _EXACT_TEST else _NOISY
     test.prepare(process)  # which may refuse, before any search
-    level = test.level_of_s(process)
-    grid = line_grid(process).grid if level is None else level_grid(process, level)
-    if level is not None and process.view_of and not process.is_projective:
-        rounds = min(rounds, _FOR_GAPS)
-    grid, values = scan(margin, grid, rounds)
+    level, tolerance = test.level_of_s(process), test.tolerance
+    if process.is_local:
+        grid, values = walk_outwards(margin, process)
+        tolerance = max(tolerance, _LOCAL_TOLERANCE)
+    else:
+        grid = line_grid(process).grid if level is None else level_grid(process, level)
+        if level is not None and process.view_of and not process.is_projective:
+            rounds = min(rounds, _FOR_GAPS)
+        grid, values = scan(margin, grid, rounds)
     undefined = np.isnan(values)
     values[undefined] = REJECTED
     width = max(share * np.quantile(np.diff(grid), 0.25), _LAST_DIGIT)
@@ -90,9 +95,12 @@ def _search(test: Test, process: MomentProcess) -> tuple[Array, int]:
         lambda x: np.nan_to_num(margin(x), nan=REJECTED),
         grid,
         values,
-        test.tolerance,
+        tolerance,
         width,
     )
+    if np.isinf(process.bounds).all() and not process.is_projective:
+        # Without bounds, a nonlinear model is sure to overflow far enough out.
+        undefined = ~np.trim_zeros(~undefined) if not undefined.all() else undefined
     return accepted_ends(grid, values, roots), int(undefined.sum())
 
 

@@ -84,14 +84,17 @@ class Region:
         """Whether no piece runs to infinity."""
         if self.has_bounds:
             return True
+        if not self.process.is_projective:
+            return not self._reaches(np.isinf(self.process.bounds[:, 1]))
         return not (self._reaches_edge or accepts_infinity(self.test, self.process))
 
     @property
     def touches_bounds(self) -> bool:
         """Whether finite bounds cut the region off."""
-        if not self.has_bounds:
+        if self.process.is_projective:
             return False
-        return self._reaches_edge or any(patch.cut for patch in self.patches or ())
+        is_cut = self._reaches(np.isfinite(self.process.bounds[:, 1]))
+        return is_cut or any(patch.cut for patch in self.patches or ())
 
     @property
     def n_pieces(self) -> int:
@@ -134,6 +137,11 @@ class Region:
     @property
     def _steps(self) -> int:
         return read_resolution(self.resolution, self.process.p)
+
+    def _reaches(self, marked: Array) -> bool:
+        """Tell whether the region reaches an end of the marked parameters' ranges."""
+        ends = (self.accepted.take([0, -1], j) for j in np.flatnonzero(marked))
+        return any(x.any() for x in ends)
 
     @property
     def _reaches_edge(self) -> bool:

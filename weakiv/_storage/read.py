@@ -45,7 +45,7 @@ from weakiv._inference.catalog import TESTS
 from weakiv._inference.subvector.homoskedastic import subvector_test
 from weakiv._inference.whole_process.stated_ecs import StatedECS
 from weakiv._inference.whole_process.user import ProcessDraws
-from weakiv._models import distance, gmm
+from weakiv._models import distance, gmm, gmm_moments
 from weakiv._models.iv import IV
 from weakiv._models.local_projections import LPIV
 from weakiv._models.quantile import QuantileIV
@@ -82,6 +82,7 @@ from weakiv._results.fits.svar import ResponseResults
 from weakiv._results.methods.two_step import TwoStep
 from weakiv._results.tables.compare import Comparison
 from weakiv._search.concentrated import Concentrated
+from weakiv._search.minima.local import Minima
 from weakiv._sets.lattice import Lattice
 from weakiv._sets.quadric import region_of
 from weakiv._storage import calibration, terms
@@ -225,7 +226,11 @@ def _quantile(record: Record) -> QuantileIV:
 
 def _space(record: Record) -> Record:
     space = Space(
-        record["names"], record["bounds"], record["start"], record.get("step")
+        record["names"],
+        record["bounds"],
+        record["start"],
+        record.get("step"),
+        record.get("unbounded"),
     )
     return {"_space": space, "_names": space.names, "_labels": record["labels"]}
 
@@ -238,9 +243,10 @@ def _gmm(record: Record) -> gmm.GMM:
         _dropped=record["dropped"],
         _counts=record["counts"],
         _moved=record["moved"],
+        _collinear=record.get("collinear", ()),
         _frame=_frame(record["frame"]),
-        _moments=_function(record["moments"], gmm),
-        _jacobian=_function(record["jacobian"], gmm),
+        _moments=_function(record["moments"], gmm_moments),
+        _jacobian=_function(record["jacobian"], gmm_moments),
     )
 
 
@@ -364,6 +370,8 @@ def _process(record: Record) -> Any:
         return _linear(record)
     found = _bounded(record)
     found.step, found.is_local = record.get("step"), record.get("is_local", False)
+    if record.get("minima"):  # the fit's own search, which every set starts from
+        found.minima = Minima(**record["minima"])
     return found
 
 
@@ -383,7 +391,9 @@ def _bounded(record: Record) -> Any:
     if kind == "quantile":
         columns, tau, bandwidth = _pick(record, "columns tau bandwidth")
         return process_of(Columns(*columns), tau, bandwidth, bounds, start, cov)
-    moments, jacobian = (_function(record[x], gmm) for x in ("moments", "jacobian"))
+    moments, jacobian = (
+        _function(record[x], gmm_moments) for x in ("moments", "jacobian")
+    )
     shape, center = (record["rows"], record["k"]), record["center"]
     return SampleProcess(
         moments,
@@ -394,6 +404,7 @@ def _bounded(record: Record) -> Any:
         start=start,
         center=center,
         counts=record["counts"],
+        unbounded=record.get("unbounded"),
     )
 
 

@@ -146,11 +146,8 @@ def function(moments: Any) -> Record | None:
 
 
 def _space(model: Any) -> Record:
-    step = getattr(model._space, "step", None)  # which format 1 lacks
-    return take(model._space, "names bounds start") | {
-        "labels": model._labels,
-        "step": step,
-    }
+    later = {x: getattr(model._space, x, None) for x in ("step", "unbounded")}
+    return take(model._space, "names bounds start") | {"labels": model._labels} | later
 
 
 def iv(model: Any) -> Record:
@@ -184,6 +181,7 @@ def gmm(model: Any) -> Record:
         | take(model, "_first _dropped")
         | {"frame": frame(model._frame), "counts": getattr(model, "_counts", None)}
         | {"moved": getattr(model, "_moved", False)}
+        | {"collinear": list(getattr(model, "_collinear", ()))}
         | {"moments": function(model._moments), "jacobian": function(model._jacobian)}
     )
 
@@ -322,7 +320,8 @@ def process(moments: Any) -> Record:
             | linear(moments)
             | (take(variance, "estimate cells") if variance else {})
         )
-    record = {"bounds": moments.bounds, "start": next(iter(moments.hints[1:]), None)}
+    box = getattr(moments, "box", moments.bounds)  # which format 1 lacks
+    record = {"bounds": box, "start": next(iter(moments.hints[1:]), None)}
     if isinstance(moments, QuantileProcess):
         columns = take(moments, "controls instruments endogenous outcome weights")
         return (
@@ -332,6 +331,8 @@ def process(moments: Any) -> Record:
             | {"covariance": covariance(moments.cov)}
         )
     record |= take(moments, "step is_local")
+    record["unbounded"] = getattr(moments, "unbounded", None)
+    record["minima"] = vars(moments).get("minima") and dict(vars(moments.minima))
     if isinstance(moments, ImpliedProcess):
         own = {"kind": "implied", "moments": function(moments.solve)}
         return record | own | {"values": moments.estimates, "cov": moments.cov}

@@ -161,7 +161,7 @@ class SampleProcess(RowProcess, SmoothProcess):
         return terms, slopes
 
     def totals(self, terms: Array, slopes: Slopes, on_g: Array | None = None) -> Array:
-        """Return the moments' derivatives, less their covariance with ``on_g``, (N, 1, k), times g.
+        """Return the derivatives of g, less their covariance with ``on_g``, (N, 1, k), times g.
 
         That covariance is itself a weighted sum of the rows' derivatives.
         """

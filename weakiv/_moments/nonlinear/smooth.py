@@ -130,7 +130,7 @@ class SmoothProcess(BoundedProcess):
         return terms, FullSlopes(slopes)
 
     def totals(self, terms: Array, slopes: Slopes, on_g: Array | None = None) -> Array:
-        """Return the moments' derivatives, less their covariance with ``on_g``, (N, 1, k), times g."""
+        """Return the derivatives of g, less their covariance with ``on_g``, (N, 1, k), times g."""
         assert isinstance(slopes, FullSlopes)
         value, noise = self.split(np.hstack([terms[:, None], slopes.values]))
         if on_g is None or self.has_fixed_noise:

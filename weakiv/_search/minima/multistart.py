@@ -3,7 +3,10 @@ r"""The minima of a smooth objective in three or more parameters, or from one st
 A scan cannot resolve so many dimensions, so it only ranks starting points. Descents start from
 them a few at a time, with one-sided derivatives, and stop once several rounds have found no new
 minimum that a test might accept (Rinnooy Kan and Timmer 1987). The best minima are then descended
-again with accurate derivatives. Points are (N, p).
+again with accurate derivatives.
+
+Parameters without bounds are not scanned, but solved out at each point of a scan.
+Points are (N, p).
 """
 
 from collections.abc import Iterator
@@ -17,7 +20,14 @@ from weakiv._moments.nonlinear.rows import SampleProcess
 from weakiv._moments.nonlinear.sketch import sketch
 from weakiv._moments.nonlinear.smooth import SmoothProcess
 from weakiv._numerics.points import scatter
-from weakiv._search.minima.local import PIECES, RIVAL, Minima, local_minima, pull
+from weakiv._search.minima.local import (
+    PIECES,
+    RIVAL,
+    Minima,
+    error_axes,
+    local_minima,
+    pull,
+)
 from weakiv._search.minima.scales import Magnitudes
 from weakiv._search.minima.scan import (
     Objective,
@@ -43,6 +53,8 @@ _REJECTED, _MORE_PATIENCE = 1e-3, 4  # below this p-value of S, so many times th
 _ROUGH_GAIN = 1e-9
 ROUGH_LIMITS: dict[str, Any] = {"tolerance": _ROUGH_GAIN, "iterations": 30}
 _APART = 0.02  # in coordinates: a minimum this near to a known one is no news
+# Along the least certain axes of the best minimum, descents also start so many errors away.
+_WEAK_AXES, _AFAR = 2, np.array([-1000, -100, -10, 10, 100, 1000])
 _Found = tuple[Array, Array, Array]  # points, their values, and which converged
 
 
@@ -52,7 +64,7 @@ def smooth_minima(
     """Return the minima of S or of an objective, by the search that suits the process."""
     if process.is_local:
         return _from_one_start(process, hints[-1:], objective)
-    if process.p <= _FEW:
+    if process.p <= _FEW and not process.unbounded.any():
         return global_minima(process, hints, objective)
     return _Multistart(process, objective).minima(hints)
 
@@ -91,25 +103,32 @@ class _Multistart:
         affordable = int(np.log2(_SCANNED * (1 + process.p) / process.point_size))
         most = _LEAST_POWER if process.is_costly else _MOST_POWER
         self.power = int(np.clip(affordable, _LEAST_POWER, most))
+        self.scanned = np.flatnonzero(~process.unbounded)
 
     def minima(self, hints: Array) -> Minima:
         """Scan evenly and by orders of magnitude, and then at the size of the best minimum."""
         process, sizes = self.process, Magnitudes(self.process.box)
-        even, fewer = (scatter(process.p, self.power - less) for less in (0, 1))
+        power = self.power
+        if process.unbounded.any():
+            power = min(power, 3 + 2 * len(self.scanned))
+        even, fewer = (scatter(process.p, power - less) for less in (0, 1))
         theta = process.values(even)
         small = isinstance(process, SampleProcess) and sketch(
-            process, np.vstack([hints, theta])
+            process, np.vstack([hints, self._within_box(even)])
         )
         on = small or process
         best, undefined = self._starts(on, even, theta)
         others = self._starts(on, fewer, sizes.values(fewer))[0]
-        self._explore(
-            on, np.vstack([hints, sizes.origin]), [best, others, theta[:_BLIND]]
-        )
-        focus = focus_of(process.rough, ranked_minima(process, self.found)[0][0])
-        if focus is not None:
+        origin = np.where(process.unbounded, hints[0], sizes.origin)
+        blind = np.where(process.unbounded, hints[0], theta[:_BLIND])
+        queues = [best, others, blind] if len(self.scanned) else []
+        self._explore(on, np.unique(np.vstack([hints, origin]), axis=0), queues)
+        focus = focus_of(process.rough, self._best(on))
+        if focus is not None and len(self.scanned):
             near = self._starts(on, fewer, process.values(within(focus, fewer)))[0]
             self._explore(on, near[:1], [near[1:]])
+        if process.unbounded.any():
+            self._explore(on, self._along_weak_axes(on), [])
         found, values, _ = ranked_minima(process, self.found, digits=2)
         sound, thin = (found[x][:PIECES] for x in self._contenders(on, found, values))
         if small:
@@ -123,12 +142,40 @@ class _Multistart:
         self, on: SmoothProcess, points: Array, theta: Array
     ) -> tuple[Array, int]:
         """Return a scan's low points, the lowest first, and the number that are undefined."""
-        if self.objective:
-            heights = self.objective.value(on, theta)
-        else:
-            heights = on.s_at(theta)
+        if not len(self.scanned):
+            return theta[:0], 0
+        if free := tuple(np.flatnonzero(on.unbounded)):
+            theta = np.where(on.unbounded, on.hints[0], theta)
+            theta, points = (
+                pull(on.rough, theta, free, len(free)),
+                points[:, self.scanned],
+            )
+        heights = self.objective.value(on, theta) if self.objective else on.s_at(theta)
         low = low_points(points, heights)
         return theta[low[np.argsort(heights[low])]], int(np.isnan(heights).sum())
+
+    def _within_box(self, points: Array) -> Array:
+        """Return the values at which to try a sketch: each parameter in its usual range."""
+        low, high = self.process.box.T
+        usual = (low + high) / 2 + points * (high - low) / np.pi / np.sqrt(len(low))
+        return np.where(self.process.unbounded, usual, self.process.values(points))
+
+    def _best(self, on: SmoothProcess) -> Array:
+        """Return the lowest sound minimum so far."""
+        theta, values, _ = ranked_minima(self.process, self.found)
+        return theta[self._contenders(on, theta, values)[0]][0]
+
+    def _along_weak_axes(self, on: SmoothProcess) -> Array:
+        """Return starts far out in the valley of the best minimum, where a rival would lie."""
+        best, order = self._best(on)[None], tuple(range(on.p))
+        axes = error_axes(on.rough, best, order, on.p)[0, :_WEAK_AXES]
+        steps = (_AFAR[:, None, None] * axes).reshape(-1, on.p)
+        starts = np.repeat(best, len(steps), axis=0)
+        down, up = on.step_limits(starts, order)
+        starts = on.move(starts, np.clip(steps, -down, up), order)
+        heights = np.nan_to_num(on.s_at(starts), nan=np.inf)
+        low = starts[heights <= np.nan_to_num(on.s_at(best)) + RIVAL]
+        return np.vstack([best, low])
 
     def _explore(self, on: SmoothProcess, first: Array, queues: list[Array]) -> None:
         """Descend from the first starts, and then from the queues in turn until nothing is new."""
@@ -181,6 +228,8 @@ def _rounds(first: Array, queues: list[Array]) -> Iterator[Array]:
     """Yield the first starts, and then a few from each queue at a time."""
     yield first
     shares = [_ROUND - len(queues) + 1] + [1] * (len(queues) - 1)
+    if not queues:
+        return
     for i in range(max(len(x) // n for x, n in zip(queues, shares, strict=True)) + 1):
         starts = np.vstack(
             [x[i * n : (i + 1) * n] for x, n in zip(queues, shares, strict=True)]

@@ -1,0 +1,1 @@
+"""Linear indices in GMM formulas: ``xb(terms)``."""
