@@ -16,6 +16,8 @@ from weakiv._typing import Array
 
 _BATCH = 2**17  # floats in the variances that are tried at a time
 _NOISELESS_D = 1e-60  # a variance, where D's largest entry is 1
+# Up to this many parameters, the directions that are tried double with each.
+_FEW_PARAMETERS = 8
 
 
 def rank_statistic(d: Array, noise: Array) -> Array:
@@ -50,7 +52,7 @@ def _minimum(d: Array, cov: Array, traces: Array) -> Array:
         )
         basis = basis @ np.linalg.eigh(basis.swapaxes(1, 2) @ signal @ basis)[1]
         d, cov = basis.swapaxes(1, 2) @ d, _turn(basis.swapaxes(1, 2), cov)
-    ridge = 1e-15 * np.einsum("naaii->n", cov)[:, None, None] * np.eye(k)
+    ridge = _rounding(cov)[..., None] * np.eye(k)
 
     def lengths(c: Array) -> Array:
         """Return the statistic for each row of c, (T, N)."""
@@ -62,11 +64,32 @@ def _minimum(d: Array, cov: Array, traces: Array) -> Array:
     if p == 1:
         return np.abs(lengths(np.ones((1, 1)))[0])
 
+    if p == 2:
+        angles = np.pi * np.arange(-5, 7) / 12
+        tries = np.column_stack([np.cos(angles), np.sin(angles)])
+    else:
+        spread = qmc.Sobol(p, rng=0).random_base2(2 + min(p, _FEW_PARAMETERS))
+        tries = np.vstack([np.eye(p), special.ndtri(spread)])
+        tries /= np.linalg.norm(tries, axis=1, keepdims=True)
+    parts = np.array_split(
+        tries, min(len(tries), 1 + len(tries) * ridge.size // _BATCH)
+    )
+    starts = tries[np.argmin(np.vstack([lengths(c) for c in parts]), axis=0)]
+    return descended(d, cov, starts)[1]
+
+
+def descended(d: Array, cov: Array, starts: Array) -> tuple[Array, Array]:
+    """Return the unit c, (N, p), that a descent reaches from each start, and its statistic.
+
+    ``cov`` holds the covariance of each pair of D's columns, (N, p, p, k, k).
+    """
+    p, ridge = d.shape[1], _rounding(cov)
+
     def expansion(c: Array, rows: Array) -> Array:
         frame = completed(c)
         value, blocks = frame @ d[rows], _turn(frame, cov[rows])
         values, vectors = np.linalg.eigh(blocks[:, 0, 0])
-        values = np.maximum(values, 0) + 99 * ridge[rows, :1, 0]
+        values = np.maximum(values, 0) + 99 * ridge[rows]
         scale = vectors / np.sqrt(values)[:, None] @ vectors.swapaxes(1, 2)
         solved = scale.swapaxes(1, 2) @ scale @ value[:, 0, :, None]
         value[:, 1:] -= (blocks[:, 1:, 0] @ solved[:, None])[..., 0]
@@ -76,25 +99,21 @@ def _minimum(d: Array, cov: Array, traces: Array) -> Array:
         c = c + (step[:, None] @ completed(c)[:, 1:])[:, 0]
         return c / np.linalg.norm(c, axis=1, keepdims=True)
 
-    if p == 2:
-        angles = np.pi * np.arange(-5, 7) / 12
-        tries = np.column_stack([np.cos(angles), np.sin(angles)])
-    else:
-        tries = np.vstack(
-            [np.eye(p), special.ndtri(qmc.Sobol(p, rng=0).random_base2(2 + p))]
-        )
-        tries /= np.linalg.norm(tries, axis=1, keepdims=True)
-    parts = np.array_split(
-        tries, min(len(tries), 1 + len(tries) * ridge.size // _BATCH)
-    )
-    starts = tries[np.argmin(np.vstack([lengths(c) for c in parts]), axis=0)]
     return descend(
         expansion, move, lambda c: (np.ones((len(c), p - 1)),) * 2, starts, 1e-10
-    )[1]
+    )[:2]
+
+
+def _rounding(cov: Array) -> Array:
+    """Return the variance that is lost in rounding, (N, 1)."""
+    return 1e-15 * np.einsum("naaii->n", cov)[:, None]
 
 
 def _turn(rows: Array, cov: Array) -> Array:
     """Return the covariance blocks of the combinations ``rows`` of D's columns."""
     count, p, _, k, _ = cov.shape
+    if p > _FEW_PARAMETERS:  # one side at a time takes p times less work
+        half = (rows @ cov.reshape(count, p, -1)).reshape(count, p, p, k * k)
+        return (rows[:, None] @ half).reshape(cov.shape)
     both = np.einsum("nac,nbd->nabcd", rows, rows).reshape(count, p * p, p * p)
     return (both @ cov.reshape(count, p * p, k * k)).reshape(cov.shape)
