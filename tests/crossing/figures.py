@@ -68,6 +68,13 @@ def _bands(found):
     return {"bands": frame[["response", "bse", "lower", "upper"]].fillna(0).to_numpy()}
 
 
+def _moments(res, case):
+    """Return the table's columns. A ratio is missing just if its moment is fitted exactly."""
+    table = res.moment_table()
+    assert table.t.isna().equals(table.exact)
+    return {name: x.fillna(0).to_numpy() for name, x in table.items()}
+
+
 def _response(res, case):
     if isinstance(res, weakiv.SVARIVResults):
         return res.response("y", 2)
@@ -91,6 +98,11 @@ CALLS = {
     "j_test": lambda res, case: res.j_test(),
     "underidentification_test": lambda res, case: res.underidentification_test(),
     "endogeneity_test": lambda res, case: res.endogeneity_test(),
+    "moment_table": _moments,
+    "sensitivity": lambda res, case: {
+        "plain": lambda: res.sensitivity().to_numpy(),
+        "standardized": lambda: res.sensitivity(standardized=True).to_numpy(),
+    },
     "two_step": lambda res, case: res.two_step(),
     "effective_f_critical_value": lambda res, case: res.effective_f_critical_value(),
     "regression": lambda res, case: res.regression("x1"),
@@ -105,6 +117,7 @@ CALLS = {
     **dict.fromkeys(
         ["plot_conf_sets", "plot_pvalues", "plot_quantiles", "power_curves"]
     ),
+    "plot_moments": None,
 }
 
 

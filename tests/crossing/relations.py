@@ -108,6 +108,8 @@ def rescaled(case):
     in_own_units += (
         r"|(first_stage|reduced_form|regression)\.(params|bse|co[nv]|[tw].*_test)"
     )
+    # A new origin for an instrument makes another moment of it.
+    in_own_units += "|moment_table|sensitivity"
     if shift:  # which moves it too
         in_own_units += "|test.jackknife_lm|conf_set.jackknife_lm"
     return Pair(case, replace(case, data=data, unit=1e6), in_own_units)

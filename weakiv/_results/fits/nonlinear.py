@@ -18,6 +18,7 @@ from weakiv._report import text
 from weakiv._report.cells import Table
 from weakiv._results.fits.base import Results
 from weakiv._results.fits.rows import Rows
+from weakiv._results.methods import identification, model_fit
 from weakiv._typing import Array
 
 METHODS = {
@@ -148,6 +149,11 @@ class GMMResults(SearchResults):
 
     _title = "GMM"
     _bounded: SampleProcess
+    resid = property(model_fit.resid)
+    moment_table = model_fit.moment_table
+    plot_moments = model_fit.plot_moments
+    sensitivity = model_fit.sensitivity
+    underidentification_test = identification.underidentification_test
 
     @cached_property
     def _calibrated(self) -> MomentProcess:
@@ -189,3 +195,7 @@ class MinimumDistanceResults(SearchResults):
     """What :meth:`MinimumDistance.fit` returns, with all methods of :class:`Results`."""
 
     _title = "Minimum distance"
+    moment_table = model_fit.moment_table
+    plot_moments = model_fit.plot_moments
+    sensitivity = model_fit.sensitivity
+    underidentification_test = identification.underidentification_test

@@ -82,7 +82,7 @@ def underidentification_test(self: Any, *, alpha: float = 0.05) -> HypothesisTes
         specification.underidentification(self._full if robust else self._system),
         self.n_instruments - len(self._tested) + 1,
         alpha,
-        _of_cosines(self),
+        of_cosines(self),
     )
 
 
@@ -122,7 +122,7 @@ def endogeneity_test(
         specification.endogeneity(system, list(map(self._tested.index, names))),
         len(names),
         alpha,
-        [ASSUMES_STRENGTH, *_of_cosines(self)],
+        [ASSUMES_STRENGTH, *of_cosines(self)],
     )
 
 
@@ -135,12 +135,10 @@ def overidentification(res: Any, alpha: float) -> HypothesisTest:
             "restrictions. The J test needs more instruments than parameters."
         )
     null = "the overidentifying restrictions hold"
-    return chi_square_test(
-        name, null, statistic, df, alpha, [*notes, *_of_cosines(res)]
-    )
+    return chi_square_test(name, null, statistic, df, alpha, [*notes, *of_cosines(res)])
 
 
-def _of_cosines(res: Any) -> list[str]:
+def of_cosines(res: Any) -> list[str]:
     """Return the caution for a chi-square test under EWC."""
     if not res._cosines:
         return []
