@@ -71,6 +71,9 @@ def as_codes(
             i for i, x in enumerate(levels) if isinstance(x, str) and not x.strip()
         ]
         codes = np.where(np.isin(codes, blank), -1, codes)
+    if isinstance(column.name, str) and column.name:
+        is_named = re.search(rf"(?<!\w){re.escape(column.name)}(?!\w)", name)
+        name = name if is_named else f"{name} ({column.name!r})"
     suspects.check_labels(levels, uniques.dtype, name)
     return codes, levels
 

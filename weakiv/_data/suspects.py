@@ -1,9 +1,10 @@
 """Columns that can be read, but probably not as their author meant."""
 
+import html
 import numbers
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from typing import Any
 
@@ -13,7 +14,8 @@ import pandas as pd
 from weakiv._checks import listed
 from weakiv._exceptions import DataWarning, warn
 
-_MOST_LABELS = 5000  # more are identifiers, which nobody typed
+_MOST_LABELS = 5000  # enough to tell what kind of column it is
+_PAIRS_NAMED = 3
 _FEW_LEVELS = 5  # so many amounts, such as "1 child", may well be meant as categories
 _PLAIN_NUMBER = re.compile(r"[-+]?((0|[1-9]\d*)(\.\d*)?|\.\d+)([eE][-+]?\d+)?")
 _WHOLE = re.compile(r"-?\d+(\.0)?")
@@ -33,6 +35,18 @@ _DATE = re.compile(
     r"|q[1-4][- ]?\d{4}|\d\d?:\d\d(:\d\d)?"
     rf"|(\d\d?[- ]?)?{_MONTH}[- ]?(\d\d?,? )?(\d\d){{1,2}}",
     re.IGNORECASE,
+)
+# HTML's tags for text, and a terminal's colours. Other words in brackets may tell labels apart.
+_MARKUP = re.compile(
+    r"</?(a|b|br|code|div|em|font|i|p|span|strong|sub|sup|td|u)(\s[^<>]*)?/?>|\x1b\[[\d;]*m",
+    re.IGNORECASE,
+)
+_EMPHASIS = re.compile(r"([*_`]+)(.+?)\1")  # as in Markdown
+_IDLE_SPACE = re.compile(r"(?<!\d) | (?!\d)")  # "1 12" is not "11 2"
+_SIMPLE = re.compile(r"[A-Za-z ]*[A-Za-z0-9][\w-]*", re.ASCII)
+_SPELL_ALIKE = (
+    "If they are one, spell them alike, as with .str.strip().str.lower() or .replace(). "
+    "If not, rename one."
 )
 
 
@@ -105,13 +119,54 @@ def check_labels(levels: list[Any], dtype: Any, name: str) -> None:
             "null_values=. If not, rename it.",
             DataWarning,
         )
-    for first, second in _twins(levels, texts):
+    if pairs := list(_twins(levels, texts)):
+        first, second = pairs[0]
         warn(
             f"{name} has the labels {first!a} and {second!a}, which count as two "
-            "categories. If they are one, spell them alike.",
+            f"categories{_others(pairs)}. {_SPELL_ALIKE}",
             DataWarning,
         )
+
+
+def check_compared(column: Any, targets: Sequence[Any], name: str) -> None:
+    """Warn of labels that a comparison misses only by their spelling.
+
+    Each of ``targets`` is a value, a collection of values, or a table to look them up in.
+    """
+    if column.dtype.kind not in "OU":
         return
+    wanted: list[Any] = []
+    for target in targets:
+        if isinstance(target, dict | pd.Series):
+            wanted += [x for pair in target.items() for x in pair]
+        elif isinstance(target, list | tuple | set | pd.Index) or np.ndim(target) == 1:
+            wanted += list(target)
+        else:
+            wanted.append(target)
+    texts = dict.fromkeys(str(x) for x in wanted if isinstance(x, str))
+    if not texts:
+        return
+    spelled = {_plain(x): x for x in texts}
+    try:
+        found = pd.unique(column)
+    except TypeError:  # lists and the like are no labels
+        return
+    labels = [str(x) for x in found if isinstance(x, str) and x not in texts]
+    if missed := [(x, spelled[_plain(x)]) for x in labels if _plain(x) in spelled]:
+        label, target = missed[0]
+        warn(
+            f"{name} has the label {label!a}, which does not equal the {target!a} that it is "
+            f"compared with{_others(missed)}. {_SPELL_ALIKE}",
+            DataWarning,
+        )
+
+
+def _others(pairs: list[tuple[Any, Any]]) -> str:
+    """Return the words that name the pairs after the first."""
+    named = [f"{first!a} and {second!a}" for first, second in pairs[1:_PAIRS_NAMED]]
+    if len(pairs) > _PAIRS_NAMED:
+        named.append(f"{len(pairs) - _PAIRS_NAMED:,} more")
+    return f" (likewise {'; '.join(named)})" if named else ""
 
 
 def _twins(levels: list[Any], texts: list[str]) -> Iterator[tuple[Any, Any]]:
@@ -122,11 +177,26 @@ def _twins(levels: list[Any], texts: list[str]) -> Iterator[tuple[Any, Any]]:
             if number(x) in others:
                 yield others[number(x)], x
     seen: dict[str, str] = {}
-    suspect = any(not x.isascii() or x != x.strip() for x in texts)
-    for label in texts if suspect else texts[:_MOST_LABELS]:
-        plain = unicodedata.normalize("NFKC", label).casefold()
-        if not plain.isprintable():  # a zero-width space or a byte order mark
-            plain = "".join(x for x in plain if x.isprintable() or x.isspace())
-        twin = seen.setdefault(" ".join(plain.split()).rstrip("."), label)
+    for label in texts:
+        twin = seen.setdefault(_plain(label), label)
         if twin != label:
             yield twin, label
+    for label in texts:
+        # A cell may have taken in a note, or the next cell.
+        if "\t" in label or "\n" in label:
+            start = label.strip().replace("\t", "\n").splitlines()[0]
+            if _plain(start) in seen and _plain(start) != _plain(label):
+                yield seen[_plain(start)], label
+
+
+def _plain(label: str) -> str:
+    """Return a label without its case, spaces, markup, invisible characters and last stop."""
+    if _SIMPLE.fullmatch(label):  # most are, and there may be millions
+        return label.lower().replace(" ", "")
+    plain = unicodedata.normalize("NFKC", _MARKUP.sub("", html.unescape(label)))
+    if not plain.isprintable():  # a zero-width space or a byte order mark
+        plain = "".join(x for x in plain if x.isprintable() or x.isspace())
+    plain = " ".join(plain.casefold().split()).rstrip(".")
+    if emphasis := _EMPHASIS.fullmatch(plain):
+        plain = emphasis[2]
+    return _IDLE_SPACE.sub("", plain) or label

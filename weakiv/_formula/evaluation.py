@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from weakiv._data import suspects
 from weakiv._formula import functions, patsy_private, syntax
 from weakiv._formula.learning import Learner
 from weakiv._formula.namespace import Namespace
@@ -75,7 +76,7 @@ class Evaluation:
     def __init__(
         self, code: str, names: Namespace, learner: Learner, is_literal: bool
     ) -> None:
-        self._is_literal = is_literal
+        self._code, self._is_literal = code, is_literal
         self.names, self.learner, self.size = names, learner, len(names.frame)
         self.unknown: dict[int, Array] = {}
         self.inputs, self.undefined = np.zeros(self.size, dtype=bool), False
@@ -229,10 +230,15 @@ class Evaluation:
         else:
             args = tuple(self.names.original(x, text=False) for x in args)
         result = function(*args, **options)
+        columns = list(filter(self._is_column, args))
+        if len(columns) == 1 and method != "astype" and not self._answers:
+            name = getattr(columns[0], "name", None)
+            targets = [x for x in (*args, *options.values()) if x is not columns[0]]
+            suspects.check_compared(columns[0], targets, repr(name or self._code))
         if site is None or not self._is_column(result) or result.dtype.kind != "b":
             return result
         unknown = np.zeros(self.size, dtype=bool)
-        for column in filter(self._is_column, args):
+        for column in columns:
             unknown |= np.asarray(pd.isna(column))
         if not unknown.any():
             return result

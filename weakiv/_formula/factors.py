@@ -140,6 +140,9 @@ class Factor:
             if pd.api.types.is_string_dtype(result):  # "1,5" * 2 repeats the text
                 raise
         self.transforms = code.learner.learned
+        for key in syntax.group_keys(tree):
+            if key in frame.names:  # its labels get the warnings that an effect's would
+                as_codes(frame.column(key), repr(key), sort=False)
         values = self._read(result, frame, categorical)
         missing = values.gaps | self._unknown(tree, code, values, categorical)
         used = missing if counts is None else missing[counts > 0]

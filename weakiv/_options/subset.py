@@ -1,6 +1,7 @@
 """The rows that a ``subset`` selects: a mask, or a query as for ``DataFrame.query``."""
 
 import ast
+import itertools
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from weakiv._data import suspects
 from weakiv._data.frame import Frame
 from weakiv._data.order import disorder
 from weakiv._exceptions import DataWarning, warn
@@ -109,11 +111,12 @@ def _check(
     """Refuse or warn of a query that runs, but cannot mean what it says."""
     tree = _tree(text)
     for node in ast.walk(tree):
-        if isinstance(node, ast.Compare) and len(node.ops) == 1:
-            sides = node.left, node.comparators[0]
-            for side, other in sides, sides[::-1]:
-                if syntax.column_name(side) in table:
-                    _same_type(text, table[syntax.column_name(side)], other, own)
+        for side, other in itertools.permutations(_compared(node), 2):
+            name, value = syntax.column_name(side), _value(other, own)
+            if name in table and value is not None:
+                if isinstance(node, ast.Compare):
+                    _same_type(text, table[name], value)
+                suspects.check_compared(table[name], [value], repr(name))
     words = syntax.words(tree)
     if (
         words & syntax.BY_POSITION
@@ -135,15 +138,25 @@ def _check(
             )
 
 
-def _same_type(
-    text: str, column: pd.Series, other: ast.expr, own: Mapping[str, Any]
-) -> None:
+def _compared(node: Any) -> list[ast.expr]:
+    """Return the two sides of ``a == b`` or ``a.isin(b)``, and nothing for other code."""
+    if isinstance(node, ast.Compare) and len(node.ops) == 1:
+        return [node.left, *node.comparators]
+    method = node.func if isinstance(node, ast.Call) else None
+    if isinstance(method, ast.Attribute) and method.attr in ("isin", "eq", "ne"):
+        return [method.value, *node.args[:1]]
+    return []
+
+
+def _value(node: ast.expr, own: Mapping[str, Any]) -> Any:
+    """Return a literal or the caller's object, and None for other code."""
     try:
-        value = (
-            own[other.id] if isinstance(other, ast.Name) else ast.literal_eval(other)
-        )
+        return own[node.id] if isinstance(node, ast.Name) else ast.literal_eval(node)
     except (KeyError, ValueError):
-        return
+        return None
+
+
+def _same_type(text: str, column: pd.Series, value: Any) -> None:
     values = list(value) if isinstance(value, list | tuple | set) else [value]
     numeric, texts = (
         column.dtype.kind in "iuf",
