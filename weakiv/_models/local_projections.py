@@ -183,20 +183,16 @@ class LPIV(Model):
         formula : str
             As in :meth:`IV.from_formula`, with one or more outcomes: ``"y + c ~ [g ~ news]"``,
             or with controls and effects ``"y ~ w + [x ~ z] | firm"``.
-        data : DataFrame or dict
-            A pandas, polars or Arrow table, or a dict of columns.
+        data, weights, eval_env
+            As in :meth:`IV.from_formula`.
         lags : int
             As in :class:`LPIV`.
         time, unit : str or array_like, optional
             The columns or index levels that hold each row's period and unit.
         state : str or array_like, optional
             A column, or code such as ``"unemp >= 6.5"``. It is lagged once, as in :class:`LPIV`.
-        weights : str or array_like, optional
-            Regression weights, or the name of their column.
         subset : array_like of bool or str, optional
             The dates of the shocks to use. Leads and lags still come from all the rows.
-        eval_env : int or patsy.EvalEnvironment, default 0
-            As in :meth:`IV.from_formula`.
 
         Returns
         -------

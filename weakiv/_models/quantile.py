@@ -197,7 +197,7 @@ class QuantileIV(Model):
             The quantile, strictly between 0 and 1.
         cov_type : {"HC0", "HC1", "cluster", "HAC"}, default "HC0"
             The covariance of the moments.
-        cov_kwds : dict, optional
+        cov_kwds, small_sample
             As in :meth:`IV.fit`.
         bandwidth : float, optional
             The Gaussian kernel's bandwidth, in the outcome's units. The default is
@@ -205,8 +205,6 @@ class QuantileIV(Model):
             residuals at each :math:`\theta`.
         n_jobs, progress
             As in :meth:`Results.conf_set`.
-        small_sample : bool, default False
-            As in :meth:`IV.fit`.
 
         Returns
         -------

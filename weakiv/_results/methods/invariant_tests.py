@@ -28,10 +28,8 @@ def wap_test(
 
     Parameters
     ----------
-    null : float, sequence or dict, default 0
-        The null value; see :meth:`test`.
-    alpha : float, default 0.05
-        The level.
+    null, alpha
+        The null value and the level; see :meth:`test`.
     weights : array_like
         Rows ``(beta, lambda)`` or ``(beta, lambda, weight)``. Lambda is the
         concentration parameter, :math:`\pi'Z'Z\pi` over the first-stage error variance.
@@ -82,10 +80,8 @@ def pois_test(
 
     Parameters
     ----------
-    null : float, sequence or dict, default 0
-        The null value; see :meth:`test`.
-    alpha : float, default 0.05
-        The level.
+    null, alpha
+        The null value and the level; see :meth:`test`.
     against : float, sequence or dict
         The alternative value at which to aim the power. A sequence is in the model's order.
     concentration : float or matrix, optional
@@ -141,10 +137,8 @@ def nonsimilar_test(
 
     Parameters
     ----------
-    null : float, sequence or dict, default 0
-        The null value; see :meth:`test`.
-    alpha : float, default 0.05
-        The level.
+    null, alpha
+        The null value and the level; see :meth:`test`.
     against : float
         The alternative value at which to aim the power. The mean that it gives S is held
         to a length from 0.02 to :math:`7 + 2 k^{1/4}`, beyond which power no longer changes.
@@ -188,10 +182,8 @@ def pstar_test(
 
     Parameters
     ----------
-    null : float, sequence or dict, default 0
-        The null value; see :meth:`test`.
-    alpha : float, default 0.05
-        The level.
+    null, alpha
+        The null value and the level; see :meth:`test`.
     kappa : float, optional
         The tuning constant, from 0.01 to 100. The default is the paper's 2, 3.25 and
         4.25 at k = 2, 5 and 10, and is linear in log k between and beyond.

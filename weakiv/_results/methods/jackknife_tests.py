@@ -22,10 +22,8 @@ def jackknife_ar_test(
 
     Parameters
     ----------
-    null : float or dict, default 0
-        The null value.
-    alpha : float, default 0.05
-        The level.
+    null, alpha
+        The null value, as a number or a dict, and the level; see :meth:`test`.
     use_normal : bool, default False
         Use the normal law, as the papers do. It rejects too often with few instruments.
 
@@ -67,10 +65,8 @@ def jackknife_lm_test(
 
     Parameters
     ----------
-    null : float or dict, default 0
-        The null value.
-    alpha : float, default 0.05
-        The level.
+    null, alpha
+        The null value, as a number or a dict, and the level; see :meth:`test`.
     variance : {"plug-in", "leave-three-out"}, default "plug-in"
         ``plug-in`` is UJIVE's own variance at the null. It errs on the safe side if the
         instruments are weak. ``leave-three-out`` is unbiased, and gives more power then. It needs

@@ -37,10 +37,8 @@ def ar_test(
 
     Parameters
     ----------
-    null : float, sequence or dict, default 0
-        The null value; see :meth:`test`.
-    alpha : float, default 0.05
-        The level.
+    null, alpha, nuisance
+        The null value, the level and how other parameters are treated; see :meth:`test`.
     use_f : bool, default False
         Report S / k against F(k, n - q - k), or F(k, G - 1) with G clusters.
     bootstrap : bool, default False
@@ -51,8 +49,6 @@ def ar_test(
         The number of sign patterns, by default 9999. If there are fewer, all are used.
     rng : int or numpy.random.Generator, optional
         The source of the signs. By default they are the same on every call.
-    nuisance : {"robust", "strong"}, default "robust"
-        How a subvector test treats the other parameters; see :meth:`test`.
 
     Returns
     -------
@@ -69,6 +65,9 @@ def ar_test(
     >>> res = weakiv.ReducedFormIV([0.3, 0.1], [0.5, 0.4], 0.02 * np.eye(4)).fit()
     >>> print(f"{res.ar_test(0).pvalue:.3f}")
     0.082
+    >>> others = res.k_test, res.clr_test, res.pi_test, res.cqlr_test, res.ecs_test
+    >>> print(*(f"{test(0).pvalue:.3f}" for test in others))
+    0.036 0.038 0.038 0.038 0.039
     """
     given = {"use_f": use_f or None, "draws": draws, "rng": rng}
     options = {name: value for name, value in given.items() if value is not None}
@@ -96,14 +95,10 @@ def k_test(
 
     Parameters
     ----------
-    null : float, sequence or dict, default 0
-        The null value; see :meth:`test`.
-    alpha : float, default 0.05
-        The level.
+    null, alpha, nuisance
+        The null value, the level and how other parameters are treated; see :meth:`test`.
     alternative : {"two-sided", "larger", "smaller"}, default "two-sided"
         Whether the true value may lie on either side of the null, or on one.
-    nuisance : {"robust", "strong"}, default "robust"
-        How a subvector test treats the other parameters; see :meth:`test`.
 
     Returns
     -------
@@ -113,13 +108,6 @@ def k_test(
     ----------
     Andrews, I. (2013). Conditional linear combination tests for weakly
     identified models, §3.2.
-
-    Examples
-    --------
-    >>> import numpy as np, weakiv
-    >>> res = weakiv.ReducedFormIV([0.3, 0.1], [0.5, 0.4], 0.02 * np.eye(4)).fit()
-    >>> print(f"{res.k_test(0).pvalue:.3f}")
-    0.036
     """
     return self.test("k", null, alpha=alpha, nuisance=nuisance, alternative=alternative)
 
@@ -136,12 +124,8 @@ def jk_test(
 
     Parameters
     ----------
-    null : float, sequence or dict, default 0
-        The null value; see :meth:`test`.
-    alpha : float, default 0.05
-        The level.
-    nuisance : {"robust", "strong"}, default "robust"
-        How a subvector test treats the other parameters; see :meth:`test`.
+    null, alpha, nuisance
+        The null value, the level and how other parameters are treated; see :meth:`test`.
 
     Returns
     -------
@@ -174,14 +158,10 @@ def clr_test(
 
     Parameters
     ----------
-    null : float, sequence or dict, default 0
-        The null value; see :meth:`test`.
-    alpha : float, default 0.05
-        The level.
+    null, alpha, nuisance
+        The null value, the level and how other parameters are treated; see :meth:`test`.
     alternative : {"two-sided", "larger", "smaller"}, default "two-sided"
         Whether the true value may lie on either side of the null, or on one.
-    nuisance : {"robust", "strong"}, default "robust"
-        How a subvector test treats the other parameters; see :meth:`test`.
 
     Returns
     -------
@@ -191,13 +171,6 @@ def clr_test(
     ----------
     Andrews, I. (2013). Conditional linear combination tests for weakly
     identified models, §3.3.
-
-    Examples
-    --------
-    >>> import numpy as np, weakiv
-    >>> res = weakiv.ReducedFormIV([0.3, 0.1], [0.5, 0.4], 0.02 * np.eye(4)).fit()
-    >>> print(f"{res.clr_test(0).pvalue:.3f}")
-    0.038
     """
     return self.test(
         "clr", null, alpha=alpha, nuisance=nuisance, alternative=alternative
@@ -218,14 +191,10 @@ def clc_test(
 
     Parameters
     ----------
-    null : float, sequence or dict, default 0
-        The null value; see :meth:`test`.
-    alpha : float, default 0.05
-        The level.
+    null, alpha, nuisance
+        The null value, the level and how other parameters are treated; see :meth:`test`.
     weight : float, default 0.5
         The weight a, from 0 (the K test) to 1 (the AR test).
-    nuisance : {"robust", "strong"}, default "robust"
-        How a subvector test treats the other parameters; see :meth:`test`.
 
     Returns
     -------
@@ -249,10 +218,8 @@ def tf_test(self: Testable, null: Null = 0, *, alpha: float = 0.05) -> Hypothesi
 
     Parameters
     ----------
-    null : float or dict, default 0
-        The null value.
-    alpha : float, default 0.05
-        The level.
+    null, alpha
+        The null value, as a number or a dict, and the level; see :meth:`test`.
 
     Returns
     -------

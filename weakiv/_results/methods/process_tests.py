@@ -32,10 +32,8 @@ def pi_test(
 
     Parameters
     ----------
-    null : float, sequence or dict, default 0
-        The null value; see :meth:`test`.
-    alpha : float, default 0.05
-        The level.
+    null, alpha, nuisance
+        The null value, the level and how other parameters are treated; see :meth:`test`.
     plug_in : {"positive_part", "mle", "krs", "raw"}, optional
         How to estimate the mean of D. The default is the positive part for linear
         IV with one endogenous regressor, and otherwise ``raw``, D itself. The others shrink
@@ -45,8 +43,6 @@ def pi_test(
         The number of draws, rounded up to a power of 2; by default 512.
     rng : int or numpy.random.Generator, optional
         The source of the draws. By default they are the same on every call.
-    nuisance : {"robust", "strong"}, default "robust"
-        How a subvector test treats the other parameters; see :meth:`test`.
 
     Returns
     -------
@@ -56,13 +52,6 @@ def pi_test(
     ----------
     Andrews, I. (2013). Conditional linear combination tests for weakly
     identified models, §6 and Appendix D.
-
-    Examples
-    --------
-    >>> import numpy as np, weakiv
-    >>> res = weakiv.ReducedFormIV([0.3, 0.1], [0.5, 0.4], 0.02 * np.eye(4)).fit()
-    >>> print(f"{res.pi_test(0).pvalue:.3f}")
-    0.038
     """
     return self.test(
         "pi",
@@ -95,10 +84,8 @@ def mmru_test(
 
     Parameters
     ----------
-    null : float, sequence or dict, default 0
-        The null value; see :meth:`test`.
-    alpha : float, default 0.05
-        The level.
+    null, alpha
+        The null value and the level; see :meth:`test`.
     mean_d : array_like of shape (k, p), or (k,) for one parameter
         The mean of D. A dict, Series or DataFrame is read by its labels, and an array in the
         order of ``first_stage.params``, where interactions come last. For linear IV it is
@@ -140,10 +127,8 @@ def cqlr_test(
 
     Parameters
     ----------
-    null : float, sequence or dict, default 0
-        The null value; see :meth:`test`.
-    alpha : float, default 0.05
-        The level.
+    null, alpha, nuisance
+        The null value, the level and how other parameters are treated; see :meth:`test`.
     alternative : {"two-sided", "larger", "smaller"}, default "two-sided"
         Whether the true value may lie on either side of the null, or on one.
     draws : int, optional
@@ -151,8 +136,6 @@ def cqlr_test(
         512 for several parameters.
     rng : int or numpy.random.Generator, optional
         The source of the draws. By default they are the same on every call.
-    nuisance : {"robust", "strong"}, default "robust"
-        How a subvector test treats the other parameters; see :meth:`test`.
 
     Returns
     -------
@@ -162,13 +145,6 @@ def cqlr_test(
     ----------
     Andrews, I. and A. Mikusheva (2016). Conditional inference with a functional
     nuisance parameter. Econometrica 84, 1571-1612, §3-4.
-
-    Examples
-    --------
-    >>> import numpy as np, weakiv
-    >>> res = weakiv.ReducedFormIV([0.3, 0.1], [0.5, 0.4], 0.02 * np.eye(4)).fit()
-    >>> print(f"{res.cqlr_test(0).pvalue:.3f}")
-    0.038
     """
     return self.test(
         "cqlr",
@@ -198,19 +174,12 @@ def pqlr_test(
 
     Parameters
     ----------
-    null : float, sequence or dict, default 0
-        The null value; see :meth:`test`.
-    alpha : float, default 0.05
-        The level.
+    null, alpha, nuisance
+        The null value, the level and how other parameters are treated; see :meth:`test`.
     against : float or sequence
         The alternative value at which to aim the power.
-    draws : int, optional
-        The number of draws, rounded up to a power of 2. The default is 2048, or
-        512 for several parameters.
-    rng : int or numpy.random.Generator, optional
-        The source of the draws. By default they are the same on every call.
-    nuisance : {"robust", "strong"}, default "robust"
-        How a subvector test treats the other parameters; see :meth:`test`.
+    draws, rng
+        The number and the source of the draws, as in :meth:`cqlr_test`.
 
     Returns
     -------
@@ -271,10 +240,8 @@ def ecs_test(
 
     Parameters
     ----------
-    null : float, sequence or dict, default 0
-        The null value; see :meth:`test`.
-    alpha : float, default 0.05
-        The level.
+    null, alpha, nuisance
+        The null value, the level and how other parameters are treated; see :meth:`test`.
     prior_scale : float, default 1
         :math:`\lambda^2`, the prior's scale for the strength of identification.
         Large values bring the test close to CQLR.
@@ -294,13 +261,8 @@ def ecs_test(
         Whether the true value may lie on either side of the null, or on one.
     tau : float, optional
         For a one-sided test, the weight on the alternative's side; by default 0.5.
-    draws : int, optional
-        The number of draws, rounded up to a power of 2. The default is 2048, or
-        512 for several parameters.
-    rng : int or numpy.random.Generator, optional
-        The source of the draws. By default they are the same on every call.
-    nuisance : {"robust", "strong"}, default "robust"
-        How a subvector test treats the other parameters; see :meth:`test`.
+    draws, rng
+        The number and the source of the draws, as in :meth:`cqlr_test`.
 
     Returns
     -------
@@ -310,13 +272,6 @@ def ecs_test(
     ----------
     Montiel Olea, J. L. Efficient conditionally similar-on-the-boundary tests,
     Results 2, 2*, 3 and 4.
-
-    Examples
-    --------
-    >>> import numpy as np, weakiv
-    >>> res = weakiv.ReducedFormIV([0.3, 0.1], [0.5, 0.4], 0.02 * np.eye(4)).fit()
-    >>> print(f"{res.ecs_test(0).pvalue:.3f}")
-    0.039
     """
     options: dict[str, Any] = {
         "prior_scale": prior_scale,
@@ -358,20 +313,13 @@ def conditional_test(
 
     Parameters
     ----------
-    null : float, sequence or dict, default 0
-        The null value; see :meth:`test`.
-    alpha : float, default 0.05
-        The level.
+    null, alpha, nuisance
+        The null value, the level and how other parameters are treated; see :meth:`test`.
     statistic : callable
         Takes a :class:`ProcessDraws` of B copies of the process, and returns B numbers
         that are large under the alternative. It must treat each copy alike.
-    draws : int, optional
-        The number of draws, rounded up to a power of 2. The default is 2048, or
-        512 for several parameters.
-    rng : int or numpy.random.Generator, optional
-        The source of the draws. By default they are the same on every call.
-    nuisance : {"robust", "strong"}, default "robust"
-        How a subvector test treats the other parameters; see :meth:`test`.
+    draws, rng
+        The number and the source of the draws, as in :meth:`cqlr_test`.
 
     Returns
     -------
