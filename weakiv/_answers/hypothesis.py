@@ -109,10 +109,8 @@ def chi_square_test(
     name: str, null: str, statistic: float, df: int, alpha: float, notes: Sequence[str]
 ) -> HypothesisTest:
     """Return the result of a test whose statistic is chi-square."""
-    pvalue, critical = (
-        float(chi2_tail(statistic, df)),
-        chi2_quantile(_checks.level(alpha), df),
-    )
+    pvalue = float(chi2_tail(statistic, df))
+    critical = chi2_quantile(_checks.level(alpha), df)
     return HypothesisTest(
         name,
         null,

@@ -168,10 +168,8 @@ class ImpulseResponses:
             )
 
         other = copy.copy(self)
-        other._estimates, other._errors = (
-            shock * self._estimates,
-            abs(shock) * self._errors,
-        )
+        other._estimates = shock * self._estimates
+        other._errors = abs(shock) * self._errors
         other._sets, other._fits = list(map(scaled, self._sets)), self._fits
         return other
 

@@ -163,9 +163,8 @@ class Autocorrelated(Covariance):
     def largest_s(self, nobs: int) -> float:
         """Return 1'K^-1 1, which is about the periods over the bandwidth."""
         if len(self.weights) < nobs < _LONG * len(self.weights):
-            with contextlib.suppress(
-                linalg.LinAlgError
-            ):  # K may be singular to rounding
+            # K may be singular to rounding.
+            with contextlib.suppress(linalg.LinAlgError):
                 return linalg.solveh_banded(self._bands(nobs), np.ones(nobs)).sum()
         return np.inf
 
@@ -287,9 +286,8 @@ class Dated(Autocorrelated):
             "Use kernel='parzen'.",
         )
         roots = [_dense_root(self._weight(np.abs(x - x[:, None]))) for x in spells]
-        return sparse.csr_array(
-            sparse.block_diag(roots)
-        )  # whose * is not a matrix product
+        # An array, since its * is not a matrix product.
+        return sparse.csr_array(sparse.block_diag(roots))
 
 
 def lined_up(units: Array, periods: Array, reach: int) -> Array:

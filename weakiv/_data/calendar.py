@@ -49,9 +49,8 @@ class Times:
 
 def are_months(day_gaps: Array, month_gaps: Array) -> bool:
     """Tell whether dates that follow each other by these gaps stand for their months."""
-    is_even = (
-        len(day_gaps) > 3 and np.gcd.reduce(day_gaps) == day_gaps.min()
-    )  # five weeks, say
+    # Even gaps, such as five weeks, are no months.
+    is_even = len(day_gaps) > 3 and np.gcd.reduce(day_gaps) == day_gaps.min()
     return bool(month_gaps.all() and (day_gaps >= _SHORT_MONTH).all() and not is_even)
 
 
@@ -87,9 +86,8 @@ def _of_categories(values: pd.CategoricalIndex, name: str) -> tuple[Array, str]:
     numbers = [number(x) for x in plain]
     if is_dated(plain) or not values.ordered:
         return _of_values(plain, name)
-    if (
-        None not in numbers
-    ):  # which say where the gaps are, unless they run in another order
+    # Numbers say where the gaps are, unless they run in another order.
+    if None not in numbers:
         rising = (np.argsort(np.array(numbers)) == np.argsort(values.codes)).all()
         return _of_values(plain, name) if rising else (values.codes, "")
     if not all(isinstance(x, str) for x in plain):

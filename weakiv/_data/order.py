@@ -15,17 +15,8 @@ from weakiv._typing import Array
 # Numbers under these names are taken for times. A year repeats in a monthly series.
 _YEAR, _COUNT = {"year", "yr"}, {"date", "time", "period", "t"}
 _SEASON = {
-    "half",
-    "season",
-    "quarter",
-    "qtr",
-    "q",
-    "month",
-    "mon",
-    "mo",
-    "m",
-    "week",
-    "day",
+    *("half", "season", "quarter", "qtr", "q"),
+    *("month", "mon", "mo", "m", "week", "day"),
 }
 _PER_YEAR = 2, 4, 12, 52, 53
 _SLASHED = "%m/%d/%Y", "%d/%m/%Y", "%d.%m.%Y", "%d%b%Y"

@@ -21,9 +21,8 @@ class Options:
     weights: Any = None
     freq_weights: Any = None
     drop_singletons: bool = True
-    incomplete: Array | None = (
-        None  # rows that lack a regressor or instrument yet to be added
-    )
+    # Rows that lack a regressor or instrument yet to be added.
+    incomplete: Array | None = None
 
 
 class Singletons(NamedTuple):

@@ -88,9 +88,8 @@ def _converted(column: Any) -> pd.Series:
     if dtype in (narwhals.Categorical, narwhals.Enum):
         if dtype == narwhals.Enum:
             values, levels = pd.Series(column.to_numpy()), pd.Series(dtype.categories)
-        elif (
-            column.implementation.is_polars()
-        ):  # its list of labels is shared by all columns
+        elif column.implementation.is_polars():
+            # Its list of labels is shared by all columns.
             return pd.Series(column.to_numpy()).astype("category")
         else:
             listed = column.cat.get_categories()

@@ -36,9 +36,8 @@ _ITERATIONS = 20_000
 _WHOLE, _COMBINATIONS = 2**28, 64
 _AT_LEAST = 4  # times the usual block of columns, since each block reads all the codes
 _ASSUMED = 0.25  # the least eigenvalue of a system that is too large to find it
-FLAT_SLOPE = (
-    1e-12  # a slope's variable with less of its length left in a level is rounding
-)
+# A slope's variable with less of its length left in a level is rounding.
+FLAT_SLOPE = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,11 +53,11 @@ class Dummies:
     sizes: Array
     rank: int
 
-    def times(self, column: Array, rows: slice = slice(None)) -> Array:
+    def times(self, column: Array) -> Array:
         """Multiply each row by its value."""
         if self.values is None:
             return column
-        return (column.T * self.values[rows]).T
+        return (column.T * self.values).T
 
     def sums(self, weighted: Array) -> Array:
         """Return the columns' products with a weighted column."""

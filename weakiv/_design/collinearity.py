@@ -63,11 +63,9 @@ def independent(
         spare |= {j for j in lost["instruments"] if columns[j].term in alive}
     named = {r: [columns[j].name for j in x if j not in spare] for r, x in lost.items()}
 
-    outputs, k, p = (
-        regressors + places["outcome"],
-        len(span.members) - q,
-        len(regressors),
-    )
+    outputs = regressors + places["outcome"]
+    k = len(span.members) - q
+    p = len(regressors)
     if sample.nobs - absorbed <= q + k + p:
         count = absorbed + len(places["controls"]) + len(places["instruments"])
         raise ValueError(

@@ -9,9 +9,8 @@ from weakiv._design.absorb import Absorber, nested_rank, without_redundant
 from weakiv._design.linear import LinearDesign
 from weakiv._typing import Array
 
-_MATERIAL = (
-    0.01  # of the rows: an effect that is linked in part counts in full below this
-)
+# A share of the rows: an effect that is linked in part counts in full below this.
+_MATERIAL = 0.01
 
 
 @per_object

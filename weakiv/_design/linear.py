@@ -220,9 +220,9 @@ class LinearDesign:
             j for j, x in columns.items() if len(x.parts) < 2 and "::" not in x.name
         ]
 
-    def values(self, maps: Array, rows: Array | slice = slice(None)) -> Array:
-        """Return the weighted values of maps in some rows."""
-        return self.sample.matrix[rows] @ self._widen(maps)
+    def values(self, maps: Array) -> Array:
+        """Return the weighted values of maps in each row."""
+        return self.sample.matrix @ self._widen(maps)
 
     def unweighted(self, values: Array) -> Array:
         """Return a column's values in the user's units."""

@@ -15,13 +15,11 @@ from weakiv._design.triangle import rounding, single_precision
 from weakiv._exceptions import UnavailableError
 from weakiv._typing import Array
 
-SPARSE_EXACT_FIT = (
-    1e-8  # leverage this near to 1 is 1, for a projection from cross products
-)
+# Leverage this near to 1 is 1, for a projection from cross products.
+SPARSE_EXACT_FIT = 1e-8
 _SPARSE = 0.2  # a dummy that is 1 in no more than this share of the rows is held sparse
-_SWEPT = (
-    1e-12  # of a column's length: the rounding that a sweep of the dummies may leave
-)
+# A share of a column's length: the rounding that a sweep of the dummies may leave.
+_SWEPT = 1e-12
 
 
 @dataclass(frozen=True)
@@ -91,10 +89,8 @@ class SparseDesign:
     def without_exact_rows(self) -> "SparseDesign":
         """Return the design without the rows of leverage 1, which may be all of them."""
         whole = [x.codes for x in self.exogenous.sets if x.values.all()]
-        design, kept = (
-            self,
-            without_singletons(whole, np.ones(len(self.rows), bool), None),
-        )
+        design = self
+        kept = without_singletons(whole, np.ones(len(self.rows), bool), None)
         while True:
             if not kept.all():
                 design = design._take(np.flatnonzero(kept), np.ones(kept.sum()))

@@ -30,10 +30,8 @@ def of_covariance(design: LinearDesign, cov: Covariance, lags: int) -> list[str]
             f"With lags=0 the scores are serially correlated, and {cov.kind} ignores that. Add "
             "lags, or use cov_type='HAC'."
         )
-    units, periods = (
-        frame.panel.placed(frame.rows)[0],
-        compact(frame.panel.periods(frame.rows))[0],
-    )
+    units = frame.panel.placed(frame.rows)[0]
+    periods = compact(frame.panel.periods(frame.rows))[0]
     if not units.max() or any(is_within(periods, x) for x in cov.facts.groupings):
         return told
     if any(

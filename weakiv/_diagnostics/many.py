@@ -11,9 +11,8 @@ _MANY = 15  # fewer instruments are a matter for the small-sample calibration
 _URGENT, _CROWDED = 50, 1 / 6  # instruments, and their share of the rows or clusters
 # With so few instruments, the LM test's variance can all but vanish, unless F is this large.
 _FEW, _STRONG = 3, 10
-_LEVEL = (
-    0.2  # a share of the variance that raised a 5% test to about 6% in a crossed design
-)
+# A share of the variance that raised a 5% test to about 6% in a crossed design.
+_LEVEL = 0.2
 # With this share of its instruments left by weights, a 5% AR test rejected about 7%. With as many
 # as the second number, their sum is nearly normal whatever their weights.
 _UNEQUAL, _NORMAL = 0.6, 100

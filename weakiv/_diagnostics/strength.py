@@ -52,9 +52,8 @@ class Strength:
     seen: Visibility = field(default_factory=Visibility)
     own_wald: float | None = None  # where the tests use another covariance
     cosines: bool = False  # whether the covariance is EWC
-    shown: Array | None = (
-        None  # the visible share in each standard error, if any may be low
-    )
+    # The visible share in each standard error, if any may be low.
+    shown: Array | None = None
     df: int | None = None  # of the covariance, if it has fewer than the residuals
 
     @classmethod
@@ -89,10 +88,8 @@ class Strength:
     def plain(cls, fitted: Array, errors: Array, k: int, df: int) -> "Strength":
         """Return the part that assumes homoskedasticity, given X's fit and errors, (any, p)."""
         p = fitted.shape[1]
-        coefs, nothing = (
-            np.vstack([r_factor(fitted), np.zeros((k - p, p))]),
-            np.zeros((0, 0)),
-        )
+        coefs = np.vstack([r_factor(fitted), np.zeros((k - p, p))])
+        nothing = np.zeros((0, 0))
         return cls(
             coefs, Variance(nothing), None, Regression(nothing, r_factor(errors), df)
         )
@@ -319,10 +316,8 @@ def of_shock(var: ExternalVAR, instruments: Array, periods: Any) -> Strength:
     errors = shock - z @ (z.T @ shock)
     noise, factor = var.cov.loadings(z.T * errors), var.cov.factor(count, 1 + k)
     regressors = np.column_stack([z, covered / np.sqrt(count)])
-    seen, back = (
-        of_columns(var.cov, z, regressors, factor, periods),
-        np.linalg.inv(upper),
-    )
+    seen = of_columns(var.cov, z, regressors, factor, periods)
+    back = np.linalg.inv(upper)
     shown = None
     if seen.least < DIM:
         each = (z @ (back.T / np.linalg.norm(back, axis=1))).T[..., None]

@@ -38,10 +38,8 @@ _RADII, _FAR = 72, 7.5  # of S, up to this far past their mean
 _LEVELS = 500  # of l, between which its tail is linear
 # The barrier's total weight in each stage, as a share of the objective's first term.
 _BARRIERS = 10.0 ** -np.arange(5)
-_NEWTON_STEPS, _CENTRED = (
-    30,
-    1e-2,
-)  # at most; and the decrement, in barriers, that ends them
+_NEWTON_STEPS = 30  # at most
+_CENTRED = 1e-2  # the decrement, in barriers, that ends them
 _TO_BOUNDARY, _LONGEST_STEP = 0.99, 4
 _LEAST_TABLED = 1e-12  # the tables hold no smaller p-value
 

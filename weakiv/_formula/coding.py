@@ -24,9 +24,8 @@ from weakiv._formula.parsing import Term, is_marginal
 from weakiv._typing import Array
 
 INTERCEPT = "Intercept"
-_MANY_LEVELS = (
-    200  # with fewer, the design is soon built, and says itself what is wrong
-)
+# With fewer levels, the design is soon built, and says itself what is wrong.
+_MANY_LEVELS = 200
 
 
 @dataclass(frozen=True)

@@ -33,17 +33,9 @@ def read_effects(
                 Factor.capture(x, env).evaluate(frame, categorical=True).codes(x)
                 for x in labels
             ]
-            found[key] = (
-                ":".join(labels),
-                Effect(
-                    functools.reduce(cross, codes),
-                    {},
-                    False,
-                    tuple(
-                        y for x in labels for y in syntax.variable_of(x).split(" ^ ")
-                    ),
-                ),
-            )
+            names = tuple(y for x in labels for y in syntax.variable_of(x).split(" ^ "))
+            cells = functools.reduce(cross, codes)
+            found[key] = ":".join(labels), Effect(cells, {}, False, names)
         effect = found[key][1]
         effect.intercept |= all(intercepts)
         for code in (x for part in variables for x in part):

@@ -33,28 +33,9 @@ _SIGNS: dict[type, str] = {
 }
 # Methods and NumPy's functions that may answer True or False, or that look labels up.
 _COMPARES = {
-    *(
-        "gt",
-        "ge",
-        "lt",
-        "le",
-        "eq",
-        "ne",
-        "isin",
-        "between",
-        "astype",
-        "map",
-        "replace",
-    ),
-    *(
-        "greater",
-        "greater_equal",
-        "less",
-        "less_equal",
-        "equal",
-        "not_equal",
-        "isclose",
-    ),
+    *("gt", "ge", "lt", "le", "eq", "ne", "between", "isclose"),
+    *("isin", "astype", "map", "replace"),
+    *("greater", "greater_equal", "less", "less_equal", "equal", "not_equal"),
     *("logical_and", "logical_or", "logical_not"),
 }
 _ALL_ANSWERS = 4  # comparisons for which every combination of answers is tried

@@ -14,15 +14,8 @@ HANDLES_MISSING = FILLS | {"isna", "isnull", "isnan", "notna", "notnull", "isfin
 CHOOSES = HANDLES_MISSING | {"where", "select", "mask", "case_when"}
 # These make one figure of many rows.
 POOLS = {
-    "mean",
-    "median",
-    "std",
-    "var",
-    "quantile",
-    "percentile",
-    "rank",
-    "qcut",
-    "transform",
+    *("mean", "median", "std", "var", "transform"),
+    *("quantile", "percentile", "rank", "qcut"),
 }
 # These look at the rows next to each in the table.
 BY_POSITION = {
@@ -30,9 +23,8 @@ BY_POSITION = {
     *("ffill", "bfill", "interpolate"),
 }
 BY_CALENDAR = ("lag", "lead", "diff")
-_LONG = (
-    100  # terms in a sum, of which a few hundred would pass Python's limit on recursion
-)
+# Terms in a sum, of which a few hundred would pass Python's limit on recursion.
+_LONG = 100
 
 
 def is_name(code: str) -> bool:
@@ -113,10 +105,8 @@ def _sum(terms: list[tuple[ast.operator, ast.expr]]) -> ast.expr:
 def cells(tree: ast.AST) -> list[ast.BinOp]:
     """Return each ``a ^ b`` that stands for categories: alone, or in C(), i() or groupby()."""
     calls = [x for x in ast.walk(tree) if isinstance(x, ast.Call) and x.args]
-    found, pending = (
-        [],
-        [tree, *(x.args[0] for x in calls if called(x) in ("C", "i", "groupby"))],
-    )
+    found = []
+    pending = [tree, *(x.args[0] for x in calls if called(x) in ("C", "i", "groupby"))]
     while pending:
         node = pending.pop()
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):

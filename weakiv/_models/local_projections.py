@@ -311,10 +311,8 @@ class LPIV(Model):
         }
 
         def fit(columns: sample.Sample) -> IVResults:
-            model, design = (
-                IV.__new__(IV),
-                LinearDesign(columns, exact_first_stage=True),
-            )
+            model = IV.__new__(IV)
+            design = LinearDesign(columns, exact_first_stage=True)
             design.horizon = target.horizon
             model._adopt(columns.frame, Designs(design))
             return model._fitted(cov_kwds=kwds, **others)

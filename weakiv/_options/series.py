@@ -107,10 +107,8 @@ def from_arrays(variables: Any, instruments: Any, controls: Any, time: Any) -> S
             "variables and instruments need the same number of rows. Fill with NaN the "
             "periods that an instrument does not cover, as .reindex(variables.index) does."
         )
-    index, rows = (
-        common_index(arrays | {"controls": controls}),
-        pd.RangeIndex(len(first[0][1].data)),
-    )
+    index = common_index(arrays | {"controls": controls})
+    rows = pd.RangeIndex(len(first[0][1].data))
     frame = Frame(None, rows if index is None else index, index is not None)
     terms = None
     if controls is not None:

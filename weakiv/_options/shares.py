@@ -16,9 +16,8 @@ from weakiv._data.selection import Singletons
 from weakiv._data.tables import as_series, is_table, names_of
 from weakiv._typing import Array
 
-_COLLINEAR_SECTOR = (
-    1e-13  # the share of a sector's squared length that the others leave
-)
+# The share of a sector's squared length that the others leave.
+_COLLINEAR_SECTOR = 1e-13
 _SHOCK_LEVEL = (
     "run the shock-level regression, as the manual's page on shift-share designs shows"
 )

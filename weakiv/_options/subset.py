@@ -158,10 +158,8 @@ def _value(node: ast.expr, own: Mapping[str, Any]) -> Any:
 
 def _same_type(text: str, column: pd.Series, value: Any) -> None:
     values = list(value) if isinstance(value, list | tuple | set) else [value]
-    numeric, texts = (
-        column.dtype.kind in "iuf",
-        pd.api.types.is_string_dtype(column.dropna()),
-    )
+    numeric = column.dtype.kind in "iuf"
+    texts = pd.api.types.is_string_dtype(column.dropna())
     if values and (
         (numeric and all(isinstance(x, str) for x in values))
         or (texts and all(isinstance(x, int | float) for x in values))

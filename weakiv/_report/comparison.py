@@ -43,9 +43,8 @@ class ModelColumn:
     estimates: dict[str, tuple[float, float, float]]  # each with its error and p-value
     facts: dict[str, Fact]
     absorbed: Sequence[Parts]  # the terms that its effects span
-    parts: Mapping[
-        str, Parts
-    ]  # of its columns by name, if they are more than that name
+    # The parts of its columns by name, if they are more than that name.
+    parts: Mapping[str, Parts]
     leading: list[str] = field(default_factory=list)  # instruments that are regressors
     cautions: list[str] = field(default_factory=list)
     hidden: list[str] = field(default_factory=list)  # controls that have no estimates

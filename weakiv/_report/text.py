@@ -90,9 +90,8 @@ class Rich:
         if isinstance(content, Rich):
             return content
         latex = unicodedata.normalize("NFC", content).translate(_ESCAPES)
-        latex = re.sub(
-            r"-(?=-)|[?!](?=`)", r"\g<0>{}", latex
-        )  # which would be ligatures
+        # These pairs would be ligatures.
+        latex = re.sub(r"-(?=-)|[?!](?=`)", r"\g<0>{}", latex)
         if content[:1] == "-" and content[1:2].isdigit():
             latex = "$-$" + latex[1:]
         return cls(content, html.escape(content), latex)

@@ -39,9 +39,8 @@ MOST_SHIFT = 0.13
 # of it has had a bad draw, and such draws cause most of that test's excess size.
 _IMPLAUSIBLE = 1 / 8
 _NO_VARIATION = 1e-10  # a column with less of its length left is predicted perfectly
-_SLOW = (
-    3e9  # operations in one step towards the AR statistic, of which there are dozens
-)
+# Operations in one step towards the AR statistic, of which there are dozens.
+_SLOW = 3e9
 
 
 class Jackknife:

@@ -29,9 +29,7 @@ def regress(
     columns, df = np.eye(len(design.kept)), design.nobs - design.absorbed - count
     if not system.cov.robust:
         return params, Variance(inverse @ inverse.T * squares / df), squares
-    basis, errors = (
-        columns[:, regressors] @ inverse,
-        columns[:, outcome] - columns[:, regressors] @ params,
-    )
+    basis = columns[:, regressors] @ inverse
+    errors = columns[:, outcome] - columns[:, regressors] @ params
     meat = design.meat(system.cov, errors[:, None], basis, basis)
     return params, (meat * system.factor(df)).of(inverse), squares

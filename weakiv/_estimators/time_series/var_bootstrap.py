@@ -67,10 +67,8 @@ class Refits:
                 "small_sample=True rebuilds the series from the fitted lags, and they explode. "
                 "Difference the variables, or use fewer lags."
             )
-        slopes, products = (
-            slopes[sound] * unit[:, None] / unit,
-            products[sound] * unit[:, None],
-        )
+        slopes = slopes[sound] * unit[:, None] / unit
+        products = products[sound] * unit[:, None]
         slopes -= _BIAS * (slopes.mean(axis=0) - var.coefs)
         # The moments are sums of products. Dividing by Z'Z only recombines them.
         noise = (products - products.mean(axis=0)) @ (var.projector.T @ var.projector)

@@ -39,9 +39,8 @@ from weakiv._typing import Array
 _FLOATS = 48  # that one draw takes at one null
 # A statistic this near to a tabulated critical value needs its own weight.
 _DOUBT = 0.05
-_NOISELESS_DIRECTION = (
-    1e-10  # a variance of D, as a share of the largest, that is rounding
-)
+# A variance of D, as a share of the largest, that is rounding.
+_NOISELESS_DIRECTION = 1e-10
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -256,10 +256,8 @@ class IVResults(ColumnResults):
     def _j_statistic(self) -> tuple[str, float, int, list[str]]:
         system = self._full if self._lacks_columns else self._system
         beta = self._params[self._design.q :]
-        df, notes = (
-            self.n_instruments - self._design.p,
-            overidentification.crowding(system),
-        )
+        df = self.n_instruments - self._design.p
+        notes = overidentification.crowding(system)
         if not system.cov.robust:
             if self._method == "kclass":  # which is inconsistent for a fixed kappa
                 beta = two_stage(system)
@@ -269,11 +267,9 @@ class IVResults(ColumnResults):
         return "Hansen J", overidentification.hansen(system), df, notes
 
     def _facts(self) -> list[tuple[str, str]]:
-        system, columns, facts = (
-            self._system,
-            self._model._columns,
-            dict(self._design_facts()),
-        )
+        system = self._system
+        columns = self._model._columns
+        facts = dict(self._design_facts())
         if self.absorbed:
             facts["Absorbed"] = text.levels(self.absorbed)
         estimator = METHODS[self._method]

@@ -283,10 +283,8 @@ class SVARIVResults(Conventional):
         -------
         ImpulseResponses
         """
-        summed, alpha = (
-            read_cumulative(cumulative, self._variables),
-            _checks.level(alpha),
-        )
+        summed = read_cumulative(cumulative, self._variables)
+        alpha = _checks.level(alpha)
         shock, options = read_shock(shock, options)
         if "params" in options:
             raise TypeError("A table has every variable. For one, use response().")
