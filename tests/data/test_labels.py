@@ -166,3 +166,14 @@ def test_a_whole_column_in_another_case():
 )
 def test_code_that_the_spelling_cannot_mislead(use):
     assert not told(use, panel("new york "))
+
+
+def test_a_last_row_of_totals():
+    data = panel("Total", "Total")
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", DataWarning)
+        USES["C"](data)  # a firm may be called that
+    data = panel("New York")
+    data.loc[len(data)] = ["Total", *data.iloc[:, 1:].sum()]
+    with pytest.warns(DataWarning, match="'Total' in its last row only"):
+        USES["C"](data)

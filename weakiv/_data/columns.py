@@ -75,6 +75,7 @@ def as_codes(
         is_named = re.search(rf"(?<!\w){re.escape(column.name)}(?!\w)", name)
         name = name if is_named else f"{name} ({column.name!r})"
     suspects.check_labels(levels, uniques.dtype, name)
+    suspects.check_total(codes, levels, name)
     return codes, levels
 
 

@@ -13,6 +13,7 @@ import pandas as pd
 
 from weakiv._checks import listed
 from weakiv._exceptions import DataWarning, warn
+from weakiv._typing import Array
 
 _MOST_LABELS = 5000  # enough to tell what kind of column it is
 _PAIRS_NAMED = 3
@@ -44,6 +45,7 @@ _MARKUP = re.compile(
 _EMPHASIS = re.compile(r"([*_`]+)(.+?)\1")  # as in Markdown
 _IDLE_SPACE = re.compile(r"(?<!\d) | (?!\d)")  # "1 12" is not "11 2"
 _SIMPLE = re.compile(r"[A-Za-z ]*[A-Za-z0-9][\w-]*", re.ASCII)
+_TOTALS = "total", "totals", "grandtotal"
 _SPELL_ALIKE = (
     "If they are one, spell them alike, as with .str.strip().str.lower() or .replace(). "
     "If not, rename one."
@@ -124,6 +126,21 @@ def check_labels(levels: list[Any], dtype: Any, name: str) -> None:
         warn(
             f"{name} has the labels {first!a} and {second!a}, which count as two "
             f"categories{_others(pairs)}. {_SPELL_ALIKE}",
+            DataWarning,
+        )
+
+
+def check_total(codes: Array, levels: list[Any], name: str) -> None:
+    """Warn if the last row has a label of its own that marks a spreadsheet's sums."""
+    last = levels[codes[-1]] if len(codes) and codes[-1] >= 0 else None
+    if (
+        isinstance(last, str)
+        and _plain(last) in _TOTALS
+        and codes[-1] not in codes[:-1]
+    ):
+        warn(
+            f"{name} has the label {last!r} in its last row only, and that row counts as "
+            "data. If it holds the sums of the others, drop it. If not, rename the label.",
             DataWarning,
         )
 
