@@ -24,6 +24,7 @@ from benchmarks.measure import (
     run_sections,
     seconds,
 )
+from tests import structural_designs as models
 from tests.designs import (
     CARD,
     euler_data,
@@ -35,7 +36,6 @@ from tests.designs import (
 )
 from tests.macro_designs import series
 from tests.small_designs import Case, clustered, unequal
-from tests.structural_designs import BOUNDS, COV, RESPONSES, counts, poisson, responses
 
 INVERSES = (
     ivmodels.inverse_anderson_rubin_test,
@@ -209,19 +209,66 @@ def structural():
             lambda b: (y * np.exp(-x @ b) - 1) @ z / len(y), np.zeros(x.shape[1])
         )
 
-    data = counts(0, 2000, controls=10, instruments=3)
-    model, theirs = poisson(data, 2), seconds(lambda: scipy_fit(data))
+    data = models.counts(0, 2000, controls=10, instruments=3)
+    model, theirs = models.indexed_poisson(data, 2), seconds(lambda: scipy_fit(data))
     for search, most in ("local", 5), ("global", 100):
-        ours = seconds(lambda search=search: model.fit(search=search), 2)
+        ours = seconds(lambda search=search: model.fit(search=search))
         report(
             f"IV Poisson, 12 parameters, {search} / least_squares", ours, theirs, most
         )
-    model = weakiv.MinimumDistance.from_model(responses, RESPONSES, COV, BOUNDS)
-    for search, most in ("local", 100), ("global", 2000):
-        solved = model.fit(search=search).n_evaluations
-        report(
-            f"Matched responses, 3 parameters, {search}: solutions", solved, 1, most, ""
-        )
+    report("  with bounds on all 12", seconds(models.poisson(data, 2).fit), theirs)
+    model = models.indexed_poisson(models.counts(0, 3000, controls=28), 2)
+    in_units("IV Poisson, 30 parameters, fit", model.fit)
+    for task, model, limits in [
+        ("Wage process, 7 parameters", models.wage_process(), (200, 10_000)),
+        ("Matched responses, 3 parameters", matched(), (100, 2000)),
+    ]:
+        for search, most in zip(["local", "global"], limits, strict=True):
+            solved = model.fit(search=search).n_evaluations
+            report(f"{task}, {search}: solutions", solved, 1, most, "")
+    in_units("Production function, 4 parameters, fit", models.plants(), 50)
+    in_units("Discount factor, 25 equations, fit", models.portfolios().fit, 50)
+
+
+def matched():
+    return weakiv.MinimumDistance.from_model(
+        models.responses, models.RESPONSES, models.COV, models.BOUNDS
+    )
+
+
+def phillips_curve():
+    data = read_data("nkpc_us_quarterly.csv").query("year <= 2007")
+    share = data.log_labor_share - data.log_labor_share.mean()
+    return models.hybrid_curve(
+        {"t": 4 * data.year + data.quarter, "p": data.inflation, "s": share}
+    )
+
+
+def on_new_fits(task, fit, work, most):
+    """Time some work on a fit that has cached nothing, without the fit itself."""
+    fits = [fit(), fit()]
+    in_units(task, lambda: work(fits.pop()), most)
+
+
+def summaries():
+    lags = "lag(consrat, [1, 2]) + lag(ewr, [1, 2])"
+    data = read_data("hall2005_monthly.csv").rename_axis("t")
+    euler = weakiv.GMM.from_formula(
+        f"delta * ewr * consrat**(-gamma) - 1 ~ {lags}",
+        data,
+        {"delta": (0.9, 1.1), "gamma": (-20, 60)},
+        time="t",
+    )
+    euler_fit = functools.partial(euler.fit, "cue", "HAC", {"maxlags": 6})
+    on_new_fits(
+        "Phillips curve, summary", phillips_curve(), weakiv.Results.summary, 100
+    )
+    on_new_fits(
+        "Euler equation, 465 rows, summary", euler_fit, weakiv.Results.summary, 100
+    )
+    for nuisance in "robust", "strong":
+        work = lambda res, x=nuisance: res.conf_set("ar", "gamma", nuisance=x)
+        on_new_fits(f"  its AR set, nuisance={nuisance}", euler_fit, work, 20)
 
 
 def regions():
@@ -501,6 +548,7 @@ SECTIONS = [
     subvectors,
     gmm,
     structural,
+    summaries,
     regions,
     parameters,
     effects,
@@ -520,6 +568,7 @@ SECTIONS = [
 ]
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", weakiv.SearchWarning)
     warnings.filterwarnings(
         "ignore", module="tests|statsmodels|pyfixest|benchmarks|__main__"
     )

@@ -7,6 +7,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from tests.designs import fit_growth, growth_data
+from tests.structural_designs import BOUNDS, COV, RESPONSES, responses
+from weakiv import MinimumDistance
 
 THREADS = """
 import sys, threading, weakiv
@@ -35,3 +37,18 @@ def test_every_back_end_gives_the_same_answers(backend):
     with joblib.parallel_config(backend, n_jobs=2):
         found = res.pvalue_curve("cqlr", nulls, draws=64)
     assert_array_equal(found, res.pvalue_curve("cqlr", nulls, draws=64))
+
+
+@pytest.mark.slow
+def test_a_local_fit_keeps_a_dask_clusters_workers_busy():
+    from dask.distributed import Client
+
+    model = MinimumDistance.from_model(responses, RESPONSES, COV, BOUNDS)
+    alone = model.fit(search="local")
+    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+    with Client(host="127.0.0.1", **options) as client, joblib.parallel_config("dask"):
+        shared = model.fit(search="local", n_jobs=2)
+        done = client.run(lambda dask_worker: dask_worker.state.executed_count)
+    assert shared.params.equals(alone.params)
+    assert shared.n_evaluations == alone.n_evaluations
+    assert min(done.values()) > 0

@@ -7,10 +7,13 @@ compute it.
 """
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
 T = TypeVar("T")
+
+_PER_OBJECT: set[str] = set()  # the names under which ``per_object`` keeps values
 
 
 class cached_property(Generic[T]):
@@ -28,6 +31,7 @@ class cached_property(Generic[T]):
 
 def per_object(function: Callable[[Any], T]) -> Callable[[Any], T]:
     """Keep a function's value in its one argument, with which it goes to any worker."""
+    _PER_OBJECT.add(function.__name__)
 
     @functools.wraps(function)
     def cached(instance: Any) -> T:
@@ -36,3 +40,15 @@ def per_object(function: Callable[[Any], T]) -> Callable[[Any], T]:
         return vars(instance)[function.__name__]
 
     return cached
+
+
+def without_caches(instance: T) -> T:
+    """Return a shallow copy that has none of the values that are cached here."""
+    other = object.__new__(type(instance))
+    for name, value in vars(instance).items():
+        is_cached = isinstance(
+            inspect.getattr_static(type(instance), name, None), cached_property
+        )
+        if not is_cached and name not in _PER_OBJECT:
+            vars(other)[name] = value
+    return other

@@ -154,6 +154,9 @@ def _quantile(case):
 
 def _gmm(case):
     formula = f"y - dose * (x1 + 0.1 * x1**2 / {case.unit}) ~ {' + '.join(case.z)}"
+    if len(case.w) > 1:
+        controls = " + ".join(case.w)
+        formula = formula.replace(" ~ ", f" - xb({controls}) ~ {controls} + ")
     data = case.data.rename(columns={"x1": "dose"})
     bounds = {"x1": (-4 * case.unit, 5 * case.unit)}
     return weakiv.GMM.from_formula(formula, data, bounds, **case.build)

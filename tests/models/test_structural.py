@@ -10,7 +10,16 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special
 
 from tests.designs import quietly
-from tests.structural_designs import BOUNDS, COV, RESPONSES, counts, poisson, responses
+from tests.structural_designs import (
+    BOUNDS,
+    COV,
+    RESPONSES,
+    counts,
+    indexed_poisson,
+    plants,
+    poisson,
+    responses,
+)
 from weakiv import GMM, MinimumDistance, SearchWarning, UnavailableError, compare
 
 
@@ -204,12 +213,72 @@ def test_thirty_parameters():
     assert abs(res.params["b"] - 0.3) < 3 * res.bse["b"] < 0.1
 
 
-def test_a_summary_names_the_sets_that_it_cannot_afford():
-    shown = " ".join(
-        str(poisson(counts(0, 1000, controls=4), 2).fit().summary()).split()
+@pytest.mark.slow
+def test_a_summary_keeps_its_budget_whatever_was_asked_before():
+    res = quietly(plants(2000))
+    first = str(res.summary())
+    assert "take long for this model. Ask for them with tests=['ar']" in " ".join(
+        first.split()
     )
-    assert "Robust inference" not in shown
-    assert "Ask for them with tests=['ar', 'k', 'clr'" in shown
+    quietly(res.conf_set, "ar", "labour")
+    assert str(res.summary()) == first == str(pickle.loads(pickle.dumps(res)).summary())
+
+
+def test_a_production_function_reports_its_second_minimum():
+    with pytest.warns(SearchWarning, match="fits as well"):
+        res = plants()()
+    labour = sorted([res.params["labour"], res._fit.rivals[0, 0]])
+    assert_allclose(labour, [0.6, 1], atol=0.08)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("build", [poisson, indexed_poisson])
+def test_iv_poisson_is_right_in_every_sample_with_generous_bounds(build):
+    fits = [quietly(build(counts(seed), 5).fit) for seed in range(100)]
+    assert max(abs(res.params["b"] - 0.3) / res.bse["b"] for res in fits) < 4.5
+    assert max(res.bse["b"] for res in fits) < 0.1
+
+
+def test_a_local_set_follows_its_minimum_at_little_cost():
+    solved = []
+
+    def solve(theta):
+        solved.append(theta)
+        return responses(theta)
+
+    model = MinimumDistance.from_model(solve, RESPONSES, COV, BOUNDS)
+    whole, res = model.fit().conf_set("ar", "root"), model.fit(search="local")
+    solved.clear()
+    assert_allclose(res.conf_set("ar", "root").intervals, whole.intervals, atol=1e-5)
+    assert len(solved) < 400
+
+
+@pytest.mark.parametrize("method", ["cue", "twostep"])
+def test_a_local_set_leaves_out_the_other_root(method):
+    model = MinimumDistance.from_formula(
+        ["b1 = a**2", "b2 = c"],
+        ([4.0, 0], np.eye(2) / 10),
+        {"a": (-3, 3), "c": (-1, 1)},
+        start=[-1, 0],
+    )
+    pieces = quietly(model.fit).conf_set("ar", "a").intervals
+    res = model.fit(method, search="local")
+    assert_allclose(res.conf_set("ar", "a").intervals, pieces[:1], 1e-4)
+    assert "The search was local" in repr(res.conf_set("ar", resolution=16))
+
+
+def test_a_moment_function_is_called_once_for_each_point():
+    data, seen = counts(0, 200, instruments=2).to_numpy(), []
+
+    def moments(theta, d):
+        seen.append(tuple(theta))
+        residual = d[:, -1] * np.exp(-theta[0] - d[:, -3:-1] @ theta[1:]) - 1
+        return residual[:, None] * np.c_[np.ones(len(d)), d[:, :3]]
+
+    model = GMM(moments, data, dict.fromkeys("abc", (-1, 1)))
+    seen.clear()
+    res = model.fit(search="local")
+    assert res.n_evaluations == len(seen) == len(set(seen))
 
 
 def test_a_set_of_too_many_parameters_is_refused_before_any_search():

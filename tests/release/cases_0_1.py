@@ -119,7 +119,7 @@ def answers(res):
     if isinstance(res, weakiv.IVResults):
         first = res.first_stage
         found |= {"f": first.f, "kp": first.kleibergen_paap, "first": first.bse}
-    if hasattr(res, "resid"):
+    if hasattr(res, "predict"):
         found |= {"resid": res.resid[:3], "predict": res.predict().iloc[:3]}
     if not isinstance(res, weakiv.ResponseResults):
         found["j"] = res.j_test().statistic

@@ -51,6 +51,8 @@ def test_every_released_call_is_still_valid(release):
         assert name in now
         if old is None:
             continue
+        required = [x[0] for x in old if x[2] is None]  # which may gain a default
+        now[name] = [[*x[:2], None] if x[0] in required else x for x in now[name]]
         places = [x for x in old if x[1] in POSITIONAL]
         assert now[name][: len(places)] == places, name
         assert not [x for x in old if x not in now[name]], name

@@ -27,8 +27,14 @@ class ConfidenceRegion:
     """
 
     def __init__(
-        self, region: Region, names: list[str], params: list[str], label: str
+        self,
+        region: Region,
+        names: list[str],
+        params: list[str],
+        label: str,
+        notes: tuple[str, ...] = (),
     ) -> None:
+        self._notes = notes
         self._region, self._params, self._label = region, params, label
         self._names = names  # in the process's order, where ``params`` is in the user's
         self._order = [names.index(name) for name in params]
@@ -55,6 +61,11 @@ class ConfidenceRegion:
     def alpha(self) -> float:
         """One minus the confidence level."""
         return self._region.test.alpha
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Any cautions about the region."""
+        return self._notes
 
     @property
     def is_empty(self) -> bool:
@@ -141,7 +152,14 @@ class ConfidenceRegion:
             name = _checks.choice("name", name, self._names)
         intervals, bounds, undefined = self._region.project(self._names.index(name))
         return ConfidenceSet(
-            intervals, name, self._label, self.alpha, "two-sided", bounds, undefined
+            intervals,
+            name,
+            self._label,
+            self.alpha,
+            "two-sided",
+            bounds,
+            undefined,
+            self._notes,
         )
 
     def plot(self, *, ax: "Axes | None" = None) -> "Figure":
@@ -186,4 +204,5 @@ class ConfidenceRegion:
 
     def __repr__(self) -> str:
         names = ", ".join(self._params)
-        return f"{text.percent(self.alpha)} {self._label} region for ({names}): {self}"
+        head = f"{text.percent(self.alpha)} {self._label} region for ({names}): {self}"
+        return "\n".join([head, *self._notes])

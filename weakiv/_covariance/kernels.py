@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import fft, linalg, sparse
+from scipy import fft, linalg, ndimage, sparse
 
 from weakiv import _checks
 from weakiv._cache import cached_property
@@ -27,6 +27,7 @@ _KERNEL_RIDGE = 1e-13  # over a long series, Parzen's matrix is singular to roun
 _QUICK_ROOT = 10**6  # entries in a root of the kernel's matrix, at most
 _MANY_BLOCKS = 200  # with as many bandwidths in a series, blocks may stand for windows
 _PARZEN_FOR_QS = 1.75  # the ratio of bandwidths at which the two are about as noisy
+_FEW_LAGS = 32  # up to which a direct sum is quicker than the Fourier transform
 _LONG = 500  # in bandwidths: a longer series bounds S far above any critical value
 
 
@@ -78,6 +79,9 @@ class Autocorrelated(Covariance):
 
     def smoothed(self, scores: Array) -> Array:
         """Return the weighted sum of each period's neighbours."""
+        if len(self.weights) <= _FEW_LAGS:
+            window = np.r_[self.weights[:0:-1], self.weights]
+            return ndimage.correlate1d(scores, window, 0, float, mode="constant")
         return self._past(scores) + self._past(scores[::-1])[::-1]
 
     def meat(self, blocks: Blocks) -> Variance:

@@ -222,14 +222,22 @@ def _same_index(index: pd.Index, wanted: pd.Index, name: str) -> None:
         )
 
 
-def _mend_of_name(name: Any, names: Sequence[Any]) -> str:
-    """Return what to do about a name that is no column."""
-    for other in map(str, names):
-        if len(names) == 1 and re.search(r"[;\t|,]", other):
+def of_unsplit(names: Collection[Any]) -> str:
+    """Say so if a table's only column is a whole line of its file, or return nothing."""
+    for name in map(str, names):
+        if len(names) == 1 and re.search(r"[;\t|,]", name):
             return (
-                f" It has the one column {other[:40]!r}. Read the file with sep= set to "
+                f" It has the one column {name[:40]!r}. Read the file with sep= set to "
                 "its separator."
             )
+    return ""
+
+
+def _mend_of_name(name: Any, names: Sequence[Any]) -> str:
+    """Return what to do about a name that is no column."""
+    if mend := of_unsplit(names):
+        return mend
+    for other in map(str, names):
         # Python folds some letters in code, such as the micro sign.
         if other != name and unicodedata.normalize("NFKC", other) == name:
             return f" Write Q({other!r})."

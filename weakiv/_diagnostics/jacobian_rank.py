@@ -11,8 +11,8 @@ already give G its full rank.
 
 import numpy as np
 
-from weakiv._diagnostics.moment_fit import DEPENDENT_DERIVATIVES
 from weakiv._moments.rank import descended, rank_statistic
+from weakiv._numerics.tolerances import DEPENDENT_DERIVATIVES
 from weakiv._typing import Array
 
 # Each is a share of the mean square of a direction's derivatives, signal and noise together.

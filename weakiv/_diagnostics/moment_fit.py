@@ -17,9 +17,9 @@ import numpy as np
 
 from weakiv._moments.nonlinear.box import BoundedProcess
 from weakiv._numerics.linalg import whitener
+from weakiv._numerics.tolerances import DEPENDENT_DERIVATIVES
 from weakiv._typing import Array
 
-DEPENDENT_DERIVATIVES = 1e-8  # a singular value of derivatives that have unit length
 # A fitted moment that keeps less than this share of its standard error has none, since the error
 # of the search would be a visible part of its t ratio.
 _FITTED_EXACTLY = 1e-6

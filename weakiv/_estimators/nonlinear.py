@@ -22,7 +22,7 @@ from weakiv._moments.process import Nulls
 from weakiv._numerics.least_squares import bounded_step, follow
 from weakiv._numerics.linalg import squared, whitener
 from weakiv._numerics.points import scatter
-from weakiv._numerics.tolerances import REDUNDANT
+from weakiv._numerics.tolerances import DEPENDENT_DERIVATIVES, REDUNDANT
 from weakiv._options.bounds import Space
 from weakiv._search.minima.best import minima
 from weakiv._search.minima.local import Minima
@@ -33,7 +33,6 @@ from weakiv._typing import Array
 
 _OFF_CENTER = 0.013  # of the range: the centre is often a special value, such as 0
 _JACOBIAN_ERROR = 1e-4  # the relative gap to numerical derivatives that is an error
-_COLLINEAR_DERIVATIVES = 1e-8  # a singular value of the unit derivatives
 _AT_BOUND = 1e-12  # in coordinates
 _STEPS, _SETTLED = 200, 1e-10  # of iterated GMM: the most, and the move that ends it
 _NEAR_ENOUGH = 0.25  # of the objective, which is half a standard error away
@@ -205,7 +204,7 @@ def estimate(process: SmoothProcess, space: Space, method: str, first: Array) ->
     slopes = process.expanded(theta[None]).sums[0, 1:] @ weight.T
     unit = np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300
     cov = np.diag(np.full(process.p, np.inf))
-    if np.linalg.svd(slopes / unit, compute_uv=False)[-1] > _COLLINEAR_DERIVATIVES:
+    if np.linalg.svd(slopes / unit, compute_uv=False)[-1] > DEPENDENT_DERIVATIVES:
         to_theta = process.speeds(theta)[:, None] / unit
         influence = to_theta * np.linalg.pinv((slopes / unit).T) @ weight @ noise[0]
         cov = influence @ influence.T

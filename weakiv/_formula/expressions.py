@@ -16,6 +16,7 @@ from scipy import stats
 
 from weakiv import _checks
 from weakiv._cache import cached_property
+from weakiv._data.frame import of_unsplit
 from weakiv._formula import spellings, syntax
 from weakiv._formula.parsing import split
 from weakiv._formula.syntax import column_name
@@ -164,7 +165,8 @@ class Equation:
                 return
         others = [*self._known, *self.params]
         mend = spellings.of_code(self.text, others) or (
-            _checks.nearest(name, others).strip()
+            of_unsplit(self._known).strip()
+            or _checks.nearest(name, others).strip()
             or f"There are {_checks.listed(self._known)}."
         )
         raise ValueError(

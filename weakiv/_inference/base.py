@@ -54,6 +54,11 @@ class Test(ABC):
         return 1e-5 if self.simulated else 1e-12
 
     @property
+    def batch(self) -> int:
+        """The most nulls that go to a worker at a time."""
+        return _SIMULATED_BATCH if self.simulated else _BATCH
+
+    @property
     def threshold(self) -> float:
         """A level that gives the same verdicts, and at which the p-value never rests."""
         return self.alpha
@@ -117,9 +122,8 @@ class Test(ABC):
         """Return p-values at any number of nulls, NaN where the moments are not finite."""
         self.prepare(process)
         function = where_defined(self.screened if screen else self.pvalues)
-        return process.map(
-            function, theta, _SIMULATED_BATCH if self.simulated else _BATCH
-        )
+        is_light = self.falls_with_s and not process.calibration
+        return process.map(function, theta, self.batch, light=is_light)
 
     @abstractmethod
     def outcome(self, null: Nulls) -> Outcome:

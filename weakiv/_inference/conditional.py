@@ -22,9 +22,13 @@ from weakiv._distributions.roots import open_quantile
 from weakiv._inference.base import Outcome, Test, pivots
 from weakiv._moments.process import MomentProcess, Nulls
 from weakiv._typing import Array
-from weakiv._work import tick
+from weakiv._work import charge, tick
 
 _LEAST_PVALUE = 1e-300  # a p-value is never reported as 0
+_PER_STEP, _PER_FLOAT = (
+    2e5,
+    2,
+)  # the work of a batch of nulls, and of each of its floats
 _BATCH = 2**17  # floats in the arrays of one batch of nulls
 # With several parameters each draw meets ten times the nodes, so there are fewer.
 _LEAST_DRAWS, _SEVERAL_DRAWS, _FLOATS_PER_DRAW = 64, 512, 500
@@ -72,6 +76,7 @@ def batches(count: int, floats: int) -> Iterator[slice]:
     step = max(_BATCH // floats, 1)
     for at in range(0, count, step):
         tick()
+        charge(_PER_STEP + _PER_FLOAT * min(step, count - at) * floats)
         yield slice(at, at + step)
 
 

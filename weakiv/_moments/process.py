@@ -128,8 +128,8 @@ class MomentProcess(ABC):
     repaired = False  # whether the covariance is a repair of one that is indefinite
     stepped = False  # whether the moments are a step function
     is_local = False  # whether searches keep to the minimum that the last hint leads to
-    # The process, and the places of this one's parameters, if it has concentrated some out.
-    view_of: "tuple[MomentProcess, list[int]] | None" = None
+    is_costly = False  # whether each point takes a call of the user's own function
+    parent: "MomentProcess | None" = None  # of which this is a view in fewer parameters
 
     @property
     def linear(self) -> LinearForm | None:
@@ -144,7 +144,7 @@ class MomentProcess(ABC):
     @property
     def is_projective(self) -> bool:
         """Whether each line's two ends are one point, as in a linear model or a view of one."""
-        return (self.view_of or [self])[0].linear is not None
+        return (self.parent or self).linear is not None
 
     @property
     def homoskedastic(self) -> Eigenproblem | None:
@@ -176,6 +176,24 @@ class MomentProcess(ABC):
     def s_at(self, theta: Array) -> Array:
         """Return S at any number of points."""
         return self.map(lambda nulls: nulls.s, theta, light=True)
+
+    @property
+    def rough(self) -> "MomentProcess":
+        """The same process with any cheaper derivatives that serve for a descent."""
+        return self
+
+    @property
+    def work(self) -> float:
+        """What S at one point costs, in the units of ``charge``."""
+        return self.point_size / (1 + self.p)
+
+    def remembering(self, level: float) -> "MomentProcess":
+        """Return the process for one search of where S is below a level."""
+        return self
+
+    def tangents(self, theta: Array) -> Array:
+        """Return the parameters' derivatives along each tangent, as rows (N, p, p)."""
+        raise NotImplementedError
 
     @property
     def light_size(self) -> int:

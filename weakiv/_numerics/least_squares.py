@@ -60,7 +60,7 @@ def _box_newton(hessian: Array, gradient: Array, down: Array, up: Array) -> Arra
     free = np.where(gradient > 0, down, up) > 0
     step = np.zeros(gradient.shape)
     for _ in range(gradient.shape[-1]):
-        ahead = _solve(
+        ahead = solve_free(
             hessian, -gradient - np.einsum("...pq,...q->...p", hessian, step), free
         )
         left = np.where(ahead > 0, up - step, down + step)
@@ -78,7 +78,7 @@ def _box_newton(hessian: Array, gradient: Array, down: Array, up: Array) -> Arra
     return step
 
 
-def _solve(matrix: Array, right: Array, free: Array) -> Array:
+def solve_free(matrix: Array, right: Array, free: Array) -> Array:
     """Solve for the free unknowns by elimination, which beats LAPACK on tiny systems."""
     size = right.shape[-1]
     if size > _TINY:
@@ -132,7 +132,7 @@ def descend(
         secant[rows[~sound]] = 0
         hessian, (down, up) = plain + secant[rows], step_limits(x[rows])
         free = np.where(gradient > 0, down, up) > 0
-        gain[rows] = np.sum(gradient * _solve(hessian, gradient, free), axis=1)
+        gain[rows] = np.sum(gradient * solve_free(hessian, gradient, free), axis=1)
         going = (gain[rows] > tolerance * (1 + cost[rows])) & (
             damping[rows] < _MOST_DAMPING
         )

@@ -8,3 +8,5 @@ ZERO_EIGENVALUE, ZERO_RESIDUAL_EIGENVALUE = 1e-14, 1e-13
 REDUNDANT, NEARLY_REDUNDANT = 1e-12, 1e-10
 # A first stage that leaves less than this share of the regressor's variation is exact.
 EXACT_FIRST_STAGE = 1e-20
+# Derivatives of unit length are collinear if a singular value is below this.
+DEPENDENT_DERIVATIVES = 1e-8

@@ -41,6 +41,11 @@ class Question(Protocol):
         return False
 
     @property
+    def is_counted(self) -> bool:
+        """Whether the set's cost shows only on the way, so that a default table counts its work."""
+        return False
+
+    @property
     def is_essential(self) -> bool:
         """Whether a default table shows the set even if it is slow, so as to have a robust one."""
         return False

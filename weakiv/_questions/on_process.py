@@ -31,9 +31,6 @@ from weakiv._typing import Array
 _MANY = 40  # instruments, beyond which a simulated set takes many seconds
 VERY_MANY = 120  # and beyond which any set does that needs a survey of the line
 _VAST = 500  # and beyond which only the closed forms are quick
-# A summary of a nonlinear model leaves out its sets beyond so many parameters if each point takes a
-# call of the user's function, and beyond so many floats in all: for AR, and for other tests.
-_FEW_CALLED, _SUMMARY_OF_S, _SUMMARY_OF_OTHERS = 3, 1e5, 1e4
 _NOTEWORTHY = 0.1  # a p-value that a reader may take for evidence
 _FEW_COSINES = (
     "Under EWC only the AR test allows for the number of cosines, and the other robust tests "
@@ -154,12 +151,12 @@ class ProcessQuestion(Question):
             notes += (
                 f"Read only the {end} end of this one-sided set, as a bound. {_POINT_NULL}",
             )
-        for low, high in intervals:
-            if (
-                self._is_on_rows
-                and self._are_thin(np.linspace(low, high, _LOOKS)[:, None]).any()
-            ):
-                piece = text.intervals([(low, high)], 3).text
+        for ends in intervals if self._is_on_rows else ():
+            low, high = self.process.coordinates(np.array(ends)[:, None])
+            if self._are_thin(
+                self.process.values(np.linspace(low, high, _LOOKS))
+            ).any():
+                piece = text.intervals([ends], 3).text
                 notes += (f"In part of {piece} the verdict {_THIN}",)
         head = self.names[0], self.label, self.test.alpha, self.alternative
         return ConfidenceSet(intervals, *head, bounds, undefined, notes)
@@ -167,13 +164,24 @@ class ProcessQuestion(Question):
     def region(self, params: list[str], resolution: int | None) -> ConfidenceRegion:
         """Invert the test of several parameters."""
         region = measured_region(self.test, self.process, resolution)
-        return ConfidenceRegion(region, self.names, params, self.label)
+        notes: tuple[str, ...] = ()
+        if self._is_on_rows and region.accepted.any():
+            places = np.argwhere(region.accepted)
+            places = places[np.linspace(0, len(places) - 1, _LOOKS**2).astype(int)]
+            points = [x[i] for x, i in zip(region.axes, places.T, strict=True)]
+            if self._are_thin(np.transpose(points)).any():
+                notes = (f"In part of this region the verdict {_THIN}",)
+        return ConfidenceRegion(region, self.names, params, self.label, notes)
+
+    @property
+    def is_counted(self) -> bool:
+        """Whether the set is searched for in a nonlinear model."""
+        return isinstance(self.fit.space(self.names)[0], SmoothProcess)
 
     @property
     def is_essential(self) -> bool:
-        """Whether this is the AR set of a model in which it never takes minutes."""
-        whole = self.fit.space(self.names)[0]
-        return self.name == "ar" and not isinstance(whole, SmoothProcess)
+        """Whether this is the AR set."""
+        return self.name == "ar"
 
     @property
     def _is_on_rows(self) -> bool:
@@ -195,13 +203,6 @@ class ProcessQuestion(Question):
         name, test, process, fit = self.name, self.test, self.process, self.fit
         if test.simulated and process.k > _MANY:
             return True
-        if brief and isinstance(whole := fit.space(self.names)[0], SmoothProcess):
-            # A summary has a set for each parameter, and each searches over all the others.
-            floats = whole.p * len(self.others) * whole.point_size
-            if whole.is_local or (whole.is_costly and whole.p > _FEW_CALLED):
-                return True
-            if floats > (_SUMMARY_OF_S if name == "ar" else _SUMMARY_OF_OTHERS):
-                return True
         if process.k > _VAST and name not in ("ar", "k", "clr"):
             return True
         if not brief or test.level_of_s(process) is not None:

@@ -9,43 +9,89 @@ for orthonormal Q of shape (k, k - q). Projecting the noise in the same way is t
 covariance correction of Andrews and Mikusheva (2016, §5).
 """
 
+import copy
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 
 from weakiv._cache import cached_property
+from weakiv._distributions.chi_square import chi2_quantile
 from weakiv._moments.linear.process import LinearProcess
 from weakiv._moments.nonlinear.box import BoxProcess
-from weakiv._moments.nonlinear.smooth import SmoothProcess
 from weakiv._moments.process import MomentProcess, Moments, Nulls, Order
+from weakiv._moments.projected import projected_off
 from weakiv._numerics.linalg import squared, transpose
 from weakiv._numerics.points import even_directions, scatter
 from weakiv._search.minima.best import minima
-from weakiv._search.minima.local import FLAT, local_minima, pull
+from weakiv._search.minima.local import FLAT, Minima, local_minima, pull
 from weakiv._search.minima.multistart import ROUGH_LIMITS
 from weakiv._search.minima.scan import within
 from weakiv._search.nodes.sphere import squeeze
+from weakiv._search.survey import Survey, survey
 from weakiv._typing import Array
 
 _STARTS = 3  # from each scan
 _MODES = 8  # of the parent, each of which is followed
 _MOST_POINTS = 7  # a scan has 2**(4 + q) points, up to 2 to this power
 _SHORT_OF_INFINITY = 1e-7  # radians
+# With more work than this in a scan at each null, and several other parameters, one survey takes
+# its place. It reaches to where S has risen by the chi-square quantile of the second.
+_MOST_SCANNED, _SURVEYED = 5e5, 0.001
+_CLEARLY_BELOW = 0.8  # of a level of S
+_FIRST_STEPS = 6  # of a descent, after which it may be clear that it need not go on
+_NEAREST = 12  # points of a survey that are moved to each null
 
 
 class Concentrated(BoxProcess):
-    """A view of ``parent`` in the parameters ``kept``."""
+    """A view of ``parent`` in the parameters ``kept``.
+
+    Along the first q tangents of ``chart``, in ``order``, the view's own parameters stay.
+    """
+
+    parent: MomentProcess
+    _found: dict[bytes, tuple[Array, Array]] | None = None  # restricted minima, by null
+    _enough: float | None = None  # an S so low that no lower one is looked for
 
     def __init__(self, parent: MomentProcess, kept: Order) -> None:
-        self.parent, self.kept = parent, list(kept)
-        self.view_of = parent, self.kept
-        self.others = [j for j in range(parent.p) if j not in kept]
-        self.order, self.q = (*self.others, *kept), len(self.others)
-        self.p, self.k = len(kept), parent.k - self.q
-        self.stepped, self.largest_s = parent.stepped, parent.largest_s
-        self.clusters, self.calibration = parent.clusters, parent.calibration
-        self.bounds, self.df_resid = parent.bounds[self.kept], parent.df_resid
-        self.cosines, self.is_local = parent.cosines, parent.is_local
+        self.kept, self.others = (
+            list(kept),
+            [j for j in range(parent.p) if j not in kept],
+        )
+        self._adopt(parent, parent, len(kept))
+        self.order, self.bounds = (*self.others, *kept), parent.bounds[self.kept]
         if not parent.linear:
             self.box = parent.box[self.kept]
+
+    def _adopt(self, parent: MomentProcess, chart: MomentProcess, p: int) -> None:
+        self.parent, self.chart, self.p, self.q = parent, chart, p, parent.p - p
+        self.k, self.df_resid = parent.k - self.q, parent.df_resid
+        self.stepped, self.largest_s = parent.stepped, parent.largest_s
+        self.clusters, self.calibration = parent.clusters, parent.calibration
+        self.cosines, self.is_local = parent.cosines, parent.is_local
+
+    def remembering(self, level: float) -> "Concentrated":
+        """Return the view for one search, which finds each null's restricted minima once.
+
+        Given the ``level`` of S that decides, it stops at any point that is clearly below.
+        """
+        other = copy.copy(self)
+        other._found, other._enough = {}, _CLEARLY_BELOW * level
+        return other
+
+    def shadow(self, full: Array) -> Array:
+        """Return the view's parameters at points of the parent."""
+        return full[..., self.kept]
+
+    def gradients(self, full: Array) -> Array:
+        """Return their derivatives in the parent's parameters, (N, p, the parent's p)."""
+        rows = np.eye(self.parent.p)[self.kept]
+        return np.broadcast_to(rows, (len(full), *rows.shape))
+
+    def seen(self, found: Minima) -> Minima:
+        """Return the parent's minima as the view's."""
+        focus = None if found.focus is None else found.focus[:, self.kept]
+        return replace(found, theta=self.shadow(found.theta), focus=focus)
 
     @property
     def point_size(self) -> int:
@@ -84,10 +130,13 @@ class Concentrated(BoxProcess):
 
     def scan(self, theta: Array, doublings: int = 0) -> Array:
         """Return evenly spread values of the other parameters at each point, (N, C, p)."""
+        if not self.is_scanned:
+            return self.starts(theta, self._survey)
+        return self._even_scan(theta, doublings)
+
+    def _even_scan(self, theta: Array, doublings: int = 0) -> Array:
         parent, found, power = self.parent, minima(self.parent), self._power + doublings
         full = self.joined(theta, found.theta[0])
-        if self.is_local:
-            return full[:, None]
         if isinstance(parent, LinearProcess):  # half of them where S is low
             rows = parent.slice_rows(full, self.order, self.q)
             even = even_directions(1 + self.q, power - 1)
@@ -102,6 +151,11 @@ class Concentrated(BoxProcess):
         return self.joined(theta[:, None], parent.values(spread))
 
     @property
+    def _survey(self) -> Survey:
+        rise = chi2_quantile(_SURVEYED, self.parent.k)
+        return survey(self.parent, float(minima(self.parent).values[0] + rise))
+
+    @property
     def _power(self) -> int:
         return min(4 + self.q, _MOST_POINTS)
 
@@ -112,27 +166,72 @@ class Concentrated(BoxProcess):
 
     def guesses(self, theta: Array) -> Array:
         """Return a point with low S at each point, (N, p), at little cost."""
+        if not self.is_scanned:
+            return self.starts(theta, self._survey)[:, 0]
         parent, known = self.parent, self.joined(theta, self.modes[0])
         if isinstance(parent, LinearProcess):  # the minimum under homoskedasticity
             return parent.sliced(known, self.order, self.q)[1]
         return known
 
+    def starts(self, theta: Array, found: Survey) -> Array:
+        """Return a survey's minima and its nearest other points, moved to each null, (N, C, p)."""
+        gradients = self.gradients(found.theta)
+        across = np.nan_to_num(gradients @ found.variances)
+        precision = np.linalg.pinv(across @ transpose(gradients), hermitian=True)
+        gaps = np.nan_to_num(theta[:, None] - self.shadow(found.theta), nan=1e100)
+        weighted = np.einsum("nma,mab->nmb", gaps, precision)
+        distances = np.sum(weighted * gaps, axis=2)
+        # Within a standard error all are as near, and the survey's order spreads the choice.
+        spread = np.arange(len(found.theta)) * (np.sqrt(5) - 1) / 2 % 1
+        distances = np.maximum(distances, 1) + spread
+        distances[:, : found.modes] = -np.arange(found.modes, 0, -1)
+        chosen = np.argsort(distances, axis=1)[:, : found.modes + _NEAREST]
+        weighted = np.take_along_axis(weighted, chosen[..., None], 1)
+        moved = found.theta[chosen] + (weighted[:, :, None] @ across[chosen])[:, :, 0]
+        return self.placed(theta, found.theta[chosen], moved, found.variances[chosen])
+
+    def placed(self, theta: Array, old: Array, moved: Array, variances: Array) -> Array:
+        """Return points on each null, given points (N, C, p) and first guesses of where they go."""
+        return self.joined(theta[:, None], np.clip(moved, *self.parent.bounds.T))
+
+    @property
+    def is_scanned(self) -> bool:
+        """Whether the other parameters are few or cheap enough to be scanned at each null."""
+        parent = self.parent
+        if self.is_local:
+            return False
+        is_cheap = parent.work * 2**self._power <= _MOST_SCANNED
+        return bool(parent.linear or parent.stepped or self.q == 1 or is_cheap)
+
     def candidates(self, theta: Array) -> tuple[Array, Array]:
         """Return restricted local minima of S at each point, (N, C, p), and their S."""
+        known, keys = self._found, [point.tobytes() for point in theta]
+        if known is None or not keys:
+            return self._candidates(theta)
+        if new := [i for i, key in enumerate(keys) if key not in known]:
+            found = zip(*self._candidates(theta[new]), strict=True)
+            known.update(zip([keys[i] for i in new], found, strict=True))
+        points, s = map(np.array, zip(*(known[key] for key in keys), strict=True))
+        return points, s
+
+    def _candidates(self, theta: Array) -> tuple[Array, Array]:
         parent, count = self.parent, len(theta)
+        if not self.is_scanned:
+            starts = self.starts(theta, self._survey)
+            found, s = self._descended(self.lowest(starts, self._survey.modes, _STARTS))
+            if not self.is_local and (lost := np.isinf(s).all(axis=1)).any():
+                # The valley has left the model's domain, which may still reach these nulls.
+                scan = self.lowest(self._even_scan(theta[lost]), 0, 1)
+                found[lost, :1], s[lost, :1] = self._descended(scan)
+            return found, s
         known = self.joined(theta[:, None], self.modes)
         if parent.linear:
             near = self.guesses(theta)[:, None]
             if parent.homoskedastic:
                 return near, parent.at(near[:, 0]).s[:, None]
         else:
-            on = parent.rough if isinstance(parent, SmoothProcess) else parent
-            near = pull(on, known.reshape(-1, parent.p), tuple(self.others), self.q)
+            near = pull(parent.rough, known.reshape(-1, parent.p), *self._free)
             near = near.reshape(known.shape)
-            if self.is_local:
-                free = tuple(self.others), self.q
-                found, s, _ = local_minima(on, near[:, 0], *free, **ROUGH_LIMITS)
-                return found[:, None], s[:, None]
         # With the minima among the points scanned, no search ends above one of them.
         scan = np.hstack([self.scan(theta), known])
         heights = parent.s_at(scan.reshape(-1, parent.p))
@@ -145,22 +244,57 @@ class Concentrated(BoxProcess):
         starts = np.hstack([near, np.take_along_axis(scan, best[..., None], 1)])
         if parent.stepped:  # descent means little on steps, so look around each start
             return self._looked_around(starts)
-        if isinstance(parent, SmoothProcess):
-            return self._descended_roughly(parent, starts)
-        found, s, _ = local_minima(
-            parent, starts.reshape(-1, parent.p), self.order, self.q
-        )
-        return found.reshape(starts.shape), s.reshape(count, -1)
+        return self._descended(starts)
 
-    def _descended_roughly(
-        self, parent: SmoothProcess, starts: Array
-    ) -> tuple[Array, Array]:
-        """Descend with one-sided derivatives, and then from the best with accurate ones."""
-        flat, free = starts.reshape(-1, parent.p), (tuple(self.others), self.q)
-        found, s, _ = local_minima(parent.rough, flat, *free, **ROUGH_LIMITS)
-        found, s = found.reshape(starts.shape), s.reshape(starts.shape[:2])
-        best = np.arange(len(starts)), s.argmin(axis=1)
-        found[best], s[best], _ = local_minima(parent, found[best], *free)
+    def lowest(self, starts: Array, first: int, count: int) -> Array:
+        """Return each null's ``first`` starts, and of the others the ``count`` with least S."""
+        others = starts[:, first:]
+        if others.shape[1] > count:
+            best = np.argsort(self.s_of(others), axis=1)[:, :count]
+            others = np.take_along_axis(others, best[..., None], 1)
+        return np.hstack([starts[:, :first], others])
+
+    def s_of(self, points: Array) -> Array:
+        """Return S at the parent's points, infinite where there is no point or it is undefined."""
+        s, exists = np.full(points.shape[:-1], np.inf), ~np.isnan(points[..., 0])
+        if exists.any():
+            s[exists] = self.parent.s_at(points[exists])
+        return np.where(np.isnan(s), np.inf, s)
+
+    @property
+    def _free(self) -> tuple[Order, int]:
+        """The tangents along which a restricted search needs derivatives, and their number."""
+        return (self.order if self.parent.linear else self.order[: self.q]), self.q
+
+    def descended(self, starts: Array, **limits: Any) -> tuple[Array, Array]:
+        """Descend roughly in the other parameters, from starts of any shape that exist."""
+        found, s = starts.copy(), np.full(starts.shape[:-1], np.inf)
+        if (exists := ~np.isnan(starts[..., 0])).any():
+            found[exists], s[exists], _ = local_minima(
+                self.chart.rough, starts[exists], *self._free, **limits
+            )
+        return found, s
+
+    def _descended(self, starts: Array) -> tuple[Array, Array]:
+        """Descend with any cheap derivatives, and then from the best with accurate ones."""
+        if self.parent.linear:
+            return self.descended(starts)
+        if self._enough:
+            return self._descended_enough(starts, self._enough)
+        found, s = self.descended(starts, **ROUGH_LIMITS)
+        rows = np.flatnonzero(np.isfinite(s).any(axis=1))
+        if rows.size and not self.is_local:
+            best = rows, s[rows].argmin(axis=1)
+            found[best], s[best], _ = local_minima(self.chart, found[best], *self._free)
+        return found, s
+
+    def _descended_enough(self, starts: Array, enough: float) -> tuple[Array, Array]:
+        """Descend from the first start, and then from the others while none is low enough."""
+        found, s = starts.copy(), np.full(starts.shape[:2], np.inf)
+        found[:, 0], s[:, 0] = self.descended(starts[:, 0], **ROUGH_LIMITS)
+        for limits in ROUGH_LIMITS | {"iterations": _FIRST_STEPS}, ROUGH_LIMITS:
+            rows = s.min(axis=1) > enough
+            found[rows, 1:], s[rows, 1:] = self.descended(found[rows, 1:], **limits)
         return found, s
 
     def _looked_around(self, starts: Array) -> tuple[Array, Array]:
@@ -192,27 +326,17 @@ class Concentrated(BoxProcess):
 
     def moments_at(self, full: Array) -> Moments:
         """Return the standardised moments, given the parent's restricted minima."""
-        q = self.q
-        moments = self.parent.moments(full, self.order)
-        g, d = np.split(np.nan_to_num(moments.value), [1], axis=1)  # NaN returns below
+        expanded = self.chart.expanded(full, self.order)
+        value, q = np.nan_to_num(expanded.value), self.q
+        g, others = value[:, :1], value[:, 1 : 1 + q]
         # At a bound g is not orthogonal to these derivatives, but none of it may be lost.
-        d[:, :q] -= d[:, :q] @ transpose(g) * g / (squared(g)[..., None] + 1e-12)
-        basis, upper = np.linalg.qr(transpose(d[:, :q]), mode="complete")
-        rest = transpose(basis[..., q:])
-        # A kept parameter moves the others with it, and so takes on their noise.
-        drag = transpose(
-            np.linalg.pinv(upper[:, :q]) @ transpose(d[:, q:] @ basis[..., :q])
+        others = others - others @ transpose(g) * g / (squared(g)[..., None] + 1e-12)
+        basis, upper = np.linalg.qr(transpose(others), mode="complete")
+        inverse = np.linalg.pinv(upper[:, :q]) @ transpose(basis[..., :q])
+        per_coordinate = self.chart.to_coordinates(full, self.order)[:, q:, q:]
+        return projected_off(
+            expanded, transpose(basis[..., q:]), inverse, per_coordinate
         )
-        own = np.broadcast_to(np.eye(self.p), (len(full), self.p, self.p))
-        rows = np.zeros((len(full), 1 + self.p, 1 + self.parent.p))
-        rows[:, 0, 0] = 1
-        per_coordinate = self.parent.to_coordinates(full, self.order)[:, q:, q:]
-        rows[:, 1:, 1:] = per_coordinate @ np.concatenate([-drag, own], axis=2)
-        noise = rest[:, None] @ np.einsum("nab,nbkm->nakm", rows, moments.noise)
-        slope = np.einsum("nab,nbij->naij", rows[:, 1:, 1:], moments.slope)
-        slope = rest[:, None] @ slope @ transpose(rest)[:, None]
-        value = rows @ np.hstack([moments.value[:, :1], d]) @ transpose(rest)
-        return Moments(value, noise, slope)
 
 
 class _RestrictedNulls(Nulls):
@@ -223,6 +347,11 @@ class _RestrictedNulls(Nulls):
     @cached_property
     def unrestricted(self) -> Nulls:
         return self.process.parent.at(self.process.restricted(self.theta))
+
+    @property
+    def s(self) -> Array:
+        """S, all of which is left at a restricted minimum."""
+        return self.unrestricted.s
 
     @cached_property
     def moments(self) -> Moments:

@@ -32,6 +32,7 @@ _EVEN_IN_A_VIEW, _EVEN_ALONE, _MOST_IN_A_BOX = 49, 257, 48
 # Two neighbours' standardised moments may differ by noise of this variance, which is a
 # correlation of 0.95. It is judged from so many random sums, and mended by so many halvings.
 _TURN, _SUMS, _HALVINGS = 0.1, 16, 16
+_MOST_HALVED = 12  # at a time, where each point takes a search
 # Standard errors beside each minimum.
 _STEPS = np.array([1.0, 2.0, 3.2, 5.0, 9.0, 20.0])
 _FIRST_REACH, _FURTHER = 2.3, 1.6  # of a walk: in standard errors, and its growth
@@ -41,13 +42,10 @@ _ENDS = -np.pi / 2, np.pi / 2
 
 def level_grid(process: MomentProcess, level: float) -> Array:
     """Return a grid with a point in each interval on which S is below or above the level."""
-    if (
-        process.view_of
-        and process.view_of[0].linear
-        and not process.view_of[0].repaired
-    ):
+    parent = process.parent
+    if parent and parent.linear and not parent.repaired:
         return _around_minima(process)
-    if isinstance((process.view_of or [process])[0], SmoothProcess):
+    if isinstance(parent or process, SmoothProcess):
         return _with_gaps(process, _around_minima(process), level)
     if (
         isinstance(process, LinearProcess)
@@ -62,7 +60,7 @@ def walk_outwards(margin: Function, process: MomentProcess) -> tuple[Array, Arra
     """Return a grid from a local minimum to the first rejection on each side, with its margins."""
     best = minima(process).theta[:1]
     middle = process.coordinates(best)[0, 0]
-    error = 1 / max(np.linalg.norm(np.nan_to_num(process.at(best).d)), 1)
+    error = 1 / np.maximum(np.linalg.norm(np.nan_to_num(process.at(best).d)), 1)
     grid, margins = [middle], [margin(np.array([middle]))[0]]
     for side in -1, 1:
         last, reach = 0, _FIRST_REACH * error
@@ -82,7 +80,7 @@ def _around_minima(process: MomentProcess) -> Array:
     near = at + np.outer(1 / np.maximum(rates, 1), np.r_[-_STEPS, 0, _STEPS])
     if is_box:
         # A point costs little unless it takes a search over other parameters.
-        even = np.linspace(*_ENDS, _EVEN_IN_A_VIEW if process.view_of else _EVEN_ALONE)
+        even = np.linspace(*_ENDS, _EVEN_IN_A_VIEW if process.parent else _EVEN_ALONE)
         sizes = process.coordinates(Magnitudes(process.box).values(even[1:-1:2, None]))
         if np.isinf(process.bounds).all():  # so there are no small values to resolve
             sizes = np.arctan(np.outer(_FAR_OUT, [-1, 1])).reshape(-1, 1)
@@ -111,10 +109,13 @@ def _with_gaps(process: MomentProcess, grid: Array, level: float) -> Array:
 
     found = looked_at(grid)
     for _ in range(_HALVINGS):
-        turns = squared(np.diff(found[:, 1:], axis=0)) > _TURN
-        split = turns & (np.fmin(found[:-1, 0], found[1:, 0]) <= level)
+        turning = squared(np.diff(found[:, 1:], axis=0))
+        split = (turning > _TURN) & (np.fmin(found[:-1, 0], found[1:, 0]) <= level)
         if not split.any():
             break
+        if process.parent:  # whose restricted minima may jump about on a plateau
+            sharpest = np.argsort(-np.where(split, turning, 0))[_MOST_HALVED:]
+            split[sharpest] = False
         grid, found = bisect(looked_at, grid, found, split)
     return grid
 

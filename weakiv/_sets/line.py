@@ -80,12 +80,14 @@ def _search(test: Test, process: MomentProcess) -> tuple[Array, int]:
         rounds, share = _EXACT if test.tolerance < _EXACT_TEST else _NOISY
     test.prepare(process)  # which may refuse, before any search
     level, tolerance = test.level_of_s(process), test.tolerance
+    if level is not None:
+        process = process.remembering(level)
     if process.is_local:
         grid, values = walk_outwards(margin, process)
         tolerance = max(tolerance, _LOCAL_TOLERANCE)
     else:
         grid = line_grid(process).grid if level is None else level_grid(process, level)
-        if level is not None and process.view_of and not process.is_projective:
+        if level is not None and process.parent and not process.is_projective:
             rounds = min(rounds, _FOR_GAPS)
         grid, values = scan(margin, grid, rounds)
     undefined = np.isnan(values)
@@ -99,8 +101,11 @@ def _search(test: Test, process: MomentProcess) -> tuple[Array, int]:
         width,
     )
     if np.isinf(process.bounds).all() and not process.is_projective:
-        # Without bounds, a nonlinear model is sure to overflow far enough out.
-        undefined = ~np.trim_zeros(~undefined) if not undefined.all() else undefined
+        # Without bounds a nonlinear model overflows in the end. Beyond a rejection that is no news.
+        defined = np.flatnonzero(~undefined)
+        if defined.size:
+            undefined[: defined[0]] = values[defined[0]] >= 0
+            undefined[defined[-1] + 1 :] = values[defined[-1]] >= 0
     return accepted_ends(grid, values, roots), int(undefined.sum())
 
 

@@ -441,7 +441,7 @@ def _test(record: Record, process: Any) -> Test:
 def _moved(axes: list[Array], stored: Record, process: Any) -> list[Array]:
     """Return axes in the coordinates of a linear process, which settles anew when read."""
     kept = stored.get("kept", range(len(axes)))
-    stored, process = stored.get("parent", stored), getattr(process, "parent", process)
+    stored, process = stored.get("parent", stored), process.parent or process
     if "scale" not in stored:
         return axes
     old, new = (np.linalg.norm(x, axis=1) for x in (stored["scale"], process.scale))
@@ -455,13 +455,14 @@ def _moved(axes: list[Array], stored: Record, process: Any) -> list[Array]:
 def _region(record: Record) -> Any:
     process = _process(record["process"])
     process.calibration = calibration.read(record.get("calibration"))
-    getattr(process, "parent", process).calibration = process.calibration
+    (process.parent or process).calibration = process.calibration
     test = _test(record["test"], process)
     region = region_of(test, process, record["resolution"])
     if record["lattice"]:
         axes = _moved(record["lattice"]["axes"], record["process"], process)
         vars(region)["lattice"] = Lattice(**record["lattice"] | {"axes": axes})
-    return ConfidenceRegion(region, *_pick(record, "names params label"))
+    own, params, label = _pick(record, "names params label")
+    return ConfidenceRegion(region, own, params, label, record.get("notes", ()))
 
 
 def _summary(kind: type[Summary], record: Record) -> Summary:

@@ -371,6 +371,7 @@ def _region(found: ConfidenceRegion) -> Record:
     region = found._region
     lattice = vars(region).get("lattice")  # a closed form has none
     return take(found, "_names _params _label") | {
+        "notes": getattr(found, "_notes", ()),
         "test": _test(region.test),
         "process": process(region.process),
         "calibration": calibration.write(region.process.calibration),

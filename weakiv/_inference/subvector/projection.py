@@ -77,6 +77,15 @@ class Projection(Test):
         """Build what all nulls share, before the work is split."""
         self.joint.prepare(concentrated(process).parent)
 
+    def over(
+        self, process: MomentProcess, theta: Array, *, screen: bool = False
+    ) -> Array:
+        """Return p-values at any number of nulls. The joint test says where there is none."""
+        self.prepare(process)
+        return process.map(
+            self.screened if screen else self.pvalues, theta, self.batch, light=True
+        )
+
     def pvalues(self, nulls: Nulls) -> Array:
         """Return the p-value at each null."""
         return self.joint.over(concentrated(nulls.process).parent, self._best(nulls))
@@ -211,7 +220,7 @@ def _climb(
 
     Steps go along the nuisance's principal axes, by up to a standard error at first.
     """
-    parent, q = view.parent, view.q
+    parent, chart, q = view.parent, view.chart, view.q
     points, height = (
         starts.reshape(-1, parent.p).copy(),
         partial(_heights, parent, test),
@@ -224,12 +233,12 @@ def _climb(
         if not rows.size:
             break
         here = points[rows]
-        axes = error_axes(parent, here, view.order, q) * size[rows, None, None]
+        axes = error_axes(chart, here, view.order, q) * size[rows, None, None]
 
         def moved(steps: Array, here: Array = here) -> Array:
             starts = np.repeat(here, steps.shape[1], axis=0)
-            down, up = parent.step_limits(starts, view.order[:q])
-            ends = parent.move(
+            down, up = chart.step_limits(starts, view.order[:q])
+            ends = chart.move(
                 starts, np.clip(steps.reshape(-1, q), -down, up), view.order
             )
             return ends.reshape(len(here), -1, parent.p)

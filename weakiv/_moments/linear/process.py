@@ -226,6 +226,15 @@ class LinearProcess(MomentProcess):
         ahead = rows[:, 0] + (step[:, None] @ rows[:, 1 : 1 + len(moved)])[:, 0]
         return self.within(theta, tuple(moved), ahead[:, None])[:, 0]
 
+    def tangents(self, theta: Array) -> Array:
+        """Return the parameters' derivatives along each tangent, as rows (N, p, p)."""
+        rows = self._frames(theta, tuple(range(self.p)))
+        b, along = rows[:, :1], rows[:, 1:]
+        change = (along[..., 1:] - b[..., 1:] * along[..., :1] / b[..., :1]) / b[
+            ..., :1
+        ]
+        return -change @ self.scale.T
+
     def step_limits(self, theta: Array, order: Order) -> tuple[Array, Array]:
         """Return a limit on steps: there are no bounds, but tangents hold only so far."""
         return (np.ones((len(theta), len(order))),) * 2

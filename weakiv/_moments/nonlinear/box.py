@@ -76,6 +76,10 @@ class BoundedProcess(BoxProcess):
         """Return the derivative of each parameter in its coordinate, (N, p)."""
         return self._width / np.pi * (1 + (self.unbounded * self._even(theta)) ** 2)
 
+    def tangents(self, theta: Array) -> Array:
+        """Return the parameters' derivatives along each tangent, as rows (N, p, p)."""
+        return self.speeds(theta)[:, None] * np.eye(self.p)
+
     def move(self, theta: Array, step: Array, order: Order) -> Array:
         """Step along the first tangents of ``order``, in a straight line."""
         moved, places = super().move(theta, step, order), list(order[: step.shape[1]])

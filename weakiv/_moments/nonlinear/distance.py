@@ -62,6 +62,11 @@ class DistanceProcess(SmoothProcess):
         """The number of floats that one point's moments take."""
         return (1 + self.p) * self.k * len(self.estimates)
 
+    @property
+    def work(self) -> float:
+        """What S at one point costs, in the units of ``charge``."""
+        return super().work * (len(self._mixed) if self.is_costly else 1)
+
     def terms(self, theta: Array) -> Array:
         """Return the distance, and its slope along each root of the covariance."""
         return self._checked(self.distance, theta, *self._usual)

@@ -146,13 +146,21 @@ class SampleProcess(RowProcess, SmoothProcess):
         formulas: Any = self.function
         return (self.k + self.p * len(formulas.parts)) * self.rows
 
+    @property
+    def work(self) -> float:
+        """What S at one point costs, in the units of ``charge``. A kernel doubles it."""
+        return super().work + self.cov.facts.serial * self.k * self.rows
+
     def differentiated(self, theta: Array, along: list[int]) -> tuple[Array, Slopes]:
         """Return ``terms``, and their derivatives in some of the coordinates."""
         if not self.has_exact_slopes:
             return super().differentiated(theta, along)
         formulas: Any = self.function
         count_points(len(theta))
-        charge(_PER_DERIVATIVE * (1 + len(along)) + 2 * len(theta) * self.light_size)
+        charge(
+            _PER_DERIVATIVE * (1 + len(along))
+            + len(theta) * (self.light_size + 2 * self.work)
+        )
         terms, slopes = formulas.differentiated(theta, along, self.speeds(theta))
         is_lost = ~np.isfinite(sum(x.sum(axis=(1, 2)) for x in slopes.residuals))
         # At the edge of a function's domain, as for a root at 0, only differences are finite.

@@ -15,9 +15,9 @@ import numpy as np
 from weakiv._cache import cached_property
 from weakiv._moments.nonlinear.box import BoundedProcess
 from weakiv._moments.nonlinear.slopes import FullSlopes, Slopes
-from weakiv._moments.process import Moments, Order
+from weakiv._moments.process import Moments, Nulls, Order
 from weakiv._numerics.derivatives import differentiate, ranges_of, secants
-from weakiv._numerics.linalg import transpose, whitener
+from weakiv._numerics.linalg import squared, transpose, whitener
 from weakiv._typing import Array
 from weakiv._work import charge, count_points
 
@@ -36,7 +36,7 @@ class SmoothProcess(BoundedProcess):
 
     judged = slice(None)  # the terms that choose the step of a numerical derivative
     step: float | None = None  # of the user's own differences, as a share of each range
-    is_costly = True  # whether each point takes a call of the user's own function
+    is_costly = True
     has_fixed_noise = False  # whether the covariance is the same at every point
     _is_rough = False
 
@@ -84,7 +84,7 @@ class SmoothProcess(BoundedProcess):
     @property
     def work(self) -> float:
         """What one point costs, in the units of ``charge``."""
-        return self.point_size / (1 + self.p) + _PER_CALL * self.is_costly
+        return super().work + _PER_CALL * self.is_costly
 
     def evaluated(self, theta: Array) -> Array:
         """Return ``terms``, and count the points. A costly model skips those that it remembers."""
@@ -140,6 +140,17 @@ class SmoothProcess(BoundedProcess):
     def expanded(self, theta: Array, order: Order | None = None) -> "SmoothExpanded":
         """Return the moments and their derivatives, and put off all else."""
         return SmoothExpanded(self, theta, list(order or range(self.p)))
+
+    def s_at(self, theta: Array) -> Array:
+        """Return S at any number of points, without standardising the noise."""
+
+        def s(nulls: Nulls) -> Array:
+            with np.errstate(all="ignore"):
+                value, noise = (x[:, 0] for x in self.raw(nulls.theta, ()))
+                scale = whitener(noise @ transpose(noise))
+                return squared((scale @ value[..., None])[..., 0])
+
+        return self.map(s, theta, light=True)
 
     def inward(self, theta: Array) -> Array:
         """Return the width of each parameter's range, signed to point from theta to its middle."""

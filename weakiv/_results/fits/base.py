@@ -43,6 +43,7 @@ from weakiv._results.methods.named_tests import Null
 from weakiv._typing import Array
 from weakiv._work import shows_progress, working
 
+BUDGET = 4.5e8  # in the units of ``charge``: two to four seconds
 Fitted = TypeVar("Fitted", bound="Results")
 
 
@@ -346,7 +347,9 @@ class Results(Conventional):
         question = self._questions.pose(name, names, alpha, nuisance, options)
         with working(n_jobs, progress):
             if len(names) > 1:
-                return question.region(names, resolution)
+                region = question.region(names, resolution)
+                region._notes += self._cautions_on(name, names)
+                return region
             return self._with_cautions(question.interval(), name, names)
 
     @shows_progress
@@ -519,6 +522,15 @@ class Results(Conventional):
         """Return the cause of an unbounded set."""
         return WEAK
 
+    @property
+    def _budget(self) -> float:
+        """The work that a default table may spend on searches."""
+        return BUDGET
+
+    def _afresh(self: Fitted) -> Fitted:
+        """Return the fit without any caches whose making a budget would count."""
+        return self
+
     # What is built from those.
 
     @cached_property
@@ -553,11 +565,14 @@ class Results(Conventional):
         rows = self._rows.cautions() if self._rows else []
         return [*rows, *self._troubles, *self._doubts(), *self._context]
 
-    def _with_cautions(self, found: Any, test: str | None, params: list[str]) -> Any:
-        """Return a test or a set with the fit's cautions that concern it."""
-        notes = list(self._context)
+    def _cautions_on(self, test: str | None, params: list[str]) -> tuple[str, ...]:
+        """Return the fit's cautions that concern a test, a set or a region."""
         if str(test).lower() in FROM_ESTIMATES:
-            notes += self._error_cautions(params)
+            return (*self._context, *self._error_cautions(params))
+        return self._context
+
+    def _with_cautions(self, found: Any, test: str | None, params: list[str]) -> Any:
+        notes = self._cautions_on(test, params)
         return replace(found, notes=(*found.notes, *notes)) if notes else found
 
     def _j_fact(self) -> list[tuple[str, str]]:

@@ -1,17 +1,18 @@
 """Results of models with a bounded parameter space."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from weakiv._cache import cached_property
+from weakiv._cache import cached_property, without_caches
+from weakiv._checks import listed
 from weakiv._covariance.variance import Variance
 from weakiv._design.visibility import DIM, ColumnSight, of_columns
 from weakiv._diagnostics.cautions import of_moments
 from weakiv._estimators.nonlinear import Fit, troubles
 from weakiv._estimators.small_sample import calibrated_rows
 from weakiv._moments.nonlinear.rows import SampleProcess
+from weakiv._moments.nonlinear.smooth import SmoothProcess
 from weakiv._moments.process import MomentProcess
 from weakiv._numerics.linalg import whitener
 from weakiv._report import text
@@ -19,6 +20,7 @@ from weakiv._report.cells import Table
 from weakiv._results.fits.base import Results
 from weakiv._results.fits.rows import Rows
 from weakiv._results.methods import identification, model_fit
+from weakiv._search.minima.best import minima
 from weakiv._typing import Array
 
 METHODS = {
@@ -27,6 +29,7 @@ METHODS = {
     "twostep": "two-step",
     "iterated": "iterated",
 }
+_EVALUATIONS = 3000
 _LOCAL = (
     "The search was local. The estimate is the minimum that was reached from one start, and a "
     "lower one, or a piece of a set around another, may have been missed."
@@ -63,7 +66,7 @@ class SearchResults(Results):
 
     @property
     def bounds(self) -> dict[str, tuple[float, float]]:
-        """The range of each parameter that is searched."""
+        """The range of each parameter that is searched: the whole line for those of ``xb``."""
         return dict(
             zip(self._tested, map(tuple, self._bounded.bounds.tolist()), strict=True)
         )
@@ -97,6 +100,19 @@ class SearchResults(Results):
     def _process(self) -> MomentProcess:
         return self._bounded
 
+    @property
+    def _budget(self) -> float:
+        """The usual work, or with many rows that of so many evaluations."""
+        return max(super()._budget, _EVALUATIONS * self._bounded.work)
+
+    def _afresh(self) -> Any:
+        if not isinstance(self._bounded, SmoothProcess):
+            return self
+        other = without_caches(self)
+        other._bounded = without_caches(self._bounded)
+        vars(other._bounded)["minima"] = minima(self._bounded)  # the fit's own survey
+        return other
+
     def _j_statistic(self) -> tuple[str, float, int, list[str]]:
         return "Hansen J", self._fit.j, self._bounded.k - self._bounded.p, []
 
@@ -104,12 +120,13 @@ class SearchResults(Results):
         ranges = [
             f"{name} in [{low:g}, {high:g}]"
             for name, (low, high) in self.bounds.items()
+            if np.isfinite(low)
         ]
         state = "converged" if self.converged else "NOT converged"
         state = f"local search, {state}" if self._of_search() else state
         return [
             ("Moments", str(self.n_moments)),
-            ("Bounds", text.names(ranges, 60)),
+            ("Bounds", text.names(ranges, 60) or "none"),
             ("Estimator", f"{METHODS[self._method]} ({state})"),
             *self._j_fact(),
             *(self._rows.facts(self.nobs) if self._rows else []),
@@ -132,16 +149,14 @@ class SearchResults(Results):
         ]
 
     def _doubts(self) -> list[str]:
-        return (
-            troubles(self._fit) + self._of_search()
-        )  # the search has warned of the first
+        # The search has warned of its troubles.
+        return troubles(self._fit) + self._of_search()
 
     def _of_search(self) -> list[str]:
-        return [_LOCAL] if getattr(self._bounded, "is_local", False) else []
+        return [_LOCAL] if self._bounded.is_local else []
 
-    def _with_cautions(self, found: Any, test: str | None, params: list[str]) -> Any:
-        found = super()._with_cautions(found, test, params)
-        return replace(found, notes=(*found.notes, *self._of_search()))
+    def _cautions_on(self, test: str | None, params: list[str]) -> tuple[str, ...]:
+        return (*super()._cautions_on(test, params), *self._of_search())
 
 
 class GMMResults(SearchResults):
@@ -155,6 +170,16 @@ class GMMResults(SearchResults):
     sensitivity = model_fit.sensitivity
     underidentification_test = identification.underidentification_test
 
+    @property
+    def collinear(self) -> list[str]:
+        """The coefficients that were dropped from ``xb`` as collinear."""
+        return list(self._model._collinear)
+
+    def _notes(self) -> list[str]:
+        if not self.collinear:
+            return []
+        return [f"Dropped as collinear: {listed(self.collinear)}."]
+
     @cached_property
     def _calibrated(self) -> MomentProcess:
         process = self._bounded
@@ -166,7 +191,7 @@ class GMMResults(SearchResults):
     def _terms(self) -> Array:
         """Each row's moments at the estimate, (n, k), as weighted columns."""
         process = self._bounded
-        terms = process.terms(self._params[None])[0].T
+        terms = process.evaluated(self._params[None])[0].T
         if process.counts is None:
             return terms
         return terms / np.sqrt(process.counts)[:, None]
@@ -178,11 +203,12 @@ class GMMResults(SearchResults):
         is_clear = of_columns(process.cov, basis, basis).least >= DIM
         if is_clear or not np.isfinite(self._fit.cov).all():
             return None
-        value, noise = (x[0] for x in process.raw(self._params[None]))
+        value = process.expanded(self._params[None]).sums[0]
+        noise = process.raw(self._params[None], ())[1][0]
         # The first step's weight is not kept, so the moments' own scale stands for it.
         root = terms.T if self._method == "onestep" else noise[0]
         weight = whitener(root @ root.T)
-        slopes = value[1:] @ weight.T / np.ptp(process.bounds, axis=1)[:, None]
+        slopes = value[1:] @ weight.T / process.speeds(self._params)[:, None]
         influence = terms @ weight.T @ np.linalg.pinv(slopes)
         return ColumnSight(process.cov, influence, terms, hold_errors=True)
 

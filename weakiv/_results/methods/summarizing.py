@@ -13,6 +13,7 @@ from weakiv._questions.posing import Chosen, Params, Tests
 from weakiv._report.cells import Table
 from weakiv._report.summary import NUISANCE, explain, sets_table
 from weakiv._report.table import Summary
+from weakiv._results.methods.budget import Budget
 from weakiv._results.methods.named_tests import Null
 from weakiv._work import shows_progress
 
@@ -43,8 +44,8 @@ def summary(
     null : float, sequence or dict, optional
         The null values for the p-values. The default is 0, where ``bounds`` allow it.
     tests : sequence of str, optional
-        As in :meth:`conf_sets`. With several parameters, the default leaves out
-        sets that need a slow search over the others.
+        As in :meth:`conf_sets`. The default leaves out, and names, the sets that need a slow
+        search. It judges by counting the model's evaluations, and not by the clock.
     params : str or sequence of str, optional
         The parameters that get a table of sets. The default is as in :meth:`conf_set`.
     **options
@@ -65,27 +66,32 @@ def summary(
     names = list(dict.fromkeys([*self._questions.read_params(params), *values]))
     tables, notes = self._tables(), self._notes() + self._cautions()
     remarks, own_tables = list[str](), len(tables)
+    wanted, budget = dict[str, Chosen](), Budget(self) if tests is None else None
     for name in names:
-        chosen, left_out = self._questions.choose(
+        wanted[name], left_out = self._questions.choose(
             tests, options, [name], alpha, brief=True
         )
-        if (
-            tests is None
-            and null is None
-            and list(chosen) == ["wald"]
-            and len(names) > 1
-        ):
-            remarks += left_out  # the table of estimates has all that this one would
-            continue
-        if (
-            tests is None
-            and len(chosen) > 1
-            and self._withheld[self._names.index(name)]
-        ):
-            del chosen["wald"]
-        table, sets, cautions = _set_table(self, name, chosen, alpha, values.get(name))
+        remarks += left_out
+    if budget:
+        found, left_out = budget.sets(wanted, alpha)
+    else:
+        found = {
+            name: dict(zip(chosen, self._sets(chosen, [name], alpha), strict=True))
+            for name, chosen in wanted.items()
+        }
+    too_long, remarks = remarks + (left_out if budget else []), []
+    for name, sets in found.items():
+        if budget and null is None and list(sets) == ["wald"] and len(names) > 1:
+            continue  # the table of estimates has all that this one would
+        if budget and len(sets) > 1 and self._withheld[self._names.index(name)]:
+            del sets["wald"]
+        chosen = {test: wanted[name][test] for test in sets}
+        res = budget.res if budget else self
+        table, cautions = _set_table(res, sets, chosen, values.get(name), budget)
         tables.append(table)
-        remarks += explain(sets, self._why_unbounded) + left_out + cautions
+        remarks += explain(list(sets.values()), self._why_unbounded)
+        remarks += too_long + cautions
+    remarks += too_long
     if len({*self._tested, *names}) > 1 and len(tables) > own_tables:
         remarks.append(NUISANCE[options.get("nuisance", "robust").lower()])
     head = Table(self._title, None, [self._facts() + self._size_facts()], "ll")
@@ -96,7 +102,12 @@ def summary(
 
 
 def calibrated_beside(
-    res: Any, name: str, chosen: Chosen, alpha: float, null: float | None
+    res: Any,
+    name: str,
+    chosen: Chosen,
+    alpha: float,
+    null: float | None,
+    budget: Budget | None = None,
 ) -> tuple[list[tuple[ConfidenceSet, float]], list[str]]:
     """In a small sample, return one calibrated set with its p-value, and a caution."""
     cautions = res._size_cautions()
@@ -112,9 +123,14 @@ def calibrated_beside(
         nuisance = chosen[test].get("nuisance", "robust")
         if res._twin._questions.pose(test, [name], alpha, nuisance, {}).is_slow(True):
             return [], [*cautions, _LEFT_OUT]
-        found = res._twin.conf_set(test, name, alpha=alpha, **chosen[test])
+        if budget:
+            found = budget.conf_set(res._twin, test, name, alpha, chosen[test])
+        else:
+            found = res._twin.conf_set(test, name, alpha=alpha, **chosen[test])
     except (UnavailableError, MemoryLimitError) as error:
         return [], [*cautions, str(error)]
+    if found is None:
+        return [], [*cautions, _LEFT_OUT]
     found = dataclasses.replace(found, test=f"{found.test}, small sample")
     if null is None:
         return [(found, np.nan)], cautions
@@ -124,22 +140,27 @@ def calibrated_beside(
 
 
 def _set_table(
-    res: Any, name: str, chosen: Chosen, alpha: float, null: float | None
-) -> tuple[Table, list[ConfidenceSet], list[str]]:
-    sets = res._sets(chosen, [name], alpha)
+    res: Any,
+    found: dict[str, ConfidenceSet],
+    chosen: Chosen,
+    null: float | None,
+    budget: Budget | None,
+) -> tuple[Table, list[str]]:
+    sets = list(found.values())
+    name, alpha = sets[0].param, sets[0].alpha
     if null is None and all(
         x.bounds[0] <= 0 <= x.bounds[1] and not x.n_undefined for x in sets
     ):
         null = 0.0
-    twins, cautions = calibrated_beside(res, name, chosen, alpha, null)
+    twins, cautions = calibrated_beside(res, name, chosen, alpha, null, budget)
     shown = sets + [found for found, _ in twins]
     if null is None:
-        return sets_table(shown), sets, cautions
+        return sets_table(shown), cautions
     pvalues = [
         _pvalue(res, test, name, null, alpha, own) for test, own in chosen.items()
     ]
     pvalues += [pvalue for _, pvalue in twins]
-    return sets_table(shown, null_in_words({name: null}), pvalues), sets, cautions
+    return sets_table(shown, null_in_words({name: null}), pvalues), cautions
 
 
 def _pvalue(

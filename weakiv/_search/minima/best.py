@@ -1,6 +1,6 @@
 """The local minima of S for any process, by the best means that it offers."""
 
-import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -18,11 +18,9 @@ from weakiv._search.minima.steps import least_step
 @per_object
 def minima(process: MomentProcess) -> Minima:
     """Return the distinct local minima of S, the best first."""
-    if process.view_of:
-        parent, kept = process.view_of
-        found = minima(parent)
-        focus = None if found.focus is None else found.focus[:, kept]
-        return dataclasses.replace(found, theta=found.theta[:, kept], focus=focus)
+    if process.parent:
+        view: Any = process
+        return view.seen(minima(process.parent))
     if process.stepped:
         return least_step(process)
     if isinstance(process, SmoothProcess):

@@ -39,6 +39,16 @@ class Minima:
         return self.theta[self.values <= self.values[0] + RIVAL][:most]
 
 
+def expansions_at(
+    process: MomentProcess, theta: Array, order: Order | None = None
+) -> Array:
+    """Return g and D at any number of points."""
+    order = order or tuple(range(process.p))
+    if not len(theta):
+        return np.empty((0, 1 + len(order), process.k))
+    return process.map(lambda x: process.expansions(x.theta, order), theta, light=True)
+
+
 def local_minima(
     process: MomentProcess,
     starts: Array,
@@ -54,10 +64,7 @@ def local_minima(
     """
 
     def own(theta: Array) -> Array:
-        found = process.map(
-            lambda x: process.expansions(x.theta, order), theta, light=True
-        )
-        return found[:, : 1 + free]
+        return expansions_at(process, theta, order)[:, : 1 + free]
 
     return descend(
         lambda theta, _: (expansion or own)(theta),
@@ -83,6 +90,6 @@ def pull(process: MomentProcess, theta: Array, order: Order, free: int) -> Array
 
 def error_axes(process: MomentProcess, theta: Array, order: Order, free: int) -> Array:
     """Return steps of one standard error along the principal axes, as rows (N, free, free)."""
-    d = np.nan_to_num(process.expansions(theta, order)[:, 1 : 1 + free])
+    d = np.nan_to_num(expansions_at(process, theta, order)[:, 1 : 1 + free])
     values, vectors = np.linalg.eigh(d @ transpose(d) + FLAT * np.eye(free))
     return transpose(vectors) / np.sqrt(values)[..., None]

@@ -144,7 +144,7 @@ class _Multistart:
         """Return a scan's low points, the lowest first, and the number that are undefined."""
         if not len(self.scanned):
             return theta[:0], 0
-        if free := tuple(np.flatnonzero(on.unbounded)):
+        if free := tuple(np.flatnonzero(on.unbounded).tolist()):
             theta = np.where(on.unbounded, on.hints[0], theta)
             theta, points = (
                 pull(on.rough, theta, free, len(free)),
