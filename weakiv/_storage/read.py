@@ -370,7 +370,7 @@ def _process(record: Record) -> Any:
         return _linear(record)
     found = _bounded(record)
     found.step, found.is_local = record.get("step"), record.get("is_local", False)
-    if record.get("minima"):  # the fit's own search, which every set starts from
+    if record.get("minima"):
         found.minima = Minima(**record["minima"])
     return found
 

@@ -51,6 +51,7 @@ from weakiv._results.fits.svar import ResponseResults, SVARIVResults
 from weakiv._results.methods.two_step import TwoStep
 from weakiv._results.tables.compare import Comparison
 from weakiv._search.concentrated import Concentrated
+from weakiv._search.minima.best import minima
 from weakiv._storage import calibration, terms
 
 Record = dict[str, Any]
@@ -253,6 +254,9 @@ def _gmm_results(res: GMMResults) -> Record:
 
 def _distance_results(res: Any) -> Record:
     found = {"process": process(res._process), "fit": dict(vars(res._fit))}
+    # CUE has searched S already, and every set starts from those minima.
+    if res.method == "cue" and res.n_evaluations is not None:
+        found["process"]["minima"] = dict(vars(minima(res._process)))
     return take(res, "model method small_sample") | found
 
 
@@ -332,7 +336,6 @@ def process(moments: Any) -> Record:
         )
     record |= take(moments, "step is_local")
     record["unbounded"] = getattr(moments, "unbounded", None)
-    record["minima"] = vars(moments).get("minima") and dict(vars(moments.minima))
     if isinstance(moments, ImpliedProcess):
         own = {"kind": "implied", "moments": function(moments.solve)}
         return record | own | {"values": moments.estimates, "cov": moments.cov}
