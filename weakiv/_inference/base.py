@@ -41,6 +41,8 @@ class Test(ABC):
     spiky: ClassVar[bool] = False
     # Whether it aims at stated alternatives, so that its p-value can peak where S is high.
     aimed: ClassVar[bool] = False
+    # Whether it needs only g and D at the null, and nothing else of the process.
+    at_null: ClassVar[bool] = False
     alpha: float
 
     @property
@@ -121,9 +123,23 @@ class Test(ABC):
     ) -> Array:
         """Return p-values at any number of nulls, NaN where the moments are not finite."""
         self.prepare(process)
+        reached = process.reaches(theta)
+        if reached.all():
+            return self.at_nulls(process, theta, screen)
+        pvalues = np.zeros(len(theta))
+        if reached.any():
+            pvalues[reached] = self.at_nulls(process, theta[reached], screen)
+        return pvalues
+
+    def at_nulls(self, process: MomentProcess, theta: Array, screen: bool) -> Array:
+        """Do the work of ``over``, at nulls that some parameter values satisfy."""
         function = where_defined(self.screened if screen else self.pvalues)
         is_light = self.falls_with_s and not process.calibration
         return process.map(function, theta, self.batch, light=is_light)
+
+    def grid(self, process: MomentProcess) -> Array | None:
+        """Return coordinates at which to look for a set, if the test has its own."""
+        return None
 
     @abstractmethod
     def outcome(self, null: Nulls) -> Outcome:

@@ -80,6 +80,12 @@ class Moments:
         )
         return Moments(value, noise, mixed(self.slope))
 
+    def covariance_of(self, rows: Array) -> Array:
+        """Return the covariance of c combinations of D's columns, stacked, (N, c k, c k)."""
+        noise = self.combined(rows).noise[:, 1:]
+        noise = noise.reshape(len(noise), -1, noise.shape[-1])
+        return noise @ transpose(noise)
+
     @classmethod
     def joined(cls, parts: list["Moments"]) -> "Moments":
         """Return the moments of several batches of points as one."""
@@ -103,6 +109,12 @@ class Expanded(Protocol):
 
     def combined(self, rows: Array) -> Moments:
         """Return the moments with some combinations in place of their derivatives."""
+
+    def covariance_of(self, rows: Array) -> Array:
+        """Return the covariance of some combinations of D's columns, stacked."""
+
+    def __getitem__(self, rows: Any) -> "Expanded":
+        """Return some of the points."""
 
 
 class MomentProcess(ABC):
@@ -144,7 +156,7 @@ class MomentProcess(ABC):
     @property
     def is_projective(self) -> bool:
         """Whether each line's two ends are one point, as in a linear model or a view of one."""
-        return (self.parent or self).linear is not None
+        return self.parent.is_projective if self.parent else self.linear is not None
 
     @property
     def homoskedastic(self) -> Eigenproblem | None:
@@ -186,6 +198,17 @@ class MomentProcess(ABC):
     def work(self) -> float:
         """What S at one point costs, in the units of ``charge``."""
         return self.point_size / (1 + self.p)
+
+    def are_thin(self, theta: Array, *, nearly: bool = False) -> Array:
+        """Mark the points at which a few rows carry nearly all of the moments.
+
+        ``nearly`` marks too those that only rest on far fewer than the estimate does.
+        """
+        return np.zeros(len(theta), dtype=bool)
+
+    def reaches(self, theta: Array) -> Array:
+        """Mark the nulls that can hold. A function of the parameters may not take every value."""
+        return np.ones(len(theta), dtype=bool)
 
     def remembering(self, level: float) -> "MomentProcess":
         """Return the process for one search of where S is below a level."""

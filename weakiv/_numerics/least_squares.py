@@ -21,7 +21,7 @@ _CONVERGED = 1e-6  # the share of 1 + cost that a further step may still promise
 # the second, to at least the third. Past the last, no step is going to help.
 _EASE, _STIFFEN, _LEAST_DAMPING, _MOST_DAMPING = 8, 10, 1e-3, 1e9
 _OVERFLOWS = 1e60  # an entry beyond which products of a few would not be finite
-_TINY = 5  # unknowns
+_TINY, _FEW_SYSTEMS = 5, 100  # unknowns, and the systems from which elimination pays
 _LEAST_PIVOT = (
     1e-13  # the floor on a pivot, so that a flat direction gives no infinite step
 )
@@ -79,9 +79,9 @@ def _box_newton(hessian: Array, gradient: Array, down: Array, up: Array) -> Arra
 
 
 def solve_free(matrix: Array, right: Array, free: Array) -> Array:
-    """Solve for the free unknowns by elimination, which beats LAPACK on tiny systems."""
+    """Solve for the free unknowns by elimination, which beats LAPACK on many tiny systems."""
     size = right.shape[-1]
-    if size > _TINY:
+    if size > _TINY or (size > 1 and right.size < _FEW_SYSTEMS * size):
         diagonal = np.einsum("...ii->...i", matrix)
         floor = np.where(free, _LEAST_PIVOT * np.abs(diagonal) + 1e-150, 1)
         own = matrix * (free[..., None] & free[..., None, :]) + floor[

@@ -1,6 +1,7 @@
 """A test on a fit's moment process: every robust test but tF and the jackknife's."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from weakiv._inference.catalog import (
 )
 from weakiv._inference.subvector.homoskedastic import subvector_test
 from weakiv._inference.subvector.projection import Projection, concentrated
+from weakiv._inference.subvector.refined import FIRST_SHARE, Refined
 from weakiv._moments.nonlinear.rows import SampleProcess
 from weakiv._moments.nonlinear.smooth import SmoothProcess
 from weakiv._moments.process import MomentProcess
@@ -40,6 +42,10 @@ _THIN = (
     "rests on a few rows, which carry nearly all of the moments there. S then falls to about the "
     "number of moments whatever the data say, so it is no sign of weak identification. Narrow "
     "bounds to values that you find plausible."
+)
+_THIN_LEFT_OUT = (
+    "Parameter values at which a few rows carry nearly all of the moments were left out, since no "
+    "test can reject there."
 )
 _LOOKS = 5  # points in each piece of a set, at which that is checked
 _POINT_NULL = (
@@ -69,18 +75,26 @@ class ProcessQuestion(Question):
         side = _checks.choice(
             "alternative", options.get("alternative", "two-sided"), SIDES
         )
-        strong, (parent, every) = nuisance == "strong", fit.space(params)
+        parent, every = fit.space(params)
         process, names, others = fit.view(params)
-        options = in_model_order(options, names if strong else every, fit.moments)
+        is_projected = bool(others) and nuisance == "robust"
+        options = in_model_order(options, every if is_projected else names, fit.moments)
         if name == "ecs" and options.get("mean_function") is None:
             options.pop("mean_function", None)
-        test = make_test(kind_of(name, options), alpha, options)
+        first_alpha = _first_alpha(options.pop("first_alpha", None), alpha, nuisance)
+        is_refined = bool(others) and nuisance == "refined"
+        test = make_test(
+            kind_of(name, options), alpha - first_alpha * is_refined, options
+        )
         label = test.label
         if isinstance(test, BootstrapOptions):
-            test = _bootstrap(fit, test, params, bool(others) and strong)
-        test = test.on(process if strong else parent)
-        if others and not strong:
-            test = subvector_test(test, concentrated(process))
+            test = _bootstrap(fit, test, params, bool(others) and not is_projected)
+        if is_refined:
+            test = Refined.of(test, concentrated(process), alpha, first_alpha)
+        elif is_projected:
+            test = subvector_test(test.on(parent), concentrated(process))
+        else:
+            test = test.on(process)
         notes = order_note(options, fit.moments)
         if process.cosines and not process.calibration and name != "ar":
             notes += (_FEW_COSINES,)
@@ -96,8 +110,14 @@ class ProcessQuestion(Question):
         """Run the test at one null."""
         theta = np.array([[null[name] for name in self.names]])
         _checks.within("null", theta, self.process.bounds, self.names)
+        if not self.process.reaches(theta).all():
+            return unreachable(self.label, null, self.test.alpha)
         at = self.process.at(theta)
-        if np.isnan(at.s).any():
+        if self._refined:  # which has a search of its own
+            is_undefined = np.isnan(self.test.screened(at)).any()
+        else:
+            is_undefined = np.isnan(at.s).any()
+        if is_undefined:
             raise ValueError(
                 f"The moments are not finite at the null {null_in_words(null)}, or "
                 "their covariance is singular there. Test another value."
@@ -107,6 +127,8 @@ class ProcessQuestion(Question):
         details = dict(found.details)
         if found.pvalue >= alpha and self._are_thin(theta).any():
             notes += (f"This verdict {_THIN}",)
+        if found.pvalue < alpha and len(self._thin_acceptances(theta)):
+            notes += (f"{_THIN_LEFT_OUT} With them this null would not be rejected.",)
         if "nuisance" in details:
             details["nuisance"] = dict(
                 zip(self.others, details["nuisance"].tolist(), strict=True)
@@ -158,6 +180,9 @@ class ProcessQuestion(Question):
             ).any():
                 piece = text.intervals([ends], 3).text
                 notes += (f"In part of {piece} the verdict {_THIN}",)
+        outside = self._thin_acceptances(None)
+        if any(all(not a <= x <= b for a, b in intervals) for x in outside.ravel()):
+            notes += (f"{_THIN_LEFT_OUT} With them this set would be larger.",)
         head = self.names[0], self.label, self.test.alpha, self.alternative
         return ConfidenceSet(intervals, *head, bounds, undefined, notes)
 
@@ -175,8 +200,9 @@ class ProcessQuestion(Question):
 
     @property
     def is_counted(self) -> bool:
-        """Whether the set is searched for in a nonlinear model."""
-        return isinstance(self.fit.space(self.names)[0], SmoothProcess)
+        """Whether the set is refined, or is searched for in a nonlinear model."""
+        whole = self.fit.space(self.names)[0]
+        return bool(self._refined) or isinstance(whole, SmoothProcess)
 
     @property
     def is_essential(self) -> bool:
@@ -184,19 +210,28 @@ class ProcessQuestion(Question):
         return self.name == "ar"
 
     @property
+    def _refined(self) -> Refined | None:
+        return self.test if isinstance(self.test, Refined) else None
+
+    @property
     def _is_on_rows(self) -> bool:
-        return isinstance(self.fit.space(self.names)[0], SampleProcess)
+        """Whether a verdict may rest on a thin point, as the refined test's never does."""
+        whole = self.fit.space(self.names)[0]
+        return isinstance(whole, SampleProcess) and not self._refined
 
     def _are_thin(self, theta: Array) -> Array:
         """Mark the nulls at which, given the other parameters' best values, few rows matter."""
-        whole = self.fit.space(self.names)[0]
-        if not isinstance(whole, SampleProcess):
+        if not self._is_on_rows:
             return np.zeros(len(theta), dtype=bool)
-        points = np.vstack(
-            [self.fit.estimates, self.process.at(theta).unrestricted.theta]
-        )
-        reference, *sizes = whole.effective_sizes(points)
-        return np.array(sizes) < whole.thin_below(reference)
+        whole = self.process.at(theta).unrestricted
+        return whole.process.are_thin(whole.theta)
+
+    def _thin_acceptances(self, theta: Array | None) -> Array:
+        """Return the tested parameters at thin points that the refined test has left out."""
+        if not (self._refined and isinstance(self.process.parent, SampleProcess)):
+            return np.empty(0)
+        view = concentrated(self.process)
+        return view.shadow(self._refined.thin_acceptances(view, theta))
 
     def is_slow(self, brief: bool) -> bool:
         """Judge by the number of moments, and by whether other parameters are searched over."""
@@ -207,9 +242,19 @@ class ProcessQuestion(Question):
             return True
         if not brief or test.level_of_s(process) is not None:
             return False
+        if self._refined:
+            return not self._refined.joint.at_null
         if isinstance(test, Projection):
             return name not in ("ar", fit.default_test) or len(self.others) > 1
         return process.k > VERY_MANY and not fit.space(fit.tested)[0].homoskedastic
+
+
+def unreachable(label: str, null: dict[str, float], alpha: float) -> HypothesisTest:
+    """Return the test of a null that no parameter values satisfy."""
+    note = "No values of the parameters were found at which this null holds."
+    return HypothesisTest(
+        label, null_in_words(null), np.inf, 0.0, 0.0, alpha, 0.0, {}, (note,)
+    )
 
 
 def measured_region(
@@ -220,6 +265,22 @@ def measured_region(
     _ = region.volume
     _warn_of_undefined(region.n_undefined, "have no verdict, and are not in the set")
     return region
+
+
+def _first_alpha(given: Any, alpha: float, nuisance: str) -> float:
+    """Return the level of the refined test's first step."""
+    if given is None:
+        return FIRST_SHARE * alpha
+    if nuisance != "refined":
+        raise TypeError(
+            "first_alpha is an option of nuisance='refined'. Pass that too."
+        )
+    if not _checks.positive("first_alpha", given) < alpha:
+        raise ValueError(
+            f"first_alpha must be below alpha, {alpha:g}, of which it is a part. The default is "
+            "a tenth of it."
+        )
+    return float(given)
 
 
 def _bootstrap(

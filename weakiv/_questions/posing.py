@@ -59,7 +59,7 @@ class Questions:
     ) -> Question:
         """Return the named test of these parameters."""
         name = self.test_name(name)
-        nuisance = _checks.choice("nuisance", nuisance, ["robust", "strong"])
+        nuisance = _checks.choice("nuisance", nuisance, ["robust", "refined", "strong"])
         return self._posed(
             Request(name, params, _checks.level(alpha), nuisance, options)
         )

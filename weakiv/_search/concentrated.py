@@ -40,6 +40,10 @@ _SHORT_OF_INFINITY = 1e-7  # radians
 _MOST_SCANNED, _SURVEYED = 5e5, 0.001
 _CLEARLY_BELOW = 0.8  # of a level of S
 _FIRST_STEPS = 6  # of a descent, after which it may be clear that it need not go on
+_CORRELATION_RIDGE, _FAR_OFF = (
+    1e-12,
+    1e50,
+)  # and a gap in standard errors that stands for any more
 _NEAREST = 12  # points of a survey that are moved to each null
 
 
@@ -60,7 +64,7 @@ class Concentrated(BoxProcess):
         )
         self._adopt(parent, parent, len(kept))
         self.order, self.bounds = (*self.others, *kept), parent.bounds[self.kept]
-        if not parent.linear:
+        if not parent.is_projective:
             self.box = parent.box[self.kept]
 
     def _adopt(self, parent: MomentProcess, chart: MomentProcess, p: int) -> None:
@@ -87,6 +91,14 @@ class Concentrated(BoxProcess):
         """Return their derivatives in the parent's parameters, (N, p, the parent's p)."""
         rows = np.eye(self.parent.p)[self.kept]
         return np.broadcast_to(rows, (len(full), *rows.shape))
+
+    def axes(self, point: Array) -> Array:
+        """Return how one point of the parent moves with each of the view's parameters alone."""
+        return np.eye(self.parent.p)[self.kept]
+
+    def part(self, place: int) -> "Concentrated":
+        """Return the parent's view in one of this view's parameters."""
+        return Concentrated(self.parent, (self.kept[place],))
 
     def seen(self, found: Minima) -> Minima:
         """Return the parent's minima as the view's."""
@@ -175,12 +187,7 @@ class Concentrated(BoxProcess):
 
     def starts(self, theta: Array, found: Survey) -> Array:
         """Return a survey's minima and its nearest other points, moved to each null, (N, C, p)."""
-        gradients = self.gradients(found.theta)
-        across = np.nan_to_num(gradients @ found.variances)
-        precision = np.linalg.pinv(across @ transpose(gradients), hermitian=True)
-        gaps = np.nan_to_num(theta[:, None] - self.shadow(found.theta), nan=1e100)
-        weighted = np.einsum("nma,mab->nmb", gaps, precision)
-        distances = np.sum(weighted * gaps, axis=2)
+        across, weighted, distances = self._towards(theta, found)
         # Within a standard error all are as near, and the survey's order spreads the choice.
         spread = np.arange(len(found.theta)) * (np.sqrt(5) - 1) / 2 % 1
         distances = np.maximum(distances, 1) + spread
@@ -189,6 +196,23 @@ class Concentrated(BoxProcess):
         weighted = np.take_along_axis(weighted, chosen[..., None], 1)
         moved = found.theta[chosen] + (weighted[:, :, None] @ across[chosen])[:, :, 0]
         return self.placed(theta, found.theta[chosen], moved, found.variances[chosen])
+
+    def distances(self, theta: Array, found: Survey) -> Array:
+        """Return each null's distance from a survey, in its points' own standard errors."""
+        return np.sqrt(np.abs(self._towards(theta, found)[2]).min(axis=1))
+
+    def _towards(self, theta: Array, found: Survey) -> tuple[Array, Array, Array]:
+        """Return N V at each point, and to each null its gap over N V N' and squared distance."""
+        gradients = np.nan_to_num(self.gradients(found.theta), posinf=0, neginf=0)
+        across = gradients @ found.variances
+        variances = across @ transpose(gradients)
+        units = np.sqrt(np.abs(np.einsum("mii->mi", variances))) + 1e-100
+        correlations = variances / units[:, None] / units[..., None]
+        precisions = np.linalg.inv(correlations + _CORRELATION_RIDGE * np.eye(self.p))
+        gaps = (theta[:, None] - self.shadow(found.theta)) / units
+        gaps = np.nan_to_num(gaps, nan=_FAR_OFF).clip(-_FAR_OFF, _FAR_OFF)
+        weighted = np.einsum("nma,mab->nmb", gaps, precisions)
+        return across, weighted / units, np.sum(weighted * gaps, axis=2)
 
     def placed(self, theta: Array, old: Array, moved: Array, variances: Array) -> Array:
         """Return points on each null, given points (N, C, p) and first guesses of where they go."""
@@ -201,7 +225,8 @@ class Concentrated(BoxProcess):
         if self.is_local:
             return False
         is_cheap = parent.work * 2**self._power <= _MOST_SCANNED
-        return bool(parent.linear or parent.stepped or self.q == 1 or is_cheap)
+        is_simple = parent.linear or parent.stepped or parent.parent
+        return bool(is_simple or self.q == 1 or is_cheap)
 
     def candidates(self, theta: Array) -> tuple[Array, Array]:
         """Return restricted local minima of S at each point, (N, C, p), and their S."""

@@ -15,12 +15,14 @@ from weakiv._distributions.roots import Function, bisect
 from weakiv._moments.linear.process import LinearProcess
 from weakiv._moments.nonlinear.smooth import SmoothProcess
 from weakiv._moments.process import MomentProcess, Nulls
-from weakiv._numerics.linalg import squared
+from weakiv._numerics.linalg import squared, transpose
+from weakiv._search.concentrated import Concentrated
 from weakiv._search.line import wrap
 from weakiv._search.minima.best import minima
 from weakiv._search.minima.local import PIECES
 from weakiv._search.minima.scales import Magnitudes
 from weakiv._search.nodes.alternatives import line_grid
+from weakiv._search.survey import Survey
 from weakiv._typing import Array
 
 _MANY = 40  # moments, beyond which a survey takes longer than the eigenvalues
@@ -37,6 +39,10 @@ _MOST_HALVED = 12  # at a time, where each point takes a search
 _STEPS = np.array([1.0, 2.0, 3.2, 5.0, 9.0, 20.0])
 _FIRST_REACH, _FURTHER = 2.3, 1.6  # of a walk: in standard errors, and its growth
 _FAR_OUT = np.array([40, 150, 1e3, 1e4])  # units of a parameter without bounds
+# From a survey: standard errors beside each minimum, even points, quantiles of its points, and the
+# widest gaps between them.
+_BESIDE = np.array([1.2, 1.8, 2.3, 3.2, 5.0, 9.0])
+_SPARSE, _QUANTILES, _GAPS = 17, 9, 3
 _ENDS = -np.pi / 2, np.pi / 2
 
 
@@ -70,6 +76,24 @@ def walk_outwards(margin: Function, process: MomentProcess) -> tuple[Array, Arra
             last, reach = -1, _FURTHER * reach
     order = np.argsort(grid)
     return np.array(grid)[order], np.array(margins)[order]
+
+
+def survey_grid(view: Concentrated, found: Survey, accepted: Array) -> Array:
+    """Return a grid from a survey of the parent, with points in each run of accepted ones."""
+    values = view.shadow(found.theta)
+    at = view.coordinates(np.nan_to_num(values))[:, 0]
+    gradients = view.gradients(found.theta[: found.modes])
+    variances = gradients @ found.variances[: found.modes] @ transpose(gradients)
+    steps = np.sqrt(np.abs(variances[:, 0])) * np.r_[-_BESIDE, 0, _BESIDE]
+    near = view.coordinates(np.nan_to_num(values[: found.modes] + steps).reshape(-1, 1))
+    points = [np.linspace(*_ENDS, _SPARSE), near[:, 0]]
+    for own in np.sort(at), np.sort(at[accepted]):
+        if len(own):
+            widest = np.argsort(-np.diff(own))[:_GAPS]
+            places = np.linspace(0, len(own) - 1, _QUANTILES).astype(int)
+            middles = (own[widest] + own[widest + 1]) / 2
+            points += [own[np.r_[places, widest, widest + 1]], middles]
+    return np.unique(np.concatenate(points).clip(*_ENDS))
 
 
 def _around_minima(process: MomentProcess) -> Array:

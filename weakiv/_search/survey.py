@@ -9,8 +9,8 @@ its valley: with V the variance of an estimate there, and N the gradient of what
 by :math:`V N' (N V N')^{-1}` times the gap.
 """
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -40,39 +40,64 @@ class Survey:
     """Points (M, p), of which the first are the minima of S, and the variance at each."""
 
     theta: Array
-    s: Array
     variances: Array  # (M, p, p), in the parameters' units
     modes: int
+    thin: Array  # points within the level that were left out
+
+    def holds(self, theta: Array, reach: float) -> Array:
+        """Mark the points that are within so many standard errors of one of the survey's."""
+        units = np.sqrt(np.einsum("mii->mi", self.variances))
+        correlations = self.variances / units[:, None] / units[..., None]
+        precisions = np.linalg.pinv(correlations, hermitian=True)
+        gaps = ((point - self.theta) / units for point in theta)
+        nearest = [np.einsum("ma,mab,mb->m", x, precisions, x).min() for x in gaps]
+        return np.array(nearest) < reach**2
 
 
-def survey(process: MomentProcess, level: float) -> Survey:
-    """Return the survey of the region within this level of S. A local fit has only its minimum."""
+def survey(process: MomentProcess, level: float, *, sound: bool = False) -> Survey:
+    """Return the survey of the region within this level of S, if ``sound`` without thin points.
+
+    With a level of 0, or for a local fit, it has only the minima.
+    """
     known = _surveys(process)
-    if level not in known:
+    if (level, sound) not in known:
         # Its size is limited, and a budget must not depend on whether it was made before.
         with tally():
-            known[level] = _surveyed(process.rough, minima(process), level)
-    return known[level]
+            known[level, sound] = _surveyed(process, level, sound)
+    return known[level, sound]
 
 
 @per_object
-def _surveys(process: MomentProcess) -> dict[float, Survey]:
+def _surveys(process: MomentProcess) -> dict[tuple[float, bool], Survey]:
     return {}
 
 
-def _surveyed(process: MomentProcess, found: Any, level: float) -> Survey:
-    modes = found.rivals(PIECES)
-    theta, expansions = modes, expansions_at(process, modes)
-    if not process.is_local:
+def _surveyed(process: MomentProcess, level: float, sound: bool) -> Survey:
+    found, rough, thin = minima(process), process.rough, [np.empty((0, process.p))]
+
+    def are_kept(theta: Array, nearly: bool = False) -> Array:
+        are_thin = np.zeros(len(theta), bool)
+        if sound:
+            are_thin = process.are_thin(theta, nearly=nearly)
+        thin.append(theta[are_thin])
+        return ~are_thin
+
+    kept = are_kept(found.theta)
+    if kept.any():
+        found = replace(found, theta=found.theta[kept], values=found.values[kept])
+    theta = modes = found.rivals(PIECES)
+    expansions = expansions_at(rough, modes)
+    if level and not process.is_local:
         inside = modes[squared(expansions[:, 0]) <= level]
-        scanned = _scanned(process, found.focus, level)
-        walked, there = _walked(process, inside, scanned[:_FROM_SCAN], level)
+        scanned = _scanned(rough, found.focus, level)
+        scanned = scanned[are_kept(scanned, nearly=True)]
+        walked, there = _walked(rough, inside, scanned[:_FROM_SCAN], level, are_kept)
         theta = np.vstack([modes, walked, scanned])
-        expansions = np.vstack([expansions, there, expansions_at(process, scanned)])
+        expansions = np.vstack([expansions, there, expansions_at(rough, scanned)])
     tangents = process.tangents(theta)
     inverse = np.linalg.inv(information(np.nan_to_num(expansions), FLAT))
     variances = transpose(tangents) @ inverse @ tangents
-    return Survey(theta, squared(expansions[:, 0]), variances, len(modes))
+    return Survey(theta, variances, len(modes), np.vstack(thin))
 
 
 def _scanned(process: MomentProcess, focus: Array | None, level: float) -> Array:
@@ -86,7 +111,11 @@ def _scanned(process: MomentProcess, focus: Array | None, level: float) -> Array
 
 
 def _walked(
-    process: MomentProcess, modes: Array, others: Array, level: float
+    process: MomentProcess,
+    modes: Array,
+    others: Array,
+    level: float,
+    are_kept: Callable[[Array], Array],
 ) -> tuple[Array, Array]:
     """Return every point within the level that a walker passes, with its expansion."""
     p, order, rng = process.p, tuple(range(process.p)), np.random.default_rng(0)
@@ -119,6 +148,7 @@ def _walked(
         found = expansions_at(process, trial)
         s = squared(found[:, 0])
         is_near = (s <= _OVERSHOOT * levels[rows]) & np.isfinite(found).all(axis=(1, 2))
+        is_near[is_near] = are_kept(trial[is_near])
         passed.append((trial[is_near], found[is_near]))
         theta[rows[is_near]], expansion[rows[is_near]] = passed[-1]
         longer = np.minimum(2 * strides[rows], _LONGEST_STRIDE)

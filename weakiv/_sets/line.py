@@ -86,7 +86,12 @@ def _search(test: Test, process: MomentProcess) -> tuple[Array, int]:
         grid, values = walk_outwards(margin, process)
         tolerance = max(tolerance, _LOCAL_TOLERANCE)
     else:
-        grid = line_grid(process).grid if level is None else level_grid(process, level)
+        if (own := test.grid(process)) is not None:
+            grid = own
+        else:
+            grid = (
+                line_grid(process).grid if level is None else level_grid(process, level)
+            )
         if level is not None and process.parent and not process.is_projective:
             rounds = min(rounds, _FOR_GAPS)
         grid, values = scan(margin, grid, rounds)

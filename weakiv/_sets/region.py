@@ -9,7 +9,7 @@ import numpy as np
 
 from weakiv._cache import cached_property
 from weakiv._inference.base import Test
-from weakiv._inference.subvector.projection import Projection, concentrated
+from weakiv._inference.subvector.projection import Projection, Subvector, concentrated
 from weakiv._moments.process import MomentProcess
 from weakiv._search.concentrated import Concentrated
 from weakiv._search.minima.best import minima
@@ -125,9 +125,9 @@ class Region:
     def project(self, place: int) -> Accepted:
         """Return the values that one parameter takes anywhere in the region."""
         joint, parent = self.test, self.process
-        if isinstance(joint, Projection):  # a projection of one is one of the whole
+        if isinstance(joint, Subvector):  # a shadow of a shadow is one of the whole
             view = concentrated(parent)
-            joint, parent, place = joint.joint, view.parent, view.kept[place]
+            return invert(joint.for_part(view), view.part(place))
         return invert(Projection.of(joint, parent), Concentrated(parent, (place,)))
 
     def _modes(self) -> Array:

@@ -370,6 +370,8 @@ def _process(record: Record) -> Any:
         return _linear(record)
     found = _bounded(record)
     found.step, found.is_local = record.get("step"), record.get("is_local", False)
+    if kind == "gmm":
+        found.estimate = record.get("estimate")
     if record.get("minima"):
         found.minima = Minima(**record["minima"])
     return found

@@ -344,6 +344,7 @@ def process(moments: Any) -> Record:
         return (
             record
             | take(moments, "rows counts k center")
+            | {"estimate": getattr(moments, "estimate", None)}
             | {"kind": "gmm", "moments": function(moments.function)}
             | {"covariance": covariance(moments.cov)}
         )

@@ -23,7 +23,7 @@ class AR(Test):
     """S against chi-square(k), or S / k against an F law."""
 
     label = "AR"
-    falls_with_s = True
+    falls_with_s = at_null = True
     use_f: bool = False
     bootstrap: bool = False  # if true, BootstrapAR is run instead
 
@@ -58,10 +58,14 @@ class AR(Test):
 
     def pvalues(self, nulls: Nulls) -> Array:
         """Return the p-value at each null."""
-        unit, df = self._f_law(nulls.process)
+        return self.tail(nulls.s, nulls.process)
+
+    def tail(self, s: Array, process: MomentProcess) -> Array:
+        """Return the p-value of each S."""
+        unit, df = self._f_law(process)
         if df is None:
-            return chi2_tail(nulls.s, nulls.process.k)
-        return special.fdtrc(nulls.process.k, df, nulls.s / unit)
+            return chi2_tail(s, process.k)
+        return special.fdtrc(process.k, df, s / unit)
 
     def outcome(self, null: Nulls) -> Outcome:
         """Return all that is reported about a single null."""

@@ -36,6 +36,7 @@ class CLC(Test):
     """The linear combination test with a fixed weight."""
 
     label = "CLC"
+    at_null = True
     weight: float = 0.5
 
     def __post_init__(self) -> None:

@@ -39,6 +39,7 @@ class CLR(Sided):
     """The likelihood ratio against its law given the rank statistic."""
 
     label = "CLR"
+    at_null = True
 
     def check(self, process: MomentProcess) -> None:
         """Refuse a process on which the test does not exist."""

@@ -23,7 +23,7 @@ class K(Sided):
     """K against chi-square(p)."""
 
     label = "K"
-    spiky = True
+    spiky = at_null = True
 
     def simplest(self, process: MomentProcess) -> Test:
         """Return the test that does the work."""
@@ -51,6 +51,7 @@ class _SignedK(Sided):
     """The signed root of K against the normal (Andrews, Moreira and Stock, eq. 5.17)."""
 
     label = "K"
+    at_null = True
 
     def pvalues(self, nulls: Nulls) -> Array:
         return special.ndtr(-self.side * nulls.score)
@@ -79,7 +80,7 @@ class JK(Test):
     """K at level 0.8 alpha and J at level 0.2 alpha (Andrews 2013, §9.1)."""
 
     label = "JK"
-    spiky = True
+    spiky = at_null = True
 
     def parts(self, process: MomentProcess) -> list[Test]:
         """Return the K and J tests at their shares of the level."""

@@ -33,15 +33,35 @@ _FAR_VERTEX, _GROW, _SHRINK, _SMALLEST = 0.7, 1.2, 0.25, 0.02
 
 
 @dataclass(frozen=True, kw_only=True)
-class Projection(Test):
+class Subvector(Test):
+    """A test that searches over the other parameters. Its process is a ``Concentrated`` view."""
+
+    joint: Test
+
+    @property
+    def simulated(self) -> bool:
+        """Whether the test at each point takes draws."""
+        return self.joint.simulated
+
+    def at_nulls(self, process: MomentProcess, theta: Array, screen: bool) -> Array:
+        """Return p-values at any number of nulls. The search says where there is none."""
+        function = self.screened if screen else self.pvalues
+        return process.map(function, theta, self.batch, light=True)
+
+    def for_part(self, view: Concentrated) -> Test:
+        """Return the test whose set for one of the view's parameters is the region's shadow."""
+        return self
+
+
+@dataclass(frozen=True, kw_only=True)
+class Projection(Subvector):
     """The largest p-value of a joint test over the other parameters.
 
     It is sought from the restricted minima of S and from a scan, and then by a
-    compass search. Its process is a ``Concentrated`` view of the joint test's.
+    compass search.
     """
 
     label = "Projection"
-    joint: Test
     at_least_s: bool  # whether the joint p-value is largest where S is least
 
     @classmethod
@@ -49,11 +69,6 @@ class Projection(Test):
         """Return the projection of a test on this process."""
         at_least_s = joint.falls_with_s and process.calibration is None
         return cls(alpha=joint.alpha, joint=joint, at_least_s=at_least_s)
-
-    @property
-    def simulated(self) -> bool:
-        """Whether the joint test takes draws."""
-        return self.joint.simulated
 
     @property
     def tolerance(self) -> float:
@@ -76,15 +91,6 @@ class Projection(Test):
     def prepare(self, process: MomentProcess) -> None:
         """Build what all nulls share, before the work is split."""
         self.joint.prepare(concentrated(process).parent)
-
-    def over(
-        self, process: MomentProcess, theta: Array, *, screen: bool = False
-    ) -> Array:
-        """Return p-values at any number of nulls. The joint test says where there is none."""
-        self.prepare(process)
-        return process.map(
-            self.screened if screen else self.pvalues, theta, self.batch, light=True
-        )
 
     def pvalues(self, nulls: Nulls) -> Array:
         """Return the p-value at each null."""

@@ -22,9 +22,11 @@ from weakiv._numerics.eigenproblem import ratios, root
 from weakiv._numerics.linalg import completed, transpose, whitener
 from weakiv._numerics.tolerances import EXACT_FIRST_STAGE, REDUNDANT, ZERO_EIGENVALUE
 from weakiv._typing import Array
+from weakiv._work import charge
 
 _FAR = 1e13  # this many units from the centre stands for infinity
 _ANY_POINT = 0.37  # in u: off the centre and axes, where a variance may vanish alone
+_PER_BATCH, _PER_POINT = 2e5, 2e3  # the work of each, however small; see ``charge``
 _NARROWEST_POLE = 1e-5  # of a pole: grids crowd no closer, to keep their size
 
 
@@ -199,12 +201,19 @@ class LinearProcess(MomentProcess):
 
     def moments(self, theta: Array, order: Order | None = None) -> Moments:
         """Return the standardised moments at parameter values of shape (N, p)."""
+        charge(_PER_BATCH + len(theta) * (_PER_POINT + self.point_size))
         rows = self._frames(theta, order)
         noise = np.tensordot(rows, self.loading, axes=1)
         return Moments.standardize(rows @ transpose(self.mean), noise)
 
+    def whitening(self, point: Array) -> Array:
+        """Return the matrix that standardises the moments at one point, up to a factor."""
+        noise = np.tensordot(self.directions(point[None])[0, 0], self.loading, axes=1)
+        return whitener(noise @ noise.T)
+
     def expansions(self, theta: Array, order: Order | None = None) -> Array:
         """Return g and D, from the noise of g alone."""
+        charge(_PER_BATCH + len(theta) * (_PER_POINT + self.work))
         rows, flat = self._frames(theta, order), self.loading.reshape(1 + self.p, -1)
         own = (rows[:, 0] @ flat).reshape(len(rows), *self.loading.shape[1:])
         scale = transpose(whitener(own @ transpose(own)))

@@ -50,15 +50,19 @@ class TwoWayProcess(LinearProcess):
         scale = whitener(noise[:, 0] @ transpose(noise[:, 0]))[:, None]
         # Where even the repair is singular, the NaN in ``scale`` reaches the results.
         cov = self._with_moments(rows, np.nan_to_num(scale))
-        values, vectors = np.linalg.eigh(cov[:, :1])
-        roots = np.sqrt(np.maximum(values, _FLOOR))[..., None, :]
-        further = vectors / roots @ transpose(vectors)
+        further = _inverse_root(cov[:, :1])
         noise = Moments.standardize(value, noise).noise
         noise[:, 1:] = further @ noise[:, 1:]
         value = further @ scale @ value[..., None]
         slope = further @ cov[:, 1:] @ further
         value[:, 1:] -= slope @ value[:, :1]
         return Moments(value[..., 0], noise, slope)
+
+    def whitening(self, point: Array) -> Array:
+        """Return the matrix that standardises the moments at one point, up to a factor."""
+        scale = super().whitening(point)
+        cov = self._with_moments(self.directions(point[None]), scale[None, None])
+        return np.asarray(_inverse_root(cov[0, 0]) @ scale)
 
     def _with_moments(self, rows: Array, scale: Array) -> Array:
         """Return each row's covariance with the moments, (N, 1 + p, k, k), repaired."""
@@ -89,6 +93,12 @@ class TwoWayProcess(LinearProcess):
         both = singular_angles(flat @ flat.T), singular_angles(self.variance.estimate)
         angles, widths = np.hstack(both)
         return angles, widths
+
+
+def _inverse_root(cov: Array) -> Array:
+    values, vectors = np.linalg.eigh(cov)
+    roots = np.sqrt(np.maximum(values, _FLOOR))[..., None, :]
+    return np.asarray(vectors / roots @ transpose(vectors))
 
 
 def linear_process(mean: Array, cov: Variance, *layout: Any) -> LinearProcess:

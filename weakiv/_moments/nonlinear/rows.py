@@ -11,13 +11,14 @@ from typing import Any
 
 import numpy as np
 
+from weakiv._cache import cached_property
 from weakiv._covariance.base import Covariance
 from weakiv._moments.nonlinear.box import BoundedProcess
 from weakiv._moments.nonlinear.slopes import Slopes
 from weakiv._moments.nonlinear.smooth import SmoothProcess, Terms
 from weakiv._moments.process import Nulls
 from weakiv._typing import Array
-from weakiv._work import charge, count_points
+from weakiv._work import charge, count_points, tally
 
 # Far from the truth a few rows can carry all the moments, and S then falls to about k. A point is
 # thin if it rests on fewer units than the first number for each moment, and than the second share
@@ -74,6 +75,8 @@ class RowProcess(BoundedProcess):
 class SampleProcess(RowProcess, SmoothProcess):
     """Nonlinear GMM. ``function`` returns each row's terms, (N, k, n), for ``shape`` (n, k)."""
 
+    estimate: Array | None = None  # the fit's, beside which other points may be thin
+
     def __init__(
         self,
         function: Terms,
@@ -109,6 +112,7 @@ class SampleProcess(RowProcess, SmoothProcess):
             unbounded=self.unbounded,
         )
         other.step, other.is_local = self.step, self.is_local
+        other.estimate = self.estimate
         return other
 
     def effective_sizes(self, theta: Array) -> Array:
@@ -124,6 +128,20 @@ class SampleProcess(RowProcess, SmoothProcess):
     def thin_below(self, reference: float) -> float:
         """Return the effective size under which a point is *thin*, given that of a sound one."""
         return min(_THIN_PER_MOMENT * self.k, _THIN_SHARE * reference)
+
+    def are_thin(self, theta: Array, *, nearly: bool = False) -> Array:
+        """Mark the points that rest on few rows, or ``nearly`` so."""
+        if self.estimate is None or not len(theta):
+            return super().are_thin(theta)
+        usual = self._usual_size
+        least = _THIN_SHARE * usual if nearly else self.thin_below(usual)
+        return self.effective_sizes(theta) < least
+
+    @cached_property
+    def _usual_size(self) -> float:
+        assert self.estimate is not None
+        with tally():  # so that no budget depends on whether this is known
+            return float(self.effective_sizes(self.estimate[None])[0])
 
     def terms(self, theta: Array) -> Array:
         """Return each row's moments."""

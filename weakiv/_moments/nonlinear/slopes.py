@@ -25,12 +25,18 @@ class Slopes(Protocol):
     def summed(self, weights: Array) -> Array:
         """Return their weighted sums, (N, d, k). The weights broadcast to (N, k, n)."""
 
+    def __getitem__(self, rows: Array) -> "Slopes":
+        """Return those of some points."""
+
 
 @dataclass(frozen=True)
 class FullSlopes:
     """The derivatives of any terms."""
 
     values: Array
+
+    def __getitem__(self, rows: Array) -> "FullSlopes":
+        return FullSlopes(self.values[rows])
 
     def combined(self, rows: Array) -> Array:
         """Return them in full for some combinations of the tangents."""
@@ -49,10 +55,14 @@ class ResidualSlopes:
     residuals: list[Array]
     instruments: list[Array]
 
+    def __getitem__(self, rows: Array) -> "ResidualSlopes":
+        return ResidualSlopes([x[rows] for x in self.residuals], self.instruments)
+
     def combined(self, rows: Array) -> Array:
         """Return them in full for some combinations of the tangents."""
         pairs = zip(self.residuals, self.instruments, strict=True)
-        return np.concatenate([(rows @ e)[:, :, None] * z for e, z in pairs], axis=2)
+        parts = [(rows @ e)[:, :, None] * z for e, z in pairs]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=2)
 
     def summed(self, weights: Array) -> Array:
         """Return their weighted sums."""

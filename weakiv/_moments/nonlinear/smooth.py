@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from weakiv._cache import cached_property
+from weakiv._cache import cached_property, without_caches
 from weakiv._moments.nonlinear.box import BoundedProcess
 from weakiv._moments.nonlinear.slopes import FullSlopes, Slopes
 from weakiv._moments.process import Moments, Nulls, Order
@@ -172,11 +172,18 @@ class SmoothExpanded:
         with np.errstate(all="ignore"):
             self._terms, self._slopes = process.differentiated(theta, along)
 
+    def __getitem__(self, rows: Array) -> "SmoothExpanded":
+        if len(rows) == len(self._terms):  # which are in order
+            return self
+        part = without_caches(self)
+        part._terms, part._slopes = self._terms[rows], self._slopes[rows]
+        return part
+
     @cached_property
-    def _level(self) -> tuple[Array, Array]:
-        """The moments, (N, 1, k), and the matrix that standardises them from the right."""
-        value, noise = self.process.split(self._terms[:, None])
-        return value, transpose(whitener(noise[:, 0] @ transpose(noise[:, 0])))
+    def _level(self) -> tuple[Array, Array, Array]:
+        """The moments, (N, 1, k), what standardises them from the right, and their loadings."""
+        value, noise = self.process.split(self._terms)
+        return value[:, None], transpose(whitener(noise @ transpose(noise))), noise
 
     @property
     def sums(self) -> Array:
@@ -189,7 +196,7 @@ class SmoothExpanded:
     def plain(self) -> Array:
         """The same, standardised."""
         with np.errstate(all="ignore"):
-            value, scale = self._level
+            value, scale, _ = self._level
             slopes = self.process.totals(self._terms, self._slopes)
             return np.hstack([value, slopes]) @ scale
 
@@ -197,7 +204,7 @@ class SmoothExpanded:
     def value(self) -> Array:
         """The standardised g and D."""
         with np.errstate(all="ignore"):
-            value, scale = self._level
+            value, scale, _ = self._level
             on_g = value @ scale @ transpose(scale)
             slopes = self.process.totals(self._terms, self._slopes, on_g)
             return np.hstack([value, slopes]) @ scale
@@ -208,6 +215,21 @@ class SmoothExpanded:
         with np.errstate(all="ignore"):
             slopes = self._slopes.combined(rows)
             return self.process.split(np.hstack([self._terms[:, None], slopes]))
+
+    def covariance_of(self, rows: Array) -> Array:
+        """Return the covariance of c combinations of D's columns, stacked, (N, c k, c k)."""
+        count, size = len(rows), rows.shape[1] * self.process.k
+        if self.process.has_fixed_noise:
+            return np.zeros((count, size, size))
+        charge(_PER_BATCH + 3 * count * rows.shape[1] * self._terms[0].size)
+        with np.errstate(all="ignore"):
+            _, scale, own = self._level
+            noise = self.process.split(self._slopes.combined(rows))[1]
+            noise = noise.reshape(count, size, -1)
+            with_g = noise @ transpose(own) @ scale
+            left = noise @ transpose(noise) - with_g @ transpose(with_g)
+            scale = np.kron(np.eye(rows.shape[1]), scale)
+            return transpose(scale) @ left @ scale
 
     def combined(self, rows: Array) -> Moments:
         """Return the same, standardised."""

@@ -57,6 +57,8 @@ class SearchResults(Results):
             process.cosines,
         )
         self._model, self._bounded, self._fit = model, process, fit
+        if isinstance(process, SampleProcess):
+            process.estimate = fit.params
         self._method, self._rows, self._cosines = method, rows, process.cosines
 
     @property

@@ -180,8 +180,11 @@ class _Multistart:
     def _explore(self, on: SmoothProcess, first: Array, queues: list[Array]) -> None:
         """Descend from the first starts, and then from the queues in turn until nothing is new."""
         is_cheap, idle = self.power == _MOST_POWER and on.p <= _SEVERAL, 0
-        patience = np.inf if is_cheap else _PATIENCE * (2 if self.objective else 1)
-        for starts in _rounds(first, queues):
+        patience, rounds = (
+            _PATIENCE * (2 if self.objective else 1),
+            _rounds(first, queues),
+        )
+        for starts in [np.vstack(list(rounds))] if is_cheap else rounds:
             if self.objective is None and not on.has_fixed_noise:
                 # A plateau's height says nothing, and these steps leave it.
                 pulled = pull(on.rough, starts, tuple(range(on.p)), on.p)
