@@ -25,6 +25,7 @@ from weakiv._models.reduced_form import ReducedFormIV
 from weakiv._models.svar import SVARIV
 from weakiv._report.table import Summary
 from weakiv._results.fits.base import Results
+from weakiv._results.fits.derived import DerivedResults
 from weakiv._results.fits.iv import IVResults
 from weakiv._results.fits.jackknife import JackknifeResults
 from weakiv._results.fits.local_projections import LPIVResults
@@ -52,6 +53,7 @@ __all__ = [
     "ConfidenceSet",
     "CovarianceWarning",
     "DataWarning",
+    "DerivedResults",
     "FirstStage",
     "GMMResults",
     "HypothesisTest",

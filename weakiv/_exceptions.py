@@ -33,10 +33,15 @@ class MemoryLimitError(MemoryError, ValueError):
     """The work would pass the memory limit, and was not started."""
 
 
+def depth_of_caller() -> int:
+    """Return how many calls lie between the one that asks and the first outside the package."""
+    depth = 0
+    frame: FrameType | None = sys._getframe(1)
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] == "weakiv":
+        depth, frame = depth + 1, frame.f_back
+    return depth
+
+
 def warn(message: str, category: type[WeakIVWarning]) -> None:
     """Warn, pointing at the first caller outside the package."""
-    level = 1
-    frame: FrameType | None = sys._getframe()
-    while frame and frame.f_globals.get("__name__", "").split(".")[0] == "weakiv":
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(message, category, stacklevel=1 + depth_of_caller())

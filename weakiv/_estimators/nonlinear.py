@@ -255,14 +255,12 @@ def _without_thin(process: SmoothProcess, first: Array) -> Minima:
     if not isinstance(process, SampleProcess):
         return found
     sizes = process.effective_sizes(found.theta)
-    if sizes[0] >= process.thin_below(np.inf):
+    if not process.are_few(sizes[0], np.inf):
         reference = sizes[0]
     else:
         two_step = _two_steps(process, first)[1][0].theta[:1]
         reference = process.effective_sizes(two_step)[0]
-    sound = sizes >= process.thin_below(reference)
-    if np.isnan(reference):
-        return found
+    sound = ~process.are_few(sizes, reference)
     if sound[0]:
         return replace(found, theta=found.theta[sound], values=found.values[sound])
     own = descended(
@@ -271,7 +269,7 @@ def _without_thin(process: SmoothProcess, first: Array) -> Minima:
         None,
         rough=False,
     )
-    kept = process.effective_sizes(own[0]) >= process.thin_below(reference)
+    kept = ~process.are_few(process.effective_sizes(own[0]), reference)
     if not kept.any():  # S falls all the way into the thin points
         return replace(
             found, theta=two_step, values=process.at(two_step).s, converged=False

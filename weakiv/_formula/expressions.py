@@ -153,7 +153,8 @@ class Equation:
         if name in self._spelled:
             if self._spelled[name] in self._known:
                 raise ValueError(
-                    f"{name!r} is both a parameter and {kind}. Rename the parameter."
+                    f"{name!r} is both a parameter and {kind}. Rename the parameter, or if it is a "
+                    "coefficient of xb(), give that a prefix."
                 )
             self.used.add(self._spelled[name])
             return

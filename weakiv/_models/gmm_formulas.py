@@ -105,7 +105,9 @@ def _read_parameters(
         later = {
             n: _checks.number("start", x) for n, x in start.items() if n not in bounds
         }
-        start = {n: x for n, x in start.items() if n in bounds}
+        named = read_space(bounds, may_be_empty=True)
+        middles = zip(named.names, named.bounds.mean(axis=1), strict=True)
+        start = {name: start.get(name, middle) for name, middle in middles}
     return read_space(bounds, start, step, may_be_empty=True), later
 
 

@@ -85,11 +85,12 @@ class TRatio(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Sources:
-    """What a fit offers to its tests. The last three exist only in linear IV with its rows."""
+    """What a fit offers to its tests. Only linear IV on rows has a jackknife or a bootstrap."""
 
     names: list[str]  # of all parameters
     tested: list[str]  # of those that a test is about by default
     estimates: Array
+    bounds: Array  # of all parameters, infinite where there are none
     cov: Variance
     df: int | None  # of a t statistic, or None for the normal law
     cosines: int | None  # of an EWC covariance
@@ -100,6 +101,7 @@ class Sources:
     sign_flips: Callable[[list[str], int, int], SignFlips] | None
     jackknife: JackknifeSource | None
     t_ratio: TRatio | None
+    functions: Any = None  # of another fit's parameters, if the names stand for those
     _views: dict[Any, Concentrated] = field(default_factory=dict)
 
     @property
@@ -114,6 +116,8 @@ class Sources:
 
     def view(self, params: list[str]) -> tuple[MomentProcess, list[str], list[str]]:
         """Return a process in just these parameters, their order in it, and the others."""
+        if self.functions and (level_sets := self.functions.view(params)):
+            return level_sets
         parent, every = self.space(params)
         names = [x for x in every if x in params]
         others = [x for x in every if x not in params]
@@ -124,7 +128,9 @@ class Sources:
 
     @property
     def default_test(self) -> str:
-        """The test that is run if none is named."""
+        """The test that is run if none is named, unless there are too many parameters for it."""
+        if self.functions:
+            return self.functions.base.default_test
         if self.jackknife and self.jackknife.is_default:
             return "jackknife_lm"
         process = self.space(self.tested)[0]

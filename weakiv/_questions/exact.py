@@ -1,6 +1,7 @@
 """Tests of coefficients that hold by construction. Each accepts them, and rejects all else."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -56,6 +57,10 @@ class ExactQuestions(Questions):
     """The questions about a fit whose coefficients are exact."""
 
     values: dict[str, float]
+
+    def of_functions(self, functions: Any) -> Questions:
+        """Refuse, since no function of them has anything to test."""
+        raise UnavailableError(f"{NOTE} Compute your function from params.")
 
     def scale(self, params: list[str]) -> MomentProcess:
         """Return a process in which each coefficient has an error of 1."""

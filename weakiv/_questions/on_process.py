@@ -25,6 +25,7 @@ from weakiv._moments.process import MomentProcess
 from weakiv._questions.base import Question, Request, Sources
 from weakiv._questions.labels import in_model_order, order_note
 from weakiv._report import text
+from weakiv._search.level_sets import LevelSets
 from weakiv._sets.line import invert
 from weakiv._sets.quadric import region_of
 from weakiv._sets.region import Region
@@ -40,8 +41,8 @@ _FEW_COSINES = (
 )
 _THIN = (
     "rests on a few rows, which carry nearly all of the moments there. S then falls to about the "
-    "number of moments whatever the data say, so it is no sign of weak identification. Narrow "
-    "bounds to values that you find plausible."
+    "number of moments whatever the data say, so it is no sign of weak identification. Use "
+    "nuisance='refined', which leaves such values out, or narrow bounds to plausible ones."
 )
 _THIN_LEFT_OUT = (
     "Parameter values at which a few rows carry nearly all of the moments were left out, since no "
@@ -77,12 +78,13 @@ class ProcessQuestion(Question):
         )
         parent, every = fit.space(params)
         process, names, others = fit.view(params)
-        is_projected = bool(others) and nuisance == "robust"
+        # As many functions as parameters leave only a choice among their roots.
+        is_projected = bool(others) and (nuisance == "robust" or process.p == parent.p)
         options = in_model_order(options, every if is_projected else names, fit.moments)
         if name == "ecs" and options.get("mean_function") is None:
             options.pop("mean_function", None)
         first_alpha = _first_alpha(options.pop("first_alpha", None), alpha, nuisance)
-        is_refined = bool(others) and nuisance == "refined"
+        is_refined = bool(others) and nuisance == "refined" and not is_projected
         test = make_test(
             kind_of(name, options), alpha - first_alpha * is_refined, options
         )
@@ -133,7 +135,10 @@ class ProcessQuestion(Question):
             details["nuisance"] = dict(
                 zip(self.others, details["nuisance"].tolist(), strict=True)
             )
-        _warn_of_undefined(details.get("n_undefined", 0), "are left out of the search")
+        if not isinstance(self.process, LevelSets):  # which do not take every value
+            _warn_of_undefined(
+                details.get("n_undefined", 0), "are left out of the search"
+            )
         estimate = self.fit.estimates[self.fit.names.index(self.names[0])]
         behind = SIDES[self.alternative] * (estimate - theta[0, 0]) < 0
         if behind and found.pvalue < max(alpha, _NOTEWORTHY):
@@ -167,6 +172,8 @@ class ProcessQuestion(Question):
         """Invert the test of one parameter."""
         intervals, bounds, undefined = invert(self.test, self.process)
         _warn_of_undefined(undefined, "have no verdict, and are not in the set")
+        if isinstance(self.process, LevelSets) and intervals:
+            bounds = self.process.cut_off(intervals[0][0], intervals[-1][1])
         notes, side = self.cautions, SIDES[self.alternative]
         far, end = (bounds[1], "lowest") if side > 0 else (bounds[0], "highest")
         if side and (len(intervals) != 1 or far not in intervals[0]):
@@ -202,7 +209,8 @@ class ProcessQuestion(Question):
     def is_counted(self) -> bool:
         """Whether the set is refined, or is searched for in a nonlinear model."""
         whole = self.fit.space(self.names)[0]
-        return bool(self._refined) or isinstance(whole, SmoothProcess)
+        is_searched = self._refined or isinstance(self.process, LevelSets)
+        return bool(is_searched) or isinstance(whole, SmoothProcess)
 
     @property
     def is_essential(self) -> bool:

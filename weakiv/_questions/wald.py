@@ -58,9 +58,8 @@ class WaldQuestion(Question):
 
     def space(self) -> tuple[MomentProcess, list[str]]:
         """Return a process that gives the parameters' bounds and scale, and their order in it."""
-        if (
-            self.fit.jackknife_leads
-        ):  # the moments would need a column for each instrument
+        # The moments would need a column for each instrument, or a search on each level set.
+        if self.fit.jackknife_leads or self.fit.functions:
             return of_estimates(*self.fit.conventional(self.params)), self.params
         return self.fit.view(self.params)[:2]
 

@@ -17,10 +17,8 @@ if TYPE_CHECKING:
 Pieces = Sequence[tuple[float, float]]
 
 _ORDER = ("AR", "K", "CLR", "PI", "CQLR", "ECS", "JK", "Jackknife AR", "Jackknife LM")
-SCALED, DISTANCE = (
-    "(beta - beta0) * sqrt(lambda)",
-    "beta - beta0",
-)  # power studies' axes
+# Power studies' axes.
+SCALED, DISTANCE = "(beta - beta0) * sqrt(lambda)", "beta - beta0"
 _MATHS = {SCALED: r"$(\beta - \beta_0) \sqrt{\lambda}$", DISTANCE: r"$\beta - \beta_0$"}
 _DASHES = (
     "-",

@@ -14,6 +14,8 @@ CONVENTIONAL = "Estimates, with conventional errors (not robust to weak identifi
 WITHHELD = "withheld"  # in place of a standard error that cannot see its noise
 NUISANCE = {
     "robust": "Each robust set holds however weakly the other parameters are identified.",
+    "refined": "Each robust set is refined, and holds however weakly the other parameters are "
+    "identified.",
     "strong": "Each robust set assumes that the other parameters are well identified.",
 }
 _EMPTY_AR = "An empty AR set means that the overidentifying restrictions are rejected."
@@ -26,13 +28,8 @@ _EMPTY = (
     "restrictions are rejected."
 )
 _CUT_OFF = "A set that is cut off by bounds may go on beyond them."
-GENERAL = (
-    WEAK,
-    _EMPTY_AR,
-    _EMPTY_JACKKNIFE,
-    _EMPTY,
-    _CUT_OFF,
-)  # the notes that hold for any model
+# The notes that hold for any model.
+GENERAL = WEAK, _EMPTY_AR, _EMPTY_JACKKNIFE, _EMPTY, _CUT_OFF
 
 
 def estimates_table(

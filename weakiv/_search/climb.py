@@ -21,10 +21,8 @@ from weakiv._search.concentrated import Concentrated
 from weakiv._search.minima.local import FLAT
 from weakiv._typing import Array
 
-_CLIMBS, _RETURNS = (
-    40,
-    3,
-)  # the most steps, and the most that lead back within the level
+# The most steps, and the most that lead back within the level.
+_CLIMBS, _RETURNS = 40, 3
 _FIRST_REACH = 8.0  # standard errors
 _SLACK = 1e-4  # the share of the level by which a step aims short of it
 # The step of the gradient's differences, in standard errors: for exact derivatives, for numerical

@@ -16,7 +16,6 @@ from typing import Any
 import numpy as np
 
 from weakiv._cache import cached_property
-from weakiv._distributions.chi_square import chi2_quantile
 from weakiv._moments.linear.process import LinearProcess
 from weakiv._moments.nonlinear.box import BoxProcess
 from weakiv._moments.process import MomentProcess, Moments, Nulls, Order
@@ -28,22 +27,20 @@ from weakiv._search.minima.local import FLAT, Minima, local_minima, pull
 from weakiv._search.minima.multistart import ROUGH_LIMITS
 from weakiv._search.minima.scan import within
 from weakiv._search.nodes.sphere import squeeze
-from weakiv._search.survey import Survey, survey
+from weakiv._search.survey import Survey, wide_survey
 from weakiv._typing import Array
 
 _STARTS = 3  # from each scan
 _MODES = 8  # of the parent, each of which is followed
 _MOST_POINTS = 7  # a scan has 2**(4 + q) points, up to 2 to this power
-_SHORT_OF_INFINITY = 1e-7  # radians
-# With more work than this in a scan at each null, and several other parameters, one survey takes
-# its place. It reaches to where S has risen by the chi-square quantile of the second.
-_MOST_SCANNED, _SURVEYED = 5e5, 0.001
+# In radians, by whether the model is linear.
+_SHORT_OF_INFINITY = {True: 1e-7, False: 1e-5}
+# The work of a scan at each null, beyond which one survey takes its place.
+_MOST_SCANNED = 5e5
 _CLEARLY_BELOW = 0.8  # of a level of S
 _FIRST_STEPS = 6  # of a descent, after which it may be clear that it need not go on
-_CORRELATION_RIDGE, _FAR_OFF = (
-    1e-12,
-    1e50,
-)  # and a gap in standard errors that stands for any more
+_CORRELATION_RIDGE = 1e-12
+_FAR_OFF = 1e50  # a gap in standard errors that stands for any more
 _NEAREST = 12  # points of a survey that are moved to each null
 
 
@@ -123,7 +120,10 @@ class Concentrated(BoxProcess):
         """Return parameter values from coordinates, which each run from -pi/2 to pi/2."""
         full = np.zeros((len(coordinates), self.parent.p))
         # At infinity itself the other parameters would have no digits left.
-        edge = np.pi / 2 - np.where(np.isinf(self.bounds[:, 1]), _SHORT_OF_INFINITY, 0)
+        edge = (
+            np.pi / 2
+            - np.isinf(self.bounds[:, 1]) * _SHORT_OF_INFINITY[self.is_projective]
+        )
         full[:, self.kept] = np.clip(coordinates.reshape(-1, self.p), -edge, edge)
         return self.parent.values(full)[:, self.kept]
 
@@ -164,8 +164,15 @@ class Concentrated(BoxProcess):
 
     @property
     def _survey(self) -> Survey:
-        rise = chi2_quantile(_SURVEYED, self.parent.k)
-        return survey(self.parent, float(minima(self.parent).values[0] + rise))
+        return wide_survey(self.parent, sound=self._is_open)
+
+    @property
+    def _is_open(self) -> bool:
+        """Whether some parameters of a nonlinear model have no bounds, to keep off thin points."""
+        parent = self.parent
+        return not (parent.is_projective or parent.parent) and bool(
+            np.isinf(parent.bounds).any()
+        )
 
     @property
     def _power(self) -> int:
@@ -222,7 +229,7 @@ class Concentrated(BoxProcess):
     def is_scanned(self) -> bool:
         """Whether the other parameters are few or cheap enough to be scanned at each null."""
         parent = self.parent
-        if self.is_local:
+        if self.is_local or self._is_open:
             return False
         is_cheap = parent.work * 2**self._power <= _MOST_SCANNED
         is_simple = parent.linear or parent.stepped or parent.parent
@@ -243,7 +250,10 @@ class Concentrated(BoxProcess):
         parent, count = self.parent, len(theta)
         if not self.is_scanned:
             starts = self.starts(theta, self._survey)
-            found, s = self._descended(self.lowest(starts, self._survey.modes, _STARTS))
+            starts = self.lowest(starts, self._survey.modes, _STARTS)
+            found, s = self._descended(starts)
+            if self._is_open:
+                return self._off_plateaus(starts, found, s)
             if not self.is_local and (lost := np.isinf(s).all(axis=1)).any():
                 # The valley has left the model's domain, which may still reach these nulls.
                 scan = self.lowest(self._even_scan(theta[lost]), 0, 1)
@@ -271,6 +281,17 @@ class Concentrated(BoxProcess):
             return self._looked_around(starts)
         return self._descended(starts)
 
+    def _off_plateaus(
+        self, starts: Array, found: Array, s: Array
+    ) -> tuple[Array, Array]:
+        """Put steps of iterated GMM in place of the descents that have left for thin points."""
+        is_lost = np.isfinite(s)
+        is_lost[is_lost] = self._survey.are_thin(self.parent, found[is_lost])
+        if is_lost.any():
+            found[is_lost] = pull(self.chart.rough, starts[is_lost], *self._free)
+            s[is_lost] = self.s_of(found[is_lost])
+        return found, s
+
     def lowest(self, starts: Array, first: int, count: int) -> Array:
         """Return each null's ``first`` starts, and of the others the ``count`` with least S."""
         others = starts[:, first:]
@@ -294,6 +315,8 @@ class Concentrated(BoxProcess):
     def descended(self, starts: Array, **limits: Any) -> tuple[Array, Array]:
         """Descend roughly in the other parameters, from starts of any shape that exist."""
         found, s = starts.copy(), np.full(starts.shape[:-1], np.inf)
+        if not self.q:  # as many functions as parameters leave nothing to search
+            return found, self.s_of(found)
         if (exists := ~np.isnan(starts[..., 0])).any():
             found[exists], s[exists], _ = local_minima(
                 self.chart.rough, starts[exists], *self._free, **limits
@@ -308,7 +331,7 @@ class Concentrated(BoxProcess):
             return self._descended_enough(starts, self._enough)
         found, s = self.descended(starts, **ROUGH_LIMITS)
         rows = np.flatnonzero(np.isfinite(s).any(axis=1))
-        if rows.size and not self.is_local:
+        if rows.size and self.q and not self.is_local:
             best = rows, s[rows].argmin(axis=1)
             found[best], s[best], _ = local_minima(self.chart, found[best], *self._free)
         return found, s
@@ -317,9 +340,21 @@ class Concentrated(BoxProcess):
         """Descend from the first start, and then from the others while none is low enough."""
         found, s = starts.copy(), np.full(starts.shape[:2], np.inf)
         found[:, 0], s[:, 0] = self.descended(starts[:, 0], **ROUGH_LIMITS)
+
+        def undecided() -> Array:
+            counts = s <= enough
+            if self._is_open:
+                counts[counts] = ~self._survey.are_thin(self.parent, found[counts])
+            return np.asarray(~counts.any(axis=1))
+
         for limits in ROUGH_LIMITS | {"iterations": _FIRST_STEPS}, ROUGH_LIMITS:
-            rows = s.min(axis=1) > enough
+            rows = undecided()
             found[rows, 1:], s[rows, 1:] = self.descended(found[rows, 1:], **limits)
+        rows = np.flatnonzero(undecided())
+        best = rows, s[rows].argmin(axis=1)
+        found[best], s[best] = self.descended(
+            found[best], tolerance=ROUGH_LIMITS["tolerance"]
+        )
         return found, s
 
     def _looked_around(self, starts: Array) -> tuple[Array, Array]:
@@ -343,7 +378,7 @@ class Concentrated(BoxProcess):
 
     def moments(self, theta: Array, order: Order | None = None) -> Moments:
         """Return the standardised moments at parameter values of shape (N, p)."""
-        return self.moments_at(self.restricted(theta))
+        return self.at(theta).moments
 
     def at(self, theta: Array) -> Nulls:
         """Return the process seen from null values of shape (N, p)."""
@@ -370,14 +405,30 @@ class _RestrictedNulls(Nulls):
     process: Concentrated
 
     @cached_property
+    def _points(self) -> Array:
+        return self.process.restricted(self.theta)
+
+    @cached_property
     def unrestricted(self) -> Nulls:
-        return self.process.parent.at(self.process.restricted(self.theta))
+        """The restricted minima, with a stand-in for each null that no point satisfies."""
+        view = self.process
+        return view.parent.at(
+            np.where(np.isnan(self._points), view.modes[0], self._points)
+        )
+
+    def __getitem__(self, rows: Any) -> Nulls:
+        part = super().__getitem__(rows)
+        if "_points" in vars(self):
+            vars(part)["_points"] = self._points[rows]
+        return part
 
     @property
     def s(self) -> Array:
         """S, all of which is left at a restricted minimum."""
-        return self.unrestricted.s
+        return np.where(np.isnan(self._points[:, 0]), np.nan, self.unrestricted.s)
 
     @cached_property
     def moments(self) -> Moments:
-        return self.process.moments_at(self.unrestricted.theta)
+        moments = self.process.moments_at(self.unrestricted.theta)
+        moments.value[np.isnan(self._points[:, 0])] = np.nan
+        return moments

@@ -49,9 +49,10 @@ _ENDS = -np.pi / 2, np.pi / 2
 def level_grid(process: MomentProcess, level: float) -> Array:
     """Return a grid with a point in each interval on which S is below or above the level."""
     parent = process.parent
-    if parent and parent.linear and not parent.repaired:
+    if parent and parent.linear and process.is_projective and not parent.repaired:
         return _around_minima(process)
-    if isinstance(parent or process, SmoothProcess):
+    is_of_functions = parent and parent.linear and not process.is_projective
+    if is_of_functions or isinstance(parent or process, SmoothProcess):
         return _with_gaps(process, _around_minima(process), level)
     if (
         isinstance(process, LinearProcess)

@@ -15,6 +15,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from weakiv._cache import per_object
+from weakiv._distributions.chi_square import chi2_quantile
 from weakiv._moments.process import MomentProcess
 from weakiv._numerics.ellipsoid import information, step_within
 from weakiv._numerics.linalg import squared, transpose
@@ -30,6 +31,8 @@ _SCAN_WORK, _SCAN_POWERS = 2e7, (6, 11)
 # The walkers from each minimum besides those along the axes, the same for a costly model, and
 # those from the points of the scan.
 _WALKERS, _FEW_WALKERS, _FROM_SCAN = 24, 6, 16
+# The level of the chi-square quantile by which S rises in a wide survey.
+_SURVEYED = 0.001
 _STRIDES = 24
 _LONGEST_STRIDE, _SHORTEST_STRIDE = 4.0, 0.1  # in standard errors
 _OVERSHOOT = 1.1  # of its level: a walker that goes further is set back
@@ -43,8 +46,18 @@ class Survey:
     variances: Array  # (M, p, p), in the parameters' units
     modes: int
     thin: Array  # points within the level that were left out
+    level: float
 
-    def holds(self, theta: Array, reach: float) -> Array:
+    def are_thin(self, process: MomentProcess, theta: Array) -> Array:
+        """Mark the thin points, and the edge of a plateau of them that no sound valley reaches."""
+        marked = process.are_thin(theta, nearly=True)
+        rows = np.flatnonzero(marked)
+        rows = rows[~process.are_thin(theta[rows])]
+        if rows.size:
+            marked[rows] = ~self._holds(theta[rows], 2 * np.sqrt(self.level))
+        return marked
+
+    def _holds(self, theta: Array, reach: float) -> Array:
         """Mark the points that are within so many standard errors of one of the survey's."""
         units = np.sqrt(np.einsum("mii->mi", self.variances))
         correlations = self.variances / units[:, None] / units[..., None]
@@ -65,6 +78,12 @@ def survey(process: MomentProcess, level: float, *, sound: bool = False) -> Surv
         with tally():
             known[level, sound] = _surveyed(process, level, sound)
     return known[level, sound]
+
+
+def wide_survey(process: MomentProcess, *, sound: bool = False) -> Survey:
+    """Return the survey that reaches to where every test rejects."""
+    rise = chi2_quantile(_SURVEYED, process.k)
+    return survey(process, float(minima(process).values[0] + rise), sound=sound)
 
 
 @per_object
@@ -97,7 +116,7 @@ def _surveyed(process: MomentProcess, level: float, sound: bool) -> Survey:
     tangents = process.tangents(theta)
     inverse = np.linalg.inv(information(np.nan_to_num(expansions), FLAT))
     variances = transpose(tangents) @ inverse @ tangents
-    return Survey(theta, variances, len(modes), np.vstack(thin))
+    return Survey(theta, variances, len(modes), np.vstack(thin), level)
 
 
 def _scanned(process: MomentProcess, focus: Array | None, level: float) -> Array:

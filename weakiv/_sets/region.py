@@ -14,6 +14,7 @@ from weakiv._moments.process import MomentProcess
 from weakiv._search.concentrated import Concentrated
 from weakiv._search.minima.best import minima
 from weakiv._search.minima.local import PIECES
+from weakiv._search.survey import wide_survey
 from weakiv._sets.lattice import Lattice, accepts_infinity, fill, read_resolution
 from weakiv._sets.line import Accepted, invert
 from weakiv._sets.patches import Patch, lay_patches
@@ -22,6 +23,7 @@ from weakiv._typing import Array
 # The mean number of accepted points in a row, along the axes: with the first, no other
 # lattice is tried, and with fewer than the second, this one gives no figure.
 _THICK, _THIN = 4.0, 2.0
+_FAR_OUT = 1e3  # units of a parameter without bounds
 
 
 class Region:
@@ -85,7 +87,9 @@ class Region:
         if self.has_bounds:
             return True
         if not self.process.is_projective:
-            return not self._reaches(np.isinf(self.process.bounds[:, 1]))
+            return not (
+                self._reaches(np.isinf(self.process.bounds[:, 1])) or self._runs_off
+            )
         return not (self._reaches_edge or accepts_infinity(self.test, self.process))
 
     @property
@@ -137,6 +141,19 @@ class Region:
     @property
     def _steps(self) -> int:
         return read_resolution(self.resolution, self.process.p)
+
+    @property
+    def _runs_off(self) -> bool:
+        """Whether the test accepts far out in a valley, which the lattice may miss."""
+        process = self.process
+        theta = wide_survey(process.parent or process).theta
+        if process.parent:
+            theta = concentrated(process).shadow(theta)
+        is_far = np.abs(np.nan_to_num(process.coordinates(theta))) > np.arctan(_FAR_OUT)
+        theta = theta[(is_far & np.isinf(process.bounds[:, 1])).any(axis=1)]
+        return bool(
+            (self.test.over(process, theta, screen=True) >= self.test.alpha).any()
+        )
 
     def _reaches(self, marked: Array) -> bool:
         """Tell whether the region reaches an end of the marked parameters' ranges."""

@@ -43,6 +43,7 @@ from weakiv._inference.at_null.wald import Wald
 from weakiv._inference.base import Test
 from weakiv._inference.catalog import TESTS
 from weakiv._inference.subvector.homoskedastic import subvector_test
+from weakiv._inference.subvector.refined import Refined
 from weakiv._inference.whole_process.stated_ecs import StatedECS
 from weakiv._inference.whole_process.user import ProcessDraws
 from weakiv._models import distance, gmm, gmm_moments
@@ -64,12 +65,20 @@ from weakiv._moments.nonlinear.quantile import Columns
 from weakiv._moments.nonlinear.rows import SampleProcess
 from weakiv._options.bounds import Space
 from weakiv._options.estimates import Estimates
+from weakiv._options.functions import (
+    Callback,
+    Composition,
+    Expression,
+    Function,
+    Stacked,
+)
 from weakiv._options.horizons import Horizons
 from weakiv._options.series import Series
 from weakiv._report import names
 from weakiv._report.cells import Table
 from weakiv._report.table import Summary
 from weakiv._report.text import Rich
+from weakiv._results.fits.derived import DerivedResults
 from weakiv._results.fits.exact import ExactResults
 from weakiv._results.fits.iv import IVResults
 from weakiv._results.fits.jackknife import JackknifeResults
@@ -82,6 +91,7 @@ from weakiv._results.fits.svar import ResponseResults
 from weakiv._results.methods.two_step import TwoStep
 from weakiv._results.tables.compare import Comparison
 from weakiv._search.concentrated import Concentrated
+from weakiv._search.level_sets import LevelSets
 from weakiv._search.minima.local import Minima
 from weakiv._sets.lattice import Lattice
 from weakiv._sets.quadric import region_of
@@ -199,6 +209,18 @@ def _function(record: Record | None, module: Any) -> Any:
         parts = [(_from_state(Equation, x), *data) for x, *data in record["equations"]]
         return _built(module.Equations, parts=parts)
     return (Solver if "solve" in record else module.Function)(**record)
+
+
+def _of_parameters(record: Record) -> Function:
+    own = dict(record)
+    if "equation" in own:
+        own["equation"] = _from_state(Equation, own["equation"])
+        return Expression(**own)
+    if "outer" in own:
+        own["outer"] = _of_parameters(own["outer"])
+        own["inner"] = list(map(_of_parameters, own["inner"]))
+        return Composition(**own)
+    return Callback(**own)
 
 
 def _iv(record: Record) -> IV:
@@ -364,6 +386,10 @@ def _first_stage(record: Record) -> FirstStage:
 
 def _process(record: Record) -> Any:
     kind = record["kind"]
+    if kind == "level sets":
+        functions = list(map(_of_parameters, record["functions"]))
+        stacked = Stacked(functions, record["every"], record["ranges"])
+        return LevelSets(_process(record["parent"]), stacked)
     if kind == "concentrated":
         return Concentrated(_process(record["parent"]), tuple(record["kept"]))
     if kind in ("kronecker", "linear"):
@@ -435,6 +461,8 @@ def _test(record: Record, process: Any) -> Test:
     test = kinds[record["label"]](**options)
     if seed is not None:
         vars(test)["seed"] = seed
+    if record.get("refined"):
+        return Refined.of(test, process, **record["refined"])
     if record["projected"]:
         return subvector_test(test.on(process.parent), process)
     return test.on(process)
@@ -460,7 +488,8 @@ def _region(record: Record) -> Any:
     (process.parent or process).calibration = process.calibration
     test = _test(record["test"], process)
     region = region_of(test, process, record["resolution"])
-    if record["lattice"]:
+    # A level set's coordinates come from a survey, which may differ after the process is read.
+    if record["lattice"] and record["process"]["kind"] != "level sets":
         axes = _moved(record["lattice"]["axes"], record["process"], process)
         vars(region)["lattice"] = Lattice(**record["lattice"] | {"axes": axes})
     own, params, label = _pick(record, "names params label")
@@ -499,6 +528,10 @@ READERS: dict[str, Callable[[Record], Any]] = {
     "LPIV": _projections,
     "LPIVResults": lambda record: LPIVResults(record["model"], record["options"]),
     "ExactResults": _exact_results,
+    "DerivedResults": lambda record: DerivedResults(
+        record["results"],
+        {n: _of_parameters(x) for n, x in record["functions"].items()},
+    ),
     "IVResults": _iv_results,
     "JackknifeResults": lambda record: JackknifeResults(
         record["model"],

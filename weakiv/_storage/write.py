@@ -22,7 +22,8 @@ from weakiv._design.linear import LinearDesign
 from weakiv._exceptions import MemoryLimitError, UnavailableError
 from weakiv._inference.base import Test
 from weakiv._inference.subvector.homoskedastic import SHARPER
-from weakiv._inference.subvector.projection import Projection
+from weakiv._inference.subvector.projection import Subvector
+from weakiv._inference.subvector.refined import Refined
 from weakiv._inference.whole_process.user import ProcessDraws
 from weakiv._models.distance import MinimumDistance
 from weakiv._models.gmm import GMM
@@ -38,7 +39,9 @@ from weakiv._moments.nonlinear.implied import ImpliedProcess
 from weakiv._moments.nonlinear.plugged_in import PluggedIn
 from weakiv._moments.nonlinear.quantile import QuantileProcess
 from weakiv._moments.nonlinear.rows import SampleProcess
+from weakiv._options.functions import Composition, Expression, Function
 from weakiv._report.table import Summary
+from weakiv._results.fits.derived import DerivedResults
 from weakiv._results.fits.exact import ExactResults
 from weakiv._results.fits.iv import IVResults
 from weakiv._results.fits.jackknife import JackknifeResults
@@ -51,6 +54,7 @@ from weakiv._results.fits.svar import ResponseResults, SVARIVResults
 from weakiv._results.methods.two_step import TwoStep
 from weakiv._results.tables.compare import Comparison
 from weakiv._search.concentrated import Concentrated
+from weakiv._search.level_sets import LevelSets
 from weakiv._search.minima.best import minima
 from weakiv._storage import calibration, terms
 
@@ -144,6 +148,17 @@ def function(moments: Any) -> Record | None:
     if hasattr(moments, "parts"):
         return {"equations": [(x.__getstate__(), *data) for x, *data in moments.parts]}
     return dict(vars(moments))
+
+
+def of_parameters(given: Function) -> Record:
+    """Write a function of a fit's parameters."""
+    record = dict(vars(given))
+    if isinstance(given, Expression):
+        record["equation"] = given.equation.__getstate__()
+    if isinstance(given, Composition):
+        record["outer"] = of_parameters(given.outer)
+        record["inner"] = list(map(of_parameters, given.inner))
+    return record
 
 
 def _space(model: Any) -> Record:
@@ -306,6 +321,10 @@ def linear(moments: Any) -> Record:
 
 def process(moments: Any) -> Record:
     """Write a moment process."""
+    if isinstance(moments, LevelSets):
+        own = take(moments.functions, "every ranges")
+        own["functions"] = list(map(of_parameters, moments.functions.functions))
+        return own | {"kind": "level sets", "parent": process(moments.parent)}
     if isinstance(moments, Concentrated):
         return {
             "kind": "concentrated",
@@ -363,12 +382,18 @@ def options(test: Any) -> Record:
 
 
 def _test(test: Test) -> Record:
-    projected = isinstance(test, (Projection, *SHARPER.values()))
-    test = test.joint if isinstance(test, Projection) else test
+    projected = isinstance(test, (Subvector, *SHARPER.values()))
+    levels = take(test, "alpha first_alpha") if isinstance(test, Refined) else None
+    test = test.joint if isinstance(test, Subvector) else test
     found = options(test)
     if "flips" in found:
         found["flips"] = take(found["flips"], "sums cov center scale complete")
-    return {"label": test.label, "options": found, "projected": projected}
+    return {
+        "label": test.label,
+        "options": found,
+        "projected": projected,
+        "refined": levels,
+    }
 
 
 def _region(found: ConfidenceRegion) -> Record:
@@ -430,6 +455,10 @@ WRITERS: dict[type, Callable[[Any], Record]] = {
         "options": res._options,
     },
     ExactResults: lambda res: take(res, "_stand_in _params _outcome _context"),
+    DerivedResults: lambda res: {
+        "results": res._fit,
+        "functions": {name: of_parameters(x) for name, x in res._functions.items()},
+    },
     IVResults: _iv_results,
     JackknifeResults: _jackknife_results,
     QuantileIVResults: _quantile_results,

@@ -34,7 +34,7 @@ _LONGEST_STEP = 0.2  # radians: K has several minima, and the nearest is meant
 
 def subvector_test(joint: Test, view: Concentrated) -> Test:
     """Return the sharpest known test that is valid however weak the nuisance."""
-    if view.parent.homoskedastic:
+    if view.parent.homoskedastic and view.is_projective:  # so the null is linear
         if type(joint) is AR and joint.use_f:
             return joint  # Guggenberger, Kleibergen, Mavroeidis and Chen (2012)
         sharper = SHARPER.get(type(joint))

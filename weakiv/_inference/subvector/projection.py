@@ -123,6 +123,8 @@ class Projection(Subvector):
         best = _top(restricted, -s)
         if self.at_least_s:
             return best
+        if not view.q:
+            return _top(restricted, _heights(view.parent, joint, restricted))
         if isinstance(joint, Simulated):
             joint = replace(joint, draws=_SEARCH_DRAWS, rng=None)
         # A screen stops as soon as the verdict is clear.

@@ -5,8 +5,8 @@ r"""The refined projection test, after Chaudhuri and Zivot (2011) and D. Andrews
 
 where :math:`p_2` is a test's p-value once the derivatives in :math:`\theta_2` are projected off.
 If no :math:`\theta_2` passes the first step, p is the tail of the least S. At the true
-:math:`\theta_2` each step has its level, so the test is valid however weak :math:`\theta_2` is. When
-it is strong, :math:`p_2` hardly depends on it, and little is lost.
+:math:`\theta_2` each step has its level, so the test is valid however weak :math:`\theta_2` is.
+When it is strong, :math:`p_2` hardly depends on it, and little is lost.
 
 The supremum is sought from the restricted minima of S and from a survey, as points (N, C, p).
 """
@@ -39,10 +39,8 @@ _SHORT_OF, _FAR_SHORT_OF = 0.3, 1.7
 # Gains on that scale for which no step is taken: usually, and for a set or a costly model.
 _SLIGHT_GAIN, _COARSE_GAIN = 2e-5, 3e-4
 _END_ERROR = 1e-3  # standard errors
-_DESCENTS, _SUMMITS = (
-    2,
-    3,
-)  # from a survey's points at each null: of S, and of the p-value
+# The searches from a survey's points at each null: down S, and up the p-value.
+_DESCENTS, _SUMMITS = 2, 3
 # A descent goes on after so many steps only if S is within the second multiple of the level.
 _TRIAL_STEPS, _PROMISING = 5, 4
 _REACH = 5.0  # standard errors from a costly model's survey, beyond which a screen rejects at once
@@ -59,7 +57,8 @@ class Refined(Subvector):
 
     label = "Refined"
     first_alpha: float
-    guide: Test  # the same, or if it needs the whole process a cheap relative that says where to look
+    # The same test, or if that needs the whole process a cheap relative that says where to look.
+    guide: Test
     # The view that the second step tests, if the nulls fix only some of its parameters.
     tested: Concentrated | None = field(default=None, repr=False)
 
@@ -172,13 +171,10 @@ class Refined(Subvector):
         return judge
 
     def _are_thin(self, view: Concentrated, points: Array) -> Array:
-        """Mark the thin points, and the edge of a plateau of them that no sound valley reaches."""
+        """Mark the points that do not count. Most nulls have none, and need no survey for this."""
         marked = view.parent.are_thin(points, nearly=True)
-        rows = np.flatnonzero(marked)
-        rows = rows[~view.parent.are_thin(points[rows])]
-        if rows.size:
-            reach = 2 * np.sqrt(self._level(view))
-            marked[rows] = ~self._survey(view).holds(points[rows], reach)
+        if marked.any():
+            marked[marked] = self._survey(view).are_thin(view.parent, points[marked])
         return marked
 
     def _combined(self, points: Judged, view: Concentrated) -> Array:
@@ -195,9 +191,8 @@ class Refined(Subvector):
         starts = view.starts(theta, survey(view.parent, 0, sound=True))
         minima = self._judge(view)(self._descended(view, starts, screen))
         pvalues, points = np.zeros(len(theta)), starts[:, 0].copy()
-        if (
-            screen
-        ):  # one point is enough to accept, and most nulls in a set need no survey
+        # One point is enough to accept, so most nulls in a set need no survey.
+        if screen:
             pvalues, points = self._verdicts(
                 view, self._top(view, minima, 1), enough, screen
             )

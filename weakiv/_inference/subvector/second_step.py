@@ -5,7 +5,8 @@ parameters that are left. Its p-value is kept as
 
 .. math:: z = \Phi^{-1}(p / 2),
 
-which is nearly linear in the parameters. Points are the parent's, (N, p), and NaN where there is none.
+which is nearly linear in the parameters. Points are the parent's, (N, p), and NaN where there is
+none.
 """
 
 from collections.abc import Iterator
@@ -19,8 +20,8 @@ from weakiv._inference.base import Outcome, Test
 from weakiv._moments.process import MomentProcess, Nulls
 from weakiv._moments.projected import (
     ProjectedNulls,
-    complements,
     at_the_null,
+    complements,
 )
 from weakiv._moments.slices import sliced
 from weakiv._numerics.linalg import squared
@@ -58,8 +59,8 @@ class SecondStep:
     def nulls(self, full: Array) -> tuple[Array, list[tuple[Array, Nulls]]]:
         """Return the expansions, and for each rank of D2 its points' places and nulls."""
         view, expanded = self.view, self.chart.expanded(full, self.view.order)
-        value, groups = expanded.value, []
-        is_defined = np.isfinite(value).all(axis=(1, 2))
+        value, groups = expanded.value, list[tuple[Array, Nulls]]()
+        is_defined = np.asarray(np.isfinite(value).all(axis=(1, 2)))
         others = np.where(is_defined[:, None, None], value[:, 1 : 1 + view.q], 0)
         for rows, rest, inverse in complements(others):
             defined = rows[is_defined[rows]]

@@ -15,7 +15,8 @@ from weakiv._typing import Array
 
 # A step that ends this near to a bound has reached it, but for rounding.
 _SNAP_TO_BOUND = 1e-14
-_ENDLESS = 1e7  # of the arctangent's argument, which stands for infinity
+# The arctangent's argument that stands for infinity. A step may go as far as its square.
+_ENDLESS = 1e7
 
 
 class BoxProcess(MomentProcess):
@@ -84,7 +85,7 @@ class BoundedProcess(BoxProcess):
         """Step along the first tangents of ``order``, in a straight line."""
         moved, places = super().move(theta, step, order), list(order[: step.shape[1]])
         if self._is_open:
-            ahead, reach = theta.copy(), _ENDLESS * self._width / np.pi
+            ahead, reach = theta.copy(), _ENDLESS**2 * self._width / np.pi
             ahead[:, places] += step * self.speeds(theta)[:, places]
             ahead = ahead.clip(self._middle - reach, self._middle + reach)
             moved = np.where(self.unbounded, ahead, moved)

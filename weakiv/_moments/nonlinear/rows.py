@@ -17,6 +17,7 @@ from weakiv._moments.nonlinear.box import BoundedProcess
 from weakiv._moments.nonlinear.slopes import Slopes
 from weakiv._moments.nonlinear.smooth import SmoothProcess, Terms
 from weakiv._moments.process import Nulls
+from weakiv._numerics.linalg import transpose, whitener
 from weakiv._typing import Array
 from weakiv._work import charge, count_points, tally
 
@@ -116,32 +117,50 @@ class SampleProcess(RowProcess, SmoothProcess):
         return other
 
     def effective_sizes(self, theta: Array) -> Array:
-        """Return the effective number of rows or clusters behind the moments at each point."""
+        """Return the effective number of units behind the moments at each point, and of rows.
+
+        Both count, since a kernel spreads one row over several units, and clusters may be few
+        anyway.
+        """
+
+        def size(scores: Array, copies: Array | None) -> Array:
+            scale = whitener(scores @ transpose(scores))
+            squares = np.sum((scale @ scores) ** 2, axis=1) ** 2
+            total = np.sum(squares if copies is None else squares / copies, axis=1)
+            return np.nan_to_num(self.k * (self.k + 2) / total - 2)
 
         def sizes(nulls: Nulls) -> Array:
-            squares = np.sum(nulls.level.noise[:, 0] ** 2, axis=1) ** 2
-            copies = 1 if self.cov.copies is None else self.cov.copies
-            return self.k * (self.k + 2) / np.sum(squares / copies, axis=1) - 2
+            with np.errstate(all="ignore"):
+                terms = self.evaluated(nulls.theta)
+                units = rows = size(self.split(terms)[1], self.cov.copies)
+                if not self.cov.has_independent_rows:
+                    roots = 1 if self.counts is None else np.sqrt(self.counts)
+                    rows = size(self.centred(terms) / roots, self.counts)
+            return np.column_stack([units, rows])
 
         return self.map(sizes, theta, light=True)
 
-    def thin_below(self, reference: float) -> float:
-        """Return the effective size under which a point is *thin*, given that of a sound one."""
-        return min(_THIN_PER_MOMENT * self.k, _THIN_SHARE * reference)
+    def are_few(
+        self, sizes: Array, usual: Array | float, *, nearly: bool = False
+    ) -> Array:
+        """Mark the effective sizes at which a point is *thin*, given those of a sound one."""
+        least = _THIN_SHARE * np.asarray(usual)
+        least = least if nearly else np.minimum(least, _THIN_PER_MOMENT * self.k)
+        return np.asarray((sizes < least).any(axis=-1))
 
     def are_thin(self, theta: Array, *, nearly: bool = False) -> Array:
         """Mark the points that rest on few rows, or ``nearly`` so."""
         if self.estimate is None or not len(theta):
             return super().are_thin(theta)
-        usual = self._usual_size
-        least = _THIN_SHARE * usual if nearly else self.thin_below(usual)
-        return self.effective_sizes(theta) < least
+        return self.are_few(
+            self.effective_sizes(theta), self._usual_sizes, nearly=nearly
+        )
 
     @cached_property
-    def _usual_size(self) -> float:
+    def _usual_sizes(self) -> Array:
         assert self.estimate is not None
         with tally():  # so that no budget depends on whether this is known
-            return float(self.effective_sizes(self.estimate[None])[0])
+            return self.effective_sizes(self.estimate[None])[0]
 
     def terms(self, theta: Array) -> Array:
         """Return each row's moments."""

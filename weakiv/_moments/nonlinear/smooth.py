@@ -24,9 +24,8 @@ from weakiv._work import charge, count_points
 # Each takes parameter values (N, p). See the subclasses for what they return.
 Terms = Callable[..., Array]
 
-_REMEMBERED_FLOATS = (
-    2**22
-)  # of a costly model's terms, beyond which the oldest are forgotten
+# Of a costly model's terms, beyond which the oldest are forgotten.
+_REMEMBERED_FLOATS = 2**22
 # The work of one batch however small, and of one call of a user's function; see ``charge``.
 _PER_BATCH, _PER_CALL = 1e5, 1e4
 

@@ -3,14 +3,15 @@
 import contextlib
 from abc import abstractmethod
 from dataclasses import replace
-from typing import Any, TypeVar, overload
+from typing import Any, ClassVar, TypeVar, overload
 
+import numpy as np
 import pandas as pd
 
 from weakiv import _checks
 from weakiv._answers.confidence_region import ConfidenceRegion
 from weakiv._answers.confidence_set import ConfidenceSet, set_columns
-from weakiv._answers.hypothesis import HypothesisTest
+from weakiv._answers.hypothesis import HypothesisTest, null_in_words
 from weakiv._cache import cached_property
 from weakiv._diagnostics.cautions import WEAK
 from weakiv._diagnostics.sample_size import NO_ROWS, Size, size_of
@@ -22,6 +23,7 @@ from weakiv._exceptions import (
 )
 from weakiv._inference.catalog import FROM_ESTIMATES
 from weakiv._moments.process import MomentProcess
+from weakiv._options.functions import callers_names
 from weakiv._options.matrices import read_numbers
 from weakiv._questions.base import JackknifeSource, Sources, TRatio
 from weakiv._questions.posing import Chosen, Params, Questions, Tests
@@ -31,6 +33,7 @@ from weakiv._report.comparison import Names
 from weakiv._results.fits.conventional import Conventional
 from weakiv._results.fits.rows import Rows
 from weakiv._results.methods import (
+    deriving,
     invariant_tests,
     jackknife_tests,
     named_tests,
@@ -61,6 +64,7 @@ class Results(Conventional):
     _small_sample = False
     # Cautions about every figure, from a model of which this fit is a part.
     _context: tuple[str, ...] = ()
+    _derived_kind: ClassVar[type]  # of what ``derived`` returns, which is a subclass
     _sign_flips: Any = None  # a method, in a model that has a bootstrap
 
     ar_test = named_tests.ar_test
@@ -85,6 +89,7 @@ class Results(Conventional):
     plot_conf_sets = plotting.plot_conf_sets
     plot_pvalues = plotting.plot_pvalues
     summary = summarizing.summary
+    derived = deriving.derived
 
     @property
     def model(self) -> Any:
@@ -134,8 +139,12 @@ class Results(Conventional):
         CLR for homoskedastic IV, PI for
         other linear models with one endogenous regressor, and otherwise CQLR. After a
         jackknife fit it is ``jackknife_lm``.
+
+        With ``nuisance="refined"``, a test of some of the parameters is by default CLR. Refined CLR
+        also takes the place of CQLR if there are more than five parameters, or some have no bounds,
+        or the search was local.
         """
-        return self._questions.test_name(None)
+        return self._questions.fit.default_test
 
     @shows_progress
     def test(
@@ -154,19 +163,22 @@ class Results(Conventional):
         name : str, optional
             The name in front of any ``*_test`` method, such as ``"clr"``. The
             default is :attr:`default_test`.
-        null : float, sequence or dict, default 0
+        null : float, sequence, dict or str, default 0
             The null value: one number for all parameters, a sequence, or a dict by
-            name. A dict that leaves parameters out tests a subvector.
+            name. A dict that leaves parameters out tests a subvector. Text holds restrictions
+            such as ``"a = b"`` or ``"a / b = 1, c = 0"``, written as for :meth:`derived`.
         alpha : float, default 0.05
             The level.
-        nuisance : {"robust", "strong"}, default "robust"
+        nuisance : {"robust", "refined", "strong"}, default "robust"
             How a subvector test treats the other parameters. ``robust`` is valid
             however weakly they are identified: it rejects only if the joint test does
             at all their values, or for homoskedastic IV uses a sharper subvector form
-            of AR, K and CLR. ``strong`` assumes that they are well identified, and
-            concentrates them out, which gives smaller sets.
+            of AR, K and CLR. ``refined`` is as valid, and nearly as powerful as ``strong``
+            when they are well identified; see :doc:`/one_parameter`. ``strong`` assumes that they
+            are well identified, and concentrates them out, which gives smaller sets.
         **options
-            The options of the test's own method.
+            The options of the test's own method. With ``nuisance="refined"``, ``first_alpha`` is
+            the level of the first step, by default a tenth of ``alpha``.
 
         Returns
         -------
@@ -184,9 +196,18 @@ class Results(Conventional):
         >>> print(f"{res.test('clr', 0.5).pvalue:.3f}")
         0.921
         """
-        values = self._questions.read_null(null)
-        question = self._questions.pose(name, list(values), alpha, nuisance, options)
-        return self._with_cautions(question.at(values), name, list(values))
+        questions = self._questions
+        if options.get("first_alpha", 0) is None:
+            del options["first_alpha"]
+        if isinstance(null, str):
+            questions, values = questions.of_restrictions(null, callers_names())
+        else:
+            values = questions.read_null(null)
+        found = questions.pose(name, list(values), alpha, nuisance, options).at(values)
+        if questions is self._questions:
+            return self._with_cautions(found, name, list(values))
+        words = found.null.replace(null_in_words(values), str(null).strip())
+        return self._with_cautions(replace(found, null=words), name, self._names)
 
     def pvalue_curve(
         self,
@@ -300,7 +321,7 @@ class Results(Conventional):
             endogenous regressors. A control may be named too.
         alpha : float, default 0.05
             One minus the confidence level.
-        nuisance : {"robust", "strong"}, default "robust"
+        nuisance : {"robust", "refined", "strong"}, default "robust"
             How to treat the other parameters; see :meth:`test`.
         resolution : int, optional
             For a region, the steps per axis, both over the whole space and over the
@@ -336,10 +357,8 @@ class Results(Conventional):
         >>> res.conf_set("ar", alpha=0.1, bootstrap=True)
         90% Bootstrap AR set for lavgprc: [-1.927, -0.2060]
         """
-        names, name = (
-            self._questions.read_params(params),
-            self._questions.test_name(test),
-        )
+        names = self._questions.read_params(params)
+        name = self._questions.test_name(test, names, nuisance)
         if resolution is not None and len(names) == 1:
             raise ValueError(
                 "resolution is for regions. A set's ends are solved for, so remove it."
@@ -435,6 +454,11 @@ class Results(Conventional):
         """The names of the process's parameters."""
         return self._names
 
+    @property
+    def _bounds(self) -> Array:
+        """The bounds of all the parameters."""
+        return np.tile([-np.inf, np.inf], (len(self._names), 1))
+
     def _space(self, params: list[str]) -> tuple[MomentProcess, list[str]]:
         """Return a process that has these parameters, and the names of all it has."""
         return self._process, self._tested
@@ -527,6 +551,10 @@ class Results(Conventional):
         """The work that a default table may spend on searches."""
         return BUDGET
 
+    def _has_others(self, names: list[str]) -> bool:
+        """Tell whether a set for one of these leaves other parameters to be dealt with."""
+        return len({*self._tested, *names}) > 1
+
     def _afresh(self: Fitted) -> Fitted:
         """Return the fit without any caches whose making a budget would count."""
         return self
@@ -539,6 +567,7 @@ class Results(Conventional):
             names=self._names,
             tested=self._tested,
             estimates=self._params,
+            bounds=self._bounds,
             cov=self._cov,
             df=self._df_t,
             cosines=self._cosines,

@@ -115,6 +115,11 @@ class SearchResults(Results):
         vars(other._bounded)["minima"] = minima(self._bounded)  # the fit's own survey
         return other
 
+    @property
+    def _bounds(self) -> Array:
+        known = self.bounds
+        return np.array([known.get(x, (-np.inf, np.inf)) for x in self._names])
+
     def _j_statistic(self) -> tuple[str, float, int, list[str]]:
         return "Hansen J", self._fit.j, self._bounded.k - self._bounded.p, []
 

@@ -5,7 +5,7 @@ from typing import Any, Protocol, TypeAlias
 
 from weakiv._answers.hypothesis import HypothesisTest
 
-Null: TypeAlias = float | Sequence[float] | Mapping[str, float]
+Null: TypeAlias = float | Sequence[float] | Mapping[str, float] | str
 
 
 class Testable(Protocol):
@@ -27,6 +27,7 @@ def ar_test(
     draws: int | None = None,
     rng: Any = None,
     nuisance: str = "robust",
+    first_alpha: float | None = None,
 ) -> HypothesisTest:
     r"""Run the Anderson-Rubin test, called the S test in GMM.
 
@@ -37,7 +38,7 @@ def ar_test(
 
     Parameters
     ----------
-    null, alpha, nuisance
+    null, alpha, nuisance, first_alpha
         The null value, the level and how other parameters are treated; see :meth:`test`.
     use_f : bool, default False
         Report S / k against F(k, n - q - k), or F(k, G - 1) with G clusters.
@@ -72,7 +73,13 @@ def ar_test(
     given = {"use_f": use_f or None, "draws": draws, "rng": rng}
     options = {name: value for name, value in given.items() if value is not None}
     return self.test(
-        "ar", null, alpha=alpha, nuisance=nuisance, bootstrap=bootstrap, **options
+        "ar",
+        null,
+        alpha=alpha,
+        nuisance=nuisance,
+        first_alpha=first_alpha,
+        bootstrap=bootstrap,
+        **options,
     )
 
 
@@ -83,6 +90,7 @@ def k_test(
     alpha: float = 0.05,
     alternative: str = "two-sided",
     nuisance: str = "robust",
+    first_alpha: float | None = None,
 ) -> HypothesisTest:
     r"""Run Kleibergen's K (score) test.
 
@@ -95,7 +103,7 @@ def k_test(
 
     Parameters
     ----------
-    null, alpha, nuisance
+    null, alpha, nuisance, first_alpha
         The null value, the level and how other parameters are treated; see :meth:`test`.
     alternative : {"two-sided", "larger", "smaller"}, default "two-sided"
         Whether the true value may lie on either side of the null, or on one.
@@ -109,11 +117,23 @@ def k_test(
     Andrews, I. (2013). Conditional linear combination tests for weakly
     identified models, §3.2.
     """
-    return self.test("k", null, alpha=alpha, nuisance=nuisance, alternative=alternative)
+    return self.test(
+        "k",
+        null,
+        alpha=alpha,
+        nuisance=nuisance,
+        first_alpha=first_alpha,
+        alternative=alternative,
+    )
 
 
 def jk_test(
-    self: Testable, null: Null = 0, *, alpha: float = 0.05, nuisance: str = "robust"
+    self: Testable,
+    null: Null = 0,
+    *,
+    alpha: float = 0.05,
+    nuisance: str = "robust",
+    first_alpha: float | None = None,
 ) -> HypothesisTest:
     r"""Run the JK test: K at level :math:`0.8\alpha`, J at :math:`0.2\alpha`.
 
@@ -124,7 +144,7 @@ def jk_test(
 
     Parameters
     ----------
-    null, alpha, nuisance
+    null, alpha, nuisance, first_alpha
         The null value, the level and how other parameters are treated; see :meth:`test`.
 
     Returns
@@ -136,7 +156,9 @@ def jk_test(
     Andrews, I. (2013). Conditional linear combination tests for weakly
     identified models, §3.3 and §9.1.
     """
-    return self.test("jk", null, alpha=alpha, nuisance=nuisance)
+    return self.test(
+        "jk", null, alpha=alpha, nuisance=nuisance, first_alpha=first_alpha
+    )
 
 
 def clr_test(
@@ -146,6 +168,7 @@ def clr_test(
     alpha: float = 0.05,
     alternative: str = "two-sided",
     nuisance: str = "robust",
+    first_alpha: float | None = None,
 ) -> HypothesisTest:
     r"""Run the conditional likelihood ratio test.
 
@@ -158,7 +181,7 @@ def clr_test(
 
     Parameters
     ----------
-    null, alpha, nuisance
+    null, alpha, nuisance, first_alpha
         The null value, the level and how other parameters are treated; see :meth:`test`.
     alternative : {"two-sided", "larger", "smaller"}, default "two-sided"
         Whether the true value may lie on either side of the null, or on one.
@@ -173,7 +196,12 @@ def clr_test(
     identified models, §3.3.
     """
     return self.test(
-        "clr", null, alpha=alpha, nuisance=nuisance, alternative=alternative
+        "clr",
+        null,
+        alpha=alpha,
+        nuisance=nuisance,
+        first_alpha=first_alpha,
+        alternative=alternative,
     )
 
 
@@ -184,6 +212,7 @@ def clc_test(
     alpha: float = 0.05,
     weight: float = 0.5,
     nuisance: str = "robust",
+    first_alpha: float | None = None,
 ) -> HypothesisTest:
     r"""Run the linear combination test with a fixed weight.
 
@@ -191,7 +220,7 @@ def clc_test(
 
     Parameters
     ----------
-    null, alpha, nuisance
+    null, alpha, nuisance, first_alpha
         The null value, the level and how other parameters are treated; see :meth:`test`.
     weight : float, default 0.5
         The weight a, from 0 (the K test) to 1 (the AR test).
@@ -205,7 +234,14 @@ def clc_test(
     Andrews, I. (2013). Conditional linear combination tests for weakly
     identified models, §4.
     """
-    return self.test("clc", null, alpha=alpha, nuisance=nuisance, weight=weight)
+    return self.test(
+        "clc",
+        null,
+        alpha=alpha,
+        nuisance=nuisance,
+        first_alpha=first_alpha,
+        weight=weight,
+    )
 
 
 def tf_test(self: Testable, null: Null = 0, *, alpha: float = 0.05) -> HypothesisTest:

@@ -6,7 +6,7 @@ import numpy as np
 
 from weakiv._inference.catalog import TESTS
 from weakiv._inference.conditional import Simulated
-from weakiv._questions.posing import Params, Tests
+from weakiv._questions.posing import REFINED_CLR, Params, Tests
 from weakiv._report import plots, regions
 from weakiv._search.nodes.alternatives import line_grid
 from weakiv._work import shows_progress
@@ -131,14 +131,16 @@ def plot_pvalues(
         )
     chosen, name = self._questions.choose(tests, options, names, alpha)[0], names[0]
     sets = self._sets(chosen, names, alpha)
-    process = self._questions.scale(names)
     shown = [self.conf_set("wald", name).intervals, *(x.intervals for x in sets)]
-    low, high = np.clip(
-        _range("xlim", xlim) or plots.window(shown, None), *process.bounds[0]
-    )
-    peaks = np.r_[
-        self.params[name], process.values(line_grid(process).stationary)[:, 0]
-    ]
+    searched = self._questions.fit.bounds[self._names.index(name)]
+    low, high = np.clip(_range("xlim", xlim) or plots.window(shown, None), *searched)
+    peaks = self.params[[name]].to_numpy()
+    nuisance = str(options.get("nuisance", self._questions.nuisance)).lower()
+    # K has a narrow peak at each stationary point of S, which a refined test's first step rejects.
+    if nuisance != "refined" and REFINED_CLR not in chosen:
+        process = self._questions.scale(names)
+        if not process.is_local:
+            peaks = np.r_[peaks, process.values(line_grid(process).stationary)[:, 0]]
     curves = {}
     for (test, own), found in zip(chosen.items(), sets, strict=True):
         values = plots.curve_grid(found.intervals, low, high, peaks)

@@ -17,6 +17,7 @@ def pi_test(
     draws: int | None = None,
     rng: Any = None,
     nuisance: str = "robust",
+    first_alpha: float | None = None,
 ) -> HypothesisTest:
     r"""Run the plug-in minimax regret (PI) test.
 
@@ -32,7 +33,7 @@ def pi_test(
 
     Parameters
     ----------
-    null, alpha, nuisance
+    null, alpha, nuisance, first_alpha
         The null value, the level and how other parameters are treated; see :meth:`test`.
     plug_in : {"positive_part", "mle", "krs", "raw"}, optional
         How to estimate the mean of D. The default is the positive part for linear
@@ -58,6 +59,7 @@ def pi_test(
         null,
         alpha=alpha,
         nuisance=nuisance,
+        first_alpha=first_alpha,
         plug_in=plug_in,
         draws=draws,
         rng=rng,
@@ -116,6 +118,7 @@ def cqlr_test(
     draws: int | None = None,
     rng: Any = None,
     nuisance: str = "robust",
+    first_alpha: float | None = None,
 ) -> HypothesisTest:
     r"""Run the conditional quasi-likelihood ratio (CQLR) test.
 
@@ -127,7 +130,7 @@ def cqlr_test(
 
     Parameters
     ----------
-    null, alpha, nuisance
+    null, alpha, nuisance, first_alpha
         The null value, the level and how other parameters are treated; see :meth:`test`.
     alternative : {"two-sided", "larger", "smaller"}, default "two-sided"
         Whether the true value may lie on either side of the null, or on one.
@@ -151,6 +154,7 @@ def cqlr_test(
         null,
         alpha=alpha,
         nuisance=nuisance,
+        first_alpha=first_alpha,
         alternative=alternative,
         draws=draws,
         rng=rng,
@@ -166,6 +170,7 @@ def pqlr_test(
     draws: int | None = None,
     rng: Any = None,
     nuisance: str = "robust",
+    first_alpha: float | None = None,
 ) -> HypothesisTest:
     r"""Run the pointwise QLR test against one stated alternative.
 
@@ -174,7 +179,7 @@ def pqlr_test(
 
     Parameters
     ----------
-    null, alpha, nuisance
+    null, alpha, nuisance, first_alpha
         The null value, the level and how other parameters are treated; see :meth:`test`.
     against : float or sequence
         The alternative value at which to aim the power.
@@ -195,6 +200,7 @@ def pqlr_test(
         null,
         alpha=alpha,
         nuisance=nuisance,
+        first_alpha=first_alpha,
         against=against,
         draws=draws,
         rng=rng,
@@ -214,6 +220,7 @@ def ecs_test(
     draws: int | None = None,
     rng: Any = None,
     nuisance: str = "robust",
+    first_alpha: float | None = None,
 ) -> HypothesisTest:
     r"""Run the efficient conditionally similar (ECS) test.
 
@@ -240,7 +247,7 @@ def ecs_test(
 
     Parameters
     ----------
-    null, alpha, nuisance
+    null, alpha, nuisance, first_alpha
         The null value, the level and how other parameters are treated; see :meth:`test`.
     prior_scale : float, default 1
         :math:`\lambda^2`, the prior's scale for the strength of identification.
@@ -288,6 +295,7 @@ def ecs_test(
         null,
         alpha=alpha,
         nuisance=nuisance,
+        first_alpha=first_alpha,
         prior=prior,
         draws=draws,
         rng=rng,
@@ -304,6 +312,7 @@ def conditional_test(
     draws: int | None = None,
     rng: Any = None,
     nuisance: str = "robust",
+    first_alpha: float | None = None,
 ) -> HypothesisTest:
     r"""Run a test on your own statistic of the moment process.
 
@@ -313,7 +322,7 @@ def conditional_test(
 
     Parameters
     ----------
-    null, alpha, nuisance
+    null, alpha, nuisance, first_alpha
         The null value, the level and how other parameters are treated; see :meth:`test`.
     statistic : callable
         Takes a :class:`ProcessDraws` of B copies of the process, and returns B numbers
@@ -335,6 +344,7 @@ def conditional_test(
         null,
         alpha=alpha,
         nuisance=nuisance,
+        first_alpha=first_alpha,
         statistic=statistic,
         draws=draws,
         rng=rng,

@@ -9,7 +9,7 @@ from weakiv._answers.confidence_set import ConfidenceSet
 from weakiv._answers.hypothesis import null_in_words
 from weakiv._exceptions import MemoryLimitError, UnavailableError
 from weakiv._inference.catalog import JACKKNIFE
-from weakiv._questions.posing import Chosen, Params, Tests
+from weakiv._questions.posing import REFINED_CLR, Chosen, Params, Tests
 from weakiv._report.cells import Table
 from weakiv._report.summary import NUISANCE, explain, sets_table
 from weakiv._report.table import Summary
@@ -65,21 +65,21 @@ def summary(
     values = {} if null is None else self._questions.read_null(null)
     names = list(dict.fromkeys([*self._questions.read_params(params), *values]))
     tables, notes = self._tables(), self._notes() + self._cautions()
-    remarks, own_tables = list[str](), len(tables)
+    remarks, too_long, own_tables = list[str](), list[str](), len(tables)
     wanted, budget = dict[str, Chosen](), Budget(self) if tests is None else None
     for name in names:
         wanted[name], left_out = self._questions.choose(
             tests, options, [name], alpha, brief=True
         )
-        remarks += left_out
+        too_long += left_out
     if budget:
         found, left_out = budget.sets(wanted, alpha)
+        too_long += left_out
     else:
         found = {
             name: dict(zip(chosen, self._sets(chosen, [name], alpha), strict=True))
             for name, chosen in wanted.items()
         }
-    too_long, remarks = remarks + (left_out if budget else []), []
     for name, sets in found.items():
         if budget and null is None and list(sets) == ["wald"] and len(names) > 1:
             continue  # the table of estimates has all that this one would
@@ -92,8 +92,10 @@ def summary(
         remarks += explain(list(sets.values()), self._why_unbounded)
         remarks += too_long + cautions
     remarks += too_long
-    if len({*self._tested, *names}) > 1 and len(tables) > own_tables:
-        remarks.append(NUISANCE[options.get("nuisance", "robust").lower()])
+    if self._has_others(names) and len(tables) > own_tables:
+        remarks.append(
+            NUISANCE[options.get("nuisance", self._questions.nuisance).lower()]
+        )
     head = Table(self._title, None, [self._facts() + self._size_facts()], "ll")
     return Summary(
         [head, self._estimates_table(alpha), *tables],
@@ -118,9 +120,11 @@ def calibrated_beside(
     ]
     if res.small_sample or not cautions or not robust:
         return [], cautions
-    test = res.default_test if res.default_test in robust else robust[0]
+    nuisance = chosen[robust[0]].get("nuisance", res._questions.nuisance)
+    default = res._questions.test_name(None, [name], nuisance)
+    # A refined set is there for want of a quicker one, so it is the last choice.
+    test = default if default in robust else min(robust, key=REFINED_CLR.__eq__)
     try:
-        nuisance = chosen[test].get("nuisance", "robust")
         if res._twin._questions.pose(test, [name], alpha, nuisance, {}).is_slow(True):
             return [], [*cautions, _LEFT_OUT]
         if budget:

@@ -8,15 +8,17 @@ import numpy as np
 import pandas as pd
 
 from weakiv import _checks
+from weakiv._answers.confidence_set import ConfidenceSet
 from weakiv._exceptions import UnavailableError
-from weakiv._questions.posing import Params, Tests
+from weakiv._questions.posing import REFINED_CLR, Chosen, Params, Tests
 from weakiv._report import text
 from weakiv._report.cells import Table
-from weakiv._report.comparison import Style, comparison_table, legend
+from weakiv._report.comparison import comparison_table, legend
 from weakiv._report.summary import GENERAL, NUISANCE, explain
 from weakiv._report.table import Summary
 from weakiv._results.fits.base import Results
 from weakiv._results.fits.regression import LeastSquares
+from weakiv._results.methods.budget import Budget
 from weakiv._results.tables.compare_options import (
     DIGITS,
     add_rows,
@@ -157,17 +159,28 @@ def compare(
         raise ValueError(
             "No column is a fit that has robust sets. Remove tests and their options."
         )
-    shown = _tests_of(list(ours.values()), tests)
-    told = (
-        [NUISANCE["strong"]] if str(options.get("nuisance")).lower() == "strong" else []
-    )
-    for name in focus:
-        for (i, res), own in zip(ours.items(), shown, strict=True):
-            if name in (res._tested if params is None else res._names):
-                columns[i].sets[name], remarks = _sets(
-                    res, name, own, alpha, style, options
+    nuisance = str(options.get("nuisance")).lower()
+    told = [NUISANCE[nuisance]] if nuisance in ("strong", "refined") else []
+    remarks: dict[tuple[str, int], list[str]] = {}
+    for i, res in ours.items():
+        names = [
+            x for x in focus if x in (res._tested if params is None else res._names)
+        ]
+        own = _tests_of(res, list(ours.values()), tests, names, options)
+        for name, (sets, of_sets) in _sets(
+            res, own, tests is None, alpha, options
+        ).items():
+            columns[i].sets[name] = {
+                f"{x._label} {text.percent(alpha)} set": x._rich(
+                    style.digits, style.decimals
                 )
-                told += [x if x in GENERAL else f"Column {i + 1}: {x}" for x in remarks]
+                for x in sets
+            }
+            remarks[name, i] = of_sets + explain(sets, res._why_unbounded)
+    for name, i in sorted(remarks, key=lambda x: focus.index(x[0])):
+        told += [
+            x if x in GENERAL else f"Column {i + 1}: {x}" for x in remarks[name, i]
+        ]
     for i, (fit, column) in enumerate(zip(fits, columns, strict=True), start=1):
         told += [f"Column {i}: {x}" for x in cautions_on(fit, column, [*focus, *rest])]
     told = [legend(columns, facts, style.stars), *dict.fromkeys(told)]
@@ -181,44 +194,76 @@ def compare(
     )
 
 
-def _tests_of(fits: list[Results], tests: Tests) -> list[Tests]:
-    """Return each model's tests. By default, those for few instruments are the same in all."""
+def _default_of(res: Results, name: str, options: dict[str, Any]) -> str:
+    nuisance = options.get("nuisance", res._questions.nuisance)
+    return res._questions.test_name(None, [name], nuisance)
+
+
+def _tests_of(
+    res: Results,
+    every: list[Results],
+    tests: Tests,
+    names: list[str],
+    options: dict[str, Any],
+) -> dict[str, Tests]:
+    """Return one model's tests of each parameter.
+
+    By default, those for few instruments are the same in all the models.
+    """
     if isinstance(tests, str) and tests == "default":
-        return [res.default_test for res in fits]
-    if tests is not None:
-        return [tests] * len(fits)
+        return {name: _default_of(res, name, options) for name in names}
+    if tests is not None or res._questions.fit.jackknife_leads:
+        return dict.fromkeys(names, tests)
     few = ["ar"]
-    for res in fits:
+    for other in every:
         with contextlib.suppress(UnavailableError):
-            if not res._questions.fit.jackknife_leads:
-                few.append(res.default_test)
-    return [None if res._questions.fit.jackknife_leads else few for res in fits]
+            if not other._questions.fit.jackknife_leads:
+                few.append(_default_of(other, other._tested[0], options))
+    found: dict[str, Tests] = {}
+    for name in names:
+        found[name] = [x for x in few if x != REFINED_CLR]
+        with contextlib.suppress(UnavailableError):
+            if _default_of(res, name, options) == REFINED_CLR:
+                found[name] = ["ar", REFINED_CLR]
+    return found
 
 
 def _sets(
     res: Results,
-    name: str,
-    tests: Tests,
+    tests: dict[str, Tests],
+    is_default: bool,
     alpha: float,
-    style: Style,
     options: dict[str, Any],
-) -> tuple[dict[str, text.Rich], list[str]]:
-    """Return one parameter's sets by their rows' labels, and the notes on them."""
-    cells = {}
-    chosen, notes = res._questions.choose(tests, options, [name], alpha, brief=True)
-    if tests is None:
-        del chosen["wald"]
-    for test, own in chosen.items():
-        try:
-            found = res.conf_set(test, name, alpha=alpha, **own)
-        except UnavailableError as error:
-            notes.append(str(error))
-            continue
-        cells[f"{found._label} {text.percent(alpha)} set"] = found._rich(
-            style.digits, style.decimals
+) -> dict[str, tuple[list[ConfidenceSet], list[str]]]:
+    """Return each parameter's sets, and why any is left out."""
+    wanted, found = dict[str, Chosen](), {}
+    for name, own in tests.items():
+        wanted[name], notes = res._questions.choose(
+            own, options, [name], alpha, brief=True
         )
-        notes += explain([found], res._why_unbounded)
-    return cells, notes
+        found[name] = list[ConfidenceSet](), notes
+        if own is None:
+            del wanted[name]["wald"]
+    if is_default and any(REFINED_CLR in chosen for chosen in wanted.values()):
+        # The model is a large one, whose projections are shown only as far as the work allows.
+        with contextlib.suppress(UnavailableError):
+            quick = {
+                name: {x: own[x] for x in own if x != "ar"}
+                for name, own in wanted.items()
+            }
+            slow = {name: {"ar": own["ar"]} for name, own in wanted.items()}
+            projected, left_out = Budget(res).sets(slow, alpha, reserve=False)
+            for name, sets in projected.items():
+                found[name][0].extend(sets.values())
+                found[name][1].extend(left_out)
+            wanted = quick
+    for name, chosen in wanted.items():
+        for test, given in chosen.items():
+            try:
+                found[name][0].append(res.conf_set(test, name, alpha=alpha, **given))
+            except UnavailableError as error:
+                found[name][1].append(str(error))
+    return found
 
 
 def register_stargazer() -> None:

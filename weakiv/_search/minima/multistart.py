@@ -215,8 +215,8 @@ class _Multistart:
         """Mark the sound minima whose values are near the best sound one, and the thin ones."""
         sound = np.isfinite(values)
         if isinstance(on, SampleProcess) and self.objective is None and sound.any():
-            sizes = np.nan_to_num(on.effective_sizes(theta))
-            sound &= sizes >= on.thin_below(sizes.max())
+            sizes = on.effective_sizes(theta)
+            sound &= ~on.are_few(sizes, sizes.max(axis=0))
         if not sound.any():
             return np.arange(len(theta)) == 0, sound
         least = values[sound].min()

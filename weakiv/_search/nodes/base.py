@@ -15,7 +15,7 @@ from weakiv._moments.process import Moments
 from weakiv._numerics.linalg import transpose
 from weakiv._typing import Array
 
-_MOST_PARAMETERS = 5  # a few thousand nodes cannot cover more
+MOST_PARAMETERS = 5  # a few thousand nodes cannot cover more
 
 
 @dataclass(frozen=True)
@@ -71,9 +71,9 @@ class Alternatives:
 
 def check_size(p: int) -> None:
     """Refuse a parameter space that no practical number of nodes can cover."""
-    if p > _MOST_PARAMETERS:
+    if p > MOST_PARAMETERS:
         raise UnavailableError(
             f"Tests that search the parameter space take at most "
-            f"{_MOST_PARAMETERS} parameters, and there "
-            f"are {p}. Use the AR, K or CLR test, or name fewer with nuisance='strong'."
+            f"{MOST_PARAMETERS} parameters, and there "
+            f"are {p}. Use the AR, K or CLR test, or name fewer with nuisance='refined'."
         )

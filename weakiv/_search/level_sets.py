@@ -1,0 +1,337 @@
+r"""The process in some functions of the parameters, without a reparametrisation.
+
+A null :math:`f(\theta) = c` is a level set of f. With N the gradient of f, each point has tangents
+of its own: as many *pivots* as there are functions, and for each other tangent j the direction
+
+.. math:: e_j - N_j' (N_{\text{pivots}}^{-1})' e_{\text{pivots}},
+
+along which f stays. Those take the place of the other parameters' axes, which gives the same tests
+as any reparametrisation would. A step leaves a curved level set, and Newton's method leads back to
+it.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from weakiv._cache import cached_property
+from weakiv._moments.process import Expanded, MomentProcess, Moments, Nulls, Order
+from weakiv._numerics.linalg import squared, transpose
+from weakiv._numerics.points import scatter
+from weakiv._options.functions import Stacked
+from weakiv._search.concentrated import Concentrated
+from weakiv._search.minima.local import Minima
+from weakiv._typing import Array
+
+_NEWTON_STEPS = 30
+_SHARES = np.array([1, 0.3, 0.03])  # of a Newton step, which are tried
+_ON_THE_NULL = 1e-9  # of a function's unit, or of its value if that is more
+_LOOSELY = 1e3  # times that, with which rounding must be content beside a pole
+# An end is at the edge of a function's range if no point is this many units beyond it. Bounds make
+# that edge if a parameter is then past this coordinate.
+_BEYOND, _AT_THE_EDGE = 1e-3, 1.55
+_UNBOUNDED = 1e6  # units, which stand for infinity
+_BLOCKED_PIVOT = 1e-6  # the weight of a parameter on its bound, in the choice of pivots
+
+
+class LevelSets(Concentrated):
+    """A view of ``parent`` in some functions of its parameters."""
+
+    def __init__(self, parent: MomentProcess, functions: Stacked) -> None:
+        self.functions, count = functions, len(functions.functions)
+        self._adopt(parent, _Chart(parent, self), count)
+        self.order, self.others = tuple(range(parent.p)), list(range(parent.p))
+        self.bounds = np.tile([-np.inf, np.inf], (count, 1))
+
+    @cached_property
+    def frame(self) -> tuple[Array, Array]:
+        """The functions' origin and unit: where they lie in the survey, and how widely."""
+        found = self._survey
+        values = np.ma.masked_invalid(self.shadow(found.theta)).filled(np.nan)
+        values = np.where(np.isnan(values).all(axis=0), 0, values)
+        low, origin, high = np.nanquantile(values, [0.2, 0.5, 0.8], axis=0)
+        gradient = np.nan_to_num(self.gradients(found.theta[:1])[0])
+        errors = np.sqrt(np.diag(gradient @ found.variances[0] @ gradient.T))
+        unit = np.where(high > low, high - low, 4 * errors)
+        return origin, np.where(unit > 0, unit, 1)
+
+    @cached_property
+    def box(self) -> Array:
+        """The functions' usual ranges."""
+        origin, unit = self.frame
+        return origin[:, None] + np.outer(unit, [-np.pi / 2, np.pi / 2])
+
+    @property
+    def is_projective(self) -> bool:
+        """False, since the two ends of a function's range are in general far apart."""
+        return False
+
+    @property
+    def is_scanned(self) -> bool:
+        """False, since a level set has no axes to scan."""
+        return False
+
+    def values(self, coordinates: Array) -> Array:
+        """Return the functions' values from coordinates, which each run from -pi/2 to pi/2."""
+        (origin, unit), at = self.frame, coordinates.reshape(-1, self.p)
+        return origin + unit * np.tan(at).clip(-_UNBOUNDED, _UNBOUNDED)
+
+    def coordinates(self, theta: Array) -> Array:
+        """Invert ``values``."""
+        origin, unit = self.frame
+        return np.arctan((theta - origin) / unit)
+
+    def shadow(self, full: Array) -> Array:
+        """Return the functions at points of the parent."""
+        values = self.functions.values(full.reshape(-1, self.parent.p))
+        return values.reshape(*full.shape[:-1], self.p)
+
+    def gradients(self, full: Array) -> Array:
+        """Return their derivatives in the parent's parameters."""
+        return self.functions.gradients(full)
+
+    def axes(self, point: Array) -> Array:
+        """Return how the pivots move with each function alone, or for several how they move."""
+        sizes = np.linalg.norm(self.parent.tangents(point[None])[0], axis=0)
+        gradient = np.nan_to_num(self.gradients(point[None]))
+        is_free = ((point != self.parent.bounds.T).all(axis=0))[None]
+        pivots = _pivots(gradient * sizes, is_free)[0]
+        rates = gradient[0, np.arange(self.p), pivots]
+        return np.eye(self.parent.p)[pivots] / np.where(rates, rates, 1)[:, None]
+
+    def part(self, place: int) -> "LevelSets":
+        """Return the parent's view in one of the functions."""
+        return LevelSets(self.parent, self.functions.part(place))
+
+    def seen(self, found: Minima) -> Minima:
+        """Return the parent's minima at which the functions have values, as the view's."""
+        theta = self.shadow(found.theta)
+        kept = np.isfinite(theta).all(axis=1)
+        if not kept.any():
+            return replace(
+                found, theta=self.frame[0][None], values=found.values[:1], focus=None
+            )
+        return replace(found, theta=theta[kept], values=found.values[kept], focus=None)
+
+    def reaches(self, theta: Array) -> Array:
+        """Mark the nulls for which a point of the parent can be found."""
+        if not len(theta):
+            return np.zeros(0, dtype=bool)
+        return ~np.isnan(self.starts(theta, self._survey)[:, 0, 0])
+
+    def cut_off(self, low: float, high: float) -> tuple[float, float]:
+        """Return each end of one function's set that the bounds set, and for any other infinity."""
+        ends = [-np.inf, np.inf]
+        for place, end in enumerate([low, high]):
+            step = (
+                _BEYOND
+                * (abs(end - self.frame[0]) + self.frame[1])
+                * np.sign(ends[place])
+            )
+            if np.isfinite(end) and not self.reaches(end + step[None]).any():
+                (point,) = self.restricted(end - step[None])
+                at = np.abs(self.parent.coordinates(point[None])[0])
+                is_used = self.gradients(point[None])[0, 0] != 0
+                if (
+                    is_used
+                    & np.isfinite(self.parent.bounds[:, 0])
+                    & (at > _AT_THE_EDGE)
+                ).any():
+                    ends[place] = end
+        return ends[0], ends[1]
+
+    def placed(self, theta: Array, old: Array, moved: Array, variances: Array) -> Array:
+        """Return points on each null, which are all NaN if none can be found."""
+        found = self._on_each(theta, old, variances)
+        if (is_lost := np.isnan(found[:, 0, 0])).any():
+            found[is_lost] = self._even_scan(theta[is_lost])[:, :1]
+        return found
+
+    def _on_each(self, theta: Array, points: Array, variances: Array) -> Array:
+        """Move points to each null. One that does not get there is replaced by one that does."""
+        p, targets = self.parent.p, np.repeat(theta, points.shape[1], axis=0)
+        found = self.onto(targets, points.reshape(-1, p), variances.reshape(-1, p, p))
+        found = found.reshape(points.shape)
+        is_lost = np.isnan(found[..., :1])
+        first = found[np.arange(len(found)), is_lost[..., 0].argmin(axis=1)]
+        return np.where(is_lost, first[:, None], found)
+
+    def _even_scan(self, theta: Array, doublings: int = 0) -> Array:
+        points = self.parent.values(scatter(self.parent.p, 5))
+        points, metric = (
+            np.broadcast_to(x, (len(theta), *x.shape))
+            for x in (points, _metric(self.parent, points))
+        )
+        return self._on_each(theta, points, metric)
+
+    def onto(self, targets: Array, points: Array, variances: Array) -> Array:
+        """Move points until the functions take their targets, the least way in this metric.
+
+        Those that do not get there become NaN.
+        """
+        (low, high), unit = self.parent.bounds.T, self.frame[1]
+        scale = np.maximum(unit, np.abs(targets - self.frame[0]))
+        tolerance = _ON_THE_NULL + 1e-13 * np.abs(targets / scale).max(axis=1)
+        points, rows = points.copy(), np.arange(len(points))
+
+        def gaps_at(theta: Array, rows: Array) -> Array:
+            return (self.shadow(theta) - targets[rows, None]) / scale[rows, None]
+
+        with np.errstate(all="ignore"):
+            gaps = gaps_at(points[:, None], rows)[:, 0]
+            for _ in range(_NEWTON_STEPS):
+                rows = rows[np.abs(gaps[rows]).max(axis=1) > tolerance[rows]]
+                if not rows.size:
+                    break
+                here, gap = points[rows], gaps[rows]
+                normals = self.gradients(here) / scale[rows, :, None]
+                step = _newton(normals, variances[rows], gap)
+                is_free = ~((here <= low) & (step < 0) | (here >= high) & (step > 0))
+                held = is_free[:, None] * is_free[..., None]
+                step = _newton(normals, variances[rows] * held, gap)[:, None]
+                tries = np.clip(here[:, None] + _SHARES[:, None] * step, low, high)
+                found = gaps_at(tries, rows)
+                # A ratio is a rational function along the step, and this is its root.
+                left = np.sum(found[:, 0] * gap, axis=1) / squared(gap)
+                share = np.nan_to_num((1 - left) / (1 - 2 * left)).clip(-1e12, 1e12)
+                root = np.clip(here[:, None] + share[:, None, None] * step, low, high)
+                tries = np.hstack([tries, root])
+                found = np.hstack([found, gaps_at(root, rows)])
+                sizes = np.nan_to_num(squared(found), nan=np.inf, posinf=np.inf)
+                best = np.arange(len(rows)), sizes.argmin(axis=1)
+                is_better = sizes[best] < squared(gap)
+                rows = rows[is_better]
+                points[rows], gaps[rows] = (
+                    tries[best][is_better],
+                    found[best][is_better],
+                )
+        points[~(np.abs(gaps).max(axis=1) <= _LOOSELY * tolerance)] = np.nan
+        return points
+
+
+def _newton(normals: Array, variances: Array, gaps: Array) -> Array:
+    """Return the shortest steps that close the gaps, were the functions linear."""
+    normals = np.nan_to_num(normals, posinf=0, neginf=0)
+    sizes = np.abs(normals).max(axis=2, keepdims=True) + 1e-300
+    across = normals / sizes @ variances
+    inverse = np.linalg.pinv(across @ transpose(normals / sizes), hermitian=True)
+    return -(gaps[:, None] / transpose(sizes) @ inverse @ across)[:, 0]
+
+
+def _metric(process: MomentProcess, theta: Array) -> Array:
+    """Return the variance under which the process's tangents are equally long."""
+    tangents = process.tangents(theta)
+    return np.asarray(transpose(tangents) @ tangents)
+
+
+def _pivots(normals: Array, is_free: Array) -> Array:
+    """Return for each function the tangent that moves it most, given the others' pivots."""
+    left = normals * np.where(is_free, 1, _BLOCKED_PIVOT)[:, None]
+    rows, pivots = np.arange(len(left)), np.empty(left.shape[:2], dtype=int)
+    is_taken = np.zeros(is_free.shape, dtype=bool)
+    for i in range(left.shape[1]):
+        pivots[:, i] = own = np.where(is_taken, -1, np.abs(left[:, i])).argmax(axis=1)
+        is_taken[rows, own] = True
+        ratios = left[rows, :, own] / (left[rows, i, own][:, None] + 1e-300)
+        left = left - ratios[..., None] * left[:, i, None]
+    return pivots
+
+
+class _Chart(MomentProcess):
+    """The parent, with tangents of which the first q keep the functions' values."""
+
+    def __init__(self, whole: MomentProcess, view: LevelSets) -> None:
+        self.whole, self.view, self.k, self.p = whole, view, whole.k, whole.p
+        self._order = tuple(range(whole.p))
+
+    @property
+    def rough(self) -> "_Chart":
+        return _Chart(self.whole.rough, self.view)
+
+    @property
+    def point_size(self) -> int:
+        return self.whole.point_size
+
+    def values(self, coordinates: Array) -> Array:
+        return self.whole.values(coordinates)
+
+    def coordinates(self, theta: Array) -> Array:
+        return self.whole.coordinates(theta)
+
+    def map(
+        self, function: Callable[[Nulls], Array], *given: Any, **more: Any
+    ) -> Array:
+        return self.whole.map(function, *given, **more)
+
+    def _tangents(self, theta: Array) -> tuple[Array, Array]:
+        """Return these tangents as weights on the parent's, and the places of the first q."""
+        view, rows = self.view, np.arange(len(theta))[:, None]
+        origin, unit = view.frame
+        with np.errstate(all="ignore"):
+            speeds = unit + (view.shadow(theta) - origin) ** 2 / unit
+            normals = view.gradients(theta) @ transpose(self.whole.tangents(theta))
+            normals = np.nan_to_num(normals / speeds[..., None], posinf=0, neginf=0)
+        down, up = self.whole.step_limits(theta, self._order)
+        pivots = _pivots(normals, np.minimum(down, up) > 0)
+        is_pivot = np.zeros(theta.shape, dtype=bool)
+        is_pivot[rows, pivots] = True
+        others = np.argsort(is_pivot, axis=1, kind="stable")[:, : view.q]
+        identity, columns = np.eye(self.p), transpose(normals)
+        own = np.linalg.pinv(columns[rows, pivots]) @ identity[pivots]
+        return np.hstack([identity[others] - columns[rows, others] @ own, own]), others
+
+    def expanded(self, theta: Array, order: Order | None = None) -> Expanded:
+        return _Turned(
+            self.whole.expanded(theta, self._order), self._tangents(theta)[0]
+        )
+
+    def moments(self, theta: Array, order: Order | None = None) -> Moments:
+        return self.expanded(theta).combined(np.eye(self.p)[None])
+
+    def move(self, theta: Array, step: Array, order: Order) -> Array:
+        along = (step[:, None] @ self._tangents(theta)[0][:, : step.shape[1]])[:, 0]
+        moved = self.whole.move(theta, along, self._order)
+        moved = self.view.onto(
+            self.view.shadow(theta), moved, _metric(self.whole, moved)
+        )
+        return np.where(np.isnan(moved), theta, moved)
+
+    def step_limits(self, theta: Array, order: Order) -> tuple[Array, Array]:
+        others = self._tangents(theta)[1]
+        down, up = self.whole.step_limits(theta, self._order)
+        return np.take_along_axis(down, others, 1), np.take_along_axis(up, others, 1)
+
+    def steps_to(self, center: Array, theta: Array) -> Array:
+        return self.whole.steps_to(center, theta) @ np.linalg.pinv(
+            self._tangents(center)[0][0]
+        )
+
+
+@dataclass(frozen=True)
+class _Turned:
+    """Expansions along other tangents."""
+
+    whole: Expanded
+    rows: Array
+
+    def __getitem__(self, points: Any) -> "_Turned":
+        return _Turned(self.whole[points], self.rows[points])
+
+    def _turned(self, value: Array) -> Array:
+        return np.hstack([value[:, :1], self.rows @ value[:, 1:]])
+
+    @property
+    def value(self) -> Array:
+        return self._turned(self.whole.value)
+
+    @property
+    def plain(self) -> Array:
+        return self._turned(self.whole.plain)
+
+    def combined(self, rows: Array) -> Moments:
+        return self.whole.combined(rows @ self.rows)
+
+    def covariance_of(self, rows: Array) -> Array:
+        return self.whole.covariance_of(rows @ self.rows)
