@@ -94,7 +94,7 @@ class Climb:
             rows, step, length, gain = (x[going] for x in (rows, step, length, gain))
             if not rows.size:
                 break
-            trial = self._within_level(points.theta[rows], step)
+            trial = self.within_level(self._moved(points.theta[rows], step))
             share = np.where(
                 trial.s <= self.level, (trial.z - points.z[rows]) / gain, -1
             )
@@ -125,15 +125,16 @@ class Climb:
             at.expansion, uphill, reach, level, self._limits(at.theta), FLAT
         )
 
-    def _within_level(self, theta: Array, step: Array) -> Judged:
-        """Take a step, and come back towards the level while S is beyond it."""
-        trial = self.judge(self._moved(theta, step))
-        for _ in range(_RETURNS):
-            rows = np.flatnonzero((trial.s > self.level) & np.isfinite(trial.s))
-            if not rows.size:
+    def within_level(self, theta: Array) -> Judged:
+        """Judge points of any shape, and bring them back towards the level while S is beyond it."""
+        trial = self.judge(theta)
+        for _ in range(0 if self.view.stepped else _RETURNS):
+            is_out = (trial.s > self.level) & np.isfinite(trial.s)
+            if not (count := is_out.sum()):
                 break
-            back = self._step(trial[rows], 0 * step[rows], np.zeros(len(rows)))[0]
-            trial[rows] = self.judge(self._moved(trial.theta[rows], back))
+            nowhere = np.zeros((count, self.view.q))
+            back = self._step(trial[is_out], nowhere, np.zeros(count))[0]
+            trial[is_out] = self.judge(self._moved(trial.theta[is_out], back))
         return trial
 
     def _gradient(self, at: Judged) -> Array:

@@ -192,14 +192,20 @@ class Concentrated(BoxProcess):
             return parent.sliced(known, self.order, self.q)[1]
         return known
 
-    def starts(self, theta: Array, found: Survey) -> Array:
+    def starts(self, theta: Array, found: Survey, count: int = _NEAREST) -> Array:
         """Return a survey's minima and its nearest other points, moved to each null, (N, C, p)."""
         across, weighted, distances = self._towards(theta, found)
         # Within a standard error all are as near, and the survey's order spreads the choice.
         spread = np.arange(len(found.theta)) * (np.sqrt(5) - 1) / 2 % 1
         distances = np.maximum(distances, 1) + spread
-        distances[:, : found.modes] = -np.arange(found.modes, 0, -1)
-        chosen = np.argsort(distances, axis=1)[:, : found.modes + _NEAREST]
+        # A point with huge errors is near every null, so half are the nearest in plain terms.
+        own = self.coordinates(np.nan_to_num(self.shadow(found.theta)))
+        plain = squared(self.coordinates(theta)[:, None] - own)
+        ranks = np.minimum(
+            *(x.argsort(axis=1).argsort(axis=1) for x in (distances, plain))
+        )
+        ranks[:, : found.modes] = -np.arange(found.modes, 0, -1)
+        chosen = np.argsort(ranks, axis=1, kind="stable")[:, : found.modes + count]
         weighted = np.take_along_axis(weighted, chosen[..., None], 1)
         moved = found.theta[chosen] + (weighted[:, :, None] @ across[chosen])[:, :, 0]
         return self.placed(theta, found.theta[chosen], moved, found.variances[chosen])

@@ -80,16 +80,16 @@ def walk_outwards(margin: Function, process: MomentProcess) -> tuple[Array, Arra
 
 
 def survey_grid(view: Concentrated, found: Survey, accepted: Array) -> Array:
-    """Return a grid from a survey of the parent, with points in each run of accepted ones."""
+    """Return a grid from a survey of the parent, with points in each run of ``accepted`` ones."""
     values = view.shadow(found.theta)
-    at = view.coordinates(np.nan_to_num(values))[:, 0]
     gradients = view.gradients(found.theta[: found.modes])
     variances = gradients @ found.variances[: found.modes] @ transpose(gradients)
     steps = np.sqrt(np.abs(variances[:, 0])) * np.r_[-_BESIDE, 0, _BESIDE]
     near = view.coordinates(np.nan_to_num(values[: found.modes] + steps).reshape(-1, 1))
     points = [np.linspace(*_ENDS, _SPARSE), near[:, 0]]
-    for own in np.sort(at), np.sort(at[accepted]):
-        if len(own):
+    for theta in values, view.shadow(accepted):
+        if len(theta):
+            own = np.sort(view.coordinates(np.nan_to_num(theta))[:, 0])
             widest = np.argsort(-np.diff(own))[:_GAPS]
             places = np.linspace(0, len(own) - 1, _QUANTILES).astype(int)
             middles = (own[widest] + own[widest + 1]) / 2

@@ -113,10 +113,21 @@ def _surveyed(process: MomentProcess, level: float, sound: bool) -> Survey:
         walked, there = _walked(rough, inside, scanned[:_FROM_SCAN], level, are_kept)
         theta = np.vstack([modes, walked, scanned])
         expansions = np.vstack([expansions, there, expansions_at(rough, scanned)])
+    variances = variances_at(process, theta, expansions)
+    return Survey(theta, variances, len(modes), np.vstack(thin), level)
+
+
+def variances_at(
+    process: MomentProcess, theta: Array, expansions: Array | None = None
+) -> Array:
+    """Return the variance that an estimate would have at each point, (M, p, p)."""
+    if not len(theta):
+        return np.empty((0, process.p, process.p))
+    if expansions is None:
+        expansions = expansions_at(process.rough, theta)
     tangents = process.tangents(theta)
     inverse = np.linalg.inv(information(np.nan_to_num(expansions), FLAT))
-    variances = transpose(tangents) @ inverse @ tangents
-    return Survey(theta, variances, len(modes), np.vstack(thin), level)
+    return np.asarray(transpose(tangents) @ inverse @ tangents)
 
 
 def _scanned(process: MomentProcess, focus: Array | None, level: float) -> Array:

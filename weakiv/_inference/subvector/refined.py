@@ -17,6 +17,7 @@ from functools import partial
 
 import numpy as np
 
+from weakiv._cache import cached_property
 from weakiv._exceptions import UnavailableError
 from weakiv._inference.at_null.ar import AR
 from weakiv._inference.at_null.clc import CLC
@@ -28,6 +29,7 @@ from weakiv._moments.process import MomentProcess, Nulls
 from weakiv._search.climb import Climb, Judged
 from weakiv._search.concentrated import Concentrated
 from weakiv._search.level import survey_grid
+from weakiv._search.ridge import ridge
 from weakiv._search.survey import Survey, survey
 from weakiv._typing import Array
 
@@ -41,6 +43,7 @@ _SLIGHT_GAIN, _COARSE_GAIN = 2e-5, 3e-4
 _END_ERROR = 1e-3  # standard errors
 # The searches from a survey's points at each null: down S, and up the p-value.
 _DESCENTS, _SUMMITS = 2, 3
+_FROM_RIDGE = 4  # points that are moved to each null
 # A descent goes on after so many steps only if S is within the second multiple of the level.
 _TRIAL_STEPS, _PROMISING = 5, 4
 _REACH = 5.0  # standard errors from a costly model's survey, beyond which a screen rejects at once
@@ -96,10 +99,9 @@ class Refined(Subvector):
     def grid(self, process: MomentProcess) -> Array:
         """Return where the survey has points, and above all accepted ones."""
         view = concentrated(process)
-        found = self._survey(view)
-        judged = self._judge(view)(found.theta)
-        accepted = self._combined(judged, view) >= self.alpha
-        return survey_grid(view, found, accepted)
+        points = self._ridge(view).theta
+        is_accepted = self._combined(self._judge(view)(points), view) >= self.alpha
+        return survey_grid(view, self._survey(view), points[is_accepted])
 
     def pvalues(self, nulls: Nulls) -> Array:
         """Return the p-value at each null."""
@@ -150,6 +152,16 @@ class Refined(Subvector):
 
     def _survey(self, view: Concentrated) -> Survey:
         return survey(view.parent, self._level(view), sound=True)
+
+    @cached_property
+    def _ridges(self) -> dict[MomentProcess, Survey]:
+        return {}
+
+    def _ridge(self, view: Concentrated) -> Survey:
+        if view not in self._ridges:
+            found, level = self._survey(view), self._level(view)
+            self._ridges[view] = ridge(view, found, self._judge(view), level)
+        return self._ridges[view]
 
     def _step(
         self, view: Concentrated, chart: MomentProcess | None = None
@@ -229,6 +241,17 @@ class Refined(Subvector):
     ) -> Judged:
         """Return each null's best few points, once they have climbed as far as they can."""
         judge, level, pool = self._judge(view), self._level(view), minima
+        decisive = z_of(self.joint.alpha).item()
+        climb = Climb(
+            view,
+            judge,
+            partial(self._step(view).heights, self.guide),
+            level,
+            z_of(enough - self.first_alpha).item() if self.joint.at_null else 0.0,
+            _COARSE_GAIN if screen or view.parent.is_costly else _SLIGHT_GAIN,
+            decisive if screen else None,
+            self._short_of,
+        )
         if not view.is_local:
             found = self._survey(view)
             starts = view.starts(theta, found)[:, found.modes :]
@@ -242,20 +265,11 @@ class Refined(Subvector):
                 starts[s > level] = np.nan
             points = np.hstack([self._descended(view, lowest, screen), starts])
             pool = Judged.beside(minima, judge(points))
+            if (view.q > 1 or not view.is_scanned) and len(self._ridge(view).theta):
+                starts = view.starts(theta, self._ridge(view), _FROM_RIDGE)
+                pool = Judged.beside(pool, climb.within_level(starts))
         summits = self._top(view, pool, _SUMMITS)
         if not view.stepped:
-            decisive = z_of(self.joint.alpha).item()
-            slight = _COARSE_GAIN if screen or view.parent.is_costly else _SLIGHT_GAIN
-            climb = Climb(
-                view,
-                judge,
-                partial(self._step(view).heights, self.guide),
-                level,
-                z_of(enough - self.first_alpha).item() if self.joint.at_null else 0.0,
-                slight,
-                decisive if screen else None,
-                self._short_of,
-            )
             is_inside = summits.s <= level
             if not (view.is_scanned or view.is_local):
                 heights = np.ma.masked_array(pool.z, pool.s > level)

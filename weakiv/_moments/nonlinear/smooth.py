@@ -181,7 +181,7 @@ class SmoothExpanded:
     @cached_property
     def _level(self) -> tuple[Array, Array, Array]:
         """The moments, (N, 1, k), what standardises them from the right, and their loadings."""
-        value, noise = self.process.split(self._terms)
+        value, noise = (x[:, 0] for x in self.process.split(self._terms[:, None]))
         return value[:, None], transpose(whitener(noise @ transpose(noise))), noise
 
     @property
