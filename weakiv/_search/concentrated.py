@@ -27,7 +27,7 @@ from weakiv._search.minima.local import FLAT, Minima, local_minima, pull
 from weakiv._search.minima.multistart import ROUGH_LIMITS
 from weakiv._search.minima.scan import within
 from weakiv._search.nodes.sphere import squeeze
-from weakiv._search.survey import Survey, wide_survey
+from weakiv._search.survey import RANGES, Survey, wide_survey
 from weakiv._typing import Array
 
 _STARTS = 3  # from each scan
@@ -198,9 +198,12 @@ class Concentrated(BoxProcess):
         # Within a standard error all are as near, and the survey's order spreads the choice.
         spread = np.arange(len(found.theta)) * (np.sqrt(5) - 1) / 2 % 1
         distances = np.maximum(distances, 1) + spread
-        # A point with huge errors is near every null, so half are the nearest in plain terms.
+        # A point with huge errors is near every null, so half are the lowest that are plainly near.
         own = self.coordinates(np.nan_to_num(self.shadow(found.theta)))
-        plain = squared(self.coordinates(theta)[:, None] - own)
+        widths = np.ptp(own, axis=0) / RANGES + 1e-12
+        plain = np.nan_to_num(found.s) + squared(
+            (self.coordinates(theta)[:, None] - own) / widths
+        )
         ranks = np.minimum(
             *(x.argsort(axis=1).argsort(axis=1) for x in (distances, plain))
         )

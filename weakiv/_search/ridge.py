@@ -49,8 +49,10 @@ def ridge(
             np.clip(rng.choice(best, count) + steps, *parent.bounds.T)
         )
         theta, z = np.vstack([theta, new]), np.r_[z, heights]
-    theta = theta[_best(view, theta, z)] if len(theta) else theta
-    return Survey(theta, variances_at(parent, theta), 0, theta[:0], level)
+    if len(theta):
+        best = _best(view, theta, z)
+        theta, z = theta[best], z[best]
+    return Survey(theta, -z, variances_at(parent, theta), 0, theta[:0], level)
 
 
 def _best(view: Concentrated, theta: Array, z: Array) -> Array:

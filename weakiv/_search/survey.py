@@ -2,7 +2,8 @@ r"""Points spread over the region in which S is below a level, for every null of
 
 Each piece of :math:`\{\theta : S(\theta) \le c\}` holds a local minimum of S. From each, *walkers*
 go as far as they can in fixed directions, each within a level of its own. Their paths follow
-curved valleys, and fill the region. Any points of a scan that lie in it are added.
+curved valleys, and fill the region. Any points of a scan that lie in it are added, and if
+it is curved, the floors of its valleys.
 
 A search at a null then starts from the nearest of these points. Each is moved to the null along
 its valley: with V the variance of an estimate there, and N the gradient of what the null fixes,
@@ -11,6 +12,7 @@ by :math:`V N' (N V N')^{-1}` times the gap.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +23,7 @@ from weakiv._numerics.ellipsoid import information, step_within
 from weakiv._numerics.linalg import squared, transpose
 from weakiv._numerics.points import scatter
 from weakiv._search.minima.best import minima
-from weakiv._search.minima.local import FLAT, PIECES, expansions_at
+from weakiv._search.minima.local import FLAT, PIECES, expansions_at, local_minima
 from weakiv._search.minima.scan import within
 from weakiv._typing import Array
 from weakiv._work import tally
@@ -36,6 +38,12 @@ _SURVEYED = 0.001
 _STRIDES = 24
 _LONGEST_STRIDE, _SHORTEST_STRIDE = 4.0, 0.1  # in standard errors
 _OVERSHOOT = 1.1  # of its level: a walker that goes further is set back
+_CURVED = (
+    3  # the ratio of two points' standard errors, beyond which a region is no ellipsoid
+)
+RANGES = 16  # of each parameter, in a profile
+_LOWER = 0.5  # a fall in S that shows another valley
+_SHORT: dict[str, Any] = {"iterations": 12, "tolerance": 1e-3}  # a descent's limits
 
 
 @dataclass(frozen=True)
@@ -43,6 +51,7 @@ class Survey:
     """Points (M, p), of which the first are the minima of S, and the variance at each."""
 
     theta: Array
+    s: Array  # or any other measure by which the lower of two points is the better start
     variances: Array  # (M, p, p), in the parameters' units
     modes: int
     thin: Array  # points within the level that were left out
@@ -113,8 +122,15 @@ def _surveyed(process: MomentProcess, level: float, sound: bool) -> Survey:
         walked, there = _walked(rough, inside, scanned[:_FROM_SCAN], level, are_kept)
         theta = np.vstack([modes, walked, scanned])
         expansions = np.vstack([expansions, there, expansions_at(rough, scanned)])
-    variances = variances_at(process, theta, expansions)
-    return Survey(theta, variances, len(modes), np.vstack(thin), level)
+    variances, s = variances_at(process, theta, expansions), squared(expansions[:, 0])
+    errors = np.sqrt(np.einsum("mii->mi", variances))
+    is_curved = (errors.max(axis=0) > _CURVED * errors.min(axis=0)).any()
+    if len(theta) > len(modes) and process.p > 2 and is_curved and not process.linear:
+        floors, heights = _floors(rough, theta, s, level)
+        kept = are_kept(floors, nearly=True)
+        theta, s = np.vstack([theta, floors[kept]]), np.r_[s, heights[kept]]
+        variances = np.vstack([variances, variances_at(process, floors[kept])])
+    return Survey(theta, s, variances, len(modes), np.vstack(thin), level)
 
 
 def variances_at(
@@ -128,6 +144,48 @@ def variances_at(
     tangents = process.tangents(theta)
     inverse = np.linalg.inv(information(np.nan_to_num(expansions), FLAT))
     return np.asarray(transpose(tangents) @ inverse @ tangents)
+
+
+def _floors(
+    process: MomentProcess, theta: Array, s: Array, level: float
+) -> tuple[Array, Array]:
+    """Return a rough profile of S in each parameter, from the lowest point in each of its ranges.
+
+    A narrow valley beside a wide one is passed by the walkers, but is the lowest in some profile.
+    """
+    profiles: dict[int, tuple[Array, Array]] = {}
+    # Twice, so that each profile can take up a valley that a later one has found.
+    for j in 2 * list(range(process.p)):
+        points, heights = map(
+            np.concatenate, zip((theta, s), *profiles.values(), strict=True)
+        )
+        points = points[np.argsort(heights)[: np.sum(heights <= _OVERSHOOT * level)]]
+        at = process.coordinates(points)[:, j]
+        ranges = np.round((RANGES - 1) * (at - at.min()) / (np.ptp(at) + 1e-300))
+        profiles[j] = _profile(
+            process, points[np.unique(ranges, return_index=True)[1]], j
+        )
+    points, heights = map(np.concatenate, zip(*profiles.values(), strict=True))
+    return points[heights <= level], heights[heights <= level]
+
+
+def _profile(process: MomentProcess, starts: Array, j: int) -> tuple[Array, Array]:
+    """Descend with one parameter held, and try each new lowest point beside its neighbours too."""
+    others = tuple(i for i in range(process.p) if i != j)
+    points, s, _ = local_minima(process, starts, others, len(others), **_SHORT)
+    for side in -1, 1:
+        is_new = np.ones(len(s), dtype=bool)
+        while True:
+            sources = np.flatnonzero(is_new & (s < np.roll(s, -side) - _LOWER))
+            sources = sources[(sources + side >= 0) & (sources + side < len(s))]
+            if not sources.size:
+                break
+            starts, places = points[sources], sources + side
+            starts[:, j] = points[places, j]
+            ends, own, _ = local_minima(process, starts, others, len(others), **_SHORT)
+            is_new[:], is_new[places] = False, own < s[places] - _LOWER
+            points[is_new], s[is_new] = ends[is_new[places]], own[is_new[places]]
+    return points, s
 
 
 def _scanned(process: MomentProcess, focus: Array | None, level: float) -> Array:
