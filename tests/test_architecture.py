@@ -111,12 +111,20 @@ def test_tests_and_sets_seldom_name_the_class_of_a_process():
         r"(Linear|Kronecker|Response|TwoWay|Box|Bounded|Smooth|Row|Sample|Distance"
     )
     classes += r"|Quantile)(Process|Nulls)|Concentrated"
+    # A view is what the tests of a subvector are about, so they may state it as a type.
+    views = {
+        getattr(node, "annotation", None)
+        for name, tree in TREES.items()
+        if "subvector" in name
+        for node in ast.walk(tree)
+    }
     places = [
         (name, node.lineno)
         for name, tree in TREES.items()
         if package(name) in ("_inference", "_sets")
         for node in ast.walk(tree)
         if isinstance(node, ast.Name) and re.fullmatch(classes, node.id)
+        if not (node.id == "Concentrated" and node in views)
     ]
     assert len(places) <= 5, places
 

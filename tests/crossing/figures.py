@@ -41,7 +41,21 @@ def _tests(res, case):
     if "w1" in res.params and case.model in ("IV", "LPIV"):
         null = {"w1": 0.4 * case.unit}
         found["control"] = lambda: res.test("ar", null, nuisance="strong").pvalue
+    if len(res._tested) > 1:
+        null = {res._tested[0]: NULL * case.unit}
+        found["refined"] = lambda: res.test("k", null, nuisance="refined").reject
     return found
+
+
+def _derived(res, case):
+    """Return the figures of a function that has no unit."""
+    terms = " + ".join(f"Q({name!r})" for name in res._tested)
+    found = res.derived(own=f"exp(({terms}) / {case.unit!r} / 4)")
+    return {
+        "estimate": lambda: found.params.item(),
+        "error": lambda: found.bse.item(),
+        "ar": lambda: found.test("ar", np.exp(NULL / 4), nuisance="strong").pvalue,
+    }
 
 
 def _sets(res, case):
@@ -103,6 +117,7 @@ CALLS = {
         "plain": lambda: res.sensitivity().to_numpy(),
         "standardized": lambda: res.sensitivity(standardized=True).to_numpy(),
     },
+    "derived": _derived,
     "two_step": lambda res, case: res.two_step(),
     "effective_f_critical_value": lambda res, case: res.effective_f_critical_value(),
     "regression": lambda res, case: res.regression("x1"),

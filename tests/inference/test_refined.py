@@ -5,7 +5,8 @@ import pytest
 from scipy import linalg, stats
 
 import weakiv
-from tests.refined_designs import two_regressors
+from tests import structural_designs as models
+from tests.refined_designs import linear, rejects, two_regressors
 
 FORMULA = "y ~ [b + x ~ z0 + z1 + z2 + z3]"
 
@@ -64,3 +65,104 @@ def test_it_is_the_literal_two_step_test(test, seed, strengths):
     for null in np.array([-2, 1.5]) / np.sqrt(strengths[0]):
         found = res.test(test, {"b": null}, nuisance="refined").pvalue
         assert found == pytest.approx(literal(data, null, test), rel=2e-3)
+
+
+def fit(seed=0, strengths=(200, 200), **options):
+    data = two_regressors(np.random.default_rng(seed), *strengths, 300)
+    return weakiv.IV.from_formula(FORMULA, data).fit(**{"cov_type": "HC0"} | options)
+
+
+@pytest.mark.parametrize("test", ["ar", "k", "clr", "pi", "cqlr", "ecs"])
+def test_a_set_ends_where_the_p_value_is_the_level(test):
+    res = fit(1, (200, 30))
+    found = res.conf_set(test, "b", nuisance="refined")
+    near = next(x for x in found.intervals if x[0] < res.params.b < x[1])
+    for end in near:
+        at_end = res.test(test, {"b": end}, nuisance="refined")
+        assert at_end.pvalue == pytest.approx(0.05, abs=0.002)
+
+
+@pytest.mark.parametrize("count", [2, 6, 12])
+def test_with_strong_instruments_it_is_nearly_as_short_as_walds(count):
+    rng = np.random.default_rng(count)
+    z, u = rng.normal(size=(4000, count + 2)), rng.normal(size=4000)
+    x = z[:, :count] + z[:, -1:] + rng.normal(size=(4000, count)) + u[:, None] / 2
+    res = weakiv.IV(x.sum(axis=1) + u, x, z).fit("gmm", "HC0")
+    name = res.params.index[-1]
+    refined = res.conf_set("clr", name, nuisance="refined")
+    assert 1 < refined.length / res.conf_set("wald", name).length < 1.1
+    if count > 5:
+        default = res.conf_set(params=name)
+        assert (default.test, default.intervals) == ("Refined CLR", refined.intervals)
+        assert "Refined CLR" in str(res.summary(params=name))
+
+
+def test_without_other_parameters_it_is_the_plain_test():
+    res = fit()
+    assert (
+        res.clr_test([0, 0], nuisance="refined").pvalue == res.clr_test([0, 0]).pvalue
+    )
+
+
+def test_the_first_level_is_added_and_checked():
+    res, null = fit(), {"b": 0.1}
+    wider = res.k_test(null, nuisance="refined", first_alpha=0.02)
+    assert wider.details["first_alpha"] == 0.02
+    assert wider.pvalue > res.k_test(null, nuisance="strong").pvalue + 0.02
+    with pytest.raises(ValueError, match="first_alpha"):
+        res.k_test(null, nuisance="refined", first_alpha=0.05)
+    with pytest.raises(TypeError, match="first_alpha"):
+        res.k_test(null, first_alpha=0.01)
+
+
+def test_thin_points_do_not_make_a_set_the_whole_range():
+    res = models.poisson(models.counts(0, 1000, instruments=3), 5).fit()
+    found = res.conf_set("clr", "b", nuisance="refined")
+    assert found.length < 1.5 * res.conf_set("wald", "b").length
+
+
+def test_a_local_set_costs_few_solutions():
+    solved = []
+
+    def responses(theta):
+        solved.append(theta)
+        return models.responses(theta)
+
+    given = responses, models.RESPONSES, models.COV, models.BOUNDS
+    res = weakiv.MinimumDistance.from_model(*given).fit(search="local")
+    solved.clear()
+    found = res.conf_set("clr", "root", nuisance="refined")
+    assert len(solved) < 500
+    assert any("local" in note for note in found.notes)
+    whole = res.model.fit().conf_set("clr", "root", nuisance="refined")
+    assert np.allclose(found.intervals, whole.intervals, atol=res.bse.root / 100)
+
+
+@pytest.mark.slow
+def test_a_set_holds_every_point_that_a_random_search_finds_accepted(read_data):
+    data = read_data("nkpc_us_quarterly.csv").query("year <= 2007")
+    share = data.log_labor_share - data.log_labor_share.mean()
+    table = {"t": 4 * data.year + data.quarter, "p": data.inflation, "s": share}
+    with pytest.warns(weakiv.SearchWarning, match="on its bound"):
+        res = models.hybrid_curve(table)()
+    first, second = res.params.index[:2]
+    question = res._questions.pose("clr", [first], 0.05, "refined", {})
+    test, view, rng = question.test, question.process, np.random.default_rng(1)
+    points, accepted = test._survey(view).theta, []
+    for _ in range(8):
+        a, b, c = rng.choice(points, (3, 3000))
+        steps = rng.choice([0.03, 0.1, 0.4], (3000, 1)) * (b - c)
+        new = np.clip(a + steps, *view.parent.bounds.T)
+        accepted.append(new[test._combined(test._judge(view)(new), view) > 0.052])
+        points = np.vstack([points, *accepted[-1:] * 3])
+    found = res.conf_set("clr", first, nuisance="refined")
+    assert all(x in found for x in np.vstack(accepted)[:, 0])
+    product = res.derived(product=f"{first} * {second}").conf_set()
+    assert len(product.intervals) == 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["strong", "weak", "on a bound"])
+def test_its_size(kind):
+    fits = (linear(np.random.default_rng(seed), kind) for seed in range(5000, 5400))
+    assert np.mean([rejects(res, "clr") for res in fits]) < 0.075

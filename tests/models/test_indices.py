@@ -138,3 +138,33 @@ def test_errors_name_the_mend(formula, bounds, told):
 def test_a_control_that_is_no_instrument_is_not_dropped():
     with pytest.raises(ValueError, match="fewer moments"):
         GMM.from_formula("y - xb(x + w) ~ z1", linear()).fit()
+
+
+def with_a_skewed_outcome(seed, rows=320):
+    z1, z2, z3, w, v, e = np.random.default_rng(seed).normal(size=(rows, 6)).T
+    x = 0.5 * z1 + 0.4 * z2 + 0.5 * v
+    y = np.exp(0.3 + 0.3 * x + 0.2 * w + 0.2 * v + 0.3 * e)
+    return {"y": y, "x": x, "w": w, "z1": z1, "z2": z2, "z3": z3}
+
+
+@pytest.mark.parametrize(
+    "options",
+    [("HAC", {"maxlags": 3}), ("cluster", {"groups": np.arange(320) // 8})],
+)
+def test_an_index_does_not_run_off_to_a_thin_point_when_rows_are_dependent(options):
+    formula = "y * exp(-(b * x + xb(w))) - 1 ~ z1 + z2 + z3 + w"
+    for seed in range(5, 9):
+        data = with_a_skewed_outcome(seed)
+        res = GMM.from_formula(formula, data, {"b": (-1, 1.5)}).fit("cue", *options)
+        assert res.params.tolist() == pytest.approx([0.3, 0.3, 0.2], abs=0.15)
+
+
+def test_unidentified_coefficients_have_sets_without_ends():
+    z1, z2, z3, v, e = np.random.default_rng(3).normal(size=(5, 300))
+    data = {"x": 2 + v, "y": v + e, "z1": z1, "z2": z2, "z3": z3}
+    res = GMM.from_formula("y - xb(x) ~ z1 + z2 + z3", data).fit()
+    same = IV.from_formula("y ~ [x ~ z1 + z2 + z3]", data).fit(cov_type="HC0")
+    assert not same.conf_set("ar").is_bounded
+    assert not res.conf_set("ar").is_bounded
+    for nuisance in "robust", "strong":
+        assert res.conf_set("ar", "x", nuisance=nuisance).hull == (-np.inf, np.inf)

@@ -328,3 +328,24 @@ def test_a_smooth_moment_that_is_flat_at_the_estimate_is_no_step_function():
         .fit()
         .converged
     )
+
+
+def test_a_narrow_valley_beside_a_wide_one_is_not_lost():
+    periods = np.arange(10.0)
+
+    def bump(t):
+        return t[0] + t[1] * np.exp(-(((periods - t[2]) / t[3]) ** 2)) + t[4] * periods
+
+    noise = 0.15 * np.random.default_rng(0).normal(size=10)
+    estimates = bump([0.2, 0.7, 4, 1, 0.02]) + noise
+    bounds = {"c": (-2, 2), "a": (-3, 3), "m": (0, 9), "s": (0.3, 4), "t": (-1, 1)}
+    res = MinimumDistance.from_model(
+        bump, estimates, 0.15**2 * np.eye(10), bounds
+    ).fit()
+    for height in 1.5, 2, 3:
+        spike = optimize.least_squares(
+            lambda t, a=height: (bump([t[0], a, *t[1:]]) - estimates) / 0.15,
+            [0.3, 4.44, 0.4, 0],
+        )
+        found = res.ar_test({"a": height}, nuisance="strong")
+        assert found.statistic == pytest.approx(2 * spike.cost, rel=1e-3)

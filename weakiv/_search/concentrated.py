@@ -41,6 +41,7 @@ _CLEARLY_BELOW = 0.8  # of a level of S
 _FIRST_STEPS = 6  # of a descent, after which it may be clear that it need not go on
 _CORRELATION_RIDGE = 1e-12
 _FAR_OFF = 1e50  # a gap in standard errors that stands for any more
+_REACH = 5.0  # standard errors from a survey, beyond which a null is far
 _NEAREST = 12  # points of a survey that are moved to each null
 
 
@@ -213,9 +214,11 @@ class Concentrated(BoxProcess):
         moved = found.theta[chosen] + (weighted[:, :, None] @ across[chosen])[:, :, 0]
         return self.placed(theta, found.theta[chosen], moved, found.variances[chosen])
 
-    def distances(self, theta: Array, found: Survey) -> Array:
-        """Return each null's distance from a survey, in its points' own standard errors."""
-        return np.sqrt(np.abs(self._towards(theta, found)[2]).min(axis=1))
+    def are_near(self, theta: Array, found: Survey) -> Array:
+        """Mark the nulls that may meet a survey's region, judging by its points' own errors."""
+        return np.asarray(
+            np.abs(self._towards(theta, found)[2]).min(axis=1) < _REACH**2
+        )
 
     def _towards(self, theta: Array, found: Survey) -> tuple[Array, Array, Array]:
         """Return N V at each point, and to each null its gap over N V N' and squared distance."""

@@ -23,6 +23,7 @@ from weakiv._numerics.points import scatter
 from weakiv._options.functions import Stacked
 from weakiv._search.concentrated import Concentrated
 from weakiv._search.minima.local import Minima
+from weakiv._search.survey import Survey
 from weakiv._typing import Array
 
 _NEWTON_STEPS = 30
@@ -33,6 +34,8 @@ _LOOSELY = 1e3  # times that, with which rounding must be content beside a pole
 # that edge if a parameter is then past this coordinate.
 _BEYOND, _AT_THE_EDGE = 1e-3, 1.55
 _UNBOUNDED = 1e6  # units, which stand for infinity
+# A null is near if S is within this multiple of the level at one of so many points.
+_NEAR_LEVEL, _PROBES = 4, 4
 _BLOCKED_PIVOT = 1e-6  # the weight of a parameter on its bound, in the choice of pivots
 
 
@@ -120,6 +123,14 @@ class LevelSets(Concentrated):
         if not len(theta):
             return np.zeros(0, dtype=bool)
         return ~np.isnan(self.starts(theta, self._survey)[:, 0, 0])
+
+    def are_near(self, theta: Array, found: Survey) -> Array:
+        """Mark the nulls that may meet a survey's region. Beside a pole, all values are close."""
+        marked = super().are_near(theta, found)
+        if found.level and not marked.all():
+            s = self.s_of(self.starts(theta[~marked], found, _PROBES))
+            marked[~marked] = s.min(axis=1) < _NEAR_LEVEL * found.level
+        return marked
 
     def cut_off(self, low: float, high: float) -> tuple[float, float]:
         """Return each end of one function's set that the bounds set, and for any other infinity."""

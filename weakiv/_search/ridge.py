@@ -13,7 +13,7 @@ import numpy as np
 
 from weakiv._search.climb import Judged
 from weakiv._search.concentrated import Concentrated
-from weakiv._search.survey import Survey, variances_at
+from weakiv._search.survey import Survey, is_curved, variances_at
 from weakiv._typing import Array
 
 _CELLS, _KEPT = 48, 2  # and the points that each keeps
@@ -30,6 +30,7 @@ def ridge(
     parent, rng = view.parent, np.random.default_rng(0)
     count = min(int(_ROUND_WORK / parent.work), _MOST_BRED)
     is_bred = view.q > 1 and count >= _FEWEST_BRED and not parent.is_costly
+    is_bred = is_bred and is_curved(found.variances)
 
     def inside(theta: Array) -> tuple[Array, Array]:
         judged = judge(theta)

@@ -123,14 +123,19 @@ def _surveyed(process: MomentProcess, level: float, sound: bool) -> Survey:
         theta = np.vstack([modes, walked, scanned])
         expansions = np.vstack([expansions, there, expansions_at(rough, scanned)])
     variances, s = variances_at(process, theta, expansions), squared(expansions[:, 0])
-    errors = np.sqrt(np.einsum("mii->mi", variances))
-    is_curved = (errors.max(axis=0) > _CURVED * errors.min(axis=0)).any()
-    if len(theta) > len(modes) and process.p > 2 and is_curved and not process.linear:
+    is_wide = len(theta) > len(modes) and process.p > 2
+    if is_wide and is_curved(variances) and not process.linear:
         floors, heights = _floors(rough, theta, s, level)
         kept = are_kept(floors, nearly=True)
         theta, s = np.vstack([theta, floors[kept]]), np.r_[s, heights[kept]]
         variances = np.vstack([variances, variances_at(process, floors[kept])])
     return Survey(theta, s, variances, len(modes), np.vstack(thin), level)
+
+
+def is_curved(variances: Array) -> bool:
+    """Tell whether points' standard errors differ too much for a region that is an ellipsoid."""
+    errors = np.sqrt(np.einsum("mii->mi", variances))
+    return bool((errors.max(axis=0) > _CURVED * errors.min(axis=0)).any())
 
 
 def variances_at(

@@ -46,10 +46,10 @@ _DESCENTS, _SUMMITS = 2, 3
 _FROM_RIDGE = 4  # points that are moved to each null
 # A descent goes on after so many steps only if S is within the second multiple of the level.
 _TRIAL_STEPS, _PROMISING = 5, 4
-_REACH = 5.0  # standard errors from a costly model's survey, beyond which a screen rejects at once
 # A p-value whose z spans less than this over a null's points is nearly linear. It has one peak,
 # which is no higher than that again above them.
 _FLAT_SPAN = 0.6
+_FEW_OTHERS = 2  # parameters, with which all climbs are cheap
 _SAME_POINT = 0.5  # standard errors
 _GUIDES_WEIGHT = 0.3  # on J, where there are too few clusters for CLR to guide
 
@@ -112,9 +112,9 @@ class Refined(Subvector):
         view, theta = concentrated(nulls.process), nulls.theta
         pvalues, is_near = np.zeros(len(theta)), np.ones(len(theta), dtype=bool)
         if not (view.is_scanned or view.is_local):
-            is_near = view.distances(theta, survey(view.parent, 0, sound=True)) < _REACH
+            is_near = view.are_near(theta, survey(view.parent, 0, sound=True))
             if not is_near.all():
-                is_near |= view.distances(theta, self._survey(view)) < _REACH
+                is_near[~is_near] = view.are_near(theta[~is_near], self._survey(view))
         if is_near.any():
             pvalues[is_near] = self._searched(view, theta[is_near], True)[0]
         return pvalues
@@ -271,7 +271,7 @@ class Refined(Subvector):
         summits = self._top(view, pool, _SUMMITS)
         if not view.stepped:
             is_inside = summits.s <= level
-            if not (view.is_scanned or view.is_local):
+            if not view.is_local and (view.q > _FEW_OTHERS or not view.is_scanned):
                 heights = np.ma.masked_array(pool.z, pool.s > level)
                 is_flat = (np.ma.ptp(heights, axis=1) < _FLAT_SPAN).filled(False)
                 is_flat &= heights.count(axis=1) > _SUMMITS

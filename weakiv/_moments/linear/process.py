@@ -12,12 +12,15 @@ then depends on units. Its coordinates are the angles arctan(u), and its tangent
 those of the unit sphere at b.
 """
 
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 from scipy import linalg
 
 from weakiv._cache import cached_property
 from weakiv._exceptions import UnavailableError
-from weakiv._moments.process import MomentProcess, Moments, Nulls, Order
+from weakiv._moments.process import Expanded, MomentProcess, Moments, Nulls, Order
 from weakiv._numerics.eigenproblem import ratios, root
 from weakiv._numerics.linalg import completed, transpose, whitener
 from weakiv._numerics.tolerances import EXACT_FIRST_STAGE, REDUNDANT, ZERO_EIGENVALUE
@@ -44,6 +47,9 @@ def from_triangle(upper: Array) -> tuple[Array, Array, Array]:
     inverse = np.linalg.inv(upper * np.sign(np.diag(upper))[:, None])
     basis = np.roll(inverse, 1, axis=(0, 1))
     return basis, -basis[1:, 0] / basis[0, 0], basis[1:, 1:] / basis[0, 0]
+
+
+_FEW_REGRESSORS = 2
 
 
 class LinearProcess(MomentProcess):
@@ -201,10 +207,21 @@ class LinearProcess(MomentProcess):
 
     def moments(self, theta: Array, order: Order | None = None) -> Moments:
         """Return the standardised moments at parameter values of shape (N, p)."""
-        charge(_PER_BATCH + len(theta) * (_PER_POINT + self.point_size))
-        rows = self._frames(theta, order)
+        return self.along(self._frames(theta, order))
+
+    def along(self, rows: Array) -> Moments:
+        """Return the standardised moments for each b and c of its tangents, (N, 1 + c, 1 + p)."""
+        charge(_PER_BATCH + len(rows) * (_PER_POINT + rows.shape[1] * self.work))
         noise = np.tensordot(rows, self.loading, axes=1)
         return Moments.standardize(rows @ transpose(self.mean), noise)
+
+    def expanded(self, theta: Array, order: Order | None = None) -> Expanded:
+        """Return ``moments``, or with many regressors put off the noise of the derivatives."""
+        if self.p <= _FEW_REGRESSORS or self.repaired:
+            return self.moments(theta, order)
+        return _LinearExpanded(
+            self, self._frames(theta, order), self.expansions(theta, order)
+        )
 
     def whitening(self, point: Array) -> Array:
         """Return the matrix that standardises the moments at one point, up to a factor."""
@@ -359,3 +376,29 @@ SINGULAR = (
 def _mix_moments(blocks: Array, mix: Array) -> Array:
     """Return the covariance of ``mix @ R``."""
     return (mix @ blocks.transpose(0, 2, 1, 3) @ mix.T).transpose(0, 2, 1, 3)
+
+
+@dataclass(frozen=True)
+class _LinearExpanded:
+    """A linear process at N points, with each b and its tangents as ``frames``."""
+
+    process: LinearProcess
+    frames: Array
+    value: Array
+
+    def __getitem__(self, rows: Any) -> "_LinearExpanded":
+        return _LinearExpanded(self.process, self.frames[rows], self.value[rows])
+
+    @property
+    def plain(self) -> Array:
+        return self.process.along(self.frames).plain
+
+    def combined(self, rows: Array) -> Moments:
+        return self.process.along(
+            np.hstack([self.frames[:, :1], rows @ self.frames[:, 1:]])
+        )
+
+    def covariance_of(self, rows: Array) -> Array:
+        noise = self.combined(rows).noise[:, 1:]
+        noise = noise.reshape(len(noise), -1, noise.shape[-1])
+        return noise @ transpose(noise)

@@ -1,0 +1,171 @@
+"""Functions of a fit's parameters, and restrictions as text."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import weakiv
+from tests.refined_designs import count, two_regressors
+
+INSTRUMENTS = "z0 + z1 + z2 + z3"
+GROUPS = {"groups": np.arange(300) % 60}
+
+
+def sample(strengths=(200, 200), seed=0):
+    """The coefficient of b is 1, and that of x is 0.5."""
+    data = pd.DataFrame(two_regressors(np.random.default_rng(seed), *strengths, 300))
+    return data.assign(y=data.y + data.b + data.x / 2, w=np.sin(np.arange(300)))
+
+
+def fit(data, regressors="b + x", **options):
+    model = weakiv.IV.from_formula(f"y ~ w + [{regressors} ~ {INSTRUMENTS}]", data)
+    return model.fit(**{"cov_type": "HC0"} | options)
+
+
+def ratio(params):
+    return params["b"] / params.x
+
+
+def test_errors_are_the_delta_methods():
+    res = fit(sample())
+    (b, x), cov = res.params[["b", "x"]], res.cov_params().loc[["b", "x"], ["b", "x"]]
+    found = res.derived(text="b / x", function=ratio, level="exp(b)")
+    gradient = np.array([[1 / x, -b / x**2], [1 / x, -b / x**2], [np.exp(b), 0]])
+    assert found.params.tolist() == pytest.approx([b / x, b / x, np.exp(b)])
+    assert np.allclose(found.cov_params(), gradient @ cov.to_numpy() @ gradient.T)
+
+
+@pytest.mark.parametrize("nuisance", ["refined", "robust", "strong"])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"cov_type": "nonrobust"},
+        {"cov_type": "cluster", "cov_kwds": GROUPS},
+        {"cov_type": "cluster", "cov_kwds": GROUPS, "small_sample": True},
+    ],
+)
+def test_a_linear_combination_is_a_change_of_parameters(nuisance, options):
+    data = sample((100, 20))
+    total = fit(data, **options).derived(total="b + 2 * x - 1")
+    by_hand = fit(data.assign(x=data.x - 2 * data.b), **options)
+    for test in "ar", "clr":
+        ours = total.test(test, {"total": 0.7}, nuisance=nuisance)
+        theirs = by_hand.test(test, {"b": 1.7}, nuisance=nuisance)
+        assert ours.pvalue == pytest.approx(theirs.pvalue, rel=1e-3)
+
+
+@pytest.mark.parametrize("nuisance", ["refined", "robust", "strong"])
+@pytest.mark.parametrize("strengths", [(200, 200), (100, 4), (4, 4)])
+def test_a_ratio_is_tested_as_fieller_does(nuisance, strengths):
+    res = fit(sample(strengths))
+    for value in -3, 0.8, 5:
+        ours = res.test("ar", f"b / x = {value}", nuisance=nuisance)
+        theirs = res.test("ar", f"b = {value} * x", nuisance=nuisance)
+        assert ours.pvalue == pytest.approx(theirs.pvalue, rel=0.01, abs=1e-6)
+
+
+def test_a_ratio_whose_denominator_may_be_zero_has_an_unbounded_set():
+    data = sample()
+    res = fit(data.assign(y=data.y - data.x / 2))
+    found = res.derived(ratio="b / x").conf_set("ar")
+    (far_below, low), (high, far_above) = found.intervals
+    assert (far_below, far_above) == (-np.inf, np.inf)
+    for end in low, high:
+        at_end = res.ar_test(f"b = {end} * x", nuisance="refined")
+        assert at_end.pvalue == pytest.approx(0.05, abs=1e-3)
+
+
+def test_a_function_of_the_only_parameter_has_the_image_of_its_set():
+    res = fit(sample(), "b")
+    ((low, high),) = res.conf_set("clr").intervals
+    middle = (2 * low + high) / 3
+    found = res.derived(
+        falling="exp(-b)",
+        turning="(b - middle)**2",
+        pole="1 / (b - middle)",
+        partly=f"log(b - {middle / 2 + low / 2})",
+    )
+    expected = {
+        "falling": [np.exp(-high), np.exp(-low)],
+        "turning": [0, (high - middle) ** 2],
+        "pole": [-np.inf, 1 / (low - middle), 1 / (high - middle), np.inf],
+        "partly": [-np.inf, np.log(high - middle / 2 - low / 2)],
+    }
+    for name, ends in expected.items():
+        assert np.ravel(found.conf_set("clr", name).intervals) == pytest.approx(ends)
+    at_null = found.clr_test({"falling": 0.4})
+    assert at_null.pvalue == pytest.approx(res.clr_test(-np.log(0.4)).pvalue)
+    assert found.clr_test({"falling": -1}).pvalue == 0
+
+
+@pytest.mark.parametrize("nuisance", ["refined", "strong"])
+def test_a_nonlinear_models_function_is_a_change_of_parameters(nuisance):
+    estimates, cov = np.array([0.62, 0.33, 0.21, 0.08]), 0.04**2 * np.eye(4)
+    lags = np.arange(4)
+    res = weakiv.MinimumDistance.from_model(
+        lambda t: t[0] * t[1] ** lags, estimates, cov, {"a": (0, 3), "root": (0, 0.95)}
+    ).fit()
+    by_hand = weakiv.MinimumDistance.from_model(
+        lambda t: t[0] * (1 - t[1]) * t[1] ** lags,
+        estimates,
+        cov,
+        {"total": (0, 5), "root": (0, 0.95)},
+    ).fit()
+    found = res.derived(total="a / (1 - root)")
+    assert found.bse.total == pytest.approx(by_hand.bse.total, rel=1e-5)
+    ours, theirs = (
+        x.conf_set("k", "total", nuisance=nuisance) for x in (found, by_hand)
+    )
+    near = [next(x for x in y.intervals if x[0] < 1.4 < x[1]) for y in (ours, theirs)]
+    assert near[0] == pytest.approx(near[1], rel=2e-3)
+
+
+def test_a_function_of_one_parameter_of_gmm_has_that_parameters_test():
+    res = count(np.random.default_rng(0), "strong")
+    ours = res.derived(rate="exp(b)").clr_test(np.exp(0.15))
+    theirs = res.clr_test({"b": 0.15}, nuisance="refined")
+    assert ours.pvalue == pytest.approx(theirs.pvalue, rel=0.01)
+
+
+def test_it_goes_into_tables_plots_and_pickles():
+    found = fit(sample()).derived(ratio=ratio, total="b + x")
+    own = found.conf_set(params="ratio")
+    assert own.test == "CLR"
+    assert pickle.loads(pickle.dumps(found)).conf_set(params="ratio") == own
+    assert f"{own:.3}" in str(weakiv.compare([found], tests="clr", digits=3))
+    assert "b + x" in str(found.summary(tests="ar"))
+    assert "total" in found.plot_pvalues("ar", "total").axes[0].get_xlabel()
+    assert found.derived(twice="2 * total").bse.twice == pytest.approx(
+        2 * found.bse.total
+    )
+
+
+def test_text_that_names_parameters_is_a_dict():
+    res = fit(sample())
+    assert res.ar_test("b = 1, x = 0.5").pvalue == res.ar_test([1, 0.5]).pvalue
+    joint = res.ar_test("b + x = 1.5, b / x = 2")
+    assert joint.null == "b + x = 1.5, b / x = 2"
+    assert joint.pvalue == pytest.approx(res.ar_test([1, 0.5]).pvalue)
+    assert res.test("wald", "b = x").pvalue == pytest.approx(
+        res.wald_test("b = x").pvalue
+    )
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda res: res.derived(f="bb + x"), "'bb' in 'bb \\+ x' is no parameter"),
+        (lambda res: res.derived(f="2 + 2"), "has no parameter in it"),
+        (lambda res: res.derived(f="log(-b)"), "no finite value or derivative"),
+        (lambda res: res.derived(f=lambda b: b), "f must return one number"),
+        (lambda res: res.derived(f=3), "f must be text"),
+        (lambda res: res.derived(), "Name at least one function"),
+        (lambda res: res.ar_test("b >= x"), "Cannot read the restriction"),
+        (lambda res: res.ar_test("b = x, 2 * b = 2 * x"), "functions of each other"),
+    ],
+)
+def test_bad_functions_are_refused(call, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        call(fit(sample()))
