@@ -62,7 +62,10 @@ def projected_off(
     """
     rows = _with_others(expanded, inverse)
     moments = expanded.combined(mix @ rows)
-    moments.value[:, 1:] = np.nan_to_num(moments.value[:, 1:])
+    # Only the noise moves with the others: at a bound, Q is not quite orthogonal to them.
+    moments.value[:, 1:] = mix @ np.nan_to_num(
+        expanded.value[:, 1 + inverse.shape[1] :]
+    )
     each = rest[:, None]
     return Moments(
         moments.value @ transpose(rest),

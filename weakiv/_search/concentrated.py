@@ -40,7 +40,7 @@ _MOST_SCANNED = 5e5
 _CLEARLY_BELOW = 0.8  # of a level of S
 _FIRST_STEPS = 6  # of a descent, after which it may be clear that it need not go on
 _CORRELATION_RIDGE = 1e-12
-_FAR_OFF = 1e50  # a gap in standard errors that stands for any more
+_FAR_OFF = 1e50  # a slope, or a gap in standard errors, that stands for any more
 _REACH = 5.0  # standard errors from a survey, beyond which a null is far
 _NEAREST = 12  # points of a survey that are moved to each null
 
@@ -222,13 +222,14 @@ class Concentrated(BoxProcess):
 
     def _towards(self, theta: Array, found: Survey) -> tuple[Array, Array, Array]:
         """Return N V at each point, and to each null its gap over N V N' and squared distance."""
-        gradients = np.nan_to_num(self.gradients(found.theta), posinf=0, neginf=0)
+        gradients = np.nan_to_num(self.gradients(found.theta)).clip(-_FAR_OFF, _FAR_OFF)
         across = gradients @ found.variances
         variances = across @ transpose(gradients)
         units = np.sqrt(np.abs(np.einsum("mii->mi", variances))) + 1e-100
         correlations = variances / units[:, None] / units[..., None]
         precisions = np.linalg.inv(correlations + _CORRELATION_RIDGE * np.eye(self.p))
-        gaps = (theta[:, None] - self.shadow(found.theta)) / units
+        with np.errstate(over="ignore"):
+            gaps = (theta[:, None] - self.shadow(found.theta)) / units
         gaps = np.nan_to_num(gaps, nan=_FAR_OFF).clip(-_FAR_OFF, _FAR_OFF)
         weighted = np.einsum("nma,mab->nmb", gaps, precisions)
         return across, weighted / units, np.sum(weighted * gaps, axis=2)

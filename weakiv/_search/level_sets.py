@@ -84,7 +84,7 @@ class LevelSets(Concentrated):
     def coordinates(self, theta: Array) -> Array:
         """Invert ``values``."""
         origin, unit = self.frame
-        return np.arctan((theta - origin) / unit)
+        return np.arctan2(theta - origin, unit)
 
     def shadow(self, full: Array) -> Array:
         """Return the functions at points of the parent."""

@@ -17,8 +17,8 @@ from weakiv._search.survey import Survey, is_curved, variances_at
 from weakiv._typing import Array
 
 _CELLS, _KEPT = 48, 2  # and the points that each keeps
-_ROUNDS, _MOST_BRED, _FEWEST_BRED = 6, 384, 32  # and the points in each
-_ROUND_WORK = 4e6
+_ROUNDS, _MOST_BRED, _FEWEST_BRED = 6, 384, 64  # and the points in each
+_ROUND_WORK = 1.5e6
 # A new point lies these shares of the gap between two others from its parent.
 _SHARES = np.array([0.03, 0.1, 0.4])
 

@@ -21,6 +21,7 @@ from weakiv._results.fits.base import Results
 from weakiv._results.fits.rows import Rows
 from weakiv._results.methods import identification, model_fit
 from weakiv._search.minima.best import minima
+from weakiv._search.nodes.base import MOST_PARAMETERS
 from weakiv._typing import Array
 
 METHODS = {
@@ -29,6 +30,7 @@ METHODS = {
     "twostep": "two-step",
     "iterated": "iterated",
 }
+_FOR_MANY_PARAMETERS = 4
 _EVALUATIONS = 3000
 _LOCAL = (
     "The search was local. The estimate is the minimum that was reached from one start, and a "
@@ -105,7 +107,12 @@ class SearchResults(Results):
     @property
     def _budget(self) -> float:
         """The usual work, or with many rows that of so many evaluations."""
-        return max(super()._budget, _EVALUATIONS * self._bounded.work)
+        usual = super()._budget
+        if (
+            self._bounded.p > MOST_PARAMETERS
+        ):  # whose first set takes more than the usual
+            usual *= _FOR_MANY_PARAMETERS
+        return max(usual, _EVALUATIONS * self._bounded.work)
 
     def _afresh(self) -> Any:
         if not isinstance(self._bounded, SmoothProcess):
