@@ -82,7 +82,7 @@ def test_a_set_ends_where_the_p_value_is_the_level(test):
         assert at_end.pvalue == pytest.approx(0.05, abs=0.002)
 
 
-@pytest.mark.parametrize("count", [2, 6, 12])
+@pytest.mark.parametrize("count", [2, 6, pytest.param(12, marks=pytest.mark.slow)])
 def test_with_strong_instruments_it_is_nearly_as_short_as_walds(count):
     rng = np.random.default_rng(count)
     z, u = rng.normal(size=(4000, count + 2)), rng.normal(size=4000)
@@ -136,6 +136,22 @@ def test_a_local_set_costs_few_solutions():
     assert any("local" in note for note in found.notes)
     whole = res.model.fit().conf_set("clr", "root", nuisance="refined")
     assert np.allclose(found.intervals, whole.intervals, atol=res.bse.root / 100)
+
+
+def test_a_local_set_climbs_where_the_p_value_is_nearly_level():
+    def moments(theta):
+        mean, variance = theta
+        return np.array([mean, mean**2 + variance, mean * variance, np.sqrt(variance)])
+
+    bounds = {"mean": (0, 3), "variance": (0.01, 2)}
+    estimates = moments([0.5, 0.4]) + np.array([0.05, -0.1, 0.1, 0.05])
+    model = weakiv.MinimumDistance.from_model(
+        moments, estimates, 0.02 * np.eye(4), bounds
+    )
+    res = model.fit(search="local")
+    for end in res.conf_set("ar", "mean", nuisance="refined").hull:
+        at_end = res.ar_test({"mean": end}, nuisance="refined")
+        assert at_end.pvalue == pytest.approx(0.05, abs=0.001)
 
 
 @pytest.mark.slow

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import weakiv
+from tests.designs import quietly
 from tests.refined_designs import count, two_regressors
 
 INSTRUMENTS = "z0 + z1 + z2 + z3"
@@ -129,6 +130,7 @@ def test_a_function_of_one_parameter_of_gmm_has_that_parameters_test():
     assert ours.pvalue == pytest.approx(theirs.pvalue, rel=0.01)
 
 
+@pytest.mark.slow
 def test_it_goes_into_tables_plots_and_pickles():
     found = fit(sample()).derived(ratio=ratio, total="b + x")
     own = found.conf_set(params="ratio")
@@ -158,10 +160,12 @@ def test_text_that_names_parameters_is_a_dict():
     [
         (lambda res: res.derived(f="bb + x"), "'bb' in 'bb \\+ x' is no parameter"),
         (lambda res: res.derived(f="2 + 2"), "has no parameter in it"),
-        (lambda res: res.derived(f="log(-b)"), "no finite value or derivative"),
+        (lambda res: res.derived(f="log(-b)"), "no finite value"),
         (lambda res: res.derived(f=lambda b: b), "f must return one number"),
         (lambda res: res.derived(f=3), "f must be text"),
         (lambda res: res.derived(), "Name at least one function"),
+        (lambda res: res.ar_test("b > 5"), "Cannot read the restriction"),
+        (lambda res: res.ar_test("b = GROUPS"), "'GROUPS' in .* is no parameter"),
         (lambda res: res.ar_test("b >= x"), "Cannot read the restriction"),
         (lambda res: res.ar_test("b = x, 2 * b = 2 * x"), "functions of each other"),
     ],
@@ -169,3 +173,58 @@ def test_text_that_names_parameters_is_a_dict():
 def test_bad_functions_are_refused(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call(fit(sample()))
+
+
+def test_a_function_may_be_infinitely_steep_on_a_bound():
+    data = sample((200, 30))
+    formula = f"y - x / 2 = slope * b + variance * x ~ 0 + {INSTRUMENTS}"
+    res = weakiv.GMM.from_formula(formula, data, {"slope": (-5, 5), "variance": (0, 5)})
+    res = quietly(res.fit)
+    ((low, high),) = res.conf_set("clr", "variance", nuisance="refined").intervals
+    found = res.derived(root="sqrt(variance)", inverse="1 / (1 + variance)")
+    assert (low, found.bse.root) == (0, np.inf)
+    assert "root" in str(found.summary(tests="ar"))
+    assert np.ravel(found.conf_set(params="root").intervals) == pytest.approx(
+        [0, high**0.5]
+    )
+    assert np.ravel(found.conf_set(params="inverse").intervals) == pytest.approx(
+        [1 / (1 + high), 1]
+    )
+
+
+def test_a_local_fit_reaches_large_ratios():
+    formula = f"y = slope * b + other * x ~ 0 + {INSTRUMENTS}"
+    bounds = {"slope": (-5, 5), "other": (-5, 5)}
+    res = weakiv.GMM.from_formula(formula, sample((200, 15)), bounds).fit(
+        search="local"
+    )
+    found = res.derived(ratio="slope / other").conf_set()
+    assert found.hull == (-np.inf, np.inf)
+    for value in 105, 1e6, -1e3:
+        ours = res.ar_test(f"slope / other = {value}", nuisance="strong")
+        theirs = res.ar_test(f"slope = {value} * other", nuisance="strong")
+        assert ours.pvalue == pytest.approx(theirs.pvalue, rel=1e-4)
+
+
+def test_where_a_function_is_flat_the_null_is_still_met():
+    res = fit(sample((2, 200)))
+    for value in 1e-7, 0.5:
+        ours = res.ar_test(f"exp(b + x) = {value}", nuisance="refined")
+        theirs = res.ar_test(f"b + x = {np.log(value)}", nuisance="refined")
+        assert ours.pvalue == pytest.approx(theirs.pvalue, rel=0.01)
+    assert res.ar_test("exp(b + x) = -1e-7").pvalue == 0
+
+
+def test_a_jackknife_fit_keeps_its_tests():
+    res = fit(sample(), "b", method="ujive", cov_type="HC0")
+    found = res.derived(twice="2 * b").conf_sets()
+    assert found.index.equals(res.conf_sets().index)
+    assert np.allclose(found.upper, 2 * res.conf_sets().upper, equal_nan=True)
+
+
+def test_a_function_that_has_changed_is_refused():
+    factor = [1]
+    found = fit(sample()).derived(scaled=lambda params: factor[0] * params["b"])
+    factor[0] = 10
+    with pytest.raises(ValueError, match="no longer gives its estimate"):
+        found.conf_set("ar")

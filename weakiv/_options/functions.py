@@ -141,7 +141,7 @@ def callers_names() -> patsy.EvalEnvironment:
 
 
 def read_expression(
-    text: str, names: list[str], env: patsy.EvalEnvironment
+    text: str, names: list[str], env: patsy.EvalEnvironment | None = None
 ) -> Expression:
     """Read text in which a parameter has its name as it is printed, or is ``Q("name")``."""
     spelled = {
@@ -161,7 +161,7 @@ def read_expression(
         source = re.sub(rf"(?<![\w.]){re.escape(name)}(?![\w.])", spelled[name], source)
     words = set(re.findall(r"\w+", source))
     used = [name for name in names if spelled[name] in words]
-    env = env.with_outer_namespace(MATH)
+    env = (env or patsy.EvalEnvironment([{"np": np}])).with_outer_namespace(MATH)
     try:
         equation = Equation(
             text, [spelled[x] for x in used], (), "", env, whole=False, source=source
@@ -222,12 +222,23 @@ def read_callback(
     return Callback(text, used, function, places, estimates)
 
 
+def _outside_names(text: str) -> str:
+    """Return the text without what is in calls and brackets, as in ``I(x > 0)[T.True]``."""
+    while (shorter := re.sub(r"(?<=[\w)\]])(\([^()]*\)|\[[^][]*\])", "", text)) != text:
+        text = shorter
+    return text
+
+
 def read_restrictions(text: str) -> dict[str, float]:
     """Split ``"a = b, c = 1"`` into expressions and their values under the null."""
     found = {}
     for restriction in parsing.split(text, ","):
         sides = [x.strip() for x in parsing.split(restriction.replace("==", "="), "=")]
-        if len(sides) > 2 or not all(sides) or sides[0][-1] in "<>!":
+        if (
+            len(sides) > 2
+            or not all(sides)
+            or re.search("[<>!]", _outside_names(restriction))
+        ):
             raise ValueError(
                 f"Cannot read the restriction {restriction.strip()!r}. Write an equation such as "
                 "'a = b', and for several put commas between them."

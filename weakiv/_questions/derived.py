@@ -1,7 +1,7 @@
 """Tests of functions of a fit's parameters.
 
-A linear combination in a linear model is a change of parameters. A function of a model's only
-parameter takes over that parameter's tests. Any other null is a level set.
+A function of one parameter takes over that parameter's tests. A linear combination in a linear
+model is a change of parameters. Any other null is a level set.
 """
 
 from collections.abc import Mapping
@@ -32,6 +32,7 @@ from weakiv._typing import Array
 _AFFINE_ERROR = 1e-9
 # Multiples of the parameters' widths, at which a function must still be linear.
 _TRIAL_REACHES = (1, 1e3, 1e6)
+_CHANGED = 1e-10  # the share by which a function's value must move to be another
 _CLOSELY = 10  # standard errors from the estimate, within which a function is looked at closely
 _OPPOSITE = {"larger": "smaller", "smaller": "larger"}
 
@@ -64,16 +65,18 @@ class Functions:
         stacked = self._stacked(names, base.names, base.bounds)
         estimates = stacked.values(base.estimates[None])[0]
         gradient = stacked.gradients(base.estimates[None])[0]
-        for name, value, slopes in zip(names, estimates, gradient, strict=True):
-            if not np.isfinite([value, *slopes]).all():
-                raise ValueError(
-                    f"{self.named[name].text!r} has no finite value or derivative at the "
-                    "estimates. Write another function, such as its reciprocal, or narrow bounds."
-                )
+        for name in np.array(names)[~np.isfinite(estimates)]:
+            raise ValueError(
+                f"{self.named[name].text!r} has no finite value at the estimates. Write another "
+                "function, such as its reciprocal, or narrow bounds."
+            )
+        is_steep = ~np.isfinite(gradient).all(axis=1)  # as a root is at zero
         with np.errstate(invalid="ignore"):
-            cov = base.cov.of(gradient)
+            cov = base.cov.of(np.where(is_steep[:, None], 0, gradient))
+        own = cov.estimate + np.diag(np.where(is_steep, np.inf, 0))
         if not np.isfinite(cov.estimate).all():  # as the fit's own errors are
-            cov = replace(cov, estimate=np.diag(np.full(len(names), np.inf)))
+            own = np.diag(np.full(len(names), np.inf))
+        cov = replace(cov, estimate=own)
         return replace(
             base,
             names=names,
@@ -83,7 +86,6 @@ class Functions:
             cov=cov,
             space=self._space,
             sign_flips=base.sign_flips and self._sign_flips,
-            jackknife=None,
             t_ratio=None,
             functions=self,
             _views={},
@@ -93,21 +95,26 @@ class Functions:
     def gradient(self) -> Array:
         """The functions' derivatives in all the parameters, at the estimates."""
         stacked = self._stacked(list(self.named), self.base.names, self.base.bounds)
-        return stacked.gradients(self.base.estimates[None])[0]
+        slopes = stacked.gradients(self.base.estimates[None])[0]
+        return np.nan_to_num(slopes, posinf=0, neginf=0)
 
     def used(self, params: list[str]) -> list[str]:
         """Return the fit's parameters that these functions take."""
         taken = {name for x in params for name in self.named[x].names}
         return [name for name in self.base.names if name in taken]
 
-    def only_parameter(self, params: list[str]) -> str | None:
-        """Return the model's parameter if it has no other that matters to these functions."""
-        used = self.used(params)
-        every = (
-            self.base.tested if self.base.jackknife_leads else self.base.space(used)[1]
-        )
-        every = list(dict.fromkeys([*every, *used]))
-        return every[0] if len(every) == 1 else None
+    def require_unchanged(self, estimates: Array) -> None:
+        """Refuse if a function has other values now than when it was given."""
+        stacked = self._stacked(list(self.named), self.base.names, self.base.bounds)
+        now = stacked.values(self.base.estimates[None])[0]
+        for name, is_same in zip(
+            self.named, np.isclose(now, estimates, _CHANGED, 0), strict=True
+        ):
+            if not is_same:
+                raise ValueError(
+                    f"{name!r} no longer gives its estimate, so a variable that it uses has "
+                    "changed. Call derived again, or bind the value, as in lambda b, k=k: k * b[0]."
+                )
 
     def view(
         self, params: list[str]
@@ -208,7 +215,7 @@ class Functions:
 
 @dataclass(frozen=True)
 class ImageQuestion(Question):
-    """A test of a function of the model's only parameter, by that parameter's own test."""
+    """A test of a function of one parameter, by that parameter's own test."""
 
     inner: Question
     image: Image
@@ -253,7 +260,8 @@ class ImageQuestion(Question):
         words = null_in_words(
             null, self.request.options.get("alternative", "two-sided")
         )
-        return replace(found, null=words, details={**found.details, "nuisance": best})
+        point = best | found.details.get("nuisance", {})
+        return replace(found, null=words, details={**found.details, "nuisance": point})
 
     def pvalues(self, theta: Array, params: list[str]) -> Array:
         """Return the p-values at nulls, (N, 1)."""
@@ -322,7 +330,7 @@ def posed(functions: Functions, request: Request, of_fit: Any) -> Question | Non
     functions.require_independent(request.params)
     if request.name == "wald":
         return None
-    if functions.only_parameter(request.params):
+    if len(functions.used(request.params)) == 1:
         return ImageQuestion.of(functions, request, of_fit)
     if request.name in FROM_ESTIMATES or functions.base.jackknife_leads:
         raise UnavailableError(

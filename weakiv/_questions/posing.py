@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import patsy
 
 from weakiv import _checks
 from weakiv._exceptions import UnavailableError
@@ -71,14 +70,12 @@ class Questions:
             return self.base.of_functions(composed)
         return Questions(derived.Functions(self.fit, functions).sources(), base=self)
 
-    def of_restrictions(
-        self, text: str, env: patsy.EvalEnvironment
-    ) -> tuple["Questions", dict[str, float]]:
+    def of_restrictions(self, text: str) -> tuple["Questions", dict[str, float]]:
         """Return the questions and the null that some restrictions stand for."""
         null = read_restrictions(text)
         if all(_checks.respelled(x, self.fit.names) in self.fit.names for x in null):
             return self, self.read_null(null)
-        functions = {x: read_expression(x, self.fit.names, env) for x in null}
+        functions = {x: read_expression(x, self.fit.names) for x in null}
         return self.of_functions(functions), null
 
     def test_name(self, name: str | None, params: list[str], nuisance: Any) -> str:
@@ -123,18 +120,17 @@ class Questions:
             return self._posed(
                 Request(name, params, _checks.level(alpha), nuisance, options)
             )
-        question = self.pose("clr", params, alpha, "refined", options)
-        if isinstance(question, ProcessQuestion):
-            return replace(question, label="Refined CLR")
-        return question
+        return _named_refined(self.pose("clr", params, alpha, "refined", options))
 
     def scale(self, params: list[str]) -> MomentProcess:
         """Return a process that gives a plot these parameters' bounds and stationary points."""
         return WaldQuestion(self.fit, params, 0.05).space()[0]
 
     def _posed(self, request: Request) -> Question:
-        if self.base and (own := derived.posed(self.fit.functions, request, self.base)):
-            return own
+        if self.base:
+            self.fit.functions.require_unchanged(self.fit.estimates)
+            if own := derived.posed(self.fit.functions, request, self.base):
+                return own
         return _OTHERS.get(request.name, ProcessQuestion.of)(self.fit, request)
 
     def choose(
@@ -252,6 +248,15 @@ class Questions:
         return {
             n: _checks.number("null", x) for n, x in zip(names, values, strict=True)
         }
+
+
+def _named_refined(question: Question) -> Question:
+    """Return the question under a label that says what took the default's place."""
+    if isinstance(question, derived.ImageQuestion):
+        return replace(question, inner=_named_refined(question.inner))
+    if isinstance(question, ProcessQuestion):
+        return replace(question, label="Refined CLR")
+    return question
 
 
 def _options_of(name: str, options: Mapping[str, Any]) -> list[str]:

@@ -75,6 +75,11 @@ def walk_outwards(margin: Function, process: MomentProcess) -> tuple[Array, Arra
             grid.append(np.clip(middle + side * reach, *_ENDS))
             margins.append(margin(np.array(grid[-1:]))[0])
             last, reach = -1, _FURTHER * reach
+    # A ratio's set goes on through infinity, though the search has not left the valley.
+    for end in _ENDS if np.isinf(process.bounds).all() else ():
+        if -end in grid and margins[grid.index(-end)] >= 0 and end not in grid:
+            grid.append(end)
+            margins.append(margin(np.array([end]))[0])
     order = np.argsort(grid)
     return np.array(grid)[order], np.array(margins)[order]
 

@@ -27,8 +27,12 @@ from weakiv._search.survey import Survey
 from weakiv._typing import Array
 
 _NEWTON_STEPS = 30
-_SHARES = np.array([1, 0.3, 0.03])  # of a Newton step, which are tried
-_ON_THE_NULL = 1e-9  # of a function's unit, or of its value if that is more
+# The shares of a Newton step that are tried, and a short one, of at most so many standard errors.
+_SHARES, _SHORT_SHARE, _SHORT_STEP = np.array([1, 0.3]), 0.03, 0.1
+_ON_THE_NULL = (
+    1e-9  # of a function's unit, or of its error at the point if that is less
+)
+_ROUNDING = 1e-13  # of its value
 _LOOSELY = 1e3  # times that, with which rounding must be content beside a pole
 # An end is at the edge of a function's range if no point is this many units beyond it. Bounds make
 # that edge if a parameter is then past this coordinate.
@@ -157,17 +161,42 @@ class LevelSets(Concentrated):
         """Return points on each null, which are all NaN if none can be found."""
         found = self._on_each(theta, old, variances)
         if (is_lost := np.isnan(found[:, 0, 0])).any():
-            found[is_lost] = self._even_scan(theta[is_lost])[:, :1]
+            found[is_lost] = self.lowest(self._even_scan(theta[is_lost]), 0, 1)
         return found
 
     def _on_each(self, theta: Array, points: Array, variances: Array) -> Array:
         """Move points to each null. One that does not get there is replaced by one that does."""
         p, targets = self.parent.p, np.repeat(theta, points.shape[1], axis=0)
-        found = self.onto(targets, points.reshape(-1, p), variances.reshape(-1, p, p))
+        found = self._nearest(
+            targets, points.reshape(-1, p), variances.reshape(-1, p, p)
+        )
         found = found.reshape(points.shape)
         is_lost = np.isnan(found[..., :1])
         first = found[np.arange(len(found)), is_lost[..., 0].argmin(axis=1)]
         return np.where(is_lost, first[:, None], found)
+
+    def _nearest(self, targets: Array, points: Array, variances: Array) -> Array:
+        """Move points to their level sets, and then along those back towards where they were."""
+        found, precisions = (
+            self.onto(targets, points, variances),
+            np.linalg.pinv(variances, hermitian=True),
+        )
+
+        def distances(theta: Array) -> Array:
+            return np.einsum("na,nab,nb->n", theta - points, precisions, theta - points)
+
+        with np.errstate(all="ignore"):
+            normals = np.nan_to_num(
+                self.gradients(np.nan_to_num(found)), posinf=0, neginf=0
+            )
+            gaps = np.nan_to_num(normals @ (points - found)[..., None])[..., 0]
+            aimed = np.clip(
+                points + _newton(normals, variances, gaps), *self.parent.bounds.T
+            )
+            again = self.onto(targets, aimed, variances)
+            return np.where(
+                (distances(again) < distances(found))[:, None], again, found
+            )
 
     def _even_scan(self, theta: Array, doublings: int = 0) -> Array:
         points = self.parent.values(scatter(self.parent.p, 5))
@@ -184,7 +213,7 @@ class LevelSets(Concentrated):
         """
         (low, high), unit = self.parent.bounds.T, self.frame[1]
         scale = np.maximum(unit, np.abs(targets - self.frame[0]))
-        tolerance = _ON_THE_NULL + 1e-13 * np.abs(targets / scale).max(axis=1)
+        tolerance = np.zeros(targets.shape)
         points, rows = points.copy(), np.arange(len(points))
 
         def gaps_at(theta: Array, rows: Array) -> Array:
@@ -193,20 +222,31 @@ class LevelSets(Concentrated):
         with np.errstate(all="ignore"):
             gaps = gaps_at(points[:, None], rows)[:, 0]
             for _ in range(_NEWTON_STEPS):
-                rows = rows[np.abs(gaps[rows]).max(axis=1) > tolerance[rows]]
+                normals = self.gradients(points[rows]) / scale[rows, :, None]
+                # Where a function is flat, a small gap in its value is a long way.
+                speeds = np.sqrt(
+                    np.abs(np.sum(normals @ variances[rows] * normals, axis=2))
+                )
+                rounding = _ROUNDING * np.abs(targets[rows] / scale[rows])
+                tolerance[rows] = _ON_THE_NULL * np.fmin(speeds, 1) + rounding
+                is_off = (np.abs(gaps[rows]) > tolerance[rows]).any(axis=1)
+                rows, normals = rows[is_off], normals[is_off]
                 if not rows.size:
                     break
                 here, gap = points[rows], gaps[rows]
-                normals = self.gradients(here) / scale[rows, :, None]
                 step = _newton(normals, variances[rows], gap)
                 is_free = ~((here <= low) & (step < 0) | (here >= high) & (step > 0))
                 held = is_free[:, None] * is_free[..., None]
                 step = _newton(normals, variances[rows] * held, gap)[:, None]
-                tries = np.clip(here[:, None] + _SHARES[:, None] * step, low, high)
+                length = np.linalg.norm(gap / speeds[is_off], axis=1, keepdims=True)
+                short = np.fmin(_SHORT_SHARE, _SHORT_STEP / length)
+                shares = np.hstack([short, np.tile(_SHARES, (len(rows), 1))])
+                tries = np.clip(here[:, None] + shares[..., None] * step, low, high)
                 found = gaps_at(tries, rows)
-                # A ratio is a rational function along the step, and this is its root.
-                left = np.sum(found[:, 0] * gap, axis=1) / squared(gap)
-                share = np.nan_to_num((1 - left) / (1 - 2 * left)).clip(-1e12, 1e12)
+                # A ratio is a rational function along the step. The short try gives its root.
+                closed = 1 - np.sum(found[:, 0] * gap, axis=1) / squared(gap)
+                share = 1 / (1 + 1 / short[:, 0] - 1 / closed)
+                share = np.nan_to_num(share).clip(-1e12, 1e12)
                 root = np.clip(here[:, None] + share[:, None, None] * step, low, high)
                 tries = np.hstack([tries, root])
                 found = np.hstack([found, gaps_at(root, rows)])
@@ -218,7 +258,7 @@ class LevelSets(Concentrated):
                     tries[best][is_better],
                     found[best][is_better],
                 )
-        points[~(np.abs(gaps).max(axis=1) <= _LOOSELY * tolerance)] = np.nan
+        points[~(np.abs(gaps) <= _LOOSELY * tolerance).all(axis=1)] = np.nan
         return points
 
 

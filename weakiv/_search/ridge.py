@@ -21,6 +21,8 @@ _ROUNDS, _MOST_BRED, _FEWEST_BRED = 6, 384, 64  # and the points in each
 _ROUND_WORK = 1.5e6
 # A new point lies these shares of the gap between two others from its parent.
 _SHARES = np.array([0.03, 0.1, 0.4])
+# Peaks often lie on bounds, so on average this many of a new point's parameters are put on one.
+_THROWN = 0.6
 
 
 def ridge(
@@ -46,9 +48,10 @@ def ridge(
             rng.choice(best, (2, count)),
         )
         steps = rng.choice(_SHARES, (count, 1)) * (ends[0] - ends[1])
-        new, heights = inside(
-            np.clip(rng.choice(best, count) + steps, *parent.bounds.T)
-        )
+        new = np.clip(rng.choice(best, count) + steps, *parent.bounds.T)
+        walls = np.where(rng.random(new.shape) < 0.5, *parent.bounds.T)
+        is_thrown = np.isfinite(walls) & (rng.random(new.shape) < _THROWN / parent.p)
+        new, heights = inside(np.where(is_thrown, walls, new))
         theta, z = np.vstack([theta, new]), np.r_[z, heights]
     if len(theta):
         best = _best(view, theta, z)

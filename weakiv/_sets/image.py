@@ -1,4 +1,4 @@
-r"""A function of a model's only parameter: the image of a set, and the values behind a null.
+r"""A function of one parameter: the image of a set, and the values behind a null.
 
 .. math:: C_f = \{f(\theta) : \theta \in C\}
 

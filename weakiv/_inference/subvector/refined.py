@@ -249,7 +249,8 @@ class Refined(Subvector):
             level,
             z_of(enough - self.first_alpha).item() if self.joint.at_null else 0.0,
             _COARSE_GAIN if screen or view.parent.is_costly else _SLIGHT_GAIN,
-            decisive if screen else None,
+            # A local search has one climber, which may start where z is nearly level.
+            decisive if screen and not view.is_local else None,
             self._short_of,
         )
         if not view.is_local:

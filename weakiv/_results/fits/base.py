@@ -23,7 +23,6 @@ from weakiv._exceptions import (
 )
 from weakiv._inference.catalog import FROM_ESTIMATES
 from weakiv._moments.process import MomentProcess
-from weakiv._options.functions import callers_names
 from weakiv._options.matrices import read_numbers
 from weakiv._questions.base import JackknifeSource, Sources, TRatio
 from weakiv._questions.posing import Chosen, Params, Questions, Tests
@@ -166,7 +165,7 @@ class Results(Conventional):
         null : float, sequence, dict or str, default 0
             The null value: one number for all parameters, a sequence, or a dict by
             name. A dict that leaves parameters out tests a subvector. Text holds restrictions
-            such as ``"a = b"`` or ``"a / b = 1, c = 0"``, written as for :meth:`derived`.
+            such as ``"a = b"`` or ``"a / b = 1, c = 0"``, in the parameters and NumPy's functions.
         alpha : float, default 0.05
             The level.
         nuisance : {"robust", "refined", "strong"}, default "robust"
@@ -200,7 +199,7 @@ class Results(Conventional):
         if options.get("first_alpha", 0) is None:
             del options["first_alpha"]
         if isinstance(null, str):
-            questions, values = questions.of_restrictions(null, callers_names())
+            questions, values = questions.of_restrictions(null)
         else:
             values = questions.read_null(null)
         found = questions.pose(name, list(values), alpha, nuisance, options).at(values)
