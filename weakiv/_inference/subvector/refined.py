@@ -14,10 +14,11 @@ The supremum is sought from the restricted minima of S and from a survey, as poi
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from weakiv._cache import cached_property
+from weakiv._cache import cached_property, per_object
 from weakiv._exceptions import UnavailableError
 from weakiv._inference.at_null.ar import AR
 from weakiv._inference.at_null.clc import CLC
@@ -32,6 +33,7 @@ from weakiv._search.level import survey_grid
 from weakiv._search.ridge import ridge
 from weakiv._search.survey import Survey, survey
 from weakiv._typing import Array
+from weakiv._work import charge, tally
 
 FIRST_SHARE = 0.1  # of alpha: the first step's level by default
 _CLEARLY_ACCEPTED = 2  # times alpha: a p-value at which a screen stops searching
@@ -52,6 +54,11 @@ _FLAT_SPAN = 0.6
 _FEW_OTHERS = 2  # parameters, with which all climbs are cheap
 _SAME_POINT = 0.5  # standard errors
 _GUIDES_WEIGHT = 0.3  # on J, where there are too few clusters for CLR to guide
+
+
+@per_object
+def _ridges(view: Concentrated) -> dict[Any, tuple[Survey, float]]:
+    return {}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -154,14 +161,21 @@ class Refined(Subvector):
         return survey(view.parent, self._level(view), sound=True)
 
     @cached_property
-    def _ridges(self) -> dict[MomentProcess, Survey]:
-        return {}
+    def _paid_for(self) -> set[MomentProcess]:
+        return set()
 
     def _ridge(self, view: Concentrated) -> Survey:
-        if view not in self._ridges:
-            found, level = self._survey(view), self._level(view)
-            self._ridges[view] = ridge(view, found, self._judge(view), level)
-        return self._ridges[view]
+        """Return the ridge. Each question pays once, so no budget depends on an earlier one."""
+        known, level = _ridges(view), self._level(view)
+        key = repr(self.guide), level, self.tested
+        if key not in known:
+            with tally() as done:
+                found = ridge(view, self._survey(view), self._judge(view), level)
+            known[key] = found, done.work
+        if view not in self._paid_for:
+            self._paid_for.add(view)
+            charge(known[key][1])
+        return known[key][0]
 
     def _step(
         self, view: Concentrated, chart: MomentProcess | None = None

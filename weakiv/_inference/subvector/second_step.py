@@ -29,6 +29,7 @@ from weakiv._search.climb import Judged
 from weakiv._search.concentrated import Concentrated
 from weakiv._search.minima.local import expansions_at
 from weakiv._typing import Array
+from weakiv._work import charge
 
 _NO_PVALUE = 1e-300
 _SLICES_KEPT = 4
@@ -82,6 +83,8 @@ class SecondStep:
             return np.column_stack([z, expansion.reshape(len(z), -1)])
 
         parent = self.view.parent
+        if parent.calibration:  # which needs the noise of all the derivatives
+            charge(2 * len(full) * parent.point_size)
         return parent.map(rows_of, full, light=not parent.calibration)
 
     def heights(self, test: Test, full: Array) -> Array:

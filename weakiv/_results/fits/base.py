@@ -45,7 +45,7 @@ from weakiv._results.methods.named_tests import Null
 from weakiv._typing import Array
 from weakiv._work import shows_progress, working
 
-BUDGET = 4.5e8  # in the units of ``charge``: two to four seconds
+BUDGET = 4e8  # in the units of ``charge``: two to four seconds
 Fitted = TypeVar("Fitted", bound="Results")
 
 

@@ -30,8 +30,8 @@ METHODS = {
     "twostep": "two-step",
     "iterated": "iterated",
 }
-_FOR_MANY_PARAMETERS = 4
 _EVALUATIONS = 3000
+_FOR_MANY_PARAMETERS = 6  # times the usual budget
 _LOCAL = (
     "The search was local. The estimate is the minimum that was reached from one start, and a "
     "lower one, or a piece of a set around another, may have been missed."

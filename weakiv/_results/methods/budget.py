@@ -8,7 +8,7 @@ from weakiv._checks import listed
 from weakiv._questions.posing import REFINED_CLR, Chosen
 from weakiv._work import OverBudgetError, tally
 
-_RESERVE = 0.4  # of the budget
+_RESERVE = 0.25  # of the budget
 
 
 @dataclass

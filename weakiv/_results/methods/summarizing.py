@@ -124,6 +124,8 @@ def calibrated_beside(
     default = res._questions.test_name(None, [name], nuisance)
     # A refined set is there for want of a quicker one, so it is the last choice.
     test = default if default in robust else min(robust, key=REFINED_CLR.__eq__)
+    if budget and test == REFINED_CLR:
+        return [], [*cautions, _LEFT_OUT]
     try:
         if res._twin._questions.pose(test, [name], alpha, nuisance, {}).is_slow(True):
             return [], [*cautions, _LEFT_OUT]
