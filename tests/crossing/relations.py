@@ -102,6 +102,10 @@ def rescaled(case):
         z2=-1e-4 * data.z2,
         weight=1e-6 * data.weight,
     )
+    if (
+        case.model == "GMM"
+    ):  # whose nulls fix every coefficient, so all must have one unit
+        data = data.assign(y=1e6 * case.data.y, **case.data[["x1", "x2", "w1"]])
     if case.model == "SVARIV":  # where w1 responds, as y does
         data["w1"] = 1e4 * case.data.w1 + 7
     in_own_units = "resid$|fittedvalues|ssr|bandwidth"

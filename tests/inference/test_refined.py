@@ -6,6 +6,7 @@ from scipy import linalg, stats
 
 import weakiv
 from tests import structural_designs as models
+from tests.designs import quietly
 from tests.refined_designs import linear, rejects, two_regressors
 
 FORMULA = "y ~ [b + x ~ z0 + z1 + z2 + z3]"
@@ -180,5 +181,5 @@ def test_a_set_holds_every_point_that_a_random_search_finds_accepted(read_data):
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["strong", "weak", "on a bound"])
 def test_its_size(kind):
-    fits = (linear(np.random.default_rng(seed), kind) for seed in range(5000, 5400))
+    fits = (quietly(linear, np.random.default_rng(x), kind) for x in range(5000, 5400))
     assert np.mean([rejects(res, "clr") for res in fits]) < 0.075

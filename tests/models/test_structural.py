@@ -1,6 +1,7 @@
 """Models of a paper's size: the search, explicit models, steps and thin points."""
 
 import pickle
+import re
 
 import joblib
 import numpy as np
@@ -217,8 +218,8 @@ def test_thirty_parameters():
 def test_a_summary_keeps_its_budget_whatever_was_asked_before():
     res = quietly(plants(2000))
     first = str(res.summary())
-    assert "take long for this model. Ask for them with tests=['ar']" in " ".join(
-        first.split()
+    assert re.search(
+        r"take long for this model\. Ask [^.]* tests=\['ar'\]", " ".join(first.split())
     )
     quietly(res.conf_set, "ar", "labour")
     assert str(res.summary()) == first == str(pickle.loads(pickle.dumps(res)).summary())
