@@ -51,6 +51,7 @@ def design(seed, periods):
     method=st.sampled_from(["gmm", "2sls", "liml", "fuller", "cue"]),
     residuals=st.sampled_from(["null", "reduced_form"]),
 )
+@pytest.mark.slow
 def test_absorbed_effects_equal_dummies(
     cov_type, cov_kwds, seed, effects, weights, regressors, method, residuals
 ):

@@ -100,6 +100,7 @@ def test_frequency_weights_are_repeated_rows():
     assert_allclose(figures(fit(freq_weights=counts)), figures(repeated))
 
 
+@pytest.mark.slow
 def test_akm0_holds_its_level_where_clusters_fail():
     rejected = []
     for seed in range(150):

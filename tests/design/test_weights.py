@@ -112,6 +112,7 @@ def growth(theta, rows):
         (True, {}),
     ],
 )
+@pytest.mark.slow
 def test_gmm(data, function, options):
     def build(rows, **weights):
         if function:

@@ -74,6 +74,7 @@ def fit(seed=0, strengths=(200, 200), **options):
 
 
 @pytest.mark.parametrize("test", ["ar", "k", "clr", "pi", "cqlr", "ecs"])
+@pytest.mark.slow
 def test_a_set_ends_where_the_p_value_is_the_level(test):
     res = fit(1, (200, 30))
     found = res.conf_set(test, "b", nuisance="refined")
@@ -116,6 +117,7 @@ def test_the_first_level_is_added_and_checked():
         res.k_test(null, first_alpha=0.01)
 
 
+@pytest.mark.slow
 def test_thin_points_do_not_make_a_set_the_whole_range():
     res = models.poisson(models.counts(0, 1000, instruments=3), 5).fit()
     found = res.conf_set("clr", "b", nuisance="refined")

@@ -54,6 +54,7 @@ def test_estimates_match_linearmodels(data):
 
 
 @pytest.mark.parametrize("name", PEERS)
+@pytest.mark.slow
 def test_joint_tests_match_ivmodels(data, name):
     expected = PEERS[name](beta=np.array([0.8, -0.8]), **arrays(data, ["x", "x2"]))
     found = fit(data, spec=TWO).test(name, (0.8, -0.8))

@@ -156,6 +156,7 @@ def test_iv_states_means_as_coefficients():
     assert_allclose(*found, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_mmru_against_brute_force():
     mean, cov, res = drawn_problem(2, k=3)
     d = linalg.sqrtm(cov[:3, :3]) @ literal.limit(mean, cov, 0)[1][:, 0]

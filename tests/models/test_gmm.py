@@ -121,6 +121,7 @@ def test_the_search_is_global():
     assert_allclose(res.params, [1, 17], atol=0.1)
 
 
+@pytest.mark.slow
 def test_cqlr_and_ecs_against_a_dense_grid(growth):
     res, null = fit_growth(growth), np.array([1.05, 0.15])
     axes = [

@@ -71,6 +71,7 @@ def test_the_quick_ar_bands_are_the_inverted_test(strength):
         assert one.ecs_test(0.2).pvalue == one.ar_test(0.2).pvalue  # Result 5
 
 
+@pytest.mark.slow
 def test_several_instruments_and_any_test():
     res = fit(economy(0), "z1 + z2", "HAC", {"use_correction": True})
     for name in None, "clr", "cqlr", "ecs", "ecs_sphere", "wald":

@@ -31,6 +31,7 @@ def test_ar_power_is_noncentral_chi_square():
     )
 
 
+@pytest.mark.slow
 def test_every_test_has_its_size():
     tests = [
         "ar",

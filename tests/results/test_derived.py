@@ -102,6 +102,7 @@ def test_a_function_of_the_only_parameter_has_the_image_of_its_set():
 
 
 @pytest.mark.parametrize("nuisance", ["refined", "strong"])
+@pytest.mark.slow
 def test_a_nonlinear_models_function_is_a_change_of_parameters(nuisance):
     estimates, cov = np.array([0.62, 0.33, 0.21, 0.08]), 0.04**2 * np.eye(4)
     lags = np.arange(4)

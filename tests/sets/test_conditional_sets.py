@@ -19,6 +19,7 @@ def assert_inverts(res, test, **options):
 
 @settings(max_examples=25)
 @given(designs, covariances)
+@pytest.mark.slow
 def test_main_tests(data, cov):
     res = fit(data, cov)
     for test in "pi", "cqlr", "ecs":

@@ -43,6 +43,7 @@ def assert_inverts(res, test, alpha=0.05, count=1501):
 
 @settings(max_examples=250)
 @given(designs, covariances, residual_kinds, st.sampled_from([0.01, 0.05, 0.32]))
+@pytest.mark.slow
 def test_a_value_is_in_the_set_exactly_when_its_test_accepts(
     data, cov, residuals, alpha
 ):
@@ -53,6 +54,7 @@ def test_a_value_is_in_the_set_exactly_when_its_test_accepts(
 
 @settings(max_examples=200)
 @given(designs, covariances, residual_kinds, st.integers(0, 99))
+@pytest.mark.slow
 def test_units_instruments_and_row_order_change_nothing(data, cov, residuals, seed):
     rng, names = np.random.default_rng(seed), list(data.filter(regex="^z"))
     other = data.copy()

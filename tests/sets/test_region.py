@@ -93,6 +93,7 @@ def test_params_set_the_order_of_the_axes(pyplot):
     assert list(res.conf_sets(["wald", "ar"]).pieces) == [1, 1]
 
 
+@pytest.mark.slow
 def test_workers_change_no_answer():
     res = fit_growth(growth_data(1, n=120))
     one, two = (res.conf_set("cqlr", resolution=16, n_jobs=n) for n in (1, 2))

@@ -222,6 +222,7 @@ def test_patent_examiners(read_data):
     assert_allclose(found, [0.3229, 0.0996, 0.1238, 0.5187], atol=5e-5)
 
 
+@pytest.mark.slow
 def test_angrist_and_krueger(read_data):
     data = read_data("ak1991_1930s.csv.gz")
     res = fit("lwage ~ C(yob) + [education ~ C(qob):C(yob)]", data)

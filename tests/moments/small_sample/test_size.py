@@ -22,6 +22,7 @@ def test_size_where_the_plain_tests_reject_under_2_or_over_10_percent(name):
     assert np.all(np.abs(rates - 0.05) < 0.027)  # three standard errors
 
 
+@pytest.mark.slow
 def test_power_is_won_back():
     case = Case(30, 0.5, 0.6)
     plain, found = (
