@@ -294,7 +294,10 @@ def refined():
     one("Card, two regressors", lambda: two.fit(cov_type="HC1"), "educ", 10)
     one("Phillips curve", phillips_curve(), "rule", 100)
     counts = models.poisson(models.counts(0, 2000, controls=10, instruments=3), 2)
-    against_wald(*one("IV Poisson, 12 parameters", counts.fit, "b", 100))
+    one("IV Poisson, 12 parameters", counts.fit, "b", 100)
+    # The excess falls with the root of the rows, and with 2,000 the instruments are not yet strong.
+    res = models.poisson(models.counts(0, 8000, controls=10, instruments=3), 2).fit()
+    against_wald(res, res.conf_set("clr", "b", nuisance="refined"))
     res = matched().fit(search="local")
     with tally() as done:
         own = res.conf_set("clr", "root", nuisance="refined")

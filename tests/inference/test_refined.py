@@ -124,6 +124,19 @@ def test_thin_points_do_not_make_a_set_the_whole_range():
     assert found.length < 1.5 * res.conf_set("wald", "b").length
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 1])
+def test_among_many_parameters_the_set_holds_the_local_fits(seed):
+    model = models.poisson(models.counts(seed, 2000, controls=10, instruments=3), 2)
+    whole, local = (
+        model.fit(search=search).conf_set("clr", "b", nuisance="refined")
+        for search in ("global", "local")
+    )
+    ((low, high),), slack = local.intervals, local.length / 200
+    assert low + slack in whole
+    assert high - slack in whole
+
+
 def test_a_local_set_costs_few_solutions():
     solved = []
 

@@ -78,6 +78,23 @@ def test_a_ratio_whose_denominator_may_be_zero_has_an_unbounded_set():
         assert at_end.pvalue == pytest.approx(0.05, abs=1e-3)
 
 
+@pytest.mark.parametrize(
+    ("test", "null"),
+    [("clr", -1e-4), ("k", 1e-3)],
+    ids=["at the corner", "far along a branch"],
+)
+def test_a_products_narrow_peaks_are_found(test, null):
+    data = pd.DataFrame(two_regressors(np.random.default_rng(4), 30, 30, 300))
+    data["y"] += 0.3 * data.b + 0.2 * data.x
+    res = weakiv.IV.from_formula(f"y ~ [b + x ~ {INSTRUMENTS}]", data).fit(
+        cov_type="HC0"
+    )
+    found = res.derived(product="b * x").test(test, null)
+    assert found.pvalue > 0.99
+    at = found.details["nuisance"]
+    assert at["b"] * at["x"] == pytest.approx(null)
+
+
 def test_a_function_of_the_only_parameter_has_the_image_of_its_set():
     res = fit(sample(), "b")
     ((low, high),) = res.conf_set("clr").intervals

@@ -30,6 +30,9 @@ from weakiv._work import run
 Order = tuple[int, ...]  # of the parameters
 
 _BATCH = 2**19  # floats in the moments of one batch of points: about 4 MB
+# Until glibc has freed one block of about this size, it hands each batch's memory back to the
+# system and faults it in again, which takes a quarter of a search's time.
+np.empty(30 * 2**20, dtype=np.uint8)
 _SMALL_FRAME = 100  # moments, beyond which K and J do without the k by k frame
 
 

@@ -42,6 +42,7 @@ _FIRST_STEPS = 6  # of a descent, after which it may be clear that it need not g
 _CORRELATION_RIDGE = 1e-12
 _FAR_OFF = 1e50  # a slope, or a gap in standard errors, that stands for any more
 _REACH = 5.0  # standard errors from a survey, beyond which a null is far
+_LITTLE_WORK, _THOROUGH = 3e3, 4
 _NEAREST = 12  # points of a survey that are moved to each null
 
 
@@ -213,6 +214,24 @@ class Concentrated(BoxProcess):
         weighted = np.take_along_axis(weighted, chosen[..., None], 1)
         moved = found.theta[chosen] + (weighted[:, :, None] @ across[chosen])[:, :, 0]
         return self.placed(theta, found.theta[chosen], moved, found.variances[chosen])
+
+    @property
+    def thoroughness(self) -> int:
+        """A multiple of the usual starts, which make up for a scan if the model is cheap."""
+        parent = self.parent
+        if self.is_scanned or parent.is_costly or parent.work > _LITTLE_WORK:
+            return 1
+        return _THOROUGH
+
+    def spread(self, theta: Array, found: Survey) -> Array:
+        """Return points on each null, (N, C, p), that are spread over a survey's region."""
+        starts = self.starts(theta, found, _NEAREST * self.thoroughness)[
+            :, found.modes :
+        ]
+        if not self.is_scanned:
+            return starts
+        more = self.candidates(theta)[0] if self.stepped else self.scan(theta)
+        return np.hstack([starts, more])
 
     def are_near(self, theta: Array, found: Survey) -> Array:
         """Mark the nulls that may meet a survey's region, judging by its points' own errors."""

@@ -10,7 +10,7 @@ as any reparametrisation would. A step leaves a curved level set, and Newton's m
 it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -40,6 +40,10 @@ _BEYOND, _AT_THE_EDGE = 1e-3, 1.55
 _UNBOUNDED = 1e6  # units, which stand for infinity
 # A null is near if S is within this multiple of the level at one of so many points.
 _NEAR_LEVEL, _PROBES = 4, 4
+_STRAIGHT, _HALVINGS = (
+    0.9,
+    20,
+)  # the cosine of a bend that is slight, and the most tries to get there
 _BLOCKED_PIVOT = 1e-6  # the weight of a parameter on its bound, in the choice of pivots
 
 
@@ -135,6 +139,51 @@ class LevelSets(Concentrated):
             s = self.s_of(self.starts(theta[~marked], found, _PROBES))
             marked[~marked] = s.min(axis=1) < _NEAR_LEVEL * found.level
         return marked
+
+    def spread(self, theta: Array, found: Survey) -> Array:
+        """Return a survey's points on each null, and more where the level set bends."""
+        points = super().spread(theta, found)
+        if not points.shape[1]:
+            return points
+        return np.hstack([points, *self._bends(theta, points, found.variances[0])])
+
+    def _bends(self, theta: Array, points: Array, variance: Array) -> Iterator[Array]:
+        """Halve the way between two of each null's points while its direction differs at them.
+
+        A p-value has a narrow peak at a corner, such as that of a product near zero.
+        """
+
+        def normals(at: Array) -> Array:
+            slopes = self.gradients(at.reshape(-1, self.parent.p))
+            lengths = np.sqrt(np.sum(slopes @ variance * slopes, axis=2, keepdims=True))
+            return np.reshape(slopes / lengths, (*at.shape[:-1], *slopes.shape[1:]))
+
+        def cosines(first: Array, second: Array) -> Array:
+            with np.errstate(all="ignore"):
+                each = np.sum(normals(first) @ variance * normals(second), axis=-1)
+            return np.asarray(np.nan_to_num(np.abs(each), nan=1).min(axis=-1))
+
+        rows = np.flatnonzero(~np.isnan(points[:, 0, 0]))
+        if not rows.size:
+            return
+        first = points[rows, 0]
+        across = cosines(first[:, None], points[rows])
+        second, cosine = points[rows, across.argmin(axis=1)], across.min(axis=1)
+        for _ in range(_HALVINGS):
+            is_bent = cosine < _STRAIGHT
+            rows, first, second = rows[is_bent], first[is_bent], second[is_bent]
+            if not rows.size:
+                return
+            metric = np.broadcast_to(variance, (len(rows), *variance.shape))
+            middle = self.onto(theta[rows], (first + second) / 2, metric)
+            found = np.full((len(theta), 1, self.parent.p), np.nan)
+            found[rows, 0] = middle
+            yield found
+            middle = np.where(np.isnan(middle), first, middle)
+            before, after = cosines(first, middle), cosines(middle, second)
+            first = np.where((before < after)[:, None], first, middle)
+            second = np.where((before < after)[:, None], middle, second)
+            cosine = np.where(np.isnan(found[rows, 0, 0]), 1, np.minimum(before, after))
 
     def cut_off(self, low: float, high: float) -> tuple[float, float]:
         """Return each end of one function's set that the bounds set, and for any other infinity."""

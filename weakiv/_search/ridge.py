@@ -7,11 +7,11 @@ points breed, as in differential evolution (Storn and Price 1997), and each cell
 search at a null then starts from the ridge beside it too.
 """
 
-from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
-from weakiv._search.climb import Judged
+from weakiv._search.climb import Climb, Judged
 from weakiv._search.concentrated import Concentrated
 from weakiv._search.survey import Survey, is_curved, variances_at
 from weakiv._typing import Array
@@ -23,12 +23,14 @@ _ROUND_WORK = 1.5e6
 _SHARES = np.array([0.03, 0.1, 0.4])
 # Peaks often lie on bounds, so on average this many of a new point's parameters are put on one.
 _THROWN = 0.6
+FEW_OTHERS = 2  # parameters, with which all climbs are cheap
+_SET_REACH = 2.2  # standard errors from the estimate
+_PEAK_GAIN, _FEW_STEPS = 1e-3, 4
 
 
-def ridge(
-    view: Concentrated, found: Survey, judge: Callable[[Array], Judged], level: float
-) -> Survey:
+def ridge(climb: Climb, found: Survey) -> Survey:
     """Return the ridge's points, which are none if S is nowhere within the level."""
+    view, judge, level = climb.view, climb.judge, climb.level
     parent, rng = view.parent, np.random.default_rng(0)
     count = min(int(_ROUND_WORK / parent.work), _MOST_BRED)
     is_bred = view.q > 1 and count >= _FEWEST_BRED and not parent.is_costly
@@ -56,7 +58,50 @@ def ridge(
     if len(theta):
         best = _best(view, theta, z)
         theta, z = theta[best], z[best]
-    return Survey(theta, -z, variances_at(parent, theta), 0, theta[:0], level)
+    points = Survey(theta, -z, variances_at(parent, theta), 0, theta[:0], level)
+    if view.q <= FEW_OTHERS or view.is_scanned or view.stepped or not len(theta):
+        return points
+    peaks = _peaks(climb, found, points)
+    theta, z = np.vstack([peaks.theta, theta]), np.r_[peaks.z, z]
+    return Survey(
+        theta, -z, variances_at(parent, theta), len(peaks.z), theta[:0], level
+    )
+
+
+def _peaks(climb: Climb, found: Survey, known: Survey) -> Judged:
+    """Return the highest points at the nulls near which a set ends, after patient climbs.
+
+    With many other parameters z is nearly a quadratic within an ellipsoid. Climbs are then slow,
+    and there are at most two peaks, on about opposite sides (Martinez 1994).
+    """
+    view, level = climb.view, climb.level
+    climb = replace(climb, enough=0.0, slight=_PEAK_GAIN)
+    gradient = np.nan_to_num(view.gradients(found.theta[:1])[0])
+    errors = np.sqrt(np.abs(np.diag(gradient @ found.variances[0] @ gradient.T)))
+    steps = _SET_REACH * np.vstack([np.diag(errors), -np.diag(errors)])
+    theta = np.clip(view.shadow(found.theta[:1]) + steps, *view.bounds.T)
+    theta = theta[np.isfinite(theta).all(axis=1)]
+
+    def climbed(starts: Array) -> Judged:
+        pool = climb.within_level(starts)
+        best = np.where(pool.s <= level, pool.z, -np.inf).argmax(axis=1)
+        points = pool[np.arange(len(best)), best]
+        climbers = points[points.s <= level]
+        climb.run(climbers)
+        points[points.s <= level] = climbers
+        return points
+
+    first = climbed(view.starts(theta, known))
+    middles = view.descended(first.theta, iterations=_FEW_STEPS)[0]
+    mirrored = np.clip(2 * middles - first.theta, *view.parent.bounds.T)[:, None]
+    variances = np.broadcast_to(
+        found.variances[0], (len(theta), 1, *found.variances.shape[1:])
+    )
+    both = Judged.beside(
+        first[:, None],
+        climbed(view.placed(theta, mirrored, mirrored, variances))[:, None],
+    )
+    return both[both.s <= level]
 
 
 def _best(view: Concentrated, theta: Array, z: Array) -> Array:

@@ -30,7 +30,7 @@ from weakiv._moments.process import MomentProcess, Nulls
 from weakiv._search.climb import Climb, Judged
 from weakiv._search.concentrated import Concentrated
 from weakiv._search.level import survey_grid
-from weakiv._search.ridge import ridge
+from weakiv._search.ridge import FEW_OTHERS, ridge
 from weakiv._search.survey import Survey, survey
 from weakiv._typing import Array
 from weakiv._work import charge, tally
@@ -51,7 +51,6 @@ _TRIAL_STEPS, _PROMISING = 5, 4
 # A p-value whose z spans less than this over a null's points is nearly linear. It has one peak,
 # which is no higher than that again above them.
 _FLAT_SPAN = 0.6
-_FEW_OTHERS = 2  # parameters, with which all climbs are cheap
 _SAME_POINT = 0.5  # standard errors
 _GUIDES_WEIGHT = 0.3  # on J, where there are too few clusters for CLR to guide
 
@@ -170,7 +169,7 @@ class Refined(Subvector):
         key = repr(self.guide), level, self.tested
         if key not in known:
             with tally() as done:
-                found = ridge(view, self._survey(view), self._judge(view), level)
+                found = ridge(self._climb(view, 1, False), self._survey(view))
             known[key] = found, done.work
         if view not in self._paid_for:
             self._paid_for.add(view)
@@ -226,6 +225,8 @@ class Refined(Subvector):
         if rows.size:
             summits = self._summits(view, theta[rows], minima[rows], enough, screen)
             found, at = self._verdicts(view, summits, enough, screen)
+            # Climbs stop anywhere past this, and a set's search would look into each false dip.
+            found = np.minimum(found, enough)
             is_better = ~(found < pvalues[rows])
             pvalues[rows[is_better]], points[rows[is_better]] = (
                 found[is_better],
@@ -245,6 +246,20 @@ class Refined(Subvector):
         found[is_open] = view.descended(found[is_open], iterations=30, **limits)[0]
         return found
 
+    def _climb(self, view: Concentrated, enough: float, screen: bool) -> Climb:
+        # A local search has one climber, which may start where z is nearly level.
+        may_give_up = screen and not view.is_local
+        return Climb(
+            view,
+            self._judge(view),
+            partial(self._step(view).heights, self.guide),
+            self._level(view),
+            z_of(enough - self.first_alpha).item() if self.joint.at_null else 0.0,
+            _COARSE_GAIN if screen or view.parent.is_costly else _SLIGHT_GAIN,
+            z_of(self.joint.alpha).item() if may_give_up else None,
+            self._short_of,
+        )
+
     def _summits(
         self,
         view: Concentrated,
@@ -256,24 +271,9 @@ class Refined(Subvector):
         """Return each null's best few points, once they have climbed as far as they can."""
         judge, level, pool = self._judge(view), self._level(view), minima
         decisive = z_of(self.joint.alpha).item()
-        climb = Climb(
-            view,
-            judge,
-            partial(self._step(view).heights, self.guide),
-            level,
-            z_of(enough - self.first_alpha).item() if self.joint.at_null else 0.0,
-            _COARSE_GAIN if screen or view.parent.is_costly else _SLIGHT_GAIN,
-            # A local search has one climber, which may start where z is nearly level.
-            decisive if screen and not view.is_local else None,
-            self._short_of,
-        )
+        climb = self._climb(view, enough, screen)
         if not view.is_local:
-            found = self._survey(view)
-            starts = view.starts(theta, found)[:, found.modes :]
-            if view.stepped and view.is_scanned:
-                starts = np.hstack([starts, view.candidates(theta)[0]])
-            elif view.is_scanned:
-                starts = np.hstack([starts, view.scan(theta)])
+            starts = view.spread(theta, self._survey(view))
             s = view.s_of(starts)
             lowest = np.take_along_axis(starts, np.argsort(s)[:, :_DESCENTS, None], 1)
             if not view.calibration:
@@ -281,12 +281,13 @@ class Refined(Subvector):
             points = np.hstack([self._descended(view, lowest, screen), starts])
             pool = Judged.beside(minima, judge(points))
             if (view.q > 1 or not view.is_scanned) and len(self._ridge(view).theta):
-                starts = view.starts(theta, self._ridge(view), _FROM_RIDGE)
+                count = _FROM_RIDGE * view.thoroughness
+                starts = view.starts(theta, self._ridge(view), count)
                 pool = Judged.beside(pool, climb.within_level(starts))
         summits = self._top(view, pool, _SUMMITS)
         if not view.stepped:
             is_inside = summits.s <= level
-            if not view.is_local and (view.q > _FEW_OTHERS or not view.is_scanned):
+            if not view.is_local and (view.q > FEW_OTHERS or not view.is_scanned):
                 heights = np.ma.masked_array(pool.z, pool.s > level)
                 is_flat = (np.ma.ptp(heights, axis=1) < _FLAT_SPAN).filled(False)
                 is_flat &= heights.count(axis=1) > _SUMMITS
