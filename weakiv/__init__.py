@@ -34,6 +34,7 @@ from weakiv._results.fits.quantile import QuantileIVResults
 from weakiv._results.fits.reduced_form import ReducedFormResults
 from weakiv._results.fits.regression import LeastSquares
 from weakiv._results.fits.svar import ResponseResults, SVARIVResults
+from weakiv._results.joint.stack import StackedResults, stack
 from weakiv._results.methods.two_step import TwoStep
 from weakiv._results.tables.compare import Comparison, compare, register_stargazer
 
@@ -74,6 +75,7 @@ __all__ = [
     "Results",
     "SVARIVResults",
     "SearchWarning",
+    "StackedResults",
     "Summary",
     "TwoStep",
     "UnavailableError",
@@ -81,4 +83,5 @@ __all__ = [
     "compare",
     "power",
     "register_stargazer",
+    "stack",
 ]

@@ -11,6 +11,7 @@ from scipy import special
 
 from weakiv import _checks
 from weakiv._answers.confidence_set import ConfidenceSet, set_columns
+from weakiv._exceptions import UnavailableError
 from weakiv._report import bands, text
 from weakiv._typing import Array
 
@@ -52,6 +53,8 @@ class ImpulseResponses:
     """What ``irf`` returns for an SVAR or a local projection, and what ``multipliers`` does."""
 
     _fits: Sequence[Any] = ()  # of a local projection, while it is at hand
+    # What gives their joint covariance and their moments. Earlier releases did not store it.
+    _origin: Any = None
 
     def __init__(
         self,
@@ -80,6 +83,30 @@ class ImpulseResponses:
         """Cautions about these responses, which are printed below them."""
         return self._notes
 
+    @property
+    def params(self) -> pd.Series:
+        """The responses, by variable and horizon."""
+        return pd.Series(self._estimates.T.ravel(), self._index, copy=True)
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return the conventional covariance of the responses, across variables and horizons.
+
+        It holds only if the instruments are strong. For an SVAR it comes by the delta method, and
+        is nearly singular beyond the first horizons. To match a model to responses, pass them
+        whole to :meth:`MinimumDistance.from_model`, which has neither fault.
+
+        Returns
+        -------
+        DataFrame
+            In the order of :attr:`params`, with the squares of the standard errors on its diagonal.
+        """
+        index, cov = self._index, np.zeros((self._errors.size,) * 2)
+        noisy = np.flatnonzero(self._errors.T.ravel() > 0)
+        if noisy.size:
+            places = self._places(index[noisy])
+            cov[np.ix_(noisy, noisy)] = self._origin.covariance(places)
+        return pd.DataFrame(cov, index, index)
+
     def to_frame(self) -> pd.DataFrame:
         """Return one row for each variable and horizon.
 
@@ -92,10 +119,6 @@ class ImpulseResponses:
         """
         size, wald = len(self._variables), self._wald.T.reshape(2, -1)
         sets = [found for j in range(size) for found in self._sets[j::size]]
-        index = pd.MultiIndex.from_product(
-            [self._variables, range(len(self._estimates))],
-            names=["variable", "horizon"],
-        )
         columns = {
             "response": self._estimates.T.ravel(),
             "bse": self._errors.T.ravel(),
@@ -103,7 +126,7 @@ class ImpulseResponses:
             "wald_upper": wald[1],
         }
         more = {name: x.T.ravel() for name, x in self._columns.items()}
-        return pd.DataFrame(columns | set_columns(sets) | more, index)
+        return pd.DataFrame(columns | set_columns(sets) | more, self._index)
 
     def plot(
         self, variables: str | Sequence[str] | None = None, *, ax: Any = None
@@ -136,6 +159,34 @@ class ImpulseResponses:
                 sets,
             )
         return bands.plot_responses(curves, ax)
+
+    @property
+    def _index(self) -> pd.MultiIndex:
+        horizons = range(len(self._estimates))
+        return pd.MultiIndex.from_product(
+            [self._variables, horizons], names=["variable", "horizon"]
+        )
+
+    def _places(self, labels: Any) -> list[tuple[int, int]]:
+        """Return the responses as their origin takes them."""
+        if self._origin is None:
+            raise UnavailableError(
+                "These responses were stored by an earlier release, without the fit behind them. "
+                "Call irf again."
+            )
+        return [(self._variables.index(name), int(horizon)) for name, horizon in labels]
+
+    def _sides(self, labels: Sequence[Any]) -> Any:
+        """Return the moments of these responses."""
+        places = self._places(labels)
+        found = self._origin.sides(places)
+        moments = [(self._variables[j], h, name) for (j, h), name in found.labels]
+        return found._replace(names=list(labels), labels=moments)
+
+    def _as_estimates(self, labels: Sequence[Any]) -> list[str]:
+        errors = pd.Series(self._errors.T.ravel(), self._index)
+        places = self._places([x for x in labels if errors[x] > 0])
+        return list(self._origin.as_estimates(places))
 
     @property
     def _wald(self) -> Array:
@@ -171,6 +222,7 @@ class ImpulseResponses:
         other._estimates = shock * self._estimates
         other._errors = abs(shock) * self._errors
         other._sets, other._fits = list(map(scaled, self._sets)), self._fits
+        other._origin = replace(self._origin, shock=shock)
         return other
 
     def __repr__(self) -> str:

@@ -10,7 +10,7 @@ other module works those out for itself, and this class has no default for any o
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -90,6 +90,11 @@ class Covariance(ABC):
     corrected: bool  # whether the small-sample factor applies
     # What the user must be told of these options on these rows.
     cautions: tuple[str, ...] = field(default=(), kw_only=True)
+    # The user's cov_kwds, with any columns on the rows in use, by which a stack joins fits. Earlier
+    # releases did not store them.
+    given: Mapping[str, Any] | None = field(
+        default=None, kw_only=True, compare=False, repr=False
+    )
 
     # What each kind must state.
 

@@ -135,6 +135,13 @@ def lifted(estimate: Array, independent: Array) -> Variance:
     )
 
 
+def matched(found: Array, wanted: Array) -> Array:
+    """Return the change T, near the identity, for which T ``found`` T' is ``wanted``."""
+    units = [np.sqrt(np.abs(np.diag(x))) + 1e-300 for x in (wanted, found)]
+    change = _power(_correlation(wanted), 0.5) @ _power(_correlation(found), -0.5)
+    return np.asarray(units[0][:, None] * change / units[1])
+
+
 def _correlation(cov: Array) -> Array:
     unit = np.sqrt(np.abs(np.diag(cov))) + 1e-300
     return cov / unit / unit[:, None]

@@ -107,3 +107,10 @@ def is_within(codes: Array, groups: Array) -> bool:
     owner = np.empty(codes.max() + 1, groups.dtype)
     owner[codes] = groups
     return bool((owner[codes] == groups).all())
+
+
+def last_rows(codes: Array) -> Array:
+    """Return the last row of each code from 0 up. A code that no row has gets the first row."""
+    rows = np.zeros(codes.max(initial=-1) + 2, dtype=np.int64)
+    rows[codes] = np.arange(len(codes))
+    return rows[:-1]  # a missing code is -1

@@ -14,7 +14,7 @@ from weakiv._cache import cached_property
 from weakiv._checks import listed, nearest
 from weakiv._data import tables
 from weakiv._data.calendar import is_dated
-from weakiv._data.columns import as_codes, cross
+from weakiv._data.columns import as_codes, cross, last_rows
 from weakiv._data.panel import Panel
 from weakiv._data.tables import as_series
 from weakiv._typing import Array
@@ -112,7 +112,7 @@ class Frame:
         if isinstance(unit, list | tuple) and 0 < len(unit) < min(len(self.index), 5):
             unit = "^".join(map(str, unit))
         whole = self.whole()
-        units = None if unit is None else whole.grouping(unit, "unit")
+        units = None if unit is None else whole.labelling(unit, "unit")
         names = (x if isinstance(x, str) else None for x in (unit, time))
         panel = Panel.of(units, whole.vector(time, "time"), *names)
         return Frame(self.table, self.index, self.labelled, self.rows, panel)
@@ -189,6 +189,21 @@ class Frame:
         parts = [as_codes(self.column(x), repr(x), sort=False)[0] for x in names]
         codes = functools.reduce(cross, parts)
         return pd.Series(pd.arrays.IntegerArray(codes.astype(np.int64), codes < 0))
+
+    def labelling(self, value: Any, argument: str) -> pd.Series:
+        """Return ``grouping`` with labels that mean the same in any table: for ``"a^b"``, pairs."""
+        column = self.grouping(value, argument)
+        if not isinstance(value, str):
+            return column
+        if value in self.names:
+            return column.rename(value)
+        codes = pd.factorize(column)[0]
+        rows = last_rows(codes)
+        parts = [
+            self.column(name.strip()).iloc[rows].tolist() for name in value.split("^")
+        ]
+        pairs = pd.Index(list(zip(*parts, strict=True)), tupleize_cols=False)
+        return pd.Series(pd.Categorical.from_codes(codes, pairs), name=value)
 
     def _used(self, column: pd.Series) -> pd.Series:
         return column if self.rows is None else column.iloc[self.rows]

@@ -9,7 +9,7 @@ import pandas as pd
 from weakiv._cache import cached_property
 from weakiv._checks import plural
 from weakiv._data.calendar import Times, are_months, read_times
-from weakiv._data.columns import as_codes, compact
+from weakiv._data.columns import as_codes, compact, last_rows
 from weakiv._exceptions import DataWarning, warn
 from weakiv._typing import Array
 
@@ -23,7 +23,8 @@ class Panel:
 
     ``units`` is -1 if a row's unit or time is missing. One period lasts ``step`` of
     the ``ticks``, whose name is ``tick``. ``unit`` and ``time`` are the columns' names,
-    if they were given by name, and ``times`` holds the latter's distinct values.
+    if they were given by name, and ``times`` holds the latter's distinct values. ``labels``
+    has the user's label of each unit, which earlier releases did not store.
     """
 
     units: Array
@@ -33,6 +34,7 @@ class Panel:
     unit: Any
     time: Any
     times: pd.Series
+    labels: pd.Series | None = None
 
     @classmethod
     def of(
@@ -59,6 +61,9 @@ class Panel:
             unit,
             time,
             times.drop_duplicates().reset_index(drop=True),
+            None
+            if units is None
+            else units.iloc[last_rows(codes)].reset_index(drop=True),
         )
         if len(gaps) and np.mean(gaps == step) < 0.5:
             warn(
@@ -80,7 +85,22 @@ class Panel:
             )
         found = Times(both.ticks[:size], both.known[:size], both.tick)
         codes = _units(units, times, found, self.unit, self.time)[0]
-        return replace(self, units=codes, ticks=found.ticks)
+        return replace(self, units=codes, ticks=found.ticks, labels=None)
+
+    def shares_calendar(self, other: "Panel") -> bool:
+        """Tell whether a tick and a period mean the same in another table."""
+        if (self.tick, self.step) != (other.tick, other.step):
+            return False
+        if self.tick not in ("", "period") or self.times.equals(other.times):
+            return True
+        # Such ticks count from a table's own first category, or in its own fractions.
+        if self.times.dtype != other.times.dtype and "O" in (
+            self.times.dtype.kind,
+            other.times.dtype.kind,
+        ):
+            return False
+        ticks = read_times(pd.concat([self.times, other.times]), "time").ticks
+        return all(np.isin(x.ticks[x.units >= 0], ticks).all() for x in (self, other))
 
     @property
     def period(self) -> str:

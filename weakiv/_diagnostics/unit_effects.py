@@ -58,7 +58,8 @@ def _links_a_units_rows(cov: Covariance, units: Array) -> bool:
 
 def _is_predicted(system: LinearSystem, instrument: int, lags: list[int]) -> bool:
     """Tell whether the lags among the controls explain an instrument."""
-    params, cov, _ = regress(system, instrument, list(range(system.design.q)))
+    found = regress(system, instrument, list(range(system.design.q)))[0]
+    params, cov = found.params, found.cov
     wald = params[lags] @ np.linalg.pinv(cov.block(lags).repaired) @ params[lags]
     return bool(chi2_tail(wald, len(lags)) < _SIGNIFICANT)
 

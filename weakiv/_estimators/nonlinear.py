@@ -16,6 +16,7 @@ from weakiv import _checks
 from weakiv._estimators.rivals import rivals_of, stepped_parameters, with_ties_broken
 from weakiv._exceptions import SearchWarning, warn
 from weakiv._moments.nonlinear.box import BoundedProcess
+from weakiv._moments.nonlinear.implied import SolvedProcess
 from weakiv._moments.nonlinear.rows import SampleProcess
 from weakiv._moments.nonlinear.smooth import SmoothProcess
 from weakiv._moments.process import Nulls
@@ -210,9 +211,7 @@ def estimate(process: SmoothProcess, space: Space, method: str, first: Array) ->
         cov = influence @ influence.T
     # Along a ridge every point is a minimum, and the errors already say so.
     rivals = rivals_of(process, found) if np.isfinite(cov).all() else None
-    if (
-        process.has_fixed_noise
-    ):  # a point without a solution is outside the parameter space
+    if isinstance(process, SolvedProcess):
         found = replace(found, undefined=0)
     if process.step:  # steps stop a descent short of where the derivatives point
         found = replace(
@@ -253,7 +252,10 @@ def _without_thin(process: SmoothProcess, first: Array) -> Minima:
     """Return the minima of S, but for those that rest on a few rows."""
     found = minima(process)
     if not isinstance(process, SampleProcess):
-        return found
+        sound = ~process.are_thin(found.theta)
+        if sound.all() or not sound.any():
+            return found
+        return replace(found, theta=found.theta[sound], values=found.values[sound])
     sizes = process.effective_sizes(found.theta)
     if not process.are_few(sizes[0], np.inf):
         reference = sizes[0]

@@ -140,6 +140,35 @@ def calibrated_rows(
     return other
 
 
+def calibrated_cells(
+    process: LinearProcess,
+    scores: Array,
+    cov: Covariance,
+    hidden: Array,
+    axes: tuple[Array, Array],
+) -> LinearProcess:
+    """Return the linear process of several fits with a calibration, given its cells' scores."""
+    cells, other = len(scores), copy.copy(process)
+    if cov.cosines:
+        other.calibration = ByCosines(cov.cosines, 1 - hidden.mean())
+        return other
+    rows, units = [(slice(None), scores)], cov.units(cells)
+    variance, ceiling = cov.meat(rows).floored, _ceiling(cov, units, cells)
+    found = _by_leverage(rows, variance, cov, units, ceiling, axes)[0]
+    other.calibration = replace(found, hidden=hidden.mean(keepdims=True))
+    return other
+
+
+def of_cells(cov: Covariance, cells: int, hidden: Array) -> ByLeverage | ByCosines:
+    """Return the calibration of a process whose loadings are those of these cells."""
+    if cov.cosines:
+        return ByCosines(cov.cosines, 1 - hidden.mean())
+    units = cov.units(cells)
+    return ByLeverage(
+        RowScores(), units, hidden, np.ones(1), 1.0, _ceiling(cov, units, cells)
+    )
+
+
 def calibrated_response(
     var: ExternalVAR,
     instruments: Array,

@@ -8,21 +8,35 @@ import numpy as np
 import patsy
 
 from weakiv import _checks
+from weakiv._answers.impulse import ImpulseResponses
 from weakiv._diagnostics.sample_size import NO_ROWS
 from weakiv._estimators import nonlinear
 from weakiv._exceptions import UnavailableError
 from weakiv._formula.expressions import Equation, as_list, check_all_used
 from weakiv._models import callbacks
 from weakiv._models.base import Model
+from weakiv._models.distance_functions import Equations, Function
 from weakiv._models.solver import Solver, require_repeatable
 from weakiv._moments.nonlinear.distance import DistanceProcess
-from weakiv._moments.nonlinear.implied import ImpliedProcess
+from weakiv._moments.nonlinear.implied import ImpliedProcess, SolvedProcess
+from weakiv._moments.nonlinear.joined import MatchedProcess
 from weakiv._moments.nonlinear.smooth import SmoothProcess
-from weakiv._options.bounds import read_space
-from weakiv._options.estimates import from_results, read_estimates
+from weakiv._options.bounds import Space, read_space
+from weakiv._options.estimates import (
+    Estimates,
+    is_fit,
+    read_estimates,
+    read_reduced_form,
+)
 from weakiv._results.fits.nonlinear import METHODS, MinimumDistanceResults
-from weakiv._typing import Array
+from weakiv._results.joint.first_steps import FirstStep, Matched
+from weakiv._results.joint.normality import of_first_step
 from weakiv._work import tally, working
+
+_CALIBRATE_FIRST = (
+    "The tests are calibrated if the first step's are. Fit that with small_sample=True. An SVAR's "
+    "responses, independent fits and two-way clusters have no joint calibration."
+)
 
 
 class MinimumDistance(Model):
@@ -33,15 +47,22 @@ class MinimumDistance(Model):
     :math:`\Sigma(\theta, \theta') = f_\phi(\theta) V f_\phi(\theta')'`. In an explicit
     model, :math:`\hat\phi - b(\theta)`, that is V itself.
 
+    **The tests take the estimates to be normal, and f to be nearly linear in them.** They are then
+    valid however weakly theta is identified. If the estimates come from a weak first step, pass
+    that fit to :meth:`from_model`.
+
     Parameters
     ----------
     distance : callable
         ``distance(theta, phi)`` returns an array of shape (k,). ``theta`` is an array
-        in the order of ``bounds``, and ``phi`` an array shaped like ``estimates``.
+        in the order of ``bounds``, and ``phi`` an array shaped like ``estimates``. If those have
+        labels, ``phi["name"]`` and ``phi.loc`` work too, and a Series or DataFrame that is added to
+        ``phi`` or taken from it is matched by label.
     estimates : array_like
         :math:`\hat\phi`. A matrix, such as a VAR's ``params``, is read row by row.
     cov : array_like
-        V. If both have labels, they are matched by label.
+        V. If both have labels, they are matched by label. Only the estimates that ``distance`` uses
+        need a valid covariance.
     bounds : dict
         Each parameter's name and its finite range, as in :class:`GMM`.
     jacobian : callable, optional
@@ -74,6 +95,8 @@ class MinimumDistance(Model):
     """
 
     _outcome, _methods = "Minimum distance", METHODS.keys()
+    _matched: Matched | None = None  # a first step's moments, in place of estimates
+    _cautions: Sequence[str] = ()  # on that step
 
     def __init__(
         self,
@@ -86,36 +109,53 @@ class MinimumDistance(Model):
         start: Any = None,
         step: float | None = None,
     ) -> None:
-        self._space = read_space(bounds, start, step)
-        self._estimates = read_estimates(estimates, cov)
-        phi = self._estimates.values
-        self._names = self._space.names
-        callbacks.checked(distance, "distance", "distance(theta, phi)")
-        first = np.asarray(
-            callbacks.first_values(
-                distance, "distance", nonlinear.probes(self._space), phi.copy()
-            )
+        self._read(
+            distance,
+            read_estimates(estimates, cov),
+            read_space(bounds, start, step),
+            jacobian,
         )
-        if first.squeeze().ndim > 1:
+
+    def _read(
+        self, distance: Any, estimates: Estimates, space: Space, jacobian: Any
+    ) -> None:
+        """Take a function of these estimates."""
+        self._space, self._names = space, space.names
+        shape, axes = estimates.values.shape, estimates.axes
+        callbacks.checked(distance, "distance", "distance(theta, phi)")
+        self._distance: Any = Function(distance, "distance", (), shape, axes)
+        points = nonlinear.probes(space)
+        first = callbacks.first_values(
+            self._distance.on_array, "distance", points, estimates.values.copy()
+        )
+        if np.squeeze(np.asarray(first)).ndim > 1:
             raise ValueError(
-                f"distance returned shape {first.shape}, and must return (k,). Flatten it."
+                f"distance returned shape {np.shape(first)}, and must return (k,). Flatten it."
             )
-        self._distance: Any = Function(distance, "distance", (first.size,), phi.shape)
+        self._distance.shape = (np.size(first),)
+        self._labels = [f"moment {j + 1}" for j in range(np.size(first))]
+        used = (
+            None
+            if estimates.is_valid
+            else self._distance.uses(points, estimates.values)
+        )
+        self._estimates = estimates.checked(used)
+        self._distance.require_matched(points, estimates.values, first)
         self._jacobian = jacobian and Function(
             callbacks.checked(jacobian, "jacobian", "jacobian(theta, phi)"),
             "jacobian",
-            (first.size, len(bounds)),
-            phi.shape,
+            (np.size(first), len(space.names)),
+            shape,
+            axes,
         )
-        self._labels = [f"moment {j + 1}" for j in range(first.size)]
 
     @classmethod
     def from_model(
         cls,
         solve: Callable[[Any], Any],
         estimates: Any,
-        cov: Any,
-        bounds: Mapping[str, tuple[float, float]],
+        cov: Any = None,
+        bounds: Mapping[str, tuple[float, float]] | None = None,
         *,
         start: Any = None,
         step: float | None = None,
@@ -128,6 +168,10 @@ class MinimumDistance(Model):
         This is for impulse responses, covariance structures and simulated moments. The model is
         solved once for each point, by as many workers as ``n_jobs`` gives.
 
+        Given one of our fits, a :func:`stack` or impulse responses, it evaluates their *moments* at
+        :math:`b(\theta)`. The tests then stay valid when that first step's instruments are weak,
+        and are calibrated if it has ``small_sample=True``; see :doc:`/distance`.
+
         Parameters
         ----------
         solve : callable
@@ -135,7 +179,14 @@ class MinimumDistance(Model):
             labels, they are matched by label. ``theta`` is an array in the order of ``bounds``.
             A result with any NaN says that there is no solution, and the point is then outside
             the parameter space.
-        estimates, cov, bounds, start, step
+        estimates : array_like or fitted result
+            As in :class:`MinimumDistance`, or a first step. For that, ``solve`` returns a value for
+            each endogenous coefficient or response, or a Series or dict for some of ``params``.
+            Responses may also be a table with a row for each horizon and a column for each
+            variable.
+        cov : array_like, optional
+            The covariance of ``estimates``. A first step has its own.
+        bounds, start, step
             As in :class:`MinimumDistance`.
         no_solution : exception class or tuple of them, optional
             Errors of ``solve`` that mean the same as NaN.
@@ -154,15 +205,52 @@ class MinimumDistance(Model):
         >>> res.params.round(2).to_dict()
         {'r': 0.69}
         """
+        has_own = isinstance(estimates, ImpulseResponses) or is_fit(estimates)
+        if has_own and bounds is None and isinstance(cov, Mapping):
+            cov, bounds = None, cov
+        if has_own == (cov is not None) or bounds is None:
+            raise TypeError(
+                "Call from_model(solve, estimates, cov, bounds), or with a fitted result, which "
+                "has its own covariance, from_model(solve, fit, bounds=...)."
+            )
         model = cls.__new__(cls)
         model._space = space = read_space(bounds, start, step)
         model._names, model._jacobian = space.names, None
-        model._estimates = read_estimates(estimates, cov)
-        model._distance = Solver.of(solve, estimates, cov, no_solution)
-        model._labels = [
-            f"estimate {j + 1}" for j in range(model._estimates.values.size)
-        ]
+        if has_own:
+            model._match(Solver.of(solve, no_solution), estimates)
+        else:
+            model._estimates = read_estimates(estimates, cov).checked()
+            model._distance = Solver.of(solve, no_solution).for_estimates(
+                estimates, cov
+            )
+            model._labels = [
+                f"estimate {j + 1}" for j in range(model._estimates.values.size)
+            ]
         return model
+
+    def _match(self, solver: Solver, fit: Any) -> None:
+        """Take a fit's moments, or if it has none its estimates, for what the model implies."""
+        points = nonlinear.probes(self._space)
+        if first := FirstStep.of(fit):
+            self._distance, labels = solver.for_first_step(
+                points, first.labels, first.usual
+            )
+            self._matched = matched = first.matched(labels)
+            self._cautions, self._labels = (
+                matched.cautions,
+                list(map(repr, matched.labels)),
+            )
+            return
+        every = read_reduced_form(fit)
+        known = list(every.labels)
+        self._distance, labels = solver.for_first_step(
+            points, known, known, every.values.shape
+        )
+        self._estimates = every.part([known.index(x) for x in labels]).checked()
+        self._cautions, self._labels = (
+            of_first_step(fit, labels),
+            list(map(repr, labels)),
+        )
 
     @classmethod
     def from_results(
@@ -188,14 +276,16 @@ class MinimumDistance(Model):
         -------
         MinimumDistance
         """
-        return cls(
-            distance,
-            *from_results(reduced_form),
-            bounds,
-            jacobian=jacobian,
-            start=start,
-            step=step,
-        )
+        model, every = cls.__new__(cls), read_reduced_form(reduced_form)
+        model._read(distance, every, read_space(bounds, start, step), jacobian)
+        if of_first_step(
+            reduced_form, every.labels
+        ):  # which is rare, and takes calls to narrow
+            used = model._distance.uses(nonlinear.probes(model._space), every.values)
+            model._cautions = of_first_step(
+                reduced_form, [every.labels[j] for j in used]
+            )
+        return model
 
     @classmethod
     def from_formula(
@@ -234,7 +324,7 @@ class MinimumDistance(Model):
         model._space = space = read_space(bounds, start, step)
         model.formula, model._names = as_list(formula), space.names
         env = patsy.EvalEnvironment.capture(eval_env, reference=1)
-        every = read_estimates(*from_results(reduced_form))
+        every = read_reduced_form(reduced_form)
         every.check_names(" ".join(model.formula), space.names)
         equations = [
             Equation(text, space.names, every.names, "an estimate", env, whole=False)
@@ -249,7 +339,8 @@ class MinimumDistance(Model):
         kept = sorted(
             {every.names[name] for equation in equations for name in equation.pieces}
         )
-        model._estimates = every.part(kept)
+        model._estimates = every.part(kept).checked()
+        model._cautions = of_first_step(reduced_form, model._estimates.labels)
         parts = [
             (x, [kept.index(every.names[name]) for name in x.pieces]) for x in equations
         ]
@@ -278,7 +369,8 @@ class MinimumDistance(Model):
         n_jobs, progress
             As in :meth:`Results.conf_set`.
         small_sample : bool, default False
-            True is an error: a calibration needs the rows behind the estimates.
+            A calibration needs the rows behind the estimates. So the tests are calibrated just if
+            :meth:`from_model` has a first step that is, and otherwise True is an error.
         search : {"global", "local"}, default "global"
             ``local`` only descends from ``start``, or from the middle of ``bounds``. It is for a
             model that is too costly to survey, and every result from it says so.
@@ -291,57 +383,33 @@ class MinimumDistance(Model):
         -----
         SearchWarning
             As in :meth:`GMM.fit`.
+        CovarianceWarning
+            If the estimates come from a weakly identified fit, or if the distance is far from
+            linear in them. No test is then robust.
         """
         method = _checks.choice("method", method, self._methods)
-        if _checks.flag("small_sample", small_sample):
-            raise UnavailableError(NO_ROWS)
-        space, phi = self._space, self._estimates
-        given = space.bounds, space.start, phi.values.ravel(), phi.cov
-        process: SmoothProcess
+        space, matched = self._space, self._matched
+        is_calibrated = bool(matched and matched.calibration)
+        if _checks.flag("small_sample", small_sample) and not is_calibrated:
+            raise UnavailableError(_CALIBRATE_FIRST if matched else NO_ROWS)
         with working(n_jobs, progress), tally() as done:
-            if isinstance(self._distance, Solver):
-                process = ImpliedProcess(self._distance, *given)
+            process = self._process()
+            if isinstance(process, SolvedProcess):
                 require_repeatable(process, nonlinear.probes(space))
-            else:
-                process = DistanceProcess(self._distance, self._jacobian, *given)
             first = np.eye(process.k)
             fit = nonlinear.fitted(process, space, self._labels, method, first, search)
         fit = dataclasses.replace(fit, evaluations=done.points)
-        return MinimumDistanceResults(self, process, fit, method)
-
-
-@dataclasses.dataclass
-class Function:
-    """A user's function of the parameters and the estimates."""
-
-    function: Callable[[Any, Any], Any]
-    argument: str
-    shape: tuple[int, ...]
-    phi_shape: tuple[int, ...]
-
-    def __call__(self, theta: Array, estimates: Array) -> Array:
-        out = np.empty((len(theta), len(estimates), *self.shape))
-        with np.errstate(all="ignore"):
-            for i, j in np.ndindex(out.shape[:2]):
-                phi = estimates[j].reshape(self.phi_shape).copy()
-                out[i, j] = callbacks.call(
-                    self.function, self.argument, self.shape, theta[i], phi
-                )
-        return out.transpose(0, *range(out.ndim - 1, 0, -1))
-
-
-@dataclasses.dataclass
-class Equations:
-    """Equations, each with the places of its estimates."""
-
-    parts: list[tuple[Equation, list[int]]]
-
-    @property
-    def is_vectorised(self) -> bool:
-        """Whether many points are evaluated at once."""
-        return all(equation.is_elementwise for equation, _ in self.parts)
-
-    def __call__(self, theta: Array, estimates: Array) -> Array:
-        return np.stack(
-            [f(theta, estimates.T[places]) for f, places in self.parts], axis=1
+        return (
+            MinimumDistanceResults(self, process, fit, method)
+            ._calibrate(is_calibrated)
+            ._warned()
         )
+
+    def _process(self) -> SmoothProcess:
+        box = self._space.bounds, self._space.start
+        if matched := self._matched:
+            return MatchedProcess(self._distance, *box, matched.joined, matched.places)
+        phi = self._estimates.values.ravel(), self._estimates.cov
+        if isinstance(self._distance, Solver):
+            return ImpliedProcess(self._distance, *box, *phi)
+        return DistanceProcess(self._distance, self._jacobian, *box, *phi)

@@ -56,6 +56,8 @@ class Kind(NamedTuple):
 
     keys: tuple[str, ...]
     read: Callable[[str, bool, Options, Frame], Covariance]
+    # The keys that hold a value for each row, and that alone say which rows depend on each other.
+    columns: tuple[str, ...] = ()
 
 
 def read_covariance(
@@ -85,24 +87,38 @@ def read_covariance(
     corrected = _checks.flag(
         "use_correction", options.get("use_correction", kind in ("HC1", "cluster"))
     )
-    options |= {_WEIGHTS: weights, _COUNTS: counts, _SINGLETONS: singletons}
-    cov = KINDS[kind].read(kind, corrected, options, frame)
+    sample = {_WEIGHTS: weights, _COUNTS: counts, _SINGLETONS: singletons}
+    cov = KINDS[kind].read(kind, corrected, options | sample, frame)
     if len(cov.clusterings) > 1 and offered is ONE_WAY:
         raise ValueError(
             "groups must be one column for this model. Cluster on the coarser."
         )
-    return cov if counts is None else cov.repeated(counts)
+    cov = cov if counts is None else cov.repeated(counts)
+    return replace(cov, given=_given(options, KINDS[kind], frame))
+
+
+def _given(options: Options, kind: Kind, frame: Frame) -> Options:
+    """Return the plain options, and for each of the kind's columns a list of Series."""
+    found: Options = {}
+    for key, value in options.items():
+        if key in kind.columns and value is not None:
+            ways = _ways(value, frame) if key == "groups" else [value]
+            found[key] = [
+                frame.labelling(x, key).reset_index(drop=True).copy() for x in ways
+            ]
+        elif isinstance(value, str | int | float | np.number):
+            found[key] = value
+    return found
 
 
 def with_labels(cov_kwds: Mapping[str, Any] | None, frame: Frame) -> Options:
-    """Return a copy of ``cov_kwds`` in which any groups are codes, one for each of all the rows."""
+    """Return a copy of ``cov_kwds`` in which any groups are a label for each of all the rows."""
     if not isinstance(cov_kwds, Mapping | None):
         raise TypeError(_NOT_A_DICT)
     options, whole = dict(cov_kwds or {}), frame.whole()
     if options.get("groups") is not None:
-        ways = [whole.grouping(x, "groups") for x in _ways(options["groups"], whole)]
-        codes = np.transpose([as_codes(x, "groups", sort=False)[0] for x in ways])
-        options["groups"] = np.where(codes < 0, np.nan, codes)
+        ways = [whole.labelling(x, "groups") for x in _ways(options["groups"], whole)]
+        options["groups"] = [x.astype("category").set_axis(whole.index) for x in ways]
     return options
 
 
@@ -235,10 +251,12 @@ def _degrees(column: Any, frame: Frame, argument: str, most: float) -> Array:
 _IN_TIME = "maxlags", "kernel", "cosines", "use_correction"
 KINDS = {
     **dict.fromkeys(["nonrobust", "HC0", "HC1", "HC2", "HC3"], Kind((), _independent)),
-    "cluster": Kind(("groups", "use_correction"), _clustered),
+    "cluster": Kind(("groups", "use_correction"), _clustered, ("groups",)),
     "HAC": Kind(_IN_TIME, _serial),
-    "driscoll-kraay": Kind(("time", *_IN_TIME), _panel),
-    "conley": Kind(("lat", "lon", "cutoff", "kernel", "use_correction"), _spatial),
+    "driscoll-kraay": Kind(("time", *_IN_TIME), _panel, ("time",)),
+    "conley": Kind(
+        ("lat", "lon", "cutoff", "kernel", "use_correction"), _spatial, ("lat", "lon")
+    ),
     "akm": Kind(("shares", "groups"), _shift_share),
 }
 

@@ -4,42 +4,125 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from weakiv._checks import listed, nearest
 from weakiv._typing import Array
 
+Places = Mapping[Any, int]  # each label's position along one axis
+
 
 class Labelled(np.ndarray):
-    """A vector that takes ``x["name"]`` and ``x.name`` besides positions. Results are plain."""
+    """An array that takes ``x["name"]``, ``x.name`` and ``x.loc`` besides positions.
 
-    _places: Mapping[str, int] = {}
+    In arithmetic a Series or DataFrame with the same labels is first put in this array's order.
+    """
+
+    __pandas_priority__ = 5000  # so that pandas leaves such arithmetic to this class
+    _axes: tuple[Places, ...] = ()
 
     @classmethod
-    def of(cls, values: Array, places: Mapping[str, int]) -> "Labelled":
-        """Return a view of the values, given each name's position."""
+    def of(cls, values: Array, *axes: Places) -> "Labelled":
+        """Return a view of the values, given the labels of each axis."""
         labelled = values.view(cls)
-        labelled._places = places
+        labelled._axes = axes
         return labelled
 
+    @property
+    def loc(self) -> Any:
+        """Selects by label, as in pandas."""
+        if not self._axes:
+            raise AttributeError("loc")
+        kind = pd.Series if self.ndim == 1 else pd.DataFrame
+        return kind(np.asarray(self), *(pd.Index(list(x)) for x in self._axes)).loc
+
+    def copy(self, order: Any = "C") -> Any:
+        """Return a copy with the same labels."""
+        return self.of(np.asarray(self).copy(order), *self._axes)
+
     def __getitem__(self, key: Any) -> Any:
-        if isinstance(key, str):
-            key = self._place(key)
-        elif isinstance(key, list) and key and all(isinstance(x, str) for x in key):
-            key = list(map(self._place, key))
-        return np.asarray(self)[key]
+        plain, axes = np.asarray(self), self._axes
+        if len(axes) == 2 and _has_text(key):
+            if isinstance(key, tuple):
+                return plain[tuple(map(_position, axes, key))]
+            is_row = isinstance(key, str) and key in axes[0] and key not in axes[1]
+            return (plain if is_row else plain.T)[_position(axes[not is_row], key)]
+        if len(axes) != 1:
+            return plain[key]
+        key = _position(axes[0], key)
+        found = plain[key]
+        if not isinstance(key, slice | list | np.ndarray) or found.ndim != 1:
+            return found
+        labels, places = list(axes[0]), np.arange(len(plain))[key]
+        own = {labels[j]: i for i, j in enumerate(places)}
+        return self.of(found, own) if len(own) == len(found) else found
 
     def __getattr__(self, name: str) -> Any:
-        if name not in self._places:
+        if not any(name in places for places in self._axes):
             raise AttributeError(name)
         return self[name]
 
-    def __array_wrap__(self, result: Any, *_: Any, **__: Any) -> Any:
-        return np.asarray(result)[()]
+    def __array_ufunc__(self, ufunc: Any, method: str, *given: Any, **more: Any) -> Any:
+        if "out" in more:
+            more["out"] = tuple(map(_plain, more["out"]))
+        is_elementwise = method == "__call__" and ufunc.signature is None
+        inputs = [self._aligned(x, is_elementwise) for x in given]
+        found = getattr(ufunc, method)(*inputs, **more)
+        is_alike = type(found) is np.ndarray and found.shape == self.shape
+        is_alike &= all(x._axes == self._axes for x in given if isinstance(x, Labelled))
+        return self.of(found, *self._axes) if is_elementwise and is_alike else found
 
-    def _place(self, name: str) -> int:
-        if name not in self._places:
-            raise KeyError(
-                f"There is no {name!r}.{nearest(name, self._places)} There are "
-                f"{listed(self._places)}."
-            )
-        return self._places[name]
+    def _aligned(self, other: Any, is_elementwise: bool) -> Any:
+        if not isinstance(other, pd.Series | pd.DataFrame):
+            return _plain(other)
+        for axis, labels in enumerate(other.axes):
+            place = axis + len(self._axes) - other.ndim
+            if is_elementwise and other.ndim <= len(self._axes):
+                own = self._axes[place]
+            else:
+                own = next((x for x in self._axes if x.keys() == set(labels)), {})
+            if own.keys() == set(labels) and labels.is_unique:
+                other = other.take(labels.get_indexer(list(own)), axis=axis)
+            elif is_elementwise and self._is_confusing(labels, own):
+                raise ValueError(
+                    f"The estimates have the labels {listed(own, 6)}, and are combined with "
+                    f"values that have {listed(labels, 6)}. Label them alike, or use .to_numpy() "
+                    "to match them by position."
+                )
+        return other
+
+    def _is_confusing(self, labels: pd.Index, own: Places) -> bool:
+        """Tell whether other labels name some of these entries, in other places."""
+        return not isinstance(labels, pd.RangeIndex) and any(
+            own.get(label) != i and label in places
+            for i, label in enumerate(labels)
+            for places in self._axes
+        )
+
+
+def _plain(values: Any) -> Any:
+    return np.asarray(values) if isinstance(values, Labelled) else values
+
+
+def _has_text(key: Any) -> bool:
+    if isinstance(key, tuple | list):
+        return any(map(_has_text, key))
+    return isinstance(key, str)
+
+
+def _position(places: Places, key: Any) -> Any:
+    """Return a key with positions in place of its names. A number is a position."""
+    if not _has_text(key):
+        return key
+    if isinstance(key, list):
+        return [_position(places, x) for x in key]
+    if key not in places:
+        # The first level of a MultiIndex selects all that it holds.
+        if within := [
+            j for x, j in places.items() if isinstance(x, tuple) and x[0] == key
+        ]:
+            return within
+        raise KeyError(
+            f"There is no {key!r}.{nearest(key, places)} There are {listed(places)}."
+        )
+    return places[key]

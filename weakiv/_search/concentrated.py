@@ -33,8 +33,8 @@ from weakiv._typing import Array
 _STARTS = 3  # from each scan
 _MODES = 8  # of the parent, each of which is followed
 _MOST_POINTS = 7  # a scan has 2**(4 + q) points, up to 2 to this power
-# In radians, by whether the model is linear.
-_SHORT_OF_INFINITY = {True: 1e-7, False: 1e-5}
+# In radians. Far out, several linear equations no longer depend on their coefficients' ratios.
+_SHORT_OF_INFINITY = {"linear": 1e-7, "nonlinear": 1e-5, "equations": 1e-4}
 # The work of a scan at each null, beyond which one survey takes its place.
 _MOST_SCANNED = 5e5
 _CLEARLY_BELOW = 0.8  # of a level of S
@@ -122,10 +122,10 @@ class Concentrated(BoxProcess):
         """Return parameter values from coordinates, which each run from -pi/2 to pi/2."""
         full = np.zeros((len(coordinates), self.parent.p))
         # At infinity itself the other parameters would have no digits left.
-        edge = (
-            np.pi / 2
-            - np.isinf(self.bounds[:, 1]) * _SHORT_OF_INFINITY[self.is_projective]
-        )
+        kind = "linear" if self.is_projective else "nonlinear"
+        if getattr(self.parent, "equations", None) is not None:
+            kind = "equations"
+        edge = np.pi / 2 - np.isinf(self.bounds[:, 1]) * _SHORT_OF_INFINITY[kind]
         full[:, self.kept] = np.clip(coordinates.reshape(-1, self.p), -edge, edge)
         return self.parent.values(full)[:, self.kept]
 

@@ -46,7 +46,7 @@ from weakiv._inference.subvector.homoskedastic import subvector_test
 from weakiv._inference.subvector.refined import Refined
 from weakiv._inference.whole_process.stated_ecs import StatedECS
 from weakiv._inference.whole_process.user import ProcessDraws
-from weakiv._models import distance, gmm, gmm_moments
+from weakiv._models import distance, distance_functions, gmm, gmm_moments
 from weakiv._models.iv import IV
 from weakiv._models.local_projections import LPIV
 from weakiv._models.quantile import QuantileIV
@@ -60,6 +60,13 @@ from weakiv._moments.linear.responses import ResponseProcess
 from weakiv._moments.linear.two_way import linear_process
 from weakiv._moments.nonlinear.distance import DistanceProcess
 from weakiv._moments.nonlinear.implied import ImpliedProcess
+from weakiv._moments.nonlinear.joined import (
+    Joined,
+    JoinedProcess,
+    LinearPiece,
+    MatchedProcess,
+    SmoothPiece,
+)
 from weakiv._moments.nonlinear.plugged_in import PluggedIn
 from weakiv._moments.nonlinear.quantile import Columns
 from weakiv._moments.nonlinear.rows import SampleProcess
@@ -72,7 +79,7 @@ from weakiv._options.functions import (
     Function,
     Stacked,
 )
-from weakiv._options.horizons import Horizons
+from weakiv._options.horizons import Horizons, Target
 from weakiv._options.series import Series
 from weakiv._report import names
 from weakiv._report.cells import Table
@@ -88,6 +95,12 @@ from weakiv._results.fits.quantile import QuantileIVResults
 from weakiv._results.fits.regression import LeastSquares
 from weakiv._results.fits.rows import Rows
 from weakiv._results.fits.svar import ResponseResults
+from weakiv._results.joint.first_steps import Matched
+from weakiv._results.joint.members import Member
+from weakiv._results.joint.parts import Part as FitsPart
+from weakiv._results.joint.parts import Scores, part_of
+from weakiv._results.joint.responses import Autoregression, Projections
+from weakiv._results.joint.stack import StackedResults
 from weakiv._results.methods.two_step import TwoStep
 from weakiv._results.tables.compare import Comparison
 from weakiv._search.concentrated import Concentrated
@@ -161,8 +174,10 @@ def _design(record: Record) -> LinearDesign:
 def _covariance(record: Record) -> Covariance:
     if "tag" in record:
         return _fields(BY_FIELDS[record["tag"]], record)
-    own = {name: x for name, x in record.items() if name != "cautions"}
-    return replace(_kind(own), cautions=record.get("cautions", ()))
+    own = {name: x for name, x in record.items() if name not in ("cautions", "given")}
+    return replace(
+        _kind(own), cautions=record.get("cautions", ()), given=record.get("given")
+    )
 
 
 def _kind(record: Record) -> Covariance:
@@ -171,12 +186,11 @@ def _kind(record: Record) -> Covariance:
     if "points" in record:
         return Spatial(**record).simplest()
     if "shares" in record:
-        *entries, shape = _pick(record["shares"], "data indices indptr shape")
         return ShiftShare(
             record["kind"],
             record["description"],
             record["corrected"],
-            sparse.csr_array(tuple(entries), shape),
+            _sparse(record["shares"]),
             record["root_weights"],
             record["sectors"],
             record.get("singletons", 0),
@@ -276,10 +290,74 @@ def _distance(record: Record) -> distance.MinimumDistance:
     return _built(
         distance.MinimumDistance,
         **_space(record),
-        _estimates=Estimates(record["values"], record["cov"], {}),
-        _distance=_function(record["moments"], distance),
-        _jacobian=_function(record["jacobian"], distance),
+        _estimates=Estimates(record["values"], record["cov"])
+        if "values" in record
+        else None,
+        _matched=_matched(record["matched"]) if "matched" in record else None,
+        _cautions=record.get("cautions", ()),
+        _distance=_function(record["moments"], distance_functions),
+        _jacobian=_function(record["jacobian"], distance_functions),
     )
+
+
+def _matched(record: Record) -> Matched:
+    own = {
+        "joined": _joined(record["joined"]),
+        "calibration": calibration.read(record["calibration"]),
+    }
+    return Matched(**record | own)
+
+
+def _joined(record: Record) -> Joined:
+    smooth = [
+        SmoothPiece(_process(x), _sparse(cells), on_rows)
+        for x, cells, on_rows in record["smooth"]
+    ]
+    own: Record = {
+        "linear": [LinearPiece(**x) for x in record["linear"]],
+        "smooth": smooth,
+    }
+    return Joined(**record | own | {"cov": _covariance(record["cov"])})
+
+
+def _sparse(record: Record) -> sparse.csr_array:
+    *entries, shape = _pick(record, "data indices indptr shape")
+    return sparse.csr_array(tuple(entries), shape)
+
+
+def _stack(record: Record) -> StackedResults:
+    def member(own: Record) -> Member:
+        names, params, fit, rows = _pick(own, "names params fit part")
+        cov, part = Variance(own["estimate"], own["cells"]), None
+        if rows and fit:
+            part = part_of(fit)
+        elif rows:
+            sample = _frame(rows["frame"]), _covariance(rows["cov"]), None
+            part = FitsPart(
+                names,
+                params,
+                cov,
+                *sample,
+                Scores(*rows["scores"]),
+                rows["is_regression"],
+            )
+        return Member(
+            names, params, cov, own["title"], own["nobs"], fit, part, own["weak"]
+        )
+
+    members = {name: member(x) for name, x in record["members"].items()}
+    return StackedResults(members, record["numbers"])
+
+
+def _responses(record: Record) -> ImpulseResponses:
+    found, origin = ImpulseResponses(**record["fields"]), record.get("origin")
+    if origin and "targets" in origin:
+        found._origin = Projections(
+            **origin | {"targets": [Target(*x) for x in origin["targets"]]}
+        )
+    elif origin:
+        found._origin = Autoregression(**origin)
+    return found
 
 
 def _reduced_form(record: Record) -> ReducedFormIV:
@@ -345,7 +423,8 @@ def _gmm_results(record: Record) -> GMMResults:
 
 def _distance_results(record: Record) -> MinimumDistanceResults:
     process, fit = _process(record["process"]), Fit(**record["fit"])
-    return MinimumDistanceResults(record["model"], process, fit, record["method"])
+    res = MinimumDistanceResults(record["model"], process, fit, record["method"])
+    return res._calibrate(record.get("small_sample", False))
 
 
 def _quantile_results(record: Record) -> QuantileIVResults:
@@ -405,12 +484,19 @@ def _process(record: Record) -> Any:
 
 def _bounded(record: Record) -> Any:
     kind, bounds, start = _pick(record, "kind bounds start")
+    if kind == "joined":
+        return JoinedProcess(_joined(record["joined"]))
+    if kind == "matched":
+        solver = _function(record["moments"], distance_functions)
+        return MatchedProcess(
+            solver, bounds, start, _joined(record["joined"]), record["places"]
+        )
     if kind == "implied":
-        solver = _function(record["moments"], distance)
+        solver = _function(record["moments"], distance_functions)
         return ImpliedProcess(solver, bounds, start, record["values"], record["cov"])
     if kind == "distance":
         moments, jacobian = (
-            _function(record[x], distance) for x in ("moments", "jacobian")
+            _function(record[x], distance_functions) for x in ("moments", "jacobian")
         )
         return DistanceProcess(
             moments, jacobian, bounds, start, record["values"], record["cov"]
@@ -443,7 +529,7 @@ def _linear(record: Record) -> LinearProcess:
     else:
         cov = Variance(record["estimate"], record["cells"])
         found = linear_process(
-            record["mean"], cov, *_pick(record, "center scale clusters omega")
+            record["mean"], cov, *_pick(record, "center scale clusters omega"), record.get("equations")
         )
     found.restate(record.get("from_coefficients"))
     found.cosines = record.get("cosines")
@@ -552,7 +638,8 @@ READERS: dict[str, Callable[[Record], Any]] = {
     "ConfidenceRegion": _region,
     "Summary": functools.partial(_summary, Summary),
     "Comparison": functools.partial(_summary, Comparison),
-    "ImpulseResponses": functools.partial(_fields, ImpulseResponses),
+    "ImpulseResponses": _responses,
+    "StackedResults": _stack,
     "LeastSquares": lambda record: LeastSquares(
         *_pick(record, "res regression outcome")
     ),

@@ -36,6 +36,7 @@ from weakiv._moments.linear.kronecker import KroneckerProcess
 from weakiv._moments.linear.process import LinearProcess
 from weakiv._moments.nonlinear.distance import DistanceProcess
 from weakiv._moments.nonlinear.implied import ImpliedProcess
+from weakiv._moments.nonlinear.joined import JoinedProcess, MatchedProcess
 from weakiv._moments.nonlinear.plugged_in import PluggedIn
 from weakiv._moments.nonlinear.quantile import QuantileProcess
 from weakiv._moments.nonlinear.rows import SampleProcess
@@ -51,6 +52,7 @@ from weakiv._results.fits.quantile import QuantileIVResults
 from weakiv._results.fits.reduced_form import ReducedFormResults
 from weakiv._results.fits.regression import LeastSquares
 from weakiv._results.fits.svar import ResponseResults, SVARIVResults
+from weakiv._results.joint.stack import StackedResults
 from weakiv._results.methods.two_step import TwoStep
 from weakiv._results.tables.compare import Comparison
 from weakiv._search.concentrated import Concentrated
@@ -74,7 +76,9 @@ def take(value: Any, names: str) -> Record:
 
 def frame(rows: Frame) -> Record:
     """Write the rows in use, with their table if there is one."""
-    panel = rows.panel and take(rows.panel, "units ticks step tick unit time times")
+    panel = rows.panel and take(
+        rows.panel, "units ticks step tick unit time times labels"
+    )
     return take(rows, "table index labelled rows") | {"panel": panel}
 
 
@@ -118,16 +122,23 @@ def _labels(parts: Any) -> list[tuple[Any, ...]]:
 
 def covariance(cov: Covariance) -> Record:
     """Write a fit's cov_type, with its groups and lag weights."""
+    # Labels repeat, so categories take less room.
+    given = cov.given and {
+        key: [x.astype("category") if x.dtype.kind == "O" else x for x in value]
+        if isinstance(value, list)
+        else value
+        for key, value in cov.given.items()
+    }
     for tag, kind in BY_FIELDS.items():
         if type(cov) is kind:
-            return _fields(cov) | {"tag": tag}
+            return _fields(dataclasses.replace(cov, given=given)) | {"tag": tag}
     if not any(
         isinstance(cov, x) and x.__module__ == type(cov).__module__ for x in _BY_KEYS
     ):
         raise TypeError(
             f"cov_type={cov.kind!r} cannot be pickled, as it has no record yet."
         )
-    head = take(cov, "kind description corrected cautions")
+    head = take(cov, "kind description corrected cautions") | {"given": given}
     if cov.by_shocks:
         shares = take(cov.by_shocks.all_shares, "data indices indptr shape")
         own = {"shares": shares, "root_weights": cov.by_shocks.all_root_weights}
@@ -147,7 +158,7 @@ def function(moments: Any) -> Record | None:
         return vars(moments) | {"moments": function(moments.moments)}
     if hasattr(moments, "parts"):
         return {"equations": [(x.__getstate__(), *data) for x, *data in moments.parts]}
-    return dict(vars(moments))
+    return {name: x for name, x in vars(moments).items() if not name.startswith("_")}
 
 
 def of_parameters(given: Function) -> Record:
@@ -204,11 +215,34 @@ def gmm(model: Any) -> Record:
 
 def distance(model: Any) -> Record:
     """Write a minimum distance model."""
+    matched = getattr(model, "_matched", None)
     return (
         _space(model)
-        | take(model._estimates, "values cov")
+        | (
+            {"matched": _matched(matched)}
+            if matched
+            else take(model._estimates, "values cov")
+        )
         | {"moments": function(model._distance), "jacobian": function(model._jacobian)}
+        | {"cautions": list(getattr(model, "_cautions", ()))}
     )
+
+
+def _matched(matched: Any) -> Record:
+    own = {
+        "joined": _joined(matched.joined),
+        "calibration": calibration.write(matched.calibration),
+    }
+    return vars(matched) | own
+
+
+def _joined(joined: Any) -> Record:
+    smooth = [
+        (process(x.process), take(x.cells, "data indices indptr shape"), x.is_on_rows)
+        for x in joined.smooth
+    ]
+    own = {"linear": [dict(vars(x)) for x in joined.linear], "smooth": smooth}
+    return _fields(joined)["fields"] | own | {"cov": covariance(joined.cov)}
 
 
 def reduced_form(model: Any) -> Record:
@@ -322,7 +356,7 @@ def linear(moments: Any) -> Record:
 def process(moments: Any) -> Record:
     """Write a moment process."""
     if isinstance(moments, LevelSets):
-        own = take(moments.functions, "every ranges")
+        own: Record = take(moments.functions, "every ranges")
         own["functions"] = list(map(of_parameters, moments.functions.functions))
         return own | {"kind": "level sets", "parent": process(moments.parent)}
     if isinstance(moments, Concentrated):
@@ -333,7 +367,7 @@ def process(moments: Any) -> Record:
         }
     if isinstance(moments, LinearProcess):
         record = take(moments, "mean omega center scale clusters df_resid largest_s")
-        record["cosines"] = getattr(moments, "cosines", None)
+        record |= take(moments, "cosines equations")
         record["from_coefficients"] = getattr(moments, "from_coefficients", None)
         if isinstance(moments, KroneckerProcess):
             return record | {"kind": "kronecker"}
@@ -355,6 +389,15 @@ def process(moments: Any) -> Record:
         )
     record |= take(moments, "step is_local")
     record["unbounded"] = getattr(moments, "unbounded", None)
+    if isinstance(moments, JoinedProcess):
+        return record | {"kind": "joined", "joined": _joined(moments.joined)}
+    if isinstance(moments, MatchedProcess):
+        own = {
+            "kind": "matched",
+            "moments": function(moments.solve),
+            "places": moments.places,
+        }
+        return record | own | {"joined": _joined(moments.joined)}
     if isinstance(moments, ImpliedProcess):
         own = {"kind": "implied", "moments": function(moments.solve)}
         return record | own | {"values": moments.estimates, "cov": moments.cov}
@@ -432,7 +475,30 @@ def responses(found: Any) -> Record:
     names = "_variables _estimates _errors _sets _cumulative"
     if hasattr(found, "_columns"):  # which format 1 lacks
         names += " _critical _columns _is_multiplier _notes _withheld"
-    return {"fields": take(found, names)}
+    origin = getattr(found, "_origin", None)
+    own = origin and _fields(origin)["fields"]
+    if own and "targets" in own:
+        own["targets"] = list(map(tuple, own["targets"]))
+    return {"fields": take(found, names), "origin": own}
+
+
+def _stack(res: StackedResults) -> Record:
+    def member(found: Any) -> Record:
+        record = take(found, "names params title nobs fit weak") | take(
+            found.cov, "estimate cells"
+        )
+        part = found.part
+        if part is None or found.fit:
+            return record | {"part": part is not None}
+        own = {
+            "frame": frame(part.frame.bare()),
+            "cov": covariance(part.cov),
+            "scores": tuple(part.scores),
+        }
+        return record | {"part": own | take(part, "is_regression")}
+
+    members = {name: member(x) for name, x in res._members.items()}
+    return {"members": members, "numbers": res._joint and res._joint.numbers}
 
 
 def _fields(value: Any) -> Record:
@@ -459,6 +525,7 @@ WRITERS: dict[type, Callable[[Any], Record]] = {
         "results": res._fit,
         "functions": {name: of_parameters(x) for name, x in res._functions.items()},
     },
+    StackedResults: _stack,
     IVResults: _iv_results,
     JackknifeResults: _jackknife_results,
     QuantileIVResults: _quantile_results,

@@ -11,7 +11,7 @@ Robust covariances are sandwiches of the estimates' influence functions. A *map*
 the weights that make a vector from the design's columns; see ``_design.linear``.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -31,6 +31,19 @@ _NO_SIGNAL, _NO_RELATIVE_SIGNAL = 1e-26, 1e-15
 
 
 @dataclass(frozen=True)
+class Influence:
+    """An estimate's error, as the sum over the rows of a residual times some regressors.
+
+    All three arrays are maps. ``hat`` is the basis of the regression whose leverage counts.
+    """
+
+    residual: Array
+    regressors: Array  # one for each coefficient
+    hat: Array
+    df: int  # of the residuals
+
+
+@dataclass(frozen=True)
 class Estimate:
     """Coefficients on [W, X] and their covariance."""
 
@@ -39,6 +52,7 @@ class Estimate:
     kappa: float | None = None
     # What GMM's absorbed effects leave in the residuals, beyond least squares'.
     offset: Array | None = None
+    influence: Influence | None = None  # in a model that has rows
 
 
 def estimate(system: LinearSystem, method: str, constant: float | None) -> Estimate:
@@ -111,20 +125,23 @@ def k_class(system: LinearSystem, kappa: float, *, fixed: bool = False) -> Estim
     beta = system.center + bread @ right
     # The recombined y is scaled by this, and the residuals are not.
     unit = system.basis[-1, 0]
+    scores = design.basis[:, design.z] @ x
+    if fixed:
+        left = design.residual_map(design.q + design.k) @ system.basis[:, 1:]
+        scores = scores + (1 - kappa) * left
+    influence = np.hstack([design.basis[:, design.w], scores @ bread.T * unit])
+    own = _influence(system, system.residual_map(beta), influence)
     if system.cov.robust:
-        scores = design.basis[:, design.z] @ x
-        if fixed:
-            left = design.residual_map(design.q + design.k) @ system.basis[:, 1:]
-            scores = scores + (1 - kappa) * left
-        influence = np.hstack([design.basis[:, design.w], scores @ bread.T * unit])
-        cov = _sandwich(system, system.residual_map(beta), influence)
+        cov = sandwich(system, own)
     else:
         inner = np.eye(design.q + design.p)
         inner[design.q :, design.q :] = bread @ system.scale.T * unit**2
         squares = np.sum((design.upper @ system.residual_map(beta)) ** 2)
         cov = Variance(inner * squares / design.df_structural)
     params, back = design.coefficients(beta, 0)
-    return Estimate(params, cov.of(back), kappa)
+    return Estimate(
+        params, cov.of(back), kappa, None, replace(own, regressors=influence @ back.T)
+    )
 
 
 def gmm(system: LinearSystem, start: Array, *, update: bool) -> Estimate:
@@ -145,11 +162,12 @@ def gmm(system: LinearSystem, start: Array, *, update: bool) -> Estimate:
     influence = np.hstack(
         [controls - moments @ (slope - slope @ x @ solve).T, moments @ solve.T]
     )
-    cov = _sandwich(
-        system, system.residual_map(beta) - controls @ shift, influence, offset
-    )
+    own = _influence(system, system.residual_map(beta) - controls @ shift, influence)
     params, back = design.coefficients(beta, shift)
-    return Estimate(params, cov.of(back), offset=offset)
+    cov = sandwich(system, own, offset).of(back)
+    return Estimate(
+        params, cov, None, offset, replace(own, regressors=influence @ back.T)
+    )
 
 
 def efficient_weight(system: LinearSystem, beta: Array) -> tuple[Array, Array]:
@@ -185,13 +203,20 @@ def _shift_of_effects(
     return design.fitted_effects(errors * cov.smoothed(scores[:, None])[:, 0])
 
 
-def _sandwich(
-    system: LinearSystem, residual: Array, influence: Array, offset: Array | None = None
-) -> Variance:
+def _influence(system: LinearSystem, residual: Array, regressors: Array) -> Influence:
     design = system.design
     hat = np.hstack([design.basis[:, design.w], second_stage(system)])
-    meat = design.meat(system.cov, residual[:, None], influence, hat, offset)
-    return meat * system.factor(design.df_structural)
+    return Influence(residual, regressors, hat, design.df_structural)
+
+
+def sandwich(
+    system: LinearSystem, of: Influence, offset: Array | None = None
+) -> Variance:
+    """Return the robust variance of an estimate."""
+    meat = system.design.meat(
+        system.cov, of.residual[:, None], of.regressors, of.hat, offset
+    )
+    return meat * system.factor(of.df)
 
 
 def _inverse(information: Array, kappa: float = 1.0) -> Array:

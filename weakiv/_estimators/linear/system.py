@@ -73,7 +73,7 @@ class LinearSystem:
 
     def null_scores(self) -> Iterator[tuple[slice, Array]]:
         """Yield the rows' scores with the null imposed, in blocks."""
-        design, errors = self.design, self._errors(self.design.q)
+        design, errors = self.design, self.errors_map(True)
         return design.scores(errors, design.basis[:, design.z], self.cov.least_block)
 
     @cached_property
@@ -118,7 +118,7 @@ class LinearSystem:
             # Omega must describe the same residuals as the covariance.
             omega = omega + self.fitted.T @ self.fitted / design.df_reduced
             if self.cov.leverage_power or self.cov.by_shocks:
-                variance = self.moment_cov(self._errors(design.q))
+                variance = self.moment_cov(self.errors_map(True))
             else:
                 variance = self.null_meat * self.factor(design.df_reduced)
             process = self._robust(variance, omega)
@@ -150,8 +150,10 @@ class LinearSystem:
             return LinearProcess(mean, cov, self.center, self.scale, None, omega)
         return KroneckerProcess(mean, omega, self.center, self.scale)
 
-    def _errors(self, stop: int) -> Array:
-        return self.design.residual_map(stop) @ self.basis
+    def errors_map(self, is_null: bool) -> Array:
+        """Return the maps of E: the recombined [y, X] with the null imposed, or less its fit."""
+        design = self.design
+        return design.residual_map(design.q if is_null else design.z.stop) @ self.basis
 
     def _reduced_form_cov(self) -> Variance:
         design, seen = self.design, self.visibility
@@ -161,7 +163,7 @@ class LinearSystem:
                 "No robust test exists with residuals='reduced_form', because "
                 + seen.why(seen.least)
             )
-        cov = self.moment_cov(self._errors(design.q + design.k))
+        cov = self.moment_cov(self.errors_map(False))
         blocks = cov.repaired.reshape((1 + design.p, design.k) * 2)
         sizes = np.linalg.eigvalsh(np.einsum("aiaj->ij", blocks))
         if sizes[0] < ZERO_RESIDUAL_EIGENVALUE * sizes[-1]:

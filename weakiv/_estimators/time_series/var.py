@@ -170,17 +170,27 @@ class Responses:
         return estimates, errors
 
 
+def influence_on(
+    responses: Responses, estimates: Array, places: list[tuple[int, ...]]
+) -> Array:
+    """Return each period's influence on some of the responses' estimates, (any, T)."""
+    gamma, influence, rows = responses.mean[0, 0], responses.influence, []
+    # Each estimate weighs the moments as is efficient for itself.
+    for h, j in places:
+        beta = estimates[h, j]
+        contrast = np.kron([1, -beta], np.eye(len(gamma)))
+        weights = np.linalg.solve(contrast @ responses.cov[h, j] @ contrast.T, gamma)
+        rows.append(
+            (influence[:, h, j] - beta * influence[:, 0, 0])
+            @ weights
+            / (gamma @ weights)
+        )
+    return np.reshape(rows, (len(places), len(influence)))
+
+
 def impacts(var: ExternalVAR) -> tuple[Array, Array]:
     """Return the impact responses of all variables but the first, and their covariance."""
     responses = Responses.of(var, 0, False)
-    influence = var.reduced_forms(0, False)[1][:, 0]
-    params, gamma, rows = responses.estimates()[0][0, 1:], responses.mean[0, 0], []
-    # Each estimate weighs the moments as is efficient for itself.
-    for j, beta in enumerate(params, start=1):
-        contrast = np.kron([1, -beta], np.eye(len(gamma)))
-        weights = np.linalg.solve(contrast @ responses.cov[0, j] @ contrast.T, gamma)
-        rows.append(
-            (influence[:, j] - beta * influence[:, 0]) @ weights / (gamma @ weights)
-        )
-    noise = var.cov.loadings(np.array(rows))
-    return params, noise @ noise.T * var.factor
+    estimates = responses.estimates()[0]
+    noise = var.cov.loadings(influence_on(responses, estimates, responses.places))
+    return estimates[0, 1:], noise @ noise.T * var.factor

@@ -68,9 +68,13 @@ class LinearProcess(MomentProcess):
     omega : ndarray, optional
         The covariance of the residuals behind ``cov``, by which the invariant tests weigh
         alternatives. The default is the average over instruments that ``cov`` implies.
+    equations : ndarray, optional
+        Each moment's equation, if there are several. They are not mixed, since one's moments vanish
+        beside another's as that one's coefficients grow, and would lose their digits.
     """
 
     mean: Array
+    equations: Array | None = None
     change: tuple[Array, Array]  # of the columns and rows, from the given R to ``mean``
     metric: Array  # a root of the covariance of R's rows, on average over instruments
     # Takes the instruments' coefficients to the rows of ``mean``, if the user knows of any.
@@ -84,10 +88,13 @@ class LinearProcess(MomentProcess):
         scale: Array | None = None,
         clusters: int | None = None,
         omega: Array | None = None,
+        equations: Array | None = None,
     ) -> None:
         k, width = mean.shape
         self.k, self.p, self.clusters = k, width - 1, clusters
         self.require("Every robust test")
+        self.equations = equations
+        is_within = True if equations is None else equations == equations[:, None]
         blocks = cov.reshape(width, k, width, k)
         on_columns, on_rows = np.eye(width), np.eye(k)
         # Twice, since each side's natural basis depends on the other's.
@@ -99,7 +106,7 @@ class LinearProcess(MomentProcess):
                 out=np.zeros(width),
                 where=size > EXACT_FIRST_STAGE * size.max(),
             )
-            mix = whitener(np.einsum("aiaj,a->ij", blocks, weights))
+            mix = whitener(np.einsum("aiaj,a->ij", blocks, weights) * is_within)
             if np.isnan(mix).any():
                 raise UnavailableError(SINGULAR)
             mean, blocks = mix @ mean, _mix_moments(blocks, mix)
@@ -110,7 +117,7 @@ class LinearProcess(MomentProcess):
             blocks = np.einsum("aibj,ac,bd->cidj", blocks, basis, basis, optimize=True)
         self.omega: Array = np.eye(width) if omega is None else omega
         # A canonical basis of the instruments, so that draws do not depend on theirs.
-        turn = np.linalg.eigh(blocks[1, :, 1])[1].T
+        turn = np.linalg.eigh(blocks[1, :, 1])[1].T if equations is None else np.eye(k)
         turn *= np.where(turn @ mean[:, 1:2] < 0, -1, 1)
         self.mean, blocks = turn @ mean, _mix_moments(blocks, turn)
         self.change = on_columns, turn @ on_rows

@@ -72,6 +72,11 @@ class RowProcess(BoundedProcess):
         noise = noise if factor == 1 else noise * np.sqrt(factor)
         return total, noise.reshape(*total.shape, noise.shape[-1])
 
+    def scores_and_noise(self: Any, theta: Array) -> tuple[Array, Array]:
+        """Return each row's moments, and their noise loadings."""
+        terms = self.terms(theta)
+        return terms, self.split(terms)[1]
+
 
 class SampleProcess(RowProcess, SmoothProcess):
     """Nonlinear GMM. ``function`` returns each row's terms, (N, k, n), for ``shape`` (n, k)."""

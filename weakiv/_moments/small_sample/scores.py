@@ -33,8 +33,7 @@ class RowScores:
         """Return the periods' autocorrelation, and their long-run over their own variance."""
         process: Any = nulls.process
         with np.errstate(all="ignore"):
-            terms = process.terms(nulls.theta)
-            noise = process.split(terms)[1]
+            terms, noise = process.scores_and_noise(nulls.theta)
             long_run = noise @ transpose(noise)
             return _relative(*autocovariances(process.cov, terms), long_run)
 

@@ -15,6 +15,7 @@ from weakiv._questions.posing import Questions
 from weakiv._report.cells import Table
 from weakiv._report.comparison import Names
 from weakiv._results.fits.base import Results
+from weakiv._results.joint.normality import of_first_step
 from weakiv._typing import Array
 from weakiv._work import shows_progress
 
@@ -91,6 +92,9 @@ class DerivedResults(Results):
     def _error_cautions(self, names: Collection[str] | None = None) -> list[str]:
         own = [x for x in self._names if names is None or x in names]
         return self._fit._error_cautions(self._stacked.used(own))
+
+    def _as_estimates(self, labels: Collection[str]) -> list[str]:
+        return of_first_step(self._fit, self._stacked.used(list(labels)))
 
     def _j_statistic(self) -> tuple[str, float, int, list[str]]:
         return self._fit._j_statistic()

@@ -65,7 +65,7 @@ class IVResults(ColumnResults):
         self._model, self._system, self._design = model, system, design
         self._rows = Rows.of(system.cov, design.sample.dropped, design.sample.frame)
         self._offset, self._cosines = estimate.offset, system.cov.cosines
-        self._kappa = estimate.kappa
+        self._kappa, self._influence = estimate.kappa, estimate.influence
         self._method = method
         # Every other estimator has the influence of 2SLS, or nearly.
         kappa = estimate.kappa if method == "kclass" else None

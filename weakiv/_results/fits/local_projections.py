@@ -28,6 +28,7 @@ from weakiv._report.summary import explain, horizons_table
 from weakiv._report.table import Summary
 from weakiv._results.fits.exact import ExactResults
 from weakiv._results.fits.iv import METHODS, IVResults
+from weakiv._results.joint.responses import Projections
 from weakiv._work import run, shows_progress, working
 
 _TOP = "Top 2, 5: the share of the instruments' variation that so many periods carry."
@@ -411,7 +412,7 @@ class LPIVResults:
             _by_horizon(targets, [res._cautions() for res in fits]),
             np.reshape([res._withheld[-1] for res in fits], (count, -1)),
         )
-        found._fits = fits
+        found._fits, found._origin = fits, Projections(self, targets, len(curves))
         return found
 
 

@@ -1,5 +1,6 @@
 """Results of models with a bounded parameter space."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,13 @@ from weakiv._cache import cached_property, without_caches
 from weakiv._checks import listed
 from weakiv._covariance.variance import Variance
 from weakiv._design.visibility import DIM, ColumnSight, of_columns
+from weakiv._diagnostics import linearity
 from weakiv._diagnostics.cautions import of_moments
+from weakiv._diagnostics.sample_size import NO_ROWS
 from weakiv._estimators.nonlinear import Fit, troubles
 from weakiv._estimators.small_sample import calibrated_rows
+from weakiv._exceptions import UnavailableError
+from weakiv._moments.nonlinear.distance import DistanceProcess
 from weakiv._moments.nonlinear.rows import SampleProcess
 from weakiv._moments.nonlinear.smooth import SmoothProcess
 from weakiv._moments.process import MomentProcess
@@ -23,6 +28,7 @@ from weakiv._results.methods import identification, model_fit
 from weakiv._search.minima.best import minima
 from weakiv._search.nodes.base import MOST_PARAMETERS
 from weakiv._typing import Array
+from weakiv._work import tally
 
 METHODS = {
     "cue": "CUE",
@@ -32,6 +38,9 @@ METHODS = {
 }
 _EVALUATIONS = 3000
 _FOR_MANY_PARAMETERS = 6  # times the usual budget
+_SAME_SHOCK = (
+    0.01  # the share by which a model may miss a response that holds by construction
+)
 _LOCAL = (
     "The search was local. The estimate is the minimum that was reached from one start, and a "
     "lower one, or a piece of a set around another, may have been missed."
@@ -239,3 +248,40 @@ class MinimumDistanceResults(SearchResults):
     plot_moments = model_fit.plot_moments
     sensitivity = model_fit.sensitivity
     underidentification_test = identification.underidentification_test
+
+    @cached_property
+    def _context(self) -> tuple[str, ...]:
+        process, told = self._bounded, list(self._model._cautions)
+        if isinstance(process, DistanceProcess):
+            with tally():  # so that no budget depends on whether this is known
+                told += linearity.of_distance(process, self._params)
+        matched = self._model._matched
+        if matched and matched.exact:
+            implied = self._model._distance(self._params)
+            told += [
+                f"The model implies {implied[j]:.4g} for {label!r}, which is {value:g} by "
+                "construction and is not matched. Scale the model's shock so that they agree."
+                for j, (label, value) in matched.exact.items()
+                if not np.isclose(
+                    implied[j],
+                    value,
+                    _SAME_SHOCK,
+                    _SAME_SHOCK * matched.joined.errors.min(),
+                )
+            ]
+        return tuple(told)
+
+    @cached_property
+    def _calibrated(self) -> MomentProcess:
+        matched = self._model._matched
+        if not (matched and matched.calibration):
+            raise UnavailableError(NO_ROWS)
+        other = copy.copy(self._bounded)
+        other.calibration = matched.calibration
+        return other
+
+    def _facts(self) -> list[tuple[str, str]]:
+        matched = (
+            [("Matched to", "a first step's moments")] if self._model._matched else []
+        )
+        return matched + super()._facts()

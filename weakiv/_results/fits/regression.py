@@ -25,15 +25,24 @@ class LeastSquares(Conventional):
         design = system.design
         every = range(len(design.names))
         places = [*every[design.w], *every[design.x if kind == "OLS" else design.z]]
-        params, cov, self._ssr = regress(system, every[outcome], places)
+        found, self._ssr = regress(system, every[outcome], places)
         df_resid = design.nobs - design.absorbed - len(places)
         df_t = system.cov.degrees_of_freedom(df_resid)
         names = [design.names[j] for j in places]
         super().__init__(
-            names, params, cov, design.nobs, df_resid, df_t if res.use_t else None
+            names,
+            found.params,
+            found.cov,
+            design.nobs,
+            df_resid,
+            df_t if res.use_t else None,
         )
         self._res, self._kind, self._outcome, self._design = res, kind, outcome, design
-        self._cosines, self._system = res._cosines, system
+        self._cosines, self._system, self._influence = (
+            res._cosines,
+            system,
+            found.influence,
+        )
         self._sight = system.structural_sight(0) if kind == "OLS" else system.sight
 
     @property

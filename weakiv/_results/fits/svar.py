@@ -35,6 +35,7 @@ from weakiv._report.summary import explain, responses_table
 from weakiv._report.table import Summary
 from weakiv._results.fits.conventional import Conventional
 from weakiv._results.fits.reduced_form import ReducedFormResults
+from weakiv._results.joint.responses import Autoregression
 from weakiv._results.methods.named_tests import Null
 from weakiv._results.methods.summarizing import calibrated_beside
 from weakiv._sets.homoskedastic import fieller
@@ -331,6 +332,7 @@ class SVARIVResults(Conventional):
             notes=self._cautions(),
             withheld=(errors > 0) & self._withheld.any(),
         )
+        found._origin = Autoregression(self, len(dead) - 1, sums.tolist())
         return found._times(shock)
 
     @shows_progress

@@ -11,6 +11,7 @@ from weakiv import _checks
 from weakiv._diagnostics.moment_fit import UNSOLVED, Linearized
 from weakiv._exceptions import SearchWarning, UnavailableError, warn
 from weakiv._moments.nonlinear.implied import ImpliedProcess
+from weakiv._moments.nonlinear.joined import MatchedProcess
 from weakiv._moments.nonlinear.plugged_in import PluggedIn
 from weakiv._report import moments as drawing
 from weakiv._typing import Array
@@ -90,7 +91,7 @@ def moment_table(self: Any) -> pd.DataFrame:
             SearchWarning,
         )
     columns = {"value": found.value, "se": found.se}
-    if isinstance(self._bounded, ImpliedProcess):
+    if _are_differences(self._bounded):
         estimates = self._bounded.estimates
         columns = {
             "estimate": estimates,
@@ -99,7 +100,9 @@ def moment_table(self: Any) -> pd.DataFrame:
             "difference": found.value,
         }
     columns |= {"fitted_se": found.fitted_se, "t": found.t}
-    return pd.DataFrame(columns, _index(self)).assign(exact=found.fitted_se == 0)
+    return pd.DataFrame(columns, index_of_moments(self)).assign(
+        exact=found.fitted_se == 0
+    )
 
 
 def plot_moments(self: Any, ax: "Axes | None" = None) -> "Figure":
@@ -189,7 +192,7 @@ def sensitivity(self: Any, standardized: bool = False) -> pd.DataFrame:
         )
     if standardized:
         found = local.standardized(found)
-    return pd.DataFrame(found, self._names, _index(self))
+    return pd.DataFrame(found, self._names, index_of_moments(self))
 
 
 def resid(self: Any) -> pd.Series | pd.DataFrame:
@@ -215,6 +218,13 @@ def resid(self: Any) -> pd.Series | pd.DataFrame:
     return pd.DataFrame(values, rows, equations)
 
 
+def _are_differences(process: Any) -> bool:
+    """Tell whether each moment is an estimate less the value that a model implies."""
+    if isinstance(process, MatchedProcess):
+        return not process.joined.smooth and process.k == len(process.estimates)
+    return isinstance(process, ImpliedProcess)
+
+
 def search_doubts(res: Any) -> list[str]:
     """Say why the derivatives at the estimate may mislead."""
     if res._fit.stepped:
@@ -232,7 +242,7 @@ def search_doubts(res: Any) -> list[str]:
 def _at_estimate(res: Any) -> tuple[Linearized, Array, Array]:
     """Return the moments, the weight's root, and which parameters can move."""
     local = Linearized.at(res._bounded, res._params, res.nobs or 1)
-    weight = _weight(res, local)
+    weight = weight_of(res, local)
     for message in search_doubts(res):
         warn(message, SearchWarning)
     if res.at_bounds:
@@ -244,7 +254,7 @@ def _at_estimate(res: Any) -> tuple[Linearized, Array, Array]:
     return local, weight, ~np.isin(res._names, res.at_bounds)
 
 
-def _weight(res: Any, local: Linearized) -> Array:
+def weight_of(res: Any, local: Linearized) -> Array:
     """Return the root of the fit's weight, up to a factor. Earlier releases did not store it."""
     if res._fit.weight is not None:
         return np.asarray(res._fit.weight)
@@ -258,9 +268,11 @@ def _weight(res: Any, local: Linearized) -> Array:
     return local.efficient_weight
 
 
-def _index(res: Any) -> pd.Index:
+def index_of_moments(res: Any) -> pd.Index:
     """Return the moments' names: the user's labels, instruments or equations, or else numbers."""
     process = res._bounded
+    if matched := getattr(res.model, "_matched", None):
+        return pd.Index(matched.labels)
     axes = process.solve.axes if isinstance(process, ImpliedProcess) else None  # type: ignore[attr-defined]
     if axes is not None:
         if len(axes) == 1:

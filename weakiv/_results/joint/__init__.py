@@ -1,0 +1,1 @@
+"""Several fits as one: their joint covariance, and their moments side by side."""
