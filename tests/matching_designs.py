@@ -29,7 +29,9 @@ def series(rng, f, periods=300):
         errors[t] += lags @ errors[t - 1]
     share = 2 * f / (periods + f)  # of the instrument's variance that is the shock's
     z = np.sqrt(share) * shock + np.sqrt(1 - share) * noise
-    return pd.DataFrame({"x": errors[:, 0], "y": errors[:, 1], "z": z})[50:].reset_index(drop=True)
+    return pd.DataFrame({"x": errors[:, 0], "y": errors[:, 1], "z": z})[
+        50:
+    ].reset_index(drop=True)
 
 
 def projections(data, horizon, **options):
@@ -38,7 +40,11 @@ def projections(data, horizon, **options):
 
 
 def autoregression(data, horizon, **options):
-    return weakiv.SVARIV.from_formula("x + y ~ z", data, lags=1).fit(**options).irf(horizon, "wald")
+    return (
+        weakiv.SVARIV.from_formula("x + y ~ z", data, lags=1)
+        .fit(**options)
+        .irf(horizon, "wald")
+    )
 
 
 class Solve:
@@ -59,4 +65,7 @@ def covers(responses, solve):
     model = weakiv.MinimumDistance.from_model(solve, responses, bounds=BOUNDS)
     process = model._process()
     process.calibration = model._matched.calibration
-    return AR(alpha=0.05).on(process).over(process, np.array([[*TRUTH.values()]])).item() >= 0.05
+    return (
+        AR(alpha=0.05).on(process).over(process, np.array([[*TRUTH.values()]])).item()
+        >= 0.05
+    )

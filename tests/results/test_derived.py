@@ -246,3 +246,73 @@ def test_a_function_that_has_changed_is_refused():
     factor[0] = 10
     with pytest.raises(ValueError, match="no longer gives its estimate"):
         found.conf_set("ar")
+
+
+def distance(estimates, errors, bounds, **options):
+    """Each parameter has two estimates of its own."""
+    model = weakiv.MinimumDistance.from_model(
+        lambda theta: np.tile(theta, 2),
+        np.tile(estimates, 2),
+        2 * np.diag(np.tile(errors, 2) ** 2),
+        bounds,
+    )
+    return quietly(lambda: model.fit(**options))
+
+
+@pytest.mark.parametrize(
+    ("function", "least"),
+    [
+        ("np.log(a) + b", -np.inf),
+        ("sqrt(a) * b", 0),
+        (lambda x: np.log(x[0]) + x[1], -np.inf),
+        ("np.log(a) + np.log(1 - b / 2)", -np.inf),
+    ],
+)
+def test_a_set_follows_a_steep_function_to_the_bound(function, least):
+    res = distance([0.1, 0.5], [0.1, 0.05], {"a": (0, 1), "b": (0, 1)})
+    found = res.derived(f=function)
+    ((low, _),) = quietly(found.conf_set, "ar").intervals
+    assert low == pytest.approx(least, abs=1e-4)
+    on_bound = res.ar_test({"a": 0}, nuisance="robust").pvalue
+    if least < 0:
+        far_out = found.ar_test(-40, nuisance="robust")
+        assert far_out.pvalue == pytest.approx(on_bound, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("null", "root"),
+    [
+        ("a ** 2 = 0", 0),
+        ("abs(a) = 0", 0),
+        ("(a - 0.1) ** 2 = 0", 0.1),
+        ("abs(a - 0.1) + 0.001 = 0.001", 0.1),
+        ("((a - 0.1) * (a + 2)) ** 2 = 0", 0.1),
+    ],
+)
+def test_a_function_may_only_touch_its_null(null, root):
+    res = distance([0.3], [0.4], {"a": (-3, 3.1)})
+    expected = res.ar_test({"a": root}).pvalue
+    assert res.ar_test(null).pvalue == pytest.approx(expected, rel=1e-6)
+    function, value = null.split(" = ")
+    assert float(value) in res.derived(f=function).conf_set("ar")
+
+
+@pytest.mark.parametrize(
+    ("function", "pieces"),
+    [("np.log(0.5) / np.log(a)", 1), ("a ** 0.05", 1), ("a + (a > 0.1)", 2)],
+)
+def test_a_steep_function_is_told_from_one_that_jumps(function, pieces):
+    res = distance([0.1], [0.1], {"a": (0, 0.9)})
+    found = res.derived(f=function).conf_set("ar")
+    assert (len(found.intervals), found.hull[0]) == (pieces, 0)
+
+
+@pytest.mark.parametrize("denominator", [0.002, 0.05])
+def test_a_local_ratio_keeps_the_gap_around_zero(denominator):
+    given = [1.0, denominator], [0.05, 0.1], {"a": (-3, 3), "b": (-3, 3)}
+    local, whole = (
+        distance(*given, search=x).derived(r="a / b").conf_set("ar", nuisance="strong")
+        for x in ("local", "global")
+    )
+    assert len(whole.intervals) == 2
+    assert np.allclose(local.intervals, whole.intervals, rtol=0.01)

@@ -233,6 +233,10 @@ class Concentrated(BoxProcess):
         more = self.candidates(theta)[0] if self.stepped else self.scan(theta)
         return np.hstack([starts, more])
 
+    def gaps(self) -> Array:
+        """Return values (N, 1) that may be rejected amid a local set. A parameter has none."""
+        return np.empty((0, 1))
+
     def are_near(self, theta: Array, found: Survey) -> Array:
         """Mark the nulls that may meet a survey's region, judging by its points' own errors."""
         return np.asarray(

@@ -80,6 +80,11 @@ def walk_outwards(margin: Function, process: MomentProcess) -> tuple[Array, Arra
         if -end in grid and margins[grid.index(-end)] >= 0 and end not in grid:
             grid.append(end)
             margins.append(margin(np.array([end]))[0])
+    if isinstance(process, Concentrated) and len(gaps := process.gaps()):
+        for x in process.coordinates(gaps)[:, 0]:
+            if min(grid) < x < max(grid):
+                grid.append(x)
+                margins.append(margin(np.array([x]))[0])
     order = np.argsort(grid)
     return np.array(grid)[order], np.array(margins)[order]
 

@@ -15,6 +15,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from weakiv._cache import cached_property
 from weakiv._moments.process import Expanded, MomentProcess, Moments, Nulls, Order
@@ -24,14 +25,14 @@ from weakiv._options.functions import Stacked
 from weakiv._search.concentrated import Concentrated
 from weakiv._search.minima.local import Minima
 from weakiv._search.survey import Survey
+from weakiv._search.walls import Wall, steep_walls
 from weakiv._typing import Array
 
 _NEWTON_STEPS = 30
 # The shares of a Newton step that are tried, and a short one, of at most so many standard errors.
 _SHARES, _SHORT_SHARE, _SHORT_STEP = np.array([1, 0.3]), 0.03, 0.1
-_ON_THE_NULL = (
-    1e-9  # of a function's unit, or of its error at the point if that is less
-)
+# Of a function's unit, or of its error at the point if that is less.
+_ON_THE_NULL = 1e-9
 _ROUNDING = 1e-13  # of its value
 _LOOSELY = 1e3  # times that, with which rounding must be content beside a pole
 # An end is at the edge of a function's range if no point is this many units beyond it. Bounds make
@@ -40,10 +41,12 @@ _BEYOND, _AT_THE_EDGE = 1e-3, 1.55
 _UNBOUNDED = 1e6  # units, which stand for infinity
 # A null is near if S is within this multiple of the level at one of so many points.
 _NEAR_LEVEL, _PROBES = 4, 4
-_STRAIGHT, _HALVINGS = (
-    0.9,
-    20,
-)  # the cosine of a bend that is slight, and the most tries to get there
+# The cosine of a bend that is slight, and the most tries to get there.
+_STRAIGHT, _HALVINGS = 0.9, 20
+_STEEPEST = 1e100  # a slope that stands for an infinite one
+# A local fit's function is looked at in so many points, this many standard errors from the
+# estimates. Its values have a gap where they lie the third number times further apart than around.
+_SAMPLED, _SAMPLE_REACH, _GAP = 512, 2.0, 8
 _BLOCKED_PIVOT = 1e-6  # the weight of a parameter on its bound, in the choice of pivots
 
 
@@ -101,7 +104,7 @@ class LevelSets(Concentrated):
 
     def gradients(self, full: Array) -> Array:
         """Return their derivatives in the parent's parameters."""
-        return self.functions.gradients(full)
+        return self.functions.gradients(full).clip(-_STEEPEST, _STEEPEST)
 
     def axes(self, point: Array) -> Array:
         """Return how the pivots move with each function alone, or for several how they move."""
@@ -185,6 +188,28 @@ class LevelSets(Concentrated):
             second = np.where((before < after)[:, None], middle, second)
             cosine = np.where(np.isnan(found[rows, 0, 0]), 1, np.minimum(before, after))
 
+    def gaps(self) -> Array:
+        """Return values that one function skips near the estimates, as a ratio may skip zero."""
+        found, rng = self._survey, np.random.default_rng(0)
+        squares, axes = np.linalg.eigh(found.variances[0])
+        normals = np.nan_to_num(self.gradients(found.theta[:1]))[0, 0]
+        draws = rng.normal(size=(_SAMPLED, self.parent.p))
+        steps = draws * np.sqrt(np.abs(squares)) @ axes.T
+        # Only the parameters that the function takes count towards the reach.
+        used = np.ix_(normals != 0, normals != 0)
+        own, precision = (
+            steps[:, normals != 0],
+            np.linalg.pinv(found.variances[0][used]),
+        )
+        lengths = np.sqrt(np.abs(np.sum(own @ precision * own, axis=1, keepdims=True)))
+        steps = _SAMPLE_REACH * steps / np.maximum(lengths, 1e-12)
+        with np.errstate(all="ignore"):
+            values = self.shadow(np.clip(found.theta[0] + steps, *self.parent.bounds.T))
+        values = np.unique(values[np.isfinite(values)])
+        widths = np.diff(values)
+        around = ndimage.maximum_filter1d(ndimage.median_filter(widths, 5), 15)
+        return (values[:-1] + widths / 2)[widths > _GAP * around][:, None]
+
     def cut_off(self, low: float, high: float) -> tuple[float, float]:
         """Return each end of one function's set that the bounds set, and for any other infinity."""
         ends = [-np.inf, np.inf]
@@ -260,6 +285,26 @@ class LevelSets(Concentrated):
 
         Those that do not get there become NaN.
         """
+        found = self._by_newton(targets, points, variances)
+        for wall in self._walls:
+            is_lost = np.isnan(found[:, 0]) & ~np.isnan(points[:, 0])
+            if is_lost.any():
+                with np.errstate(all="ignore"):
+                    found[is_lost] = wall.solved(
+                        self._only, points[is_lost], targets[is_lost, 0]
+                    )
+        return found
+
+    def _only(self, full: Array) -> Array:
+        return self.shadow(full)[:, 0]
+
+    @cached_property
+    def _walls(self) -> list[Wall]:
+        if self.p > 1:
+            return []
+        return steep_walls(self._only, self._survey.theta[0], self.parent.bounds)
+
+    def _by_newton(self, targets: Array, points: Array, variances: Array) -> Array:
         (low, high), unit = self.parent.bounds.T, self.frame[1]
         scale = np.maximum(unit, np.abs(targets - self.frame[0]))
         tolerance = np.zeros(targets.shape)

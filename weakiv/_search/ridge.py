@@ -13,7 +13,7 @@ import numpy as np
 
 from weakiv._search.climb import Climb, Judged
 from weakiv._search.concentrated import Concentrated
-from weakiv._search.survey import Survey, is_curved, variances_at
+from weakiv._search.survey import Survey, is_curved, survey, variances_at
 from weakiv._typing import Array
 
 _CELLS, _KEPT = 48, 2  # and the points that each keeps
@@ -82,26 +82,37 @@ def _peaks(climb: Climb, found: Survey, known: Survey) -> Judged:
     theta = np.clip(view.shadow(found.theta[:1]) + steps, *view.bounds.T)
     theta = theta[np.isfinite(theta).all(axis=1)]
 
-    def climbed(starts: Array) -> Judged:
-        pool = climb.within_level(starts)
-        best = np.where(pool.s <= level, pool.z, -np.inf).argmax(axis=1)
-        points = pool[np.arange(len(best)), best]
-        climbers = points[points.s <= level]
-        climb.run(climbers)
-        points[points.s <= level] = climbers
-        return points
-
-    first = climbed(view.starts(theta, known))
-    middles = view.descended(first.theta, iterations=_FEW_STEPS)[0]
-    mirrored = np.clip(2 * middles - first.theta, *view.parent.bounds.T)[:, None]
-    variances = np.broadcast_to(
-        found.variances[0], (len(theta), 1, *found.variances.shape[1:])
-    )
-    both = Judged.beside(
-        first[:, None],
-        climbed(view.placed(theta, mirrored, mirrored, variances))[:, None],
-    )
+    first = _climbed(climb, view.starts(theta, known))
+    both = Judged.beside(first, opposite(climb, theta, first))
     return both[both.s <= level]
+
+
+def opposite(
+    climb: Climb, theta: Array, peaks: Judged, least: float = -np.inf
+) -> Judged:
+    """Return the peak across the valley from the first of each null's, if that is so high."""
+    view, found = climb.view, peaks[:, [0]]
+    is_open = (found.z > least) & (found.z < climb.enough) & (found.s <= climb.level)
+    if (rows := np.flatnonzero(is_open)).size:
+        first = found.theta[rows]
+        middles = view.descended(first, iterations=_FEW_STEPS)[0]
+        mirrored = np.clip(2 * middles - first, *view.parent.bounds.T)
+        variance = survey(view.parent, 0, sound=True).variances[0]
+        variances = np.broadcast_to(variance, (len(rows), 1, *variance.shape))
+        starts = view.placed(theta[rows], mirrored, mirrored, variances)
+        found[rows] = _climbed(climb, starts)
+    return found
+
+
+def _climbed(climb: Climb, starts: Array) -> Judged:
+    """Return the peak above the highest of each null's starts, (N, 1, p)."""
+    pool = climb.within_level(starts)
+    best = np.where(pool.s <= climb.level, pool.z, -np.inf).argmax(axis=1)
+    points = pool[np.arange(len(best))[:, None], best[:, None]]
+    climbers = points[points.s <= climb.level]
+    climb.run(climbers)
+    points[points.s <= climb.level] = climbers
+    return points
 
 
 def _best(view: Concentrated, theta: Array, z: Array) -> Array:

@@ -22,7 +22,11 @@ Intervals = tuple[tuple[float, float], ...]
 
 _POINTS, _HALVINGS, _MOST_POINTS = 513, 60, 20_000
 _SMOOTH = 0.02  # the most that the arctangent of f moves between neighbours, in radians
-_ZOOMS, _ZOOM_POINTS = 16, 17  # at each turning point
+_ZOOMS, _ZOOM_POINTS, _MOST_TURNS = 16, 17, 32  # at each turning point, and of those
+_RESOLVED = 1e-12  # a step in the coordinate that rounding does not blur
+# A function is steep, and does not jump, if over that step it goes on by this share of its rise.
+_GOING_ON = 1e-3
+_TOUCHING = 1e-11  # the share of a target by which a turning point may miss it
 # Shares of an interval. A function whose last steps towards a point do not shrink diverges there.
 _APPROACH, _DIVERGING = np.array([1e-3, 1e-6, 1e-9]), 0.9
 
@@ -71,7 +75,9 @@ class Image:
             for grid, values in parts:
                 gaps = np.arctan(values - target)
                 passes = crossings(partial(self._gaps, target), grid, gaps, 0.0)
-                roots += [passes, grid[gaps == 0]]
+                turns = np.r_[_peaks(values), _peaks(-values)]
+                touches = np.abs(values[turns] - target) <= _TOUCHING * abs(target)
+                roots += [passes, grid[gaps == 0], grid[turns[touches]]]
             found.append(self.process.values(np.unique(np.concatenate(roots))))
         return found
 
@@ -107,27 +113,50 @@ class Image:
             if not split.any() or len(grid) > _MOST_POINTS:
                 break
             grid, values = bisect(self._at, grid, values, split)
-        cuts = 1 + np.flatnonzero(jumps(values))
+        before = np.flatnonzero(jumps(values))
+        cuts = 1 + before[~self._are_steep(grid, values, before)]
         for x, y in zip(np.split(grid, cuts), np.split(values, cuts), strict=True):
             if np.isfinite(y).any():
                 yield self._with_turns(x, y)
 
+    def _are_steep(self, grid: Array, values: Array, before: Array) -> Array:
+        """Mark the steps after these places that only rounding keeps from being divided."""
+        if not before.size:
+            return np.zeros(0, dtype=bool)
+        outer = np.r_[grid[before] - _RESOLVED, grid[before + 1] + _RESOLVED]
+        left, right = self._at(outer.clip(grid[0], grid[-1])).reshape(2, -1)
+        with np.errstate(all="ignore"):
+            rises = values[before + 1] - values[before]
+            shares = (
+                np.array([values[before] - left, right - values[before + 1]]) / rises
+            )
+        return np.asarray((shares.max(axis=0) > _GOING_ON) & (shares.min(axis=0) >= 0))
+
     def _with_turns(self, grid: Array, values: Array) -> tuple[Array, Array]:
-        """Add the points at which the function is least and greatest."""
-        for sign in -1, 1:
-            x, y = grid, values
-            for _ in range(_ZOOMS):
-                best = int(np.argmax(np.nan_to_num(sign * y, nan=-np.inf)))
-                if x is grid and best in (0, len(x) - 1):
-                    break
-                x = np.linspace(
-                    x[max(best - 1, 0)], x[min(best + 1, len(x) - 1)], _ZOOM_POINTS
-                )
-                y = self._at(x)
+        """Add the function's local minima and maxima."""
+        turns = [
+            self._turn(grid[place - 1], grid[place + 1], sign)
+            for sign in (-1, 1)
+            for place in _peaks(sign * values)
+        ]
+        x, y = np.reshape(turns, (-1, 2)).T
+        grid, places = np.unique(np.r_[x, grid], return_index=True)
+        return grid, np.r_[y, values][places]
+
+    def _turn(self, low: float, high: float, sign: int) -> tuple[float, float]:
+        """Return where ``sign`` times the function is greatest, and the function's value."""
+        for _ in range(_ZOOMS):
+            x = np.linspace(low, high, _ZOOM_POINTS)
+            y = self._at(x)
             best = int(np.argmax(np.nan_to_num(sign * y, nan=-np.inf)))
-            grid, places = np.unique(np.r_[grid, x[best]], return_index=True)
-            values = np.r_[values, y[best]][places]
-        return grid, values
+            low, high = x[max(best - 1, 0)], x[min(best + 1, len(x) - 1)]
+        # The value is known only so well, and a square's least must be 0, not 1e-33.
+        blur = abs(self._at(x[[best]] + _RESOLVED).item() - y[best])
+        value = y[best].item()
+        if 0 < blur < np.inf:
+            rounded = round(value, -int(np.ceil(np.log10(blur))))
+            value = sign * max(sign * value, sign * rounded)
+        return x[best], value
 
     def _greatest(
         self,
@@ -152,6 +181,13 @@ class Image:
             if is_material and second > _DIVERGING * first > 0
             else float(values[best])
         )
+
+
+def _peaks(values: Array) -> Array:
+    """Return the places of the highest local maxima, other than the ends."""
+    inner = values[1:-1]
+    places = 1 + np.flatnonzero((inner > values[:-2]) & (inner >= values[2:]))
+    return places[np.argsort(-values[places])[:_MOST_TURNS]]
 
 
 def _union(pieces: list[tuple[float, float]]) -> Intervals:

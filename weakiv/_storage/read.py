@@ -529,7 +529,10 @@ def _linear(record: Record) -> LinearProcess:
     else:
         cov = Variance(record["estimate"], record["cells"])
         found = linear_process(
-            record["mean"], cov, *_pick(record, "center scale clusters omega"), record.get("equations")
+            record["mean"],
+            cov,
+            *_pick(record, "center scale clusters omega"),
+            record.get("equations"),
         )
     found.restate(record.get("from_coefficients"))
     found.cosines = record.get("cosines")

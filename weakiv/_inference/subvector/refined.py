@@ -30,7 +30,7 @@ from weakiv._moments.process import MomentProcess, Nulls
 from weakiv._search.climb import Climb, Judged
 from weakiv._search.concentrated import Concentrated
 from weakiv._search.level import survey_grid
-from weakiv._search.ridge import FEW_OTHERS, ridge
+from weakiv._search.ridge import FEW_OTHERS, opposite, ridge
 from weakiv._search.survey import Survey, survey
 from weakiv._typing import Array
 from weakiv._work import charge, tally
@@ -297,6 +297,11 @@ class Refined(Subvector):
             climbers = summits[is_inside]
             climb.run(climbers)
             summits[is_inside] = climbers
+            if view.is_local and view.q > FEW_OTHERS:
+                needed = decisive - self._short_of if screen else -np.inf
+                summits = Judged.beside(
+                    summits, opposite(climb, theta, summits, needed)
+                )
         if self.joint.at_null:
             return self._top(view, summits, 1)
         # The guide's peak need not be the test's, so the restricted minimum is tried too.

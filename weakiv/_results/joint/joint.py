@@ -266,8 +266,12 @@ def process_of(sides: Sides) -> MomentProcess:
         spread, center, scale = _layout(joined.linear)
         mean = spread @ np.concatenate([x.mean.T.ravel() for x in joined.linear])
         mean, variance = mean.reshape(1 + len(center), -1).T, sides.variance.of(spread)
-        equations = np.concatenate([[j] * len(x.mean) for j, x in enumerate(joined.linear)])
-        process = linear_process(mean, variance, center, scale, joined.clusters, None, equations)
+        equations = np.concatenate(
+            [[j] * len(x.mean) for j, x in enumerate(joined.linear)]
+        )
+        process = linear_process(
+            mean, variance, center, scale, joined.clusters, None, equations
+        )
         process.restate(None)
         process.cosines, process.largest_s = joined.cosines, joined.largest_s
         process.df_resid = None if joined.clusters is None else joined.clusters - 1
