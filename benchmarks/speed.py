@@ -24,6 +24,7 @@ from benchmarks.measure import (
     run_sections,
     seconds,
 )
+from tests import matching_designs
 from tests import structural_designs as models
 from tests.designs import (
     CARD,
@@ -305,6 +306,19 @@ def refined():
     against_wald(res, own)
 
 
+def matching():
+    data = matching_designs.series(np.random.default_rng(0), 60)
+    solve, bounds = matching_designs.Solve(24), matching_designs.BOUNDS
+    for step in matching_designs.projections, matching_designs.autoregression:
+        work = lambda responses: (
+            weakiv.MinimumDistance.from_model(solve, responses, bounds=bounds)
+            .fit()
+            .conf_set("clr", "root", nuisance="refined")
+        )
+        task = f"49 responses by {step.__name__}: fit and refined set"
+        on_new_fits(task, functools.partial(step, data, 24), work, 100)
+
+
 def regions():
     data = euler_data(read_data("shiller_annual.csv"))
 
@@ -584,6 +598,7 @@ SECTIONS = [
     structural,
     summaries,
     refined,
+    matching,
     regions,
     parameters,
     effects,

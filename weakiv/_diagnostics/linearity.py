@@ -28,10 +28,8 @@ def left_out(process: DistanceProcess, theta: Array) -> float:
     """Return the variance that the delta method leaves out at theta, over that which it keeps."""
     value, noise = (x[0, 0] for x in process.raw(theta[None], ()))
     root, scale = root_of(process.cov), whitener(noise @ noise.T)
-    for pairs in (
-        _FIRST_PAIRS,
-        _PAIRS_OF_DRAWS,
-    ):  # most distances are linear, and show it at once
+    # Most distances are linear, and show it at once.
+    for pairs in _FIRST_PAIRS, _PAIRS_OF_DRAWS:
         draws = np.random.default_rng(0).normal(size=(pairs, root.shape[1]))
         draws = np.vstack([draws, -draws])
         with np.errstate(all="ignore"):

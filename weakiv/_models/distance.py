@@ -278,9 +278,8 @@ class MinimumDistance(Model):
         """
         model, every = cls.__new__(cls), read_reduced_form(reduced_form)
         model._read(distance, every, read_space(bounds, start, step), jacobian)
-        if of_first_step(
-            reduced_form, every.labels
-        ):  # which is rare, and takes calls to narrow
+        # A caution is rare, and it takes calls to narrow one to the estimates in use.
+        if of_first_step(reduced_form, every.labels):
             used = model._distance.uses(nonlinear.probes(model._space), every.values)
             model._cautions = of_first_step(
                 reduced_form, [every.labels[j] for j in used]

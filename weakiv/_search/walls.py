@@ -15,9 +15,9 @@ from weakiv._typing import Array
 # A function is steep if its slope over the second of these shares of the range is so many times
 # that over the first.
 _SHARES, _STEEPER = np.array([1e-3, 1e-9]), 3
-_NEAREST, _TOUCHING = 1e-80, 1e-7  # shares of the range
+_NEAREST, _AT_THE_WALL = 1e-80, 1e-7  # shares of the range
 _HALVINGS = 56
-_SOLVED = 1e-6  # of the gap at the start, which a pole on the way would not give
+_GAP_LEFT = 1e-6  # of the gap at the start, which a pole on the way would not give
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,9 @@ class Wall:
             is_short = np.sign(gaps(middle)) == np.sign(start)
             near = np.where(is_short, near, middle)
             far = np.where(is_short, middle, far)
-        is_solved = (far < _TOUCHING) | (np.abs(gaps(far)) <= _SOLVED * np.abs(start))
+        is_solved = (far < _AT_THE_WALL) | (
+            np.abs(gaps(far)) <= _GAP_LEFT * np.abs(start)
+        )
         return np.where((is_between & is_solved)[:, None], self.at(points, far), np.nan)
 
 

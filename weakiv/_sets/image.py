@@ -151,8 +151,8 @@ class Image:
             best = int(np.argmax(np.nan_to_num(sign * y, nan=-np.inf)))
             low, high = x[max(best - 1, 0)], x[min(best + 1, len(x) - 1)]
         # The value is known only so well, and a square's least must be 0, not 1e-33.
-        blur = abs(self._at(x[[best]] + _RESOLVED).item() - y[best])
         value = y[best].item()
+        blur = abs(self._at(x[[best]] + _RESOLVED).item() - value)
         if 0 < blur < np.inf:
             rounded = round(value, -int(np.ceil(np.log10(blur))))
             value = sign * max(sign * value, sign * rounded)

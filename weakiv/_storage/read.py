@@ -316,8 +316,9 @@ def _joined(record: Record) -> Joined:
     own: Record = {
         "linear": [LinearPiece(**x) for x in record["linear"]],
         "smooth": smooth,
+        "cov": _covariance(record["cov"]),
     }
-    return Joined(**record | own | {"cov": _covariance(record["cov"])})
+    return Joined(**record | own)
 
 
 def _sparse(record: Record) -> sparse.csr_array:

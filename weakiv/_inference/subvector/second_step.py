@@ -61,6 +61,7 @@ class SecondStep:
         """Return the expansions, and for each rank of D2 its points' places and nulls."""
         view, expanded = self.view, self.chart.expanded(full, self.view.order)
         value, groups = expanded.value, list[tuple[Array, Nulls]]()
+        parent = view.parent if self.chart is view.chart else view.parent.rough
         is_defined = np.asarray(np.isfinite(value).all(axis=(1, 2)))
         others = np.where(is_defined[:, None, None], value[:, 1 : 1 + view.q], 0)
         for rows, rest, inverse in complements(others):
@@ -68,7 +69,7 @@ class SecondStep:
             if defined.size:
                 own = is_defined[rows]
                 moments = at_the_null(expanded[defined], rest[own], inverse[own])
-                whole, theta = view.parent.at(full[defined]), view.shadow(full[defined])
+                whole, theta = parent.at(full[defined]), view.shadow(full[defined])
                 groups.append((defined, ProjectedNulls.of(view, theta, whole, moments)))
         return value[:, : 1 + view.q], groups
 

@@ -28,6 +28,9 @@ from weakiv._typing import Array
 from weakiv._work import charge
 
 _FAR = 1e13  # this many units from the centre stands for infinity
+# The same for a search among several equations. Those with one first stage become one at infinity,
+# where their covariance is singular.
+_FAR_APART = 1e3
 _ANY_POINT = 0.37  # in u: off the centre and axes, where a variance may vanish alone
 _PER_BATCH, _PER_POINT = 2e5, 2e3  # the work of each, however small; see ``charge``
 _NARROWEST_POLE = 1e-5  # of a pole: grids crowd no closer, to keep their size
@@ -322,6 +325,16 @@ class LinearProcess(MomentProcess):
     def within(self, theta: Array, moved: Order, directions: Array) -> Array:
         """Return the points of these directions, keeping all digits of what is fixed."""
         directions = directions / np.linalg.norm(directions, axis=-1, keepdims=True)
+        if self.equations is not None:
+            fixed = theta.copy()
+            fixed[:, list(moved)] = self.center[list(moved)]
+            least, first = (
+                self.directions(fixed)[:, :1, 0] / _FAR_APART,
+                directions[..., 0],
+            )
+            directions[..., 0] = np.copysign(
+                np.maximum(np.abs(first), np.abs(least)), first
+            )
         found = self.coefficients(directions.reshape(-1, 1 + self.p))
         points = np.repeat(theta[:, None], directions.shape[1], axis=1)
         points[..., list(moved)] = found.reshape(points.shape)[..., list(moved)]

@@ -95,9 +95,13 @@ class Joined:
         """Return the moments, each followed by its scores in the cells."""
         weights, smooth = np.split(terms[..., 0], [1 + len(self.estimates)], axis=-1)
         places, columns = self._columns
-        linear = np.einsum("...kc,kcm->...km", weights[..., places], columns)
+        # One product for each moment, over all the points at once.
+        taken = weights.reshape(-1, weights.shape[-1])[:, places].swapaxes(0, 1)
+        linear = np.empty((taken.shape[1], len(columns), columns.shape[2]))
+        np.matmul(taken, columns, out=linear.swapaxes(0, 1))
+        linear = linear.reshape(*weights.shape[:-1], *linear.shape[1:])
         if not self.smooth:
-            return np.asarray(linear)
+            return linear
         smooth = smooth.reshape(*linear.shape[:-2], -1, linear.shape[-1])
         return np.concatenate([linear, smooth], axis=-2)
 

@@ -21,7 +21,7 @@ from weakiv._distributions.self_normalized import equivalent
 from weakiv._exceptions import UnavailableError
 from weakiv._moments.process import Nulls
 from weakiv._moments.small_sample.scores import LinearScores, RowScores
-from weakiv._numerics.linalg import squared, whitener
+from weakiv._numerics.linalg import whitener
 from weakiv._typing import Array
 
 # Fitted by simulation: the weight of a dominant unit's hidden share in the bias of the
@@ -129,14 +129,14 @@ class ByLeverage:
         h = np.sum(own**2, axis=1)
         k, weights = own.shape[1], self._weights(h)
         # The derivatives are recombined to be orthonormal, so that units do not matter.
-        flat = (slopes * np.sqrt(weights)).reshape(*slopes.shape[:2], -1)
-        flat = flat / (np.sqrt(squared(flat))[..., None] + 1e-300)
-        mix = np.nan_to_num(
-            whitener(flat @ flat.swapaxes(1, 2) + 1e-12 * np.eye(flat.shape[1]))
-        )
-        slopes = (mix @ flat).reshape(slopes.shape)
-        along = np.sum(np.sum(slopes * own[:, None], axis=2) ** 2, axis=1)
-        across = h * np.sum(slopes**2, axis=(1, 2)) / k
+        flat = slopes.reshape(*slopes.shape[:2], -1)
+        gram = (slopes * weights).reshape(flat.shape) @ flat.swapaxes(1, 2)
+        lengths = np.sqrt(np.einsum("naa->na", gram))[:, None] + 1e-150
+        gram = gram / lengths / lengths.swapaxes(1, 2) + 1e-12 * np.eye(gram.shape[1])
+        mix = np.nan_to_num(whitener(gram)) / lengths
+        slopes = (mix @ flat).reshape(slopes.shape) * np.sqrt(weights)
+        along = np.sum(np.einsum("nakl,nkl->nal", slopes, own) ** 2, axis=1)
+        across = h * np.einsum("nakl,nakl->nl", slopes, slopes) / k
         alignment = np.sum((along - across) * self.units.overlap, axis=1)
         alignment *= k / (k - 1) / slopes.shape[1]
         hidden = h * self.hidden @ weights / (h @ weights)

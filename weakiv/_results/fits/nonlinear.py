@@ -285,3 +285,7 @@ class MinimumDistanceResults(SearchResults):
             [("Matched to", "a first step's moments")] if self._model._matched else []
         )
         return matched + super()._facts()
+
+    def _notes(self) -> list[str]:
+        matched = self._model._matched
+        return list(matched.notes) if matched else []

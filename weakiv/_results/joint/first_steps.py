@@ -31,6 +31,7 @@ class Matched:
     cautions: list[str]
     # The values that hold by construction, each with its label, by their places in a solution.
     exact: dict[int, tuple[Any, float]] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
 
 
 class FirstStep:
@@ -104,6 +105,7 @@ class FirstStep:
             calibration,
             list(dict.fromkeys(cautions)),
             exact,
+            sides.notes,
         )
 
     @property

@@ -44,9 +44,8 @@ from weakiv._typing import Array
 Wanted = Mapping[str, list[str]]  # some coefficients of each of some fits
 Name = tuple[str, str]  # a fit's, and one of its coefficients' or moments'
 
-_OWN_COVARIANCE = (
-    1e-9  # the share by which a joint covariance's block may differ, in rounding
-)
+# The share by which a joint covariance's block may differ, in rounding.
+_OWN_COVARIANCE = 1e-9
 
 
 class Sides(NamedTuple):
@@ -56,9 +55,9 @@ class Sides(NamedTuple):
     names: list[Any]
     labels: list[Any]
     variance: Variance  # of the linear pieces' columns, before any repair
-    calibration: Any = (
-        None  # of a process on ``joined``, if one was asked for and there is one
-    )
+    # Of a process on ``joined``, if one was asked for and there is one.
+    calibration: Any = None
+    notes: tuple[str, ...] = ()  # for a summary
 
 
 @dataclass(frozen=True)
@@ -138,7 +137,7 @@ class Joint:
                 SmoothPiece(process, cells.summing(name) * np.sqrt(factor), True)
             )
             names += [(name, x) for x in self.parts[name].names]
-            labels += [(name, x) for x in moment_names(self.parts[name].fit)]  # type: ignore[attr-defined]
+            labels += [(name, x) for x in moment_names(self.parts[name].fit)]
         places = [(self.parts[fit], self.parts[fit].names.index(x)) for fit, x in names]
         joined = Joined(
             [x.piece for x in linear.values()],
@@ -187,12 +186,7 @@ class Joint:
         return linear, {name: x for name, x in found.items() if name not in linear}
 
     def _by_degrees(self, wanted: Wanted) -> ByDegrees:
-        fits = [getattr(self.parts[name], "fit", None) for name in wanted]
-        return ByDegrees(
-            min(x._design.df_reduced for x in fits if x)
-            if any(fits)
-            else len(self.parts[next(iter(wanted))].frame)
-        )
+        return ByDegrees(min(self.parts[name].df_reduced for name in wanted))
 
     def _hidden(self, wanted: Wanted) -> Array:
         shares = [self.parts[name].hidden(own) for name, own in wanted.items()]
@@ -204,11 +198,7 @@ class Joint:
 
     def _largest_s(self, wanted: Wanted, cells: Cells) -> float:
         """Return the bound on S, if every fit's scores sum to its moments."""
-        fits = [getattr(self.parts[name], "fit", None) for name in wanted]
-        is_bounded = all(
-            np.isfinite(getattr(getattr(x, "_process", None), "largest_s", np.inf))
-            for x in fits
-        )
+        is_bounded = all(self.parts[name].is_bounded for name in wanted)
         copies = (
             cells.count if cells.cov.copies is None else int(cells.cov.copies.sum())
         )

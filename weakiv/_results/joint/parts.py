@@ -56,6 +56,18 @@ class Part:
     scores: Scores | None = None  # on all the estimates, unless a subclass makes them
     # Whether a row's variance is the same in all, where the covariance is not robust.
     is_regression: bool = True
+    fit: Any = None  # if it is one of ours
+
+    @property
+    def df_reduced(self) -> int:
+        """The degrees of freedom of its residual variance."""
+        return len(self.frame) - len(self.names)
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether its scores sum to its moments, which bounds S."""
+        process = getattr(self.fit, "_process", None)
+        return process is not None and bool(np.isfinite(process.largest_s))
 
     def influence(self, places: list[int]) -> Scores:
         """Return each row's influence on some of the estimates."""
@@ -99,7 +111,9 @@ def linear_piece(
 
 @dataclass(frozen=True)
 class _LeastSquaresPart(Part):
-    fit: Any = None
+    @property
+    def df_reduced(self) -> int:
+        return int(self.fit._design.df_reduced)
 
     def influence(self, places: list[int]) -> Scores:
         fit, of = self.fit, self.fit._influence
@@ -142,8 +156,6 @@ class _IVPart(_LeastSquaresPart):
 
 @dataclass(frozen=True)
 class _GMMPart(Part):
-    fit: Any = None
-
     def influence(self, places: list[int]) -> Scores:
         fit, process = self.fit, self.fit._bounded
         local = Linearized.at(process, fit._params)
@@ -195,4 +207,4 @@ def part_of(fit: Any) -> Part | None:
         zeros = np.zeros((len(frame), len(fit._names)))
         return replace(part, scores=Scores(zeros[:, :1], zeros))
     kind = _IVPart if isinstance(fit, IVResults) else _LeastSquaresPart
-    return kind(**vars(part), fit=fit)
+    return kind(**vars(part) | {"fit": fit})

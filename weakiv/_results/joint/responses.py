@@ -33,6 +33,11 @@ _CURVED = (
 # Each response beyond impact gets this share of its variance as noise of its own. Draws cannot
 # resolve much less, and a combination that seemed to have none would decide every test.
 _FLOOR_OF_DRAWS = 1e-3
+_TOO_MANY = (
+    "To first order these {} responses are functions of {} of them. The others add degrees of "
+    "freedom but little information, so the sets are valid but long. Matching the horizons up to "
+    "{} gives shorter ones, if those identify the model."
+)
 
 
 @dataclass(frozen=True)
@@ -124,7 +129,8 @@ class Autoregression:
             estimates.append(values[h, j])
         noise = np.vstack(rows)
         variance = noise @ noise.T + np.diag(np.concatenate(floors))
-        errors = np.sqrt(np.diag(self.covariance(places))) / abs(self.shock)
+        linear = self.covariance(places) / self.shock**2
+        errors = np.sqrt(np.diag(linear))
         cov = var.cov
         joined = Joined(
             pieces,
@@ -137,9 +143,9 @@ class Autoregression:
             cov.cosines,
         )
         labels = [(x, name) for x in places for name in instruments]
-        return Sides(
-            _times(joined, self.shock), list(places), labels, Variance(variance)
-        )
+        notes = _too_many(linear / np.outer(errors, errors), places)
+        joined = _times(joined, self.shock)
+        return Sides(joined, list(places), labels, Variance(variance), notes=notes)
 
     def as_estimates(self, places: Sequence[Place]) -> list[str]:
         """Return the cautions on taking them as normal."""
@@ -155,6 +161,15 @@ class Autoregression:
     def _forms(self) -> dict[bool, tuple[Any, Array]]:
         forms = {x: self.results._responses(self.horizon, x) for x in set(self.sums)}
         return {is_sum: (x, x.estimates()[0]) for is_sum, x in forms.items()}
+
+
+def _too_many(correlation: Array, places: Sequence[Place]) -> tuple[str, ...]:
+    """Say so if under half of a VAR's responses carry all that the others do."""
+    rank = int(np.sum(np.linalg.eigvalsh(correlation) > _FLOOR_OF_DRAWS))
+    if len(places) <= 2 * rank:
+        return ()
+    horizon = sorted(h for _, h in places)[rank - 1]
+    return (_TOO_MANY.format(len(places), rank, horizon),)
 
 
 def _times(joined: Joined, shock: float) -> Joined:

@@ -203,9 +203,8 @@ class StackedResults(Results):
     ) -> tuple[MomentProcess, list[str]]:
         wanted, joint = self._wanted(params), self._joint
         for name, own in wanted.items():
-            if has_moments(
-                fit := self._members[name].fit
-            ):  # whose process has these anyway
+            fit = self._members[name].fit
+            if has_moments(fit):  # whose process has these anyway
                 wanted = {
                     **wanted,
                     name: [x for x in fit._names if x in own or x in fit._tested],
@@ -260,10 +259,8 @@ class StackedResults(Results):
         return told
 
     def _warnings(self) -> list[str]:
-        return [
-            *self._taken_as_normal(self._names),
-            *self._context,
-        ]  # the fits gave their own
+        # The fits have given their own.
+        return [*self._taken_as_normal(self._names), *self._context]
 
     def _doubts(self) -> list[str]:
         return self._doubts_on(self._names)
