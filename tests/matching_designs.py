@@ -50,14 +50,14 @@ def autoregression(data, horizon, **options):
 class Solve:
     """The model's responses of some of the variables, up to a horizon."""
 
-    def __init__(self, horizon, variables=("x", "y")):
-        self.horizon, self.variables = horizon, list(variables)
+    def __init__(self, horizon, variables=None):
+        self.horizon, self.variables = horizon, list(variables or "xy")
+        self.is_labelled = variables is not None
 
     def __call__(self, theta):
         found = paths(theta, self.horizon)
-        if len(self.variables) == 2:
-            return found.T.ravel()
-        return {name: found[:, "xy".index(name)] for name in self.variables}
+        variables = {name: found[:, "xy".index(name)] for name in self.variables}
+        return variables if self.is_labelled else found.T.ravel()
 
 
 def covers(responses, solve):

@@ -1,14 +1,16 @@
 """One seed of the crossing: a model, a covariance and a check, with all other options at random."""
 
+import functools
 import pickle
 import re
 import warnings
 
 import numpy as np
+import pandas as pd
 
 import weakiv
 from tests.crossing import cases
-from tests.crossing.figures import QUICK, attempt, figures
+from tests.crossing.figures import NULL, QUICK, attempt, figures
 from tests.crossing.relations import RELATIONS
 
 TRIES = 30  # draws of the other options, until the package accepts them
@@ -89,7 +91,69 @@ def own_set(case, res):
                 yield f"{test} {options}: p = {pvalue} at {value}, and the set is {found}"
 
 
-CHECKS = {x.__name__: x for x in (parts_pickled, own_set)}
+def _unequal(what, ours, own):
+    if not np.allclose(ours, own, EXACT, 1e-9):
+        yield f"{what}: {np.ravel(ours)[:6]} against {np.ravel(own)[:6]}"
+
+
+def _with_itself(case, res):
+    """Return a fit or its first response, and the stack of that with the same fitted again."""
+    fits = [res, case.result()]
+    if case.model == "LPIV":
+        state = {"state": True} if "state" in case.build else {}
+        fits = [x.response(1, **state) for x in fits]
+    return fits[0], weakiv.stack({"a": fits[0], "b": fits[1]})
+
+
+def stacked(case, res):
+    """A fit that is stacked with itself has its own covariance in each block, and its own tests."""
+    if isinstance(found := attempt(lambda: _with_itself(case, res)), str):
+        return
+    res, both = found
+    both, name = pickle.loads(pickle.dumps(both)), res._tested[0]
+    own = res.cov_params().loc[name, name]
+    names = [f"a_{name}", f"b_{name}"]
+    yield from _unequal("covariance", both.cov_params().loc[names, names], own)
+    ours, own = (
+        attempt(lambda x=x, y=y: x.ar_test({y: NULL}, nuisance="strong").pvalue)
+        for x, y in ((both, names[1]), (res, name))
+    )
+    if not isinstance(own, str):
+        yield from _unequal("ar", ours, own)
+
+
+def matched(case, res):
+    """A model that implies its own parameters has the first step's test."""
+    if isinstance(res, weakiv.JackknifeResults):  # whose estimates are matched
+        return
+    first, labels = res, getattr(res, "_tested", None)
+    if case.model in ("LPIV", "SVARIV"):
+        state = {"state": True} if "state" in case.build else {}
+        # Beyond impact a VAR's moments are curved, and a projection's own calibration adds a bias.
+        horizon = int(case.model == "LPIV" and not res.small_sample)
+        if isinstance(first := attempt(lambda: res.irf(2, "wald")), str):
+            return
+        if not isinstance(cov := attempt(first.cov_params), str):
+            yield from _unequal("errors", np.diag(cov) ** 0.5, first.to_frame().bse)
+        if state or len(case.x) > 1:
+            return
+        labels, outcome = [("y", horizon)], ["y"] * (case.model == "SVARIV")
+        res = attempt(lambda: res.response(*outcome, horizon))
+    bounds, null = {f"p{j}": (-9, 9) for j in range(len(labels))}, [NULL] * len(labels)
+    own = res if isinstance(res, str) else attempt(lambda: res.ar_test(null).pvalue)
+    given = functools.partial(pd.Series, index=labels), first
+    model = attempt(lambda: weakiv.MinimumDistance.from_model(*given, bounds=bounds))
+    if isinstance(own, str) or isinstance(model, str):
+        return
+    second = pickle.loads(pickle.dumps(model.fit(search="local")))
+    ours = second.ar_test(null)
+    if not re.search("cannot be calibrated|repaired as a whole", " ".join(ours.notes)):
+        yield from _unequal("ar", ours.pvalue, own)
+
+
+CHECKS = {x.__name__: x for x in (parts_pickled, own_set, stacked, matched)}
+# The models that a check is for, unless it is for all.
+_MODELS = {"stacked": ("IV", "GMM", "LPIV"), "matched": ("IV", "GMM", "LPIV", "SVARIV")}
 
 
 def plan():
@@ -101,7 +165,8 @@ def plan():
                 continue  # only linear models have two-way clusters
             case = cases.draw(np.random.default_rng(0), model, *cov)
             checks = [name for name, relate in RELATIONS.items() if relate(case)]
-            found += [(model, cov, check) for check in (*checks, *CHECKS)]
+            checks += [x for x in CHECKS if model in _MODELS.get(x, [model])]
+            found += [(model, cov, check) for check in checks]
     return found
 
 

@@ -366,3 +366,84 @@ def test_it_goes_into_tables_and_second_steps():
         "wages_x - hours_x = d", stacked, {"d": (-2, 2)}
     ).fit()
     assert res.bse.d == pytest.approx(stacked.derived(d="wages_x - hours_x").bse.d)
+
+
+def shuffled(data):
+    return data.sample(frac=1, random_state=0).reset_index(drop=True)
+
+
+def of_series(data, outcome):
+    return weakiv.IV(data[outcome], data.x, data.z1, data.w).fit(cov_type="HC0")
+
+
+def of_statsmodels(data, outcome):
+    return sm.OLS(data[outcome], sm.add_constant(data[["x", "w"]])).fit()
+
+
+def by_codes(data, outcome):
+    groups = {"groups": pd.factorize(data.firm)[0]}
+    return iv(data, outcome, "cluster", groups)
+
+
+def by_year(data, outcome):
+    return iv(data, outcome, built={"unit": "firm", "time": "year"})
+
+
+@pytest.mark.parametrize(
+    ("fit", "change"),
+    [
+        (of_series, shuffled),
+        (of_statsmodels, shuffled),
+        (lambda x, y: iv(x.rename_axis("obs"), y), shuffled),
+        (iv, lambda x: x.set_axis(x.index + 1000)),
+        (by_codes, lambda x: x[x.firm != "f30"]),
+        (by_codes, lambda x: x[x.firm != "f30"].reset_index(drop=True)),
+        (by_year, lambda x: x.assign(year=x.year - 1)),
+        (by_year, lambda x: shuffled(x.assign(firm=x.firm.str[1:].astype(int)))),
+    ],
+)
+def test_the_same_rows_under_other_labels_are_not_taken_for_separate(fit, change):
+    data = panel()
+    with pytest.raises(ValueError, match="Cannot tell"):
+        weakiv.stack({"a": fit(data, "y1"), "b": fit(change(data), "y2")})
+
+
+def test_separate_rows_may_share_an_instrument():
+    data = panel()
+    data["z2"] = np.tile(data.z2[:240], 2)
+    both = weakiv.stack({"a": iv(data[:240]), "b": iv(data[240:])})
+    assert both.cov_params().loc["a_x", "b_x"] == 0
+
+
+def test_projections_without_time_go_by_their_index():
+    data = panel().assign(t=range(480))
+    data.index = pd.period_range("1900Q1", periods=480, freq="Q")
+
+    def stacked(**timed):
+        fits = (
+            weakiv.LPIV.from_formula("y1 ~ [x ~ z1]", x, 1, **timed).fit().response(2)
+            for x in (data, data[20:])
+        )
+        return weakiv.stack(dict(zip("ab", fits, strict=True))).cov_params()
+
+    assert np.allclose(quietly(stacked), quietly(lambda: stacked(time="t")))
+
+
+def test_a_singular_covariance_keeps_its_errors():
+    options = {"time": "year", "kernel": "ewc", "cosines": 5}
+    fits = {
+        name: weakiv.IV.from_formula("y1 ~ C(firm) + [x ~ z1]", panel(), subset=rows)
+        for name, rows in {"a": None, "b": "year > 2002"}.items()
+    }
+    for name, model in fits.items():
+        fits[name] = quietly(model.fit, "2sls", "driscoll-kraay", options)
+    both = quietly(weakiv.stack, fits)
+    assert np.allclose(both.bse[["a_x", "b_x"]], [x.bse.x for x in fits.values()])
+
+
+def test_statsmodels_two_way_clusters_keep_their_corrections():
+    data = panel()
+    groups = np.column_stack([pd.factorize(data.firm)[0], data.year])
+    fit = smf.ols("y1 ~ x", data).fit(cov_type="cluster", cov_kwds={"groups": groups})
+    both = quietly(weakiv.stack, {"a": fit, "b": fit})
+    assert np.allclose(both.cov_params().iloc[:2, 2:], fit.cov_params())

@@ -99,7 +99,10 @@ class Panel:
             other.times.dtype.kind,
         ):
             return False
-        ticks = read_times(pd.concat([self.times, other.times]), "time").ticks
+        try:
+            ticks = read_times(pd.concat([self.times, other.times]), "time").ticks
+        except ValueError:  # together they are no calendar
+            return False
         return all(np.isin(x.ticks[x.units >= 0], ticks).all() for x in (self, other))
 
     @property

@@ -24,6 +24,8 @@ _MOST = 0.9  # a unit that the controls fit has no score, and says nothing of it
 
 def hidden_shares(design: LinearDesign, cov: Covariance) -> Array:
     """Return a share for each of the covariance's units, or one for all."""
+    if cov.cosines:
+        return np.array([(design.absorbed + design.q) / design.nobs])
     if cov.facts.serial:
         shares = np.array([_of_kernel(design, cov)])
     elif cov.clusterings:

@@ -71,7 +71,7 @@ def _before_controls(system: LinearSystem) -> tuple[LinearProcess, Array | None]
     process = LinearProcess(system.fitted, with_bias, *axes, cov.clusters, omega)
     process.restate(system.from_coefficients)
     if cov.cosines:
-        rows_left = 1 - (design.absorbed + design.q) / design.nobs
+        rows_left = 1 - hidden_shares(design, cov).item()
         process.calibration = ByCosines(cov.cosines, rows_left)
         return process, None
     cov = cov.for_units(design.rows)

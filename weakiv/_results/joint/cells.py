@@ -23,6 +23,7 @@ from weakiv._data.panel import Panel
 from weakiv._options.dependence import KINDS, read_covariance
 from weakiv._results.joint import matching
 from weakiv._results.joint.parts import Part
+from weakiv._results.joint.witnesses import are_parted
 from weakiv._typing import Array
 
 Parts = Mapping[str, Part]
@@ -90,6 +91,15 @@ def cells_of(parts: Parts, numbers: Numbers | None, cov: Covariance) -> Cells:
         )
     joint = read_covariance(cov.kind, _options(parts, list(table)), frame)
     return Cells(own, len(table), joint, basis)
+
+
+def require_unparted(parts: Parts, cells: Cells) -> None:
+    """Refuse a match that puts rows with the same data in different cells."""
+    seen = {name: x.witnesses for name, x in parts.items() if len(parts) > 1}
+    for a, b in itertools.combinations(seen, 2):
+        if are_parted(seen[a], seen[b], (cells.codes[a], cells.codes[b])):
+            why = f"rows that hold the same data differ in their {cells.basis}"
+            raise matching.unknown_rows(a, b, why)
 
 
 def common_kind(parts: Parts) -> Covariance:
@@ -160,12 +170,12 @@ def _require_same_groups(parts: Parts) -> None:
             is_same = np.asarray(x.iloc[rows[0]], dtype=object) == np.asarray(
                 y.iloc[rows[1]], dtype=object
             )
-            if len(is_same) and is_same.mean() < 0.5:
-                why = "most rows that they share have different labels"
+            if len(is_same) and not is_same.all():
+                why = "some rows that they share have different labels"
             elif not len(is_same) and None not in (x.name, y.name) and x.name != y.name:
                 why = f"one goes by {x.name!r} and the other by {y.name!r}"
-            elif isinstance(x.iloc[0], str) != isinstance(y.iloc[0], str):
-                why = "the labels of one are text, and those of the other are not"
+            elif len(kinds := {matching.kind_of(pd.Index(z)) for z in (x, y)}) > 1:
+                why = f"their labels are {' and '.join(sorted(kinds))}"
             if why:
                 raise ValueError(
                     f"Cannot tell how the {key.split()[0]} of {a!r} and {b!r} correspond: {why}. "
@@ -194,8 +204,7 @@ def _keys(
                 pd.DataFrame({"row": x.positions}) for x in frames.values()
             ], "index"
         return dates, "dates"
-    panels = [x.panel for x in frames.values()]
-    if not all(x and panels[0] and x.shares_calendar(panels[0]) for x in panels):
+    if not matching.share_calendar(frames):
         raise ValueError(
             f"{listed(parts)} have different calendars. Give them the same time=. {_OR_INDEPENDENT}"
         )

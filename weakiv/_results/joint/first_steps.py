@@ -18,6 +18,10 @@ from weakiv._results.joint.stack import NOT_CALIBRATED, StackedResults
 from weakiv._typing import Array
 
 _ALONE = "fit"  # the name of a fit that is a stack of one
+_REPAIRED = (
+    "The two-way covariance of the first step's moments implies a negative variance, and is "
+    "repaired as a whole. These tests are then more cautious than that fit's own."
+)
 
 
 @dataclass(frozen=True)
@@ -96,6 +100,8 @@ class FirstStep:
                 x.replace("Fit with", "Fit the first step with")
                 for x in size.cautions(False)
             ]
+        if sides.variance.indefinite:
+            cautions.append(_REPAIRED)
         places = np.array([list(labels).index(x) for x in names])
         moments = names if len(moments) == len(names) else moments
         return Matched(

@@ -14,11 +14,11 @@ from weakiv._data.frame import Frame
 from weakiv._options.dependence import read_covariance
 from weakiv._options.estimates import Estimates
 from weakiv._results.joint.parts import Part, Scores
+from weakiv._results.joint.witnesses import Witnesses, witnesses
 from weakiv._typing import Array
 
-_SAME_COVARIANCE = (
-    1e-4  # in correlations: an iteration may stop that far from its limit
-)
+# In correlations: an iteration may stop that far from its limit.
+_SAME_COVARIANCE = 1e-4
 _SOLVED_SCORES = 0.05  # standard errors by which the scores may miss summing to zero
 _LEVERAGE_POWERS = {"HC2": 0.5, "HC3": 1.0}
 
@@ -53,14 +53,35 @@ def part_of_statsmodels(fit: Any, estimates: Estimates, names: list[str]) -> Par
             ours = np.mean(scores.errors**2) * scores.regressors.T @ scores.regressors
         factor = np.sum(np.diag(estimates.cov) / np.diag(ours)) / len(errors)
         gaps = np.abs(factor * ours - estimates.cov) / np.outer(errors, errors)
-        is_solved &= gaps.max() <= _SAME_COVARIANCE
+        # Each way of two has a correction of its own, which no one factor gives.
+        is_solved &= gaps.max() <= _SAME_COVARIANCE or len(cov.clusterings) > 1
         scores = Scores(scores.errors * np.sqrt(factor), scores.regressors)
     if not is_solved:
         raise NoScoresError(
             "its scores do not give back its estimates and their covariance"
         )
     values, own = estimates.values.ravel(), Variance(estimates.cov)
-    return Part(names, values, own, frame, cov, None, scores, is_regression)
+    return Part(
+        names,
+        values,
+        own,
+        frame,
+        cov,
+        None,
+        scores,
+        is_regression,
+        None,
+        _variables_of(model),
+    )
+
+
+def _variables_of(model: Any) -> Witnesses:
+    """Return the model's own copies, since the user may have changed its table."""
+    columns = [(str(model.endog_names), model.endog)] * (np.ndim(model.endog) == 1)
+    if model.exog is not None:
+        names = model.exog_names or ()
+        columns += zip(names, model.exog.T, strict=False)
+    return witnesses(columns)
 
 
 def _of_regression(fit: Any) -> Scores:
@@ -77,7 +98,7 @@ def _of_likelihood(fit: Any) -> Scores:
     try:
         scores, hessian = fit.model.score_obs(flat), fit.model.hessian(flat)
         influence: Array = scores @ np.linalg.inv(-hessian)
-    except (NotImplementedError, AttributeError, np.linalg.LinAlgError):
+    except (NotImplementedError, AttributeError, TypeError, np.linalg.LinAlgError):
         raise NoScoresError("it has no score for each row, or no Hessian") from None
     if influence.shape != (len(fit.model.endog), params.size):
         raise NoScoresError("it has no score for each row")

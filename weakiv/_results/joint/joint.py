@@ -36,6 +36,7 @@ from weakiv._results.joint.cells import (
     cells_of,
     common_kind,
     numbers_by_index,
+    require_unparted,
 )
 from weakiv._results.joint.parts import LinearMoments, Scores
 from weakiv._results.methods.model_fit import index_of_moments
@@ -46,6 +47,7 @@ Name = tuple[str, str]  # a fit's, and one of its coefficients' or moments'
 
 # The share by which a joint covariance's block may differ, in rounding.
 _OWN_COVARIANCE = 1e-9
+_SLIGHT_CHANGE = 0.5  # of a block, in standard errors
 
 
 class Sides(NamedTuple):
@@ -71,7 +73,9 @@ class Joint:
     @classmethod
     def of(cls, parts: Parts) -> "Joint":
         """Match the fits' rows, or refuse."""
-        return cls(parts, numbers_by_index(parts))
+        joint = cls(parts, numbers_by_index(parts))
+        require_unparted(parts, joint.cells(list(parts)))
+        return joint
 
     @cached_property
     def kind(self) -> Covariance:
@@ -93,15 +97,11 @@ class Joint:
         for name, own in places.items():
             part, block = self.parts[name], found.block(slice(start, start + len(own)))
             wanted, start = part.own.block(own), start + len(own)
-            sizes = np.sqrt(np.outer(wanted.diagonal, wanted.diagonal))
             # Fits may differ in their bandwidths. One that was not robust becomes so.
-            is_own = (
-                np.abs(block.estimate - wanted.estimate) <= _OWN_COVARIANCE * sizes
-            ).all()
-            if is_own or part.cov.robust != self.kind.robust:
-                changes.append(np.eye(len(own)))
+            if part.cov.robust == self.kind.robust:
+                changes.append(_change(block, wanted))
             else:
-                changes.append(matched(block.repaired, wanted.repaired))
+                changes.append(np.eye(len(own)))
         return found.of(linalg.block_diag(*changes))
 
     def sides(self, wanted: Wanted, calibrated: bool) -> Sides:
@@ -212,6 +212,29 @@ class Joint:
         if cells.cov.robust:
             return cells.cov.meat([(slice(None), self._summed(scores, cells))])
         return _homoskedastic(scores, cells, self.parts)
+
+
+def _change(found: Variance, wanted: Variance) -> Array:
+    """Return the matrix that takes a block to a fit's own covariance, or at least to its errors."""
+    slack = _OWN_COVARIANCE * np.sqrt(np.outer(wanted.diagonal, wanted.diagonal))
+    if (np.abs(found.estimate - wanted.estimate) <= slack).all():
+        return np.eye(len(slack))
+    # A large change would bend the covariances with other fits, and singular blocks may have none.
+    change, unit = (
+        matched(found.repaired, wanted.repaired),
+        np.sqrt(wanted.diagonal) + 1e-300,
+    )
+    is_slight = (
+        np.abs(change * unit / unit[:, None] - np.eye(len(unit))).max() < _SLIGHT_CHANGE
+    )
+    if (
+        is_slight
+        and (
+            np.abs(change @ found.repaired @ change.T - wanted.repaired) <= slack
+        ).all()
+    ):
+        return change
+    return np.diag(unit / np.sqrt(found.diagonal + 1e-300))
 
 
 def _homoskedastic(

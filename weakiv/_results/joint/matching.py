@@ -12,6 +12,7 @@ import pandas as pd
 
 from weakiv._data.columns import cross
 from weakiv._data.frame import Frame
+from weakiv._data.panel import Panel
 from weakiv._typing import Array
 
 Frames = Mapping[str, Frame]
@@ -30,15 +31,42 @@ def unknown_rows(first: str, second: str, why: str) -> ValueError:
     )
 
 
+def share_calendar(frames: Frames) -> bool:
+    """Tell whether a date means the same in all the fits."""
+    first, *others = frames.values()
+    if not (panel := first.panel):
+        return False
+    for frame in others:
+        if not (frame.panel and panel.shares_calendar(frame.panel)):
+            return False
+        if frame.panel.units is panel.units:
+            continue
+        # Without time= a series only counts the rows of its own table.
+        is_counted = _is_counted(panel) or _is_counted(frame.panel)
+        if is_counted and (
+            not first.index.equals(frame.index) or _doubt(first, frame)[0]
+        ):
+            return False
+        own, other = (x.ticks[x.units >= 0] % x.step for x in (panel, frame.panel))
+        if not np.isin(own, other).any():  # as for the first and last days of quarters
+            return False
+    return True
+
+
+def _is_counted(panel: Panel) -> bool:
+    return panel.time is None and np.array_equal(
+        panel.ticks, np.arange(len(panel.ticks))
+    )
+
+
 def dates_of(frames: Frames) -> list[pd.DataFrame] | None:
     """Return the unit and the tick of each row in use, if all the fits have one calendar."""
+    if not share_calendar(frames):
+        return None
     first, found = next(iter(frames.values())).panel, []
     for frame in frames.values():
         panel, rows = frame.panel, frame.positions
-        if (
-            not (first and panel and first.shares_calendar(panel))
-            or panel.units[rows].min() < 0
-        ):
+        if not (first and panel) or panel.units[rows].min() < 0:
             return None
         if panel.units is first.units and all(
             x.panel and x.panel.units is first.units for x in frames.values()
@@ -48,6 +76,7 @@ def dates_of(frames: Frames) -> list[pd.DataFrame] | None:
             panel.labels is not None
             and first.labels is not None
             and panel.unit == first.unit
+            and kind_of(pd.Index(panel.labels)) == kind_of(pd.Index(first.labels))
         ):
             units = np.asarray(panel.labels, dtype=object)[panel.units[rows]]
         elif panel.units.max() == first.units.max() == 0:
@@ -99,8 +128,8 @@ def surely_shared(first: Frame, second: Frame) -> tuple[Array, Array]:
 def _doubt(first: Frame, second: Frame) -> tuple[str, bool]:
     """Return why equal labels may not mean equal rows, and if none whether that is confirmed."""
     a, b = first.index, second.index
-    if _kind(a) != _kind(b):
-        return f"one index holds {_kind(a)}, and the other {_kind(b)}", False
+    if kind_of(a) != kind_of(b):
+        return f"one index holds {kind_of(a)}, and the other {kind_of(b)}", False
     if a.names != b.names and None not in (*a.names, *b.names):
         return (
             f"one index is of {list(a.names)}, and the other of {list(b.names)}",
@@ -113,10 +142,10 @@ def _doubt(first: Frame, second: Frame) -> tuple[str, bool]:
         rows = np.flatnonzero(places >= 0), places[places >= 0]
     else:
         return "an index repeats some labels", False
-    is_telling = _kind(a) != "whole numbers" or None not in (*a.names, *b.names)
+    is_telling = kind_of(a) != "whole numbers" or None not in (*a.names, *b.names)
     if not len(rows[0]):
         if (
-            _kind(a) in ("dates", "dates with a zone", "periods")
+            kind_of(a) in ("dates", "dates with a zone", "periods")
             and a.min() < b.max()
             and b.min() < a.max()
         ):
@@ -138,13 +167,14 @@ def _doubt(first: Frame, second: Frame) -> tuple[str, bool]:
     return "", bool(agree)
 
 
-def _kind(index: pd.Index) -> str:
+def kind_of(index: pd.Index) -> str:
+    """Return in words what labels are. Those of different kinds are never equal."""
     if index.nlevels > 1:
         return " and ".join(
-            _kind(index.get_level_values(j)) for j in range(index.nlevels)
+            kind_of(index.get_level_values(j)) for j in range(index.nlevels)
         )
     if isinstance(index, pd.CategoricalIndex):
-        return _kind(index.categories)
+        return kind_of(index.categories)
     if isinstance(index, pd.DatetimeIndex):
         return "dates" if index.tz is None else "dates with a zone"
     if isinstance(index, pd.PeriodIndex):

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+from weakiv._answers.first_stage import FirstStage
 from weakiv._covariance.variance import Variance
 from weakiv._options.estimates import is_fit, read_reduced_form
 from weakiv._results.fits.conventional import Conventional
@@ -58,8 +59,9 @@ class Member:
     @classmethod
     def _other(cls, name: str, fit: Any, by_rows: bool) -> "Member":
         if not is_fit(fit):
+            mend = " Pass its regression()." * isinstance(fit, FirstStage)
             raise TypeError(
-                f"{name!r} must be a fitted result, not {type(fit).__name__}."
+                f"{name!r} must be a fitted result, not {type(fit).__name__}.{mend}"
             )
         found = read_reduced_form(fit).checked()
         names = [

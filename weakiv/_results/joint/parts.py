@@ -1,6 +1,6 @@
 """What one fit brings to a stack: each row's part in its estimates, and in its moments."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from weakiv._results.fits.exact import ExactResults
 from weakiv._results.fits.iv import IVResults
 from weakiv._results.fits.nonlinear import GMMResults
 from weakiv._results.fits.regression import LeastSquares
+from weakiv._results.joint.witnesses import Witnesses, of_table, witnesses
 from weakiv._results.methods.model_fit import weight_of
 from weakiv._typing import Array
 
@@ -57,6 +58,13 @@ class Part:
     # Whether a row's variance is the same in all, where the covariance is not robust.
     is_regression: bool = True
     fit: Any = None  # if it is one of ours
+    variables: Witnesses = field(default_factory=dict)  # of another package's model
+
+    @property
+    def witnesses(self) -> Witnesses:
+        """Its variables that tell rows apart."""
+        has_table = self.fit is not None and self.frame.table is not None
+        return of_table(self.frame) if has_table else self.variables
 
     @property
     def df_reduced(self) -> int:
@@ -111,6 +119,14 @@ def linear_piece(
 
 @dataclass(frozen=True)
 class _LeastSquaresPart(Part):
+    @property
+    def witnesses(self) -> Witnesses:
+        sample = self.fit._design.sample
+        if self.frame.table is not None:
+            return of_table(self.frame)
+        names = [name for role in sample.columns for name in sample.names(role)]
+        return witnesses(zip(names, sample.matrix.T, strict=True))
+
     @property
     def df_reduced(self) -> int:
         return int(self.fit._design.df_reduced)
@@ -207,4 +223,4 @@ def part_of(fit: Any) -> Part | None:
         zeros = np.zeros((len(frame), len(fit._names)))
         return replace(part, scores=Scores(zeros[:, :1], zeros))
     kind = _IVPart if isinstance(fit, IVResults) else _LeastSquaresPart
-    return kind(**vars(part) | {"fit": fit})
+    return kind(**vars(replace(part, fit=fit)))

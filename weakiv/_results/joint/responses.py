@@ -14,7 +14,7 @@ from weakiv._covariance.rows import HC0
 from weakiv._covariance.variance import Variance
 from weakiv._estimators.time_series.var import influence_on
 from weakiv._estimators.time_series.var_draws import changes
-from weakiv._exceptions import UnavailableError
+from weakiv._exceptions import CovarianceWarning, UnavailableError, warn
 from weakiv._moments.nonlinear.distance import root_of
 from weakiv._moments.nonlinear.joined import Joined
 from weakiv._options.horizons import Target
@@ -33,6 +33,11 @@ _CURVED = (
 # Each response beyond impact gets this share of its variance as noise of its own. Draws cannot
 # resolve much less, and a combination that seemed to have none would decide every test.
 _FLOOR_OF_DRAWS = 1e-3
+_INFLATED = (
+    "The joint covariance of these responses implies a negative variance, as two-way clusters "
+    "can. Its repair keeps their standard errors, but can lower their correlations a lot. For a "
+    "few responses, stack their fits. Otherwise use cov_type='driscoll-kraay'."
+)
 _TOO_MANY = (
     "To first order these {} responses are functions of {} of them. The others add degrees of "
     "freedom but little information, so the sets are valid but long. Matching the horizons up to "
@@ -52,7 +57,10 @@ class Projections:
     def covariance(self, places: Sequence[Place]) -> Array:
         """Return the covariance of these responses."""
         wanted = {str(x): [len(self._fit(x)._names) - 1] for x in places}
-        return self._joint.covariance(wanted).table([]) * self.shock**2
+        found = self._joint.covariance(wanted)
+        if found.indefinite:
+            warn(_INFLATED, CovarianceWarning)
+        return found.table([]) * self.shock**2
 
     def sides(self, places: Sequence[Place]) -> Sides:
         """Return their moments. A coefficient is named by its place, and a moment by that too."""
