@@ -13,7 +13,7 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 from statsmodels.multivariate.multivariate_ols import MultivariateLS
 from statsmodels.sandbox.regression.gmm import IV2SLS
 
-from weakiv import MinimumDistance
+from weakiv import MinimumDistance, WeakIVWarning
 from weakiv._options.estimates import read_reduced_form
 
 
@@ -139,3 +139,82 @@ def test_a_series_that_is_taken_from_the_estimates_is_matched_by_label():
         distance, ESTIMATES[:2], COV.iloc[:2, :2], {"b": (0, 1)}
     ).fit()
     assert (res.params.b, res.bse.b) == pytest.approx((0.5, 0.1))
+
+
+def fit_of(distance, estimates=ESTIMATES[:2], cov=COV.iloc[:2, :2]):
+    return MinimumDistance(distance, estimates, cov, {"b": (0, 1)}).fit()
+
+
+def in_place(theta, phi):
+    phi -= [theta[0], 0.3]
+    return phi
+
+
+@pytest.mark.parametrize(
+    "distance",
+    [
+        lambda theta, phi: pd.Series({"women": 0.3, "men": theta[0]}) - phi,
+        lambda theta, phi: {"first": phi.men - theta[0], "second": phi.women - 0.3},
+        lambda theta, phi: phi.dot(pd.Series({"women": 0, "men": 1})) - theta,
+        in_place,
+    ],
+)
+def test_labels_hold_however_the_function_is_written(distance):
+    res = fit_of(distance)
+    assert (res.params.b, res.bse.b) == pytest.approx((0.5, 0.1))
+
+
+@pytest.mark.parametrize(
+    "part, whole",
+    [
+        (lambda phi: phi["y"], lambda table: table["y"][::-1]),
+        (lambda phi: phi.T, lambda table: table.T.iloc[::-1, ::-1]),
+        (lambda phi: phi.ravel(), lambda table: table.stack()[::-1]),
+        (lambda phi: phi[:, 1], lambda table: table["y"][::-1]),
+    ],
+)
+def test_a_part_of_a_table_keeps_its_labels(part, whole):
+    table = pd.DataFrame([[0.1, 0.2], [0.3, 0.4]], ["early", "late"], ["x", "y"])
+    res = fit_of(
+        lambda theta, phi: np.ravel(part(phi) - whole(table) * 2 * theta[0]),
+        table,
+        np.eye(4) / 100,
+    )
+    assert (res.params.b, res.j_test().statistic) == pytest.approx((0.5, 0), abs=1e-7)
+
+
+def test_horizons_that_start_at_one_are_labels():
+    horizons = pd.RangeIndex(1, 4)
+    responses = pd.Series(0.5 ** horizons.to_numpy(), horizons)
+    cov = pd.DataFrame(np.diag([1e-4, 2e-4, 3e-4]), horizons, horizons)
+
+    def matched(solve):
+        return MinimumDistance.from_model(solve, responses, cov, {"b": (0, 1)}).fit()
+
+    res = matched(lambda theta: {h: theta[0] ** h for h in (3, 1, 2)})
+    assert res.params.b == pytest.approx(0.5)
+    with pytest.raises(ValueError, match="label"):
+        matched(lambda theta: {h: theta[0] ** h for h in range(3)})
+
+
+WEAK = D.assign(x=D.u + D.z / 50)
+TWINS = D.assign(x2=D.x + D.e)  # the instruments move both regressors alike
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: lm.IV2SLS.from_formula("y ~ [x + x2 ~ z + z2]", TWINS).fit(),
+        lambda: lm.IV3SLS.from_formula(SYSTEM, WEAK).fit(),
+        lambda: IV2SLS(WEAK.y, WEAK[["x", "w"]], WEAK[["z", "w"]]).fit(),
+        lambda: pf.feols("y ~ w | x ~ z", WEAK),
+    ],
+)
+def test_a_weak_fit_of_another_package_is_not_called_normal(make):
+    fit = fitted(make)
+    with pytest.warns(WeakIVWarning, match="not normal"):
+        res = MinimumDistance.from_results(
+            lambda theta, phi: phi[-1:] - theta, fit, {"b": (-500, 500)}
+        ).fit()
+    with pytest.warns(WeakIVWarning, match="not normal"):
+        MinimumDistance.from_formula("b = 2 * c", res, {"c": (-500, 500)}).fit()

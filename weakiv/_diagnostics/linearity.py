@@ -20,7 +20,7 @@ NOT_LINEAR = (
 )
 _FIRST_PAIRS, _PAIRS_OF_DRAWS = 1, 64
 _NO_REMAINDER = 1e-6  # standard errors
-_MOST_LEFT_OUT = 0.25  # of the variance
+_MOST_LEFT_OUT = 0.2  # of the variance
 _WILD = 3.0  # standard errors, at which a draw's remainder is cut off
 
 

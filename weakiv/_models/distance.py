@@ -126,7 +126,10 @@ class MinimumDistance(Model):
         self._distance: Any = Function(distance, "distance", (), shape, axes)
         points = nonlinear.probes(space)
         first = callbacks.first_values(
-            self._distance.on_array, "distance", points, estimates.values.copy()
+            lambda theta, phi: self._distance.on_array(theta, phi.copy()),
+            "distance",
+            points,
+            estimates.values,
         )
         if np.squeeze(np.asarray(first)).ndim > 1:
             raise ValueError(

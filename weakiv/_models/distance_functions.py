@@ -1,7 +1,7 @@
 """A distance as a function of the parameters and the estimates: a user's, or some formulas'."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -40,9 +40,10 @@ class Function:
 
     def on_array(self, theta: Array, phi: Array) -> Any:
         """Call the function, with any labels on the estimates."""
-        return self.function(
+        found = self.function(
             theta, Labelled.of(phi, *self._places) if self._places else phi
         )
+        return pd.Series(found) if isinstance(found, Mapping) else found
 
     def uses(self, points: Array, estimates: Array) -> list[int]:
         """Return the places of the estimates that matter at some of these parameter values."""

@@ -12,6 +12,7 @@ from weakiv._checks import listed, nearest
 from weakiv._models import callbacks
 from weakiv._moments.nonlinear.implied import SolvedProcess
 from weakiv._options.estimates import as_pandas
+from weakiv._options.labelled import only_counts
 from weakiv._typing import Array
 
 _NEXT_DOOR = 1e-13  # of a range: no function that is not random changes over so little
@@ -47,9 +48,7 @@ class Solver:
         axes = list(map(list, estimates.axes)) if hasattr(estimates, "axes") else None
         is_counted = axes is None or axes == [list(range(len(axes[0])))]
         if is_counted and np.ndim(estimates) == 1 and isinstance(cov, pd.DataFrame):
-            axes = [
-                list(cov.columns if isinstance(cov.index, pd.RangeIndex) else cov.index)
-            ]
+            axes = [list(cov.columns if only_counts(cov.index) else cov.index)]
         return replace(self, shape=np.shape(estimates) or (1,), axes=axes)
 
     def for_first_step(
@@ -100,9 +99,9 @@ class Solver:
             zip(getattr(found, "axes", ()), self.axes, strict=False)
         ):
             counts = list(range(len(wanted)))
-            if list(own) == wanted or (
-                counts in (list(own), wanted) and set(own) != set(wanted)
-            ):
+            is_unlabelled = only_counts(own) or wanted == counts
+            is_unlabelled |= list(own) == counts and not set(own) & set(wanted)
+            if list(own) == wanted or (is_unlabelled and set(own) != set(wanted)):
                 continue
             if set(own) != set(wanted) or not own.is_unique:
                 raise ValueError(
@@ -125,7 +124,7 @@ def _labels_of(
         } | spellings
     is_table = isinstance(found, pd.DataFrame) and are_pairs
     own = found if is_table else _labelled(found)
-    if any(not isinstance(x, pd.RangeIndex) for x in getattr(own, "axes", ())):
+    if any(not only_counts(x) for x in getattr(own, "axes", ())):
         given = list(itertools.product(*own.axes)) if own.ndim == 2 else list(own.index)
         for label in [x for x in given if x not in spellings]:
             raise ValueError(

@@ -11,12 +11,12 @@ import pandas as pd
 from weakiv._checks import listed
 from weakiv._data import tables
 from weakiv._exceptions import DataWarning, warn
+from weakiv._options.labelled import only_counts
 from weakiv._options.matrices import as_floats, is_semidefinite, read_cov, read_numbers
 from weakiv._typing import Array
 
-_SAME_ERROR = (
-    1e-7  # the share by which a fit's standard error may differ from its covariance's
-)
+# The share by which a fit's standard error may differ from its covariance's.
+_SAME_ERROR = 1e-7
 _ORDER = "that of the estimates"
 _BY_POSITION = "Label them alike, or pass cov.to_numpy() to match them by position."
 
@@ -33,9 +33,8 @@ class Estimates:
     labels: Sequence[Any] = ()  # of the flattened estimates
     axes: list[list[Any]] | None = None  # the labels of each axis, if the user gave any
     is_of_fit: bool = False
-    names: dict[str, int] = field(
-        default_factory=dict
-    )  # by which a formula may call them
+    # By which a formula may call them.
+    names: dict[str, int] = field(default_factory=dict)
     # The short names that lost a minus sign or that several share, each with the full ones.
     doubtful: dict[str, list[str]] = field(default_factory=dict)
 
@@ -156,13 +155,16 @@ def read_estimates(estimates: Any, cov: Any) -> Estimates:
     labels: list[Any] | None = None
     if axes and len(axes) == 2 and len(axes[1]) > 1:
         labels = [(row, column) for row in axes[0] for column in axes[1]]
-    elif axes and not isinstance(estimates.index, pd.RangeIndex):
+    elif axes and not only_counts(estimates.index):
         labels = axes[0]
     counted = [f"b{j + 1}" for j in range(values.size)]
-    by_number = {} if labels else {name: j for j, name in enumerate(counted)}
+    is_numbered = not labels or (
+        values.ndim == 1 and isinstance(estimates.index, pd.RangeIndex)
+    )
+    by_number = {name: j for j, name in enumerate(counted) if is_numbered}
     if isinstance(cov, pd.DataFrame) and cov.shape[0] == cov.shape[1]:
         cov = _aligned(_with_one_order(cov), labels, axes)
-        if labels is None and not isinstance(cov.index, pd.RangeIndex):
+        if labels is None and not only_counts(cov.index):
             labels = list(cov.index)
             axes = [labels] if values.ndim == 1 else axes
     if labels is None:
@@ -182,7 +184,15 @@ def as_pandas(values: Any) -> Any:
         is_nested = any(
             isinstance(x, Mapping) or np.size(x) > 1 for x in values.values()
         )
-        return pd.DataFrame(values) if is_nested else pd.Series(values)
+        if is_nested:
+            return pd.DataFrame(values)
+        found = pd.Series({x: np.squeeze(y)[()] for x, y in values.items()})
+        # Keys are labels, even if they are 0, 1 and so on.
+        return (
+            found.set_axis(found.index.to_numpy())
+            if only_counts(found.index)
+            else found
+        )
     if tables.is_table(values):
         return pd.DataFrame(
             {x: tables.as_series(values[x], x) for x in tables.names_of(values)}
@@ -196,18 +206,18 @@ def _with_one_order(cov: pd.DataFrame) -> pd.DataFrame:
     # A file gives numbers back as numbers in the rows, and as text in the heading.
     texts = [pd.Index(map(str, x)) for x in cov.axes]
     if texts[0].is_unique and set(texts[0]) == set(texts[1]):
-        is_default = any(isinstance(x, pd.RangeIndex) for x in cov.axes)
+        is_default = any(only_counts(x) for x in cov.axes)
         if not (is_default and np.allclose(cov, cov.T, atol=0, equal_nan=True)):
             cov = cov.iloc[:, texts[1].get_indexer(texts[0])]
     elif not (
         texts[0].equals(texts[1])
         or texts[0].intersection(texts[1]).empty
-        or any(isinstance(x, pd.RangeIndex) for x in cov.axes)
+        or any(only_counts(x) for x in cov.axes)
     ):
         raise ValueError(
             f"The rows of cov have other labels than its columns. {_BY_POSITION}"
         )
-    labels = columns if isinstance(rows, pd.RangeIndex) else rows
+    labels = columns if only_counts(rows) else rows
     return cov.set_axis(labels).set_axis(labels, axis=1)
 
 
@@ -215,15 +225,14 @@ def _aligned(
     cov: pd.DataFrame, labels: list[Any] | None, axes: list[list[Any]] | None
 ) -> pd.DataFrame:
     own = cov.index
-    if (
-        labels is None
-    ):  # but a Series that only counts has labels too, if cov has the same
+    # A Series that only counts has labels too, if cov has the same.
+    if labels is None:
         if axes and len(axes[0]) == len(own) and set(axes[0]) == set(own):
             return pd.DataFrame(cov.loc[axes[0], axes[0]].to_numpy())
         return cov
     if list(own) == labels:
         return cov
-    if isinstance(own, pd.RangeIndex):
+    if only_counts(own):
         if set(labels) == set(own):
             raise ValueError(
                 "The estimates' labels are the numbers of cov's rows in another order, and cov "

@@ -1,6 +1,7 @@
 """An array whose entries can also be had by name, for users' functions."""
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,18 @@ from weakiv._typing import Array
 
 Places = Mapping[Any, int]  # each label's position along one axis
 
+_KEYS = int, np.integer, slice, list, np.ndarray  # whose selections keep their labels
+
+
+def only_counts(index: pd.Index) -> bool:
+    """Tell whether an index is pandas' default, which labels nothing."""
+    return isinstance(index, pd.RangeIndex) and index.equals(pd.RangeIndex(len(index)))
+
+
+def _from_the_right(ufunc: np.ufunc) -> Callable[[Any, Any], Any]:
+    """Return a reflected operator, since NumPy's own would lose the labels."""
+    return lambda self, other: self.__array_ufunc__(ufunc, "__call__", other, self)
+
 
 class Labelled(np.ndarray):
     """An array that takes ``x["name"]``, ``x.name`` and ``x.loc`` besides positions.
@@ -20,6 +33,9 @@ class Labelled(np.ndarray):
 
     __pandas_priority__ = 5000  # so that pandas leaves such arithmetic to this class
     _axes: tuple[Places, ...] = ()
+    __radd__, __rsub__, __rmul__, __rtruediv__, __rpow__ = map(  # type: ignore[assignment]
+        _from_the_right, (np.add, np.subtract, np.multiply, np.divide, np.power)
+    )
 
     @classmethod
     def of(cls, values: Array, *axes: Places) -> "Labelled":
@@ -40,22 +56,47 @@ class Labelled(np.ndarray):
         """Return a copy with the same labels."""
         return self.of(np.asarray(self).copy(order), *self._axes)
 
+    @property
+    def T(self) -> Any:
+        """The transpose, with its labels."""
+        return self.of(np.asarray(self).T, *self._axes[::-1])
+
+    def ravel(self, order: Any = "C") -> Any:
+        """Return the entries in a row. Those of a table are labelled (row, column)."""
+        flat, axes = np.asarray(self).ravel(order), self._axes
+        if len(axes) == 2 and order == "C":
+            axes = ({x: j for j, x in enumerate(itertools.product(*axes))},)
+        return self.of(flat, *axes) if len(axes) == 1 else flat
+
+    def flatten(self, order: Any = "C") -> Any:
+        """Return a copy of ``ravel``."""
+        return self.ravel(order).copy()
+
+    def dot(self, other: Any, out: Any = None) -> Any:
+        """Return the product, with a Series or DataFrame matched by label."""
+        return np.dot(np.asarray(self), self._aligned(other, False), out)
+
     def __getitem__(self, key: Any) -> Any:
         plain, axes = np.asarray(self), self._axes
-        if len(axes) == 2 and _has_text(key):
-            if isinstance(key, tuple):
-                return plain[tuple(map(_position, axes, key))]
+        keys = key if len(axes) == 2 and isinstance(key, tuple) else (key,)
+        if len(axes) == 2 and len(keys) == 1 and _has_text(key):
             is_row = isinstance(key, str) and key in axes[0] and key not in axes[1]
-            return (plain if is_row else plain.T)[_position(axes[not is_row], key)]
-        if len(axes) != 1:
+            if not is_row:
+                found = self[:, key]
+                return found.T if found.ndim == 2 else found
+        if not axes or len(keys) > len(axes):
             return plain[key]
-        key = _position(axes[0], key)
-        found = plain[key]
-        if not isinstance(key, slice | list | np.ndarray) or found.ndim != 1:
+        keys = tuple(map(_position, axes, keys))
+        found = plain[keys[0] if len(keys) == 1 else keys]
+        if not (
+            found.ndim and all(isinstance(x, _KEYS) and np.ndim(x) < 2 for x in keys)
+        ):
             return found
-        labels, places = list(axes[0]), np.arange(len(plain))[key]
-        own = {labels[j]: i for i, j in enumerate(places)}
-        return self.of(found, own) if len(own) == len(found) else found
+        keys += (slice(None),) * (len(axes) - len(keys))
+        own = [
+            _part(x, y) for x, y in zip(axes, keys, strict=True) if not np.isscalar(y)
+        ]
+        return self.of(found, *own) if tuple(map(len, own)) == found.shape else found
 
     def __getattr__(self, name: str) -> Any:
         if not any(name in places for places in self._axes):
@@ -93,11 +134,16 @@ class Labelled(np.ndarray):
 
     def _is_confusing(self, labels: pd.Index, own: Places) -> bool:
         """Tell whether other labels name some of these entries, in other places."""
-        return not isinstance(labels, pd.RangeIndex) and any(
+        return not only_counts(labels) and any(
             own.get(label) != i and label in places
             for i, label in enumerate(labels)
             for places in self._axes
         )
+
+
+def _part(places: Places, key: Any) -> Places:
+    labels = list(places)
+    return {labels[j]: i for i, j in enumerate(np.arange(len(labels))[key])}
 
 
 def _plain(values: Any) -> Any:

@@ -297,7 +297,7 @@ class Refined(Subvector):
             climbers = summits[is_inside]
             climb.run(climbers)
             summits[is_inside] = climbers
-            if view.is_local and view.q > FEW_OTHERS:
+            if view.is_local and (view.q > FEW_OTHERS or view.chart is not view.parent):
                 needed = decisive - self._short_of if screen else -np.inf
                 summits = Judged.beside(
                     summits, opposite(climb, theta, summits, needed)

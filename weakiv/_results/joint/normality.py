@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from weakiv._exceptions import UnavailableError
+from weakiv._typing import Array
 
 # Montiel Olea and Pflueger's (2013) value for one instrument, above which the bias is under 10%.
 _STRONG_F = 23.1
@@ -31,6 +32,8 @@ def of_first_step(fit: Any, labels: Sequence[Any]) -> list[str]:
     """Return the cautions on taking these of a fit's estimates as normal."""
     if hasattr(fit, "_as_estimates"):  # a stack, responses, or functions of parameters
         return list(fit._as_estimates(labels))
+    if inherited := [x for x in getattr(fit, "_context", ()) if "not normal" in x]:
+        return inherited  # by a minimum distance fit, from its own first step
     is_ours = type(fit).__module__.startswith("weakiv") or hasattr(fit, "_names")
     with contextlib.suppress(UnavailableError):
         if why := weakness(fit) if is_ours else _weakness_of_other(fit):
@@ -93,20 +96,32 @@ def _weakness_of_other(fit: Any) -> str:
     model: Any = getattr(fit, "model", None)
     if getattr(fit, "_is_iv", False):
         return _if_low("F", float(getattr(fit, "_f_stat_1st_stage", np.inf)))
-    if hasattr(fit, "first_stage") and model.endog.cols:
+    least = min((_cragg_donald(*x) for x in _equations_of(model)), default=np.inf)
+    if hasattr(fit, "first_stage") and model.endog.cols:  # which may be robust
         table = fit.first_stage.diagnostics
         is_chi = table["f.dist"].str.startswith("chi")
-        return _if_low(
-            "F",
-            (table["f.stat"] / np.where(is_chi, model.instruments.shape[1], 1)).min(),
-        )
-    if type(model).__name__ == "IV2SLS" and hasattr(model, "instrument"):
-        basis, x = np.linalg.qr(model.instrument)[0], np.linalg.qr(model.exog)[0]
-        shares = np.linalg.svd(basis.T @ x, compute_uv=False) ** 2
-        excluded = basis.shape[1] - np.sum(np.isclose(shares, 1))
-        if not np.isclose(shares[-1], 1):
-            return _if_low(
-                "F",
-                shares[-1] / (1 - shares[-1]) * (len(x) - basis.shape[1]) / excluded,
-            )
-    return ""
+        each = table["f.stat"] / np.where(is_chi, model.instruments.shape[1], 1)
+        least = min(least, each.min())
+    return _if_low("F", least)
+
+
+def _equations_of(model: Any) -> list[tuple[Array, Array]]:
+    """Return the regressors and all the instruments of each linear IV equation."""
+    kinds = {x.__name__ for x in type(model).__mro__}
+    if kinds & {"IV2SLS", "LinearIVGMM"} and hasattr(model, "instrument"):
+        return [(model.exog, model.instrument)]
+    if kinds & {"IV3SLS", "IVSystemGMM"}:
+        return list(zip(model._wx, model._wz, strict=True))
+    return [(model._wx, model._wz)] if "_IVModelBase" in kinds else []
+
+
+def _cragg_donald(regressors: Array, instruments: Array) -> float:
+    x, z = (
+        np.linalg.qr(np.asarray(a, dtype=float))[0] for a in (regressors, instruments)
+    )
+    shares = np.linalg.svd(z.T @ x, compute_uv=False) ** 2
+    is_control = np.isclose(shares, 1)
+    if is_control.all():
+        return np.inf
+    (rows, columns), odds = z.shape, shares[-1] / (1 - shares[-1])
+    return float(odds * (rows - columns) / (columns - is_control.sum()))
