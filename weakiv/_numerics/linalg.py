@@ -1,10 +1,13 @@
 """Small matrices, many at a time. The batch runs along the leading axes."""
 
 import numpy as np
+from scipy.linalg import lapack
 
 from weakiv._typing import Array
 
 _ZERO_PIVOT = 1e-14  # a pivot below this share of its variance is rounding
+# From so many rows, triangular inverses one by one beat NumPy's general ones.
+_WORTH_A_LOOP = 12
 
 
 def transpose(matrices: Array) -> Array:
@@ -35,8 +38,12 @@ def whitener(cov: Array, tolerance: float = _ZERO_PIVOT) -> Array:
     sound = (pivots > tolerance * np.einsum("...ii->...i", cov)).all(-1)[
         ..., None, None
     ]
-    inverse = np.linalg.inv(np.where(sound, root, np.eye(cov.shape[-1])))
-    return np.where(sound, inverse, np.nan)
+    root = np.where(sound, root, np.eye(cov.shape[-1]))
+    if cov.shape[-1] < _WORTH_A_LOOP:
+        return np.where(sound, np.linalg.inv(root), np.nan)
+    for place in np.ndindex(root.shape[:-2]):
+        root[place] = lapack.dtrtri(root[place], lower=True)[0]
+    return np.where(sound, root, np.nan)
 
 
 def completed(first: Array) -> Array:

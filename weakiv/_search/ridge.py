@@ -37,6 +37,8 @@ def ridge(climb: Climb, found: Survey) -> Survey:
     is_bred = is_bred and is_curved(found.variances)
 
     def inside(theta: Array) -> tuple[Array, Array]:
+        if parent.calibration:  # so that the second step costs far more than S
+            theta = theta[parent.map(lambda x: x.tested.s, theta, light=True) <= level]
         judged = judge(theta)
         kept = (judged.s <= level) & np.isfinite(view.shadow(theta)).all(axis=1)
         return theta[kept], judged.z[kept]

@@ -105,9 +105,9 @@ class Refined(Subvector):
     def grid(self, process: MomentProcess) -> Array:
         """Return where the survey has points, and above all accepted ones."""
         view = concentrated(process)
-        points = self._ridge(view).theta
-        is_accepted = self._combined(self._judge(view)(points), view) >= self.alpha
-        return survey_grid(view, self._survey(view), points[is_accepted])
+        found = self._ridge(view)  # whose points are ranked by -z
+        is_accepted = self.first_alpha + pvalues_of(-found.s) >= self.alpha
+        return survey_grid(view, self._survey(view), found.theta[is_accepted])
 
     def pvalues(self, nulls: Nulls) -> Array:
         """Return the p-value at each null."""

@@ -74,14 +74,16 @@ class SecondStep:
         return value[:, : 1 + view.q], groups
 
     def _evaluated(self, test: Test, full: Array) -> Array:
-        """Return z and the expansion at each point, as one row."""
+        """Return z, S and the expansion at each point, as one row."""
 
         def rows_of(nulls: Nulls) -> Array:
             expansion, groups = self.nulls(nulls.theta)
-            z = np.full(len(nulls), np.nan)
+            z, s = np.full(len(nulls), np.nan), squared(expansion[:, 0])
             for rows, own in groups:
                 z[rows] = z_of(test.pvalues(own.tested))
-            return np.column_stack([z, expansion.reshape(len(z), -1)])
+                if parent.calibration:
+                    s[rows] = own.unrestricted.tested.s
+            return np.column_stack([z, s, expansion.reshape(len(z), -1)])
 
         parent = self.view.parent
         if parent.calibration:  # which needs the noise of all the derivatives
@@ -106,13 +108,11 @@ class SecondStep:
             return found
         theta = full[exists]
         rows = self._evaluated(test, theta)
-        z, expansion = rows[:, 0], rows[:, 1:].reshape(len(theta), -1, parent.k)
+        z, expansion = rows[:, 0], rows[:, 2:].reshape(len(theta), -1, parent.k)
         if moving.q != self.view.q:
             expansion = expansions_at(moving.chart.rough, theta, moving.order)
         counts = np.isfinite(z)
-        s = np.where(counts, squared(expansion[:, 0]), np.inf)
-        if parent.calibration and counts.any():
-            s[counts] = parent.map(lambda x: x.tested.s, theta[counts], light=True)
+        s = np.where(counts, rows[:, 1], np.inf)
         expansion = np.where(counts[:, None, None], expansion[:, : 1 + moving.q], 0)
         found[exists] = Judged(theta, expansion, s, np.where(counts, z, -np.inf))
         return found
