@@ -95,6 +95,9 @@ class ImpulseResponses:
         is nearly singular beyond the first horizons. To match a model to responses, pass them
         whole to :meth:`MinimumDistance.from_model`, which has neither fault.
 
+        Two-way clusters can imply a negative variance. The repair keeps the standard errors, lowers
+        the correlations, and warns.
+
         Returns
         -------
         DataFrame
