@@ -68,7 +68,8 @@ class FirstStep:
             for j, x in enumerate(labels)
             if not errors[x] > 0
         }
-        used = [x for j, x in enumerate(labels) if j not in exact]
+        noisy = {x for j, x in enumerate(labels) if j not in exact}
+        used = [x for x in self.labels if x in noisy]
         if not used:
             raise ValueError(
                 f"{_checks.listed(labels)} has no error, so it cannot be matched. Return more."
