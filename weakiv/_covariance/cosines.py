@@ -14,7 +14,7 @@ import numpy as np
 from scipy import fft, sparse
 
 from weakiv._cache import cached_property
-from weakiv._covariance.base import Blocks, Covariance, Facts
+from weakiv._covariance.base import Blocks, Covariance, Facts, Units
 from weakiv._covariance.clusters import group_sums, hidden_in_groups
 from weakiv._covariance.variance import Variance
 from weakiv._data.columns import cross
@@ -63,6 +63,14 @@ class Cosines(Covariance):
         """Return the scores' projection on the cosines, scaled."""
         (sums,) = group_sums([(slice(None), scores)], [self.periods])
         return self._projected(sums)[self.periods]
+
+    def units(self, rows: int) -> Units:
+        """Describe the cosines, which hold none of the total."""
+        return Units("cosines", self.count + 1, 0.0, 1 / self.count)
+
+    def blocks(self, rows: int) -> Array:
+        """Return one more block of periods than there are cosines."""
+        return self.periods * (self.count + 1) // (self.periods.max() + 1)
 
     def within(self, codes: Array) -> Covariance:
         """Return the kind that projects each code's rows on their own."""

@@ -130,6 +130,15 @@ class Autocorrelated(Covariance):
         )[1]
         return _Blocked(self.kind, self.description, self.corrected, blocks)
 
+    def blocks(self, rows: int) -> Array:
+        """Return blocks of time, which start anew wherever no weight reaches across a gap."""
+        taken, places = np.unique(self.line(rows), return_inverse=True)
+        starts = np.r_[True, np.diff(taken) >= max(len(self.weights), 2)]
+        spells = np.cumsum(starts) - 1
+        length = 2 * self.weights @ self.weights - 1
+        within = ((taken - taken[starts][spells]) / length).astype(int)
+        return np.cumsum(starts | np.r_[True, np.diff(within) != 0])[places] - 1
+
     def consecutive(self, scores: Array) -> tuple[Array, Array, Array]:
         """Return the periods' scores, and the pairs that follow each other."""
         places = self.line(scores.shape[1])
@@ -344,6 +353,11 @@ class DriscollKraay(Autocorrelated):
         """Describe the loadings of the periods' sums."""
         assert self.clusters
         return replace(super().units(int(self.periods.max()) + 1), count=self.clusters)
+
+    def blocks(self, rows: int) -> Array:
+        """Return the blocks of each row's period."""
+        of_periods = super().blocks(int(self.periods.max()) + 1)
+        return np.unique(of_periods[self.periods], return_inverse=True)[1]
 
     def consecutive(self, scores: Array) -> tuple[Array, Array, Array]:
         """Return the periods' sums, and the pairs that follow each other."""

@@ -17,9 +17,10 @@ from weakiv._estimators.time_series.var import Responses
 from weakiv._moments.linear.process import LinearProcess
 from weakiv._moments.linear.responses import ExternalVAR, ResponseProcess
 from weakiv._moments.nonlinear.rows import RowProcess
-from weakiv._moments.small_sample.calibration import ByCosines, ByDegrees, ByLeverage
+from weakiv._moments.small_sample.calibration import ByDegrees, ByLeverage
 from weakiv._moments.small_sample.curvature import ByDraws
 from weakiv._moments.small_sample.scores import LinearScores, RowScores, autocovariances
+from weakiv._moments.small_sample.wishart import ByCosines
 from weakiv._typing import Array
 
 # Of more than twice as many units, so many with the most leverage are kept, and as many
@@ -64,11 +65,9 @@ def _before_controls(system: LinearSystem) -> tuple[LinearProcess, Array | None]
     rows, variance = _RowScores(system), system.null_meat.floored
     omega = omega + system.fitted.T @ system.fitted / design.df_reduced
     axes = system.center, system.scale
-    with_bias = variance
-    if design.horizon:
-        bias = moment_bias(design, design.residual_map(design.q) @ system.basis)
-        with_bias = variance + np.outer(bias, bias)
-    process = LinearProcess(system.fitted, with_bias, *axes, cov.clusters, omega)
+    process = LinearProcess(
+        system.fitted, with_overlap(system, variance), *axes, cov.clusters, omega
+    )
     process.restate(system.from_coefficients)
     if cov.cosines:
         rows_left = 1 - hidden_shares(design, cov).item()
@@ -82,6 +81,25 @@ def _before_controls(system: LinearSystem) -> tuple[LinearProcess, Array | None]
     ceiling = _ceiling(cov, units, design.rows)
     process.calibration, kept = _by_leverage(rows, variance, cov, units, ceiling, axes)
     return process, kept
+
+
+def with_overlap(system: LinearSystem, variance: Array) -> Array:
+    """Return the variance of R, plus the square of any bias of a local projection."""
+    design = system.design
+    if not design.horizon:
+        return variance
+    bias = moment_bias(design, system.errors_map(True))
+    return variance + np.outer(bias, bias)
+
+
+def serial_blocks(
+    cov: Covariance, units: Units, rows: Blocks, shape: tuple[int, ...]
+) -> tuple[Array, Array] | None:
+    """Return the autocovariances at lags 0 and 1 of a matrix's scores, if there is a kernel."""
+    if not units.lags:
+        return None
+    same, lagged = autocovariances(cov, np.vstack([x for _, x in rows]).T)
+    return same.reshape(2 * shape), lagged.reshape(2 * shape)
 
 
 @dataclass(frozen=True)
@@ -109,10 +127,7 @@ def _by_leverage(
     width = 1 + len(axes[0])
     shape = (width, len(variance) // width) * 2
     scores, kept, weights = _thinned(cov.unit_scores(rows), variance, cov.copies)
-    serial = None
-    if units.lags:
-        same, lagged = autocovariances(cov, np.vstack([x for _, x in rows]).T)
-        serial = same.reshape(shape), lagged.reshape(shape)
+    serial = serial_blocks(cov, units, rows, shape[:2])
     linear = LinearScores(
         scores.T.reshape(*shape[:2], -1), variance.reshape(shape), serial, *axes
     )

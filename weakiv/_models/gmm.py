@@ -313,12 +313,7 @@ class GMM(Model):
             for ``center=True``.
         """
         method = _checks.choice("method", method, self._methods)
-        if _checks.flag("small_sample", small_sample) and _checks.flag(
-            "center", center
-        ):
-            raise ValueError(
-                "small_sample=True calibrates the uncentred covariance. Remove center=True."
-            )
+        _checks.flag("small_sample", small_sample)
 
         def read(options: Any) -> Covariance:
             return read_covariance(

@@ -382,11 +382,7 @@ class IV(Model):
             constant = _checks.number("kappa", kappa, 0)
         if method == "fuller":
             constant = _checks.number("fuller", 1 if fuller is None else fuller, 0)
-        if _checks.flag("small_sample", small_sample) and residuals != "null":
-            raise ValueError(
-                "small_sample=True calibrates the residuals with the null imposed. Remove "
-                "residuals='reduced_form'."
-            )
+        _checks.flag("small_sample", small_sample)
         jackknife = method in JACKKNIFE_METHODS
         if jackknife:
             _refuse_for_jackknife(method, small_sample, residuals, cov_kwds)

@@ -273,16 +273,12 @@ class LPIV(Model):
         Arellano, M. and O. Bover (1995). Another look at the instrumental variable estimation of
         error-components models. Journal of Econometrics 68, 29-51.
         """
-        if _checks.flag("small_sample", small_sample) and residuals == "reduced_form":
-            raise ValueError(
-                "residuals='reduced_form' is not calibrated. Pass small_sample=False too."
-            )
         options = {
             "method": _checks.choice("method", method, self._methods),
             "cov_type": _checks.choice("cov_type", cov_type, self._covariances),
             "cov_kwds": with_labels(cov_kwds, self._frame),
             "residuals": residuals,
-            "small_sample": small_sample,
+            "small_sample": _checks.flag("small_sample", small_sample),
             "unit_effects": _checks.choice(
                 "unit_effects", unit_effects, ["within", "forward"]
             ),

@@ -310,6 +310,9 @@ class Calibration(Protocol):
     def tilt(self, nulls: "Nulls") -> Array:
         """Return the factors on K / J."""
 
+    def shrinkage(self, nulls: "Nulls") -> Array:
+        """Return the factors on h and on D, (N, 2), that make their noise independent of S."""
+
 
 def require_clusters(what: str, clusters: int | None, k: int, blocks: int = 1) -> None:
     """Refuse if there are too few clusters for ``blocks`` sets of k moments."""
@@ -433,7 +436,7 @@ class Nulls:
 
 
 class CalibratedNulls(Nulls):
-    """Nulls whose g is rescaled to the calibrated S, and turned by the tilt. D is as it was."""
+    """Nulls whose g is rescaled to the calibrated S, and turned by the tilt. D may shrink."""
 
     def __init__(self, plain: Nulls) -> None:
         super().__init__(plain.process, plain.theta)
@@ -442,7 +445,7 @@ class CalibratedNulls(Nulls):
 
     def __getitem__(self, rows: Any) -> "Nulls":
         part = CalibratedNulls(self.plain[rows])
-        for name in vars(self).keys() & {"moments", "s"}:
+        for name in vars(self).keys() & {"moments", "s", "shrinkage"}:
             vars(part)[name] = vars(self)[name][rows]
         return part
 
@@ -457,6 +460,11 @@ class CalibratedNulls(Nulls):
         return self.s / (self.plain.s + 1e-300)
 
     @cached_property
+    def shrinkage(self) -> Array:
+        """The factors on h and on D."""
+        return self.calibration.shrinkage(self.plain)
+
+    @cached_property
     def moments(self) -> Moments:
         """The standardised moments with their noise."""
         plain, p = self.plain, self.process.p
@@ -466,4 +474,5 @@ class CalibratedNulls(Nulls):
             rotated[:, :p] *= np.sqrt(self.calibration.tilt(plain))[:, None]
             value[:, 0] = (rotated[:, None] @ plain.frame)[:, 0]
         value[:, 0] *= np.sqrt(self.s / (squared(value[:, 0]) + 1e-300))[:, None]
+        value[:, 1:] *= self.shrinkage[:, 1:, None]
         return Moments(value, plain.moments.noise, plain.moments.slope)

@@ -3,8 +3,9 @@
 from typing import Any
 
 from weakiv._covariance.base import Units
-from weakiv._moments.small_sample.calibration import ByCosines, ByDegrees, ByLeverage
+from weakiv._moments.small_sample.calibration import ByDegrees, ByLeverage
 from weakiv._moments.small_sample.scores import LinearScores, RowScores
+from weakiv._moments.small_sample.wishart import ByCosines, ByFlips, ByWishart
 
 Record = dict[str, Any]
 
@@ -23,8 +24,10 @@ def read(record: Record | None) -> Any:
     """Invert ``write``."""
     if record is None:
         return None
-    if "df" in record:
+    if "scores" not in record:
         return (ByCosines if "factor" in record else ByDegrees)(**record)
     scores = LinearScores(**record["scores"]) if record["scores"] else RowScores()
     parts: Record = {"scores": scores, "units": Units(**record["units"])}
+    if "df" in record:
+        return (ByFlips if "sums" in record else ByWishart)(**(record | parts))
     return ByLeverage(**(record | parts))

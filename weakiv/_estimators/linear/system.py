@@ -155,15 +155,18 @@ class LinearSystem:
         design = self.design
         return design.residual_map(design.q if is_null else design.z.stop) @ self.basis
 
-    def _reduced_form_cov(self) -> Variance:
-        design, seen = self.design, self.visibility
-        require_clusters("Every robust test", self.cov.clusters, design.k)
-        if seen.least < BLIND:
+    def require_visible(self, least: float = BLIND) -> None:
+        """Refuse if the reduced form's residuals show nothing of some moment's noise."""
+        require_clusters("Every robust test", self.cov.clusters, self.design.k)
+        if (seen := self.visibility).least < least:
             raise UnavailableError(
                 "No robust test exists with residuals='reduced_form', because "
                 + seen.why(seen.least)
             )
-        cov = self.moment_cov(self.errors_map(False))
+
+    def _reduced_form_cov(self) -> Variance:
+        self.require_visible()
+        design, cov = self.design, self.moment_cov(self.errors_map(False))
         blocks = cov.repaired.reshape((1 + design.p, design.k) * 2)
         sizes = np.linalg.eigvalsh(np.einsum("aiaj->ij", blocks))
         if sizes[0] < ZERO_RESIDUAL_EIGENVALUE * sizes[-1]:

@@ -15,7 +15,7 @@ import numpy as np
 from weakiv._distributions.rays import Rays
 from weakiv._inference.base import Outcome
 from weakiv._inference.conditional import Conditional, Simulated
-from weakiv._inference.whole_process.centring import centred
+from weakiv._inference.whole_process.centring import centred, raised
 from weakiv._moments.process import CalibratedNulls, MomentProcess, Moments, Nulls
 from weakiv._numerics.linalg import squared, transpose
 from weakiv._search.nodes.alternatives import alternatives
@@ -57,6 +57,8 @@ class Redrawn:
                 self.h, self.a, self.density = centred(
                     nulls, self.h, self.a, self.observed, noise
                 )
+            elif (nulls.shrinkage < 1).any():
+                self.h, self.a, self.density = raised(nulls, self.h, self.a, noise)
             self.observed = self.h + self._explained(nulls)
 
     def _explained(self, nulls: Nulls) -> Array:

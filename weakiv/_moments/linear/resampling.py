@@ -32,13 +32,28 @@ class SignFlips:
         """Return S under each pattern, (N, B)."""
         u = np.linalg.solve(self.scale, (theta - self.center).T).T
         a = np.column_stack([np.ones(len(u)), -u])
-        g = np.tensordot(a, self.sums, axes=1)
-        cov = np.tensordot(a[:, :, None] * a[:, None], self.cov, axes=2)
-        floor, s = REDUNDANT * np.einsum("niib->nib", cov), np.zeros(g[:, 0].shape)
-        for j in range(g.shape[1]):
-            pivot = np.where(cov[:, j, j] > floor[:, j], cov[:, j, j], np.inf)
-            s += g[:, j] ** 2 / pivot
-            slopes = cov[:, j + 1 :, j] / pivot[:, None]
-            g[:, j + 1 :] -= slopes * g[:, j, None]
-            cov[:, j + 1 :, j + 1 :] -= slopes[:, :, None] * cov[:, j, None, j + 1 :]
-        return s
+        g, cov = flipped(a, self.sums, self.cov)
+        return inner_products(g[:, None], cov)[:, 0, 0]
+
+
+def flipped(a: Array, sums: Array, cov: Array) -> tuple[Array, Array]:
+    """Return each draw's moments, (N, k, B), and their variance, (N, k, k, B)."""
+    pairs = a[:, :, None] * a[:, None]
+    return np.tensordot(a, sums, axes=1), np.tensordot(pairs, cov, axes=2)
+
+
+def inner_products(vectors: Array, cov: Array) -> Array:
+    """Return v' cov^-1 w for c vectors, (N, c, k, B). Both arguments are overwritten.
+
+    A direction without variance is left out.
+    """
+    floor = REDUNDANT * np.einsum("niib->nib", cov)
+    count, width, k, draws = vectors.shape
+    found = np.zeros((count, width, width, draws))
+    for j in range(k):
+        pivot = np.where(cov[:, j, j] > floor[:, j], cov[:, j, j], np.inf)[:, None]
+        own, slopes = vectors[:, :, j], cov[:, j + 1 :, j] / pivot
+        found += own[:, None] * (own / pivot)[:, :, None]
+        vectors[:, :, j + 1 :] -= slopes[:, None] * own[:, :, None]
+        cov[:, j + 1 :, j + 1 :] -= slopes[:, :, None] * cov[:, j, None, j + 1 :]
+    return found

@@ -39,7 +39,7 @@ _MOST_DOUBT = 0.15
 _LEAST_LEFT = 0.25  # of the variance, once the square of the total is taken out
 
 
-def _require_units(noun: str, count: int, alpha: float) -> None:
+def require_units(noun: str, count: int, alpha: float) -> None:
     """Refuse a level below the chance that all the units' scores have one sign."""
     least = 1 + int(np.ceil(-np.log2(alpha) - 1e-9))
     if count < least:
@@ -47,6 +47,11 @@ def _require_units(noun: str, count: int, alpha: float) -> None:
             f"There are too few {noun} to calibrate a test at level {alpha:g}: it needs "
             f"{least}, and there are {count}. Raise alpha, or use more {noun}."
         )
+
+
+def unshrunk(calibration: object, nulls: Nulls) -> Array:
+    """Return factors of 1 on h and D."""
+    return np.ones((len(nulls), 2))
 
 
 @dataclass(frozen=True)
@@ -79,7 +84,7 @@ class ByLeverage:
 
     def require(self, alpha: float) -> None:
         """Refuse a level that there are too few units for."""
-        _require_units(self.noun, self.units.count, alpha)
+        require_units(self.noun, self.units.count, alpha)
 
     def effective(self, nulls: Nulls) -> Array:
         """Return the number of normal, independent units whose S would vary as little."""
@@ -101,13 +106,7 @@ class ByLeverage:
         hidden = h * self.hidden @ weights / total
         dominant = squared_h * self.hidden @ weights / (total * k**2)
         s = s * self.factor * (1 - hidden) / (1 + _DOMINANT * dominant)
-        if units.lags:
-            persistence, long_run = self.scores.dependence(whole)
-            s = s * _kept_by_kernel(persistence, *units.lags)
-            # Predetermined instruments bias the kernel's estimate down just when S is large.
-            # So a shortfall below the periods' own variance is not believed within its error.
-            error = min(np.sqrt(2 * units.spread / k), _MOST_DOUBT)
-            s = s * np.clip(long_run, 1 - error, 1)
+        s = s * for_kernel(self.scores, units, whole)
         # The law of S allows for the share of the squared total that goes with its
         # degrees of freedom. Kernels and two-way clusters hold more than that.
         surplus = np.maximum(units.centring - units.spread * (total / k) ** 2, 0)
@@ -146,6 +145,8 @@ class ByLeverage:
             growth = growth * self.units.centring / self.units.spread
         return np.exp(np.clip(_TILT * alignment * growth, -_MOST_TILT, _MOST_TILT))
 
+    shrinkage = unshrunk  # under this covariance it is ``centred`` that rescales h
+
     def _leverage(self, nulls: Nulls) -> Array:
         return np.sum(self.scores.own(nulls) ** 2, axis=1)
 
@@ -161,6 +162,19 @@ class ByLeverage:
             excess = np.maximum(1 - k * (k + 2) / (1 / units.spread + 2) / squares, 0)
             growth = growth * (1 + (units.centring / units.spread - 1) * excess)
         return growth
+
+
+def for_kernel(
+    scores: RowScores | LinearScores, units: Units, nulls: Nulls
+) -> Array | float:
+    """Return the factors on S that allow for the variance that a kernel misses."""
+    if not units.lags:
+        return 1.0
+    persistence, long_run = scores.dependence(nulls)
+    # Predetermined instruments bias the kernel's estimate down just when S is large. So a
+    # shortfall below the periods' own variance is not believed within its error.
+    error = min(np.sqrt(2 * units.spread / nulls.process.k), _MOST_DOUBT)
+    return _kept_by_kernel(persistence, *units.lags) * np.clip(long_run, 1 - error, 1)
 
 
 def _kept_by_kernel(persistence: Array, pairs: Array, weights: Array) -> Array:
@@ -187,27 +201,16 @@ class ByDegrees:
 
     def s(self, nulls: Nulls) -> Array:
         """Return the chi-square values that are as rare as S."""
-        return _from_f(nulls.s, nulls.process.k, self.df)
+        return from_f(nulls.s, nulls.process.k, self.df)
 
     def tilt(self, nulls: Nulls) -> Array:
         """Return 1, since all of S has one estimated variance."""
         return np.ones(len(nulls))
 
-
-@dataclass(frozen=True)
-class ByCosines(ByDegrees):
-    """Hotelling's law for the EWC covariance from ``df`` cosines, once S is times ``factor``."""
-
-    factor: float
-    noun: ClassVar[str] = "cosines"
-
-    def s(self, nulls: Nulls) -> Array:
-        """Return the chi-square values that are as rare as S."""
-        left = self.df - nulls.process.k + 1
-        return _from_f(nulls.s * self.factor * left / self.df, nulls.process.k, left)
+    shrinkage = unshrunk
 
 
-def _from_f(s: Array, k: int, df: int) -> Array:
+def from_f(s: Array, k: int, df: float) -> Array:
     """Return the chi-square values that are as rare as s / k is under F(k, df)."""
     far = k * special.fdtri(k, df, 1 - 1e-12)
     tail = special.fdtrc(k, df, np.minimum(s, far) / k)

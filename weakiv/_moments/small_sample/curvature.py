@@ -18,7 +18,7 @@ import numpy as np
 from scipy import special
 
 from weakiv._moments.process import Nulls
-from weakiv._moments.small_sample.calibration import ByLeverage
+from weakiv._moments.small_sample.calibration import ByLeverage, unshrunk
 from weakiv._moments.small_sample.scores import along
 from weakiv._numerics.linalg import whitener
 from weakiv._typing import Array
@@ -62,6 +62,8 @@ class ByDraws:
         """Return the factors on K / J, which leave J about as it was."""
         z, calibrated = self._scores(nulls)
         return (_NEAR_ZERO + calibrated**2) / (_NEAR_ZERO + z**2)
+
+    shrinkage = unshrunk
 
     def _scores(self, nulls: Nulls) -> tuple[Array, Array]:
         """Return z and z*."""

@@ -50,12 +50,12 @@ class LinearScores:
 
     def own(self, nulls: Nulls) -> Array:
         """Return the scores of the moments."""
-        b = self._directions(nulls)
+        b = self.directions(nulls)
         return whitener(along(self.cov, b)) @ np.tensordot(b, self.scores, axes=1)
 
     def of_derivatives(self, nulls: Nulls) -> tuple[Array, Array]:
         """Return those, and the scores of the derivatives."""
-        rows = completed(self._directions(nulls))
+        rows = completed(self.directions(nulls))
         scale = whitener(along(self.cov, rows[:, 0]))[:, None]
         every = scale @ np.tensordot(rows, self.scores, axes=1)
         with_own = np.einsum("nca,aibj,nb->ncij", rows[:, 1:], self.cov, rows[:, 0])
@@ -65,10 +65,11 @@ class LinearScores:
     def dependence(self, nulls: Nulls) -> tuple[Array, Array]:
         """Return the periods' autocorrelation, and their long-run over their own variance."""
         assert self.serial
-        b = self._directions(nulls)
+        b = self.directions(nulls)
         return _relative(*(along(x, b) for x in (*self.serial, self.cov)))
 
-    def _directions(self, nulls: Nulls) -> Array:
+    def directions(self, nulls: Nulls) -> Array:
+        """Return each null's b, of unit length."""
         u = np.linalg.solve(self.scale, (nulls.theta - self.center).T).T
         u /= np.maximum(np.abs(u).max(axis=1, keepdims=True) / _FAR, 1)
         b = np.column_stack([np.ones(len(u)), -u])

@@ -12,6 +12,7 @@ from weakiv._estimators.linear.bootstrap import sign_flips
 from weakiv._estimators.linear.estimates import Estimate, cue_process, two_stage
 from weakiv._estimators.linear.system import LinearSystem
 from weakiv._estimators.small_sample import calibrated_linear, sized_linear
+from weakiv._estimators.small_sample_residuals import calibrated_residuals
 from weakiv._moments.linear.process import LinearProcess
 from weakiv._moments.linear.resampling import SignFlips
 from weakiv._questions.base import JackknifeSource, TRatio
@@ -240,7 +241,9 @@ class IVResults(ColumnResults):
 
     def _calibrated_space(self, params: list[str]) -> tuple[LinearProcess, list[str]]:
         system = self._promoted(self._full, params)
-        return calibrated_linear(system), system.design.names[system.design.x]
+        is_null = system.residuals == "null" or not system.cov.robust
+        calibrated = calibrated_linear if is_null else calibrated_residuals
+        return calibrated(system), system.design.names[system.design.x]
 
     def _sized(self) -> LinearProcess:
         return sized_linear(self._full)

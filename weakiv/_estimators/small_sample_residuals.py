@@ -1,0 +1,157 @@
+r"""From a fit's rows to its calibrated process, with the reduced form's residuals.
+
+Each unit's residuals are divided by :math:`\sqrt{1 - \lambda_g}`, for the share of its noise that
+the regression hides (after Bell and McCaffrey 2002). In a small sample the law of S comes from a
+wild bootstrap with the null imposed (Davidson and MacKinnon 2010). With X = [W, Z] orthonormal and
+E the outcome and the regressors less their fit on W, a draw of signs gives
+
+.. math:: t^* = \sum_g \pm X_g' E_g, \qquad s_g^* = \pm Z_g' E_g - Z_g' X_g t^*,
+
+whose rows for Z are the moments, and the units' scores. Both are linear in the null, so the draws
+are made once. ``_moments.small_sample.wishart`` has what follows.
+"""
+
+import functools
+
+import numpy as np
+from scipy import linalg
+
+from weakiv._cache import per_object
+from weakiv._covariance.base import Covariance
+from weakiv._covariance.clusters import indicator
+from weakiv._covariance.rows import HC0
+from weakiv._design.hidden import hidden_in_residuals, hidden_shares, restored
+from weakiv._design.linear import LinearDesign
+from weakiv._estimators.linear.estimates import two_stage
+from weakiv._estimators.linear.system import LinearSystem
+from weakiv._estimators.small_sample import serial_blocks, sized_linear, with_overlap
+from weakiv._moments.linear.process import LinearProcess
+from weakiv._moments.small_sample.scores import LinearScores
+from weakiv._moments.small_sample.wishart import ByFlips, ByWishart
+from weakiv._numerics.factored import steps
+from weakiv._numerics.linalg import squared, transpose
+from weakiv._typing import Array
+
+_FLIPS = 512  # draws, and the most units that they tell apart. It is a power of 2.
+# With this many effective units for each of k + 2, Wishart's law errs less than the draws do.
+_NEARLY_WISHART = 20
+_MOST_FLIPPED = 60  # columns of R times its rows, for which the draws are affordable
+
+# Fitted by simulation. The draws take the residuals on the controls for independent, and so reject
+# a little too often. S is lowered by this times the share of the noise that controls hide.
+_FOR_CONTROLS = 1 / 3
+_UNSEEN = (
+    1e-6  # a share of the noise so small that the draws cannot allow for it either
+)
+
+
+@per_object
+def calibrated_residuals(system: LinearSystem) -> LinearProcess:
+    """Return the process with corrected reduced-form residuals, and its calibration."""
+    design, sized = system.design, sized_linear(system)
+    system.require_visible(_UNSEEN)
+    cov = system.cov.for_units(design.rows)
+    factors = restored(hidden_in_residuals(design, cov))[:, None]
+    scores = design.scores(
+        system.errors_map(False), design.basis[:, design.z], cov.least_block
+    )
+    rows = [(at, x * factors[at]) for at, x in scores]
+    variance, axes = system.cov.meat(rows).floored, (system.center, system.scale)
+    omega = system.errors.T @ system.errors / design.df_reduced
+    process = LinearProcess(
+        system.fitted, with_overlap(system, variance), *axes, system.cov.clusters, omega
+    )
+    process.restate(system.from_coefficients)
+    assert sized.calibration
+    effective = sized.calibration.effective(sized.at(two_stage(system)[None])).item()
+    units, shape = cov.units(design.rows), system.fitted.T.shape
+    linear = LinearScores(
+        np.empty((*shape, 0)),
+        variance.reshape(2 * shape),
+        serial_blocks(cov, units, rows, shape),
+        *axes,
+    )
+    df = max(design.k, cov.cosines or effective - 1)
+    is_small = not effective > _NEARLY_WISHART * (design.k + 2)
+    if is_small and system.fitted.size <= _MOST_FLIPPED:
+        sums, variances, hidden = _draws(system, cov)
+        factor = 1 - _FOR_CONTROLS * hidden
+        process.calibration = ByFlips(
+            df, factor, linear, units, system.fitted.T, sums, variances
+        )
+    else:
+        system.require_visible()
+        process.calibration = ByWishart(df, 1.0, linear, units)
+    return process
+
+
+def _draws(system: LinearSystem, cov: Covariance) -> tuple[Array, Array, float]:
+    """Return each draw's R and its covariance, and the share of the noise that controls hide."""
+    design = system.design
+    if cov.copies is not None:
+        design = design.repeated("small_sample=True", "Use residuals='null'.")
+        cov = HC0
+    errors = design.values(system.errors_map(True))
+    own = cov.independent_units(design.rows)
+    if own is not None:
+        errors *= restored(hidden_shares(design, cov))[own, None]
+    sums, fitted = _by_unit(design, errors, cov.blocks(design.rows))
+    (count, width, _), k = sums.shape, design.k
+    hidden = np.sum(fitted**2, axis=(1, 2))
+    if own is None:
+        hidden = hidden.sum() / k
+    else:
+        hidden /= np.einsum("gii->g", fitted[..., design.z]) + 1e-300
+    means, variances = (
+        np.empty((_FLIPS, width, k)),
+        np.empty((_FLIPS, *[width * k] * 2)),
+    )
+    for part in steps(_FLIPS, count * width * k):
+        signs = _signs()[part, :count]
+        totals = np.tensordot(signs, sums, axes=1)
+        scores = signs[:, None, None] * sums[..., design.z].transpose(1, 2, 0)
+        scores -= np.tensordot(totals, fitted.T, axes=1)
+        scores = (scores * restored(hidden)).reshape(len(signs), width * k, count)
+        means[part], variances[part] = totals[..., design.z], scores @ transpose(scores)
+    blocks = variances.reshape(_FLIPS, width, k, width, k).transpose(1, 3, 2, 4, 0)
+    by_controls = float(np.sum(fitted[..., design.w] ** 2)) / k
+    return np.moveaxis(means, 0, -1).copy(), blocks.copy(), by_controls
+
+
+def _by_unit(design: LinearDesign, errors: Array, groups: Array) -> tuple[Array, Array]:
+    """Return each unit's E'X and Z'X, in the order of their scores' sizes.
+
+    So the draws do not depend on the order of the rows. Of too many units, the small ones are
+    pooled.
+    """
+    x, k = design.values(design.basis), design.k
+    z, summing = x[:, design.z], indicator(groups, groups.max() + 1)
+    sizes = np.sum([squared(summing @ (z * e[:, None])) for e in errors.T], axis=0)
+    ranks, half = np.argsort(np.argsort(-sizes)), _FLIPS // 2
+    codes = np.where(ranks < half, ranks, half + ranks % half)[groups]
+    members = np.split(np.argsort(codes), np.cumsum(np.bincount(codes))[:-1])
+    both = np.hstack([errors, z])
+    found = np.array([both[rows].T @ x[rows] for rows in members])
+    return found[:, :-k], found[:, -k:]
+
+
+@functools.cache
+def _signs() -> Array:
+    """Return fixed signs, with a row for each draw and a column for each unit.
+
+    The columns are Walsh functions, so a quadratic form in the signs has its exact mean. They are
+    picked so that few products of four are constant, which makes its variance nearly exact too.
+    """
+    every, picked = np.arange(_FLIPS), [0]
+    pairs, triples = np.zeros((2, _FLIPS))  # how many of those picked multiply to each
+    triples[0] = np.inf
+    while len(picked) < _FLIPS:
+        # Powers of 2 come first, so that up to ten units get every pattern.
+        new = 2 ** (len(picked) - 1) if 2 ** len(picked) <= _FLIPS else triples.argmin()
+        triples += pairs[every ^ new]
+        triples[new] = np.inf
+        pairs[np.array(picked) ^ new] += 1
+        picked.append(new)
+    # The data's own pattern must not be among the draws more often than by chance.
+    turned = np.random.default_rng(0).choice([-1.0, 1.0], _FLIPS)
+    return np.asarray(linalg.hadamard(_FLIPS)[:, picked] * turned)
