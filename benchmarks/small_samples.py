@@ -1,8 +1,9 @@
-"""The size and power of 5% tests in small samples, with and without the calibration.
+"""The size, power and length of set of 5% tests in small samples, with each calibration.
 
 Run ``python -m benchmarks.small_samples [--reps 2000] [DESIGN ...]``. Size is measured with
 weak and with strong instruments at a correlation of 0.9, and power with moderate ones at
-0.5. Power, and the plain tests, get a quarter of the samples. A design takes a few minutes,
+0.5. Power, and the plain tests, get a quarter of the samples, and the length of the default set a
+tenth. A design takes a few minutes,
 and replaces its rows in the manual's table.
 """
 
@@ -14,7 +15,7 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 
-from tests.small_designs import DESIGNS, Case
+from tests.small_designs import DESIGNS, LINEAR, Case
 
 TESTS = "ar", "k", "clr", "pi", "cqlr", "ecs"
 CASES = {
@@ -22,6 +23,8 @@ CASES = {
     "Size, strong": Case(300, 0.9),
     "Power": Case(30, 0.5, 0.6),
 }
+PLAINLY_STRONG = Case(3000, 0.5)
+CALIBRATIONS = {"no": False, "yes": True, "reduced form": "reduced_form"}
 DRAWS = {"pi": {"draws": 128}, "cqlr": {"draws": 128}, "ecs": {"draws": 128}}
 CHUNK = 50
 TABLE = Path(__file__).parent / "results" / "small_samples.csv"
@@ -51,6 +54,22 @@ def rates(name, reps, small_sample, jobs):
     return cells
 
 
+def over_wald(name, seed, small_sample):
+    warnings.simplefilter("ignore")
+    res, _ = DESIGNS[name](np.random.default_rng(seed), PLAINLY_STRONG, small_sample)
+    return res.conf_set().length / res.conf_set("wald").length
+
+
+def lengths(name, reps, small_sample, jobs):
+    """The median and the 90th percentile of the length over Wald's, and the percent over 5."""
+    if name not in LINEAR or not small_sample:
+        return {"Length": ""}
+    work = (delayed(over_wald)(name, seed, small_sample) for seed in range(reps // 10))
+    found = np.array(Parallel(jobs)(work))
+    median, high = np.quantile(found, [0.5, 0.9], method="lower")
+    return {"Length": f"{median:.3g} {high:.3g} {np.mean(found > 5):.1%}"}
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("designs", nargs="*", default=list(DESIGNS))
@@ -61,8 +80,11 @@ def main():
     if TABLE.exists():
         rows = pd.read_csv(TABLE, index_col=[0, 1]).to_dict("index")
     for name in args.designs:
-        for label, small_sample in ("no", False), ("yes", True):
-            rows[name, label] = rates(name, args.reps, small_sample, args.jobs)
+        for label, small_sample in CALIBRATIONS.items():
+            if small_sample == "reduced_form" and name not in LINEAR:
+                continue
+            settings = name, args.reps, small_sample, args.jobs
+            rows[name, label] = rates(*settings) | lengths(*settings)
             print(
                 f"{name:15} {label:4}",
                 *rows[name, label].values(),

@@ -1,7 +1,8 @@
 """Small samples in which uncalibrated tests miss their level.
 
 Each design takes a generator, a case and ``small_sample``, and returns a fit and the null to
-test. In the linear ones the errors' spread grows with the first instrument.
+test. The linear ones also take ``"reduced_form"`` for that calibration. In them the errors' spread
+grows with the first instrument.
 """
 
 from functools import partial
@@ -18,6 +19,12 @@ class Case(NamedTuple):
     concentration: float
     correlation: float
     distance: float = 0.0  # of the null from the truth
+
+
+def calibration(small_sample):
+    if small_sample == "reduced_form":
+        return {"small_sample": True, "residuals": "reduced_form"}
+    return {"small_sample": small_sample}
 
 
 def endogenous(z, noise, case, inflation=1.0):
@@ -45,7 +52,7 @@ def clustered(rng, case, sizes, k, q=0, by_cluster=False):
 
 def clusters(rng, case, small_sample, **layout):
     *columns, groups = clustered(rng, case, **layout)
-    options = {"cov_kwds": {"groups": groups}, "small_sample": small_sample}
+    options = {"cov_kwds": {"groups": groups}} | calibration(small_sample)
     return weakiv.IV(*columns).fit(cov_type="cluster", **options), case.distance
 
 
@@ -53,14 +60,14 @@ def rows(rng, case, small_sample, n, k, q):
     z = (rng.lognormal(size=(n, k)) - 1.65) / 2.16
     y, x = endogenous(z, rng.normal(size=(n, 2)), case)
     model = weakiv.IV(y, x, z, rng.normal(size=(n, q)))
-    return model.fit(cov_type="HC1", small_sample=small_sample), case.distance
+    return model.fit(cov_type="HC1", **calibration(small_sample)), case.distance
 
 
 def panel(rng, case, small_sample):
     z = rng.normal(size=(180, 3))
     y, x = endogenous(z, rng.normal(size=(180, 2)), case)
     model = weakiv.IV(y, x, z, absorb=np.arange(180) // 3)
-    return model.fit(cov_type="HC1", small_sample=small_sample), case.distance
+    return model.fit(cov_type="HC1", **calibration(small_sample)), case.distance
 
 
 def two_way(rng, case, small_sample):
@@ -68,7 +75,7 @@ def two_way(rng, case, small_sample):
     parts = [rng.normal(size=(600, 4))[at] for at in (*ways, np.arange(600))]
     z, noise = np.hsplit(sum(parts) / np.sqrt(3), 2)
     model = weakiv.IV(*endogenous(z, noise, case, 59 / 9), z)
-    options = {"cov_kwds": {"groups": list(ways)}, "small_sample": small_sample}
+    options = {"cov_kwds": {"groups": list(ways)}} | calibration(small_sample)
     return model.fit(cov_type="cluster", **options), case.distance
 
 
@@ -77,11 +84,11 @@ def autoregression(rng, shape, root):
     return signal.lfilter([1], [1, -root], noise, axis=0)[50:]
 
 
-def series(rng, case, small_sample, n, k, observed=1.0):
+def series(rng, case, small_sample, n, k, observed=1.0, kernel=None):
     z, noise = np.hsplit(autoregression(rng, (n, k + 2), 0.5), [k])
     z = z * (rng.uniform(size=z.shape) < observed) / np.sqrt(observed)
     model = weakiv.IV(*endogenous(z, noise, case, 1.7), z)
-    return model.fit(cov_type="HAC", small_sample=small_sample), case.distance
+    return model.fit("2sls", "HAC", kernel, **calibration(small_sample)), case.distance
 
 
 def euler(rng, case, small_sample):
@@ -126,21 +133,22 @@ def svar(rng, case, small_sample, k=1, horizon=12, n=300):
     return res, truth + case.distance / 4
 
 
-DESIGNS = {
+LINEAR = {
     "12-clusters": partial(clusters, sizes=[10] * 12, k=2),
     "25-clusters": partial(clusters, sizes=[10] * 25, k=5),
     "25-unequal": partial(clusters, sizes=unequal(25), k=3),
     "50-unequal": partial(clusters, sizes=unequal(50), k=5),
     "30-states": partial(clusters, sizes=unequal(30), k=3, q=3, by_cluster=True),
+    "40-states": partial(clusters, sizes=[8] * 40, k=6, by_cluster=True),
     "100-rows": partial(rows, n=100, k=5, q=2),
     "short-panel": panel,
     "115-periods": partial(series, n=115, k=4),
     "state-controls": partial(clusters, sizes=unequal(50), k=1, q=9, by_cluster=True),
+    "50-states": partial(clusters, sizes=unequal(50), k=2, q=9, by_cluster=True),
     "one-giant": partial(clusters, sizes=[75] + [7] * 24, k=3),
     "many-controls": partial(rows, n=60, k=1, q=14),
     "two-way": two_way,
     "rare-shocks": partial(series, n=200, k=1, observed=0.1),
-    "euler": euler,
-    "quantile": quantile,
-    "svar": svar,
+    "cosines": partial(series, n=150, k=4, kernel={"kernel": "ewc"}),
 }
+DESIGNS = LINEAR | {"euler": euler, "quantile": quantile, "svar": svar}

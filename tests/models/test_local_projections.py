@@ -228,7 +228,6 @@ def test_designs_that_need_another_covariance_get_a_warning():
         ),
         (lambda: model().fit().response(2, state=1), "the model has none"),
         (lambda: model().fit().response("y", 2), "horizon comes first"),
-        (lambda: model().fit(residuals="reduced_form"), "small_sample=False"),
         (
             lambda: model().fit().irf(2, cumulative=["q"]),
             "cumulative must be one of 'y'",

@@ -12,8 +12,10 @@ and McCaffrey 2002, §2, for clusters). The circle multiplies entry by entry.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from weakiv._covariance.base import Covariance
 from weakiv._data.columns import is_within
@@ -42,6 +44,19 @@ class Hat:
             linked = cov.within(self.effects.first[0].codes)
             out += linked.hidden(values, self._first_entries())
         return out
+
+    def between(self, groups: Array, left: Array, right: Array) -> Array:
+        """Return ``left[g]' H[g, h] right[h]`` for each pair of groups, as (G, a, G, b)."""
+        count = int(groups.max()) + 1
+        first, second = (_by_code(groups, count, x).T for x in (left, right))
+        out = np.zeros((first.shape[0], second.shape[0]))
+        for root in self._roots():
+            out += (first @ root) @ (second @ root).T
+        if self.effects:
+            codes = self.effects.first[0].codes
+            root = _by_code(codes, int(codes.max()) + 1, self._first_entries())
+            out += ((first @ root) @ (second @ root).T).toarray()
+        return out.reshape(count, left.shape[1], count, right.shape[1])
 
     def entries(self, rows: Array, others: Array) -> Array:
         """Return H at these pairs of rows."""
@@ -73,6 +88,14 @@ class Hat:
         assert self.effects
         weights = self.effects.weights
         return np.column_stack([x.unit_values(weights) for x in self.effects.first])
+
+
+def _by_code(codes: Array, count: int, columns: Array) -> Any:
+    """Return the columns' products with the codes' dummies, as a sparse matrix."""
+    rows, width = columns.shape
+    places = (width * codes[:, None] + np.arange(width)).ravel()
+    starts = width * np.arange(rows + 1)
+    return sparse.csr_array((columns.ravel(), places, starts), (rows, count * width))
 
 
 def most_hidden(cov: Covariance, leverage: Array, effects: Absorber | None) -> float:

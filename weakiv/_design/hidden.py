@@ -45,7 +45,7 @@ def _shares(design: LinearDesign, cov: Covariance, basis: Array) -> Array:
     if cov.facts.serial:
         shares = np.array([_of_kernel(design, cov, basis)])
     elif cov.clusterings:
-        shares = np.concatenate([_of_groups(design, x, basis) for x in cov.clusterings])
+        shares = np.concatenate([of_groups(design, x, basis) for x in cov.clusterings])
     else:
         assert cov.has_independent_rows
         effects = Hat(np.zeros((design.rows, 0)), design.absorber).leverage
@@ -53,7 +53,8 @@ def _shares(design: LinearDesign, cov: Covariance, basis: Array) -> Array:
     return np.clip(shares, 0, _MOST)
 
 
-def _of_groups(design: LinearDesign, groups: Array, basis: Array) -> Array:
+def of_groups(design: LinearDesign, groups: Array, basis: Array) -> Array:
+    """Return each group's share, when H is of the effects and these orthonormal maps."""
     cov, count = clustered_by(groups), int(groups.max()) + 1
     if count > _FEW and _is_negligible(design, cov, basis):
         return np.zeros(count)

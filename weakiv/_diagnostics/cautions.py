@@ -1,6 +1,8 @@
 """What users must be told about a fit, in words."""
 
 import contextlib
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -26,6 +28,9 @@ OF_EFFECTS = (
     "other coefficients. If they are of no interest, absorb them after a bar, as in '| firm'."
 )
 _STRONG_F = 10  # the usual rule of thumb
+# Montiel Olea and Pflueger's (2013) value for one instrument, above which the bias is under 10%.
+PLAINLY_STRONG_F = 23.1
+_LONG = 2  # times Wald's interval
 _OVERSIZED = 0.1  # the size of a 5% test that gets a warning
 _CROWDED = 0.1  # controls that take this share of the rows raise 5% HC0 tests to 7%
 
@@ -157,6 +162,34 @@ def why_unbounded(
             "far away. The instruments do rule those out: the plain AR set is bounded."
         )
     return WEAK
+
+
+def why_long(sets: Sequence[Any], wald: float, first: Strength) -> list[str]:
+    """Blame the residuals with the null imposed, if sets are long beside a strong first stage.
+
+    ``wald`` is the length of Wald's interval. The other tests' sets can be long by their nature.
+    """
+    k, p = first.coefs.shape
+    efficient = ("CLR", "PI", "CQLR", "ECS", *["AR"] * (k == p))
+    lengths = [
+        x.length
+        for x in sets
+        if x.test.endswith(efficient) and x.alternative == "two-sided"
+    ]
+    if not max(lengths, default=0) > _LONG * wald:
+        return []
+    try:
+        f = first.kleibergen_paap()
+    except UnavailableError:
+        return []
+    if f < PLAINLY_STRONG_F:
+        return []
+    return [
+        f"Some robust sets are long though the first stage is strong (robust F {f:,.1f}). Their "
+        "covariance imposes the null, so at a false null it takes the instruments' signal for "
+        "noise, which matters in a small sample. fit(residuals='reduced_form', small_sample=True) "
+        "does not."
+    ]
 
 
 def _blamed_on_covariance(process: LinearProcess, f: float, limit: str) -> str:

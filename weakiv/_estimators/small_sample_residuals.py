@@ -2,12 +2,13 @@ r"""From a fit's rows to its calibrated process, with the reduced form's residua
 
 Each unit's residuals are divided by :math:`\sqrt{1 - \lambda_g}`, for the share of its noise that
 the regression hides (after Bell and McCaffrey 2002). In a small sample the law of S comes from a
-wild bootstrap with the null imposed (Davidson and MacKinnon 2010). With X = [W, Z] orthonormal and
-E the outcome and the regressors less their fit on W, a draw of signs gives
+wild bootstrap with the null imposed (Davidson and MacKinnon 2010). With H the hat matrix of the
+effects, the controls and Z, and E the outcome and the regressors less their fit on the first two,
+a draw of signs gives
 
-.. math:: t^* = \sum_g \pm X_g' E_g, \qquad s_g^* = \pm Z_g' E_g - Z_g' X_g t^*,
+.. math:: R^* = \sum_g \pm Z_g' E_g, \qquad s_g^* = \pm Z_g' E_g - \sum_h \pm Z_g' H_{gh} E_h,
 
-whose rows for Z are the moments, and the units' scores. Both are linear in the null, so the draws
+the moments and the units' scores. Both are linear in the null, so the draws
 are made once. ``_moments.small_sample.wishart`` has what follows.
 """
 
@@ -20,11 +21,16 @@ from weakiv._cache import per_object
 from weakiv._covariance.base import Covariance
 from weakiv._covariance.clusters import indicator
 from weakiv._covariance.rows import HC0
-from weakiv._design.hidden import hidden_in_residuals, hidden_shares, restored
-from weakiv._design.linear import LinearDesign
+from weakiv._design.hidden import (
+    hidden_in_residuals,
+    hidden_shares,
+    of_groups,
+    restored,
+)
 from weakiv._estimators.linear.estimates import two_stage
 from weakiv._estimators.linear.system import LinearSystem
 from weakiv._estimators.small_sample import serial_blocks, sized_linear, with_overlap
+from weakiv._exceptions import UnavailableError
 from weakiv._moments.linear.process import LinearProcess
 from weakiv._moments.small_sample.scores import LinearScores
 from weakiv._moments.small_sample.wishart import ByFlips, ByWishart
@@ -35,11 +41,12 @@ from weakiv._typing import Array
 _FLIPS = 512  # draws, and the most units that they tell apart. It is a power of 2.
 # With this many effective units for each of k + 2, Wishart's law errs less than the draws do.
 _NEARLY_WISHART = 20
-_MOST_FLIPPED = 60  # columns of R times its rows, for which the draws are affordable
+MOST_FLIPPED = 120  # entries of R, for which the draws are affordable
 
 # Fitted by simulation. The draws take the residuals on the controls for independent, and so reject
-# a little too often. S is lowered by this times the share of the noise that controls hide.
-_FOR_CONTROLS = 1 / 3
+# a little too often. This is the weight, in the variance, of the share that controls hide of the
+# dominant units' noise.
+_FOR_CONTROLS = 3
 _UNSEEN = (
     1e-6  # a share of the noise so small that the draws cannot allow for it either
 )
@@ -72,21 +79,29 @@ def calibrated_residuals(system: LinearSystem) -> LinearProcess:
         *axes,
     )
     df = max(design.k, cov.cosines or effective - 1)
-    is_small = not effective > _NEARLY_WISHART * (design.k + 2)
-    if is_small and system.fitted.size <= _MOST_FLIPPED:
-        sums, variances, hidden = _draws(system, cov)
-        factor = 1 - _FOR_CONTROLS * hidden
-        process.calibration = ByFlips(
-            df, factor, linear, units, system.fitted.T, sums, variances
-        )
-    else:
+    if effective > _NEARLY_WISHART * (design.k + 2):
         system.require_visible()
         process.calibration = ByWishart(df, 1.0, linear, units)
+        return process
+    if system.fitted.size > MOST_FLIPPED:
+        raise UnavailableError(
+            f"With {design.k} instruments and {design.p} endogenous regressors, the covariance of "
+            f"residuals='reduced_form' is too large to calibrate from {effective:,.0f} effective "
+            f"{units.noun}. Use residuals='null' with small_sample=True, or fewer instruments."
+        )
+    sums, variances, hidden = _draws(system, cov)
+    factor = 1 / (1 + _FOR_CONTROLS * hidden)
+    process.calibration = ByFlips(
+        df, factor, linear, units, system.fitted.T, sums, variances
+    )
     return process
 
 
 def _draws(system: LinearSystem, cov: Covariance) -> tuple[Array, Array, float]:
-    """Return each draw's R and its covariance, and the share of the noise that controls hide."""
+    """Return each draw's R and its covariance, and the shares that controls hide.
+
+    Those are summed with the units' squared shares of the instruments as weights.
+    """
     design = system.design
     if cov.copies is not None:
         design = design.repeated("small_sample=True", "Use residuals='null'.")
@@ -94,45 +109,48 @@ def _draws(system: LinearSystem, cov: Covariance) -> tuple[Array, Array, float]:
     errors = design.values(system.errors_map(True))
     own = cov.independent_units(design.rows)
     if own is not None:
-        errors *= restored(hidden_shares(design, cov))[own, None]
-    sums, fitted = _by_unit(design, errors, cov.blocks(design.rows))
-    (count, width, _), k = sums.shape, design.k
-    hidden = np.sum(fitted**2, axis=(1, 2))
-    if own is None:
-        hidden = hidden.sum() / k
-    else:
-        hidden /= np.einsum("gii->g", fitted[..., design.z]) + 1e-300
+        # Squared, as in the jackknife (MacKinnon, Nielsen and Webb 2023): errors that are
+        # correlated within a large cluster lose more to the controls than independent ones.
+        errors *= restored(hidden_shares(design, cov))[own, None] ** 2
+    z = design.values(design.basis[:, design.z])
+    units = _ranked(cov.blocks(design.rows), errors, z)
+    count, width, k = units.max() + 1, errors.shape[1], design.k
+    sums = _unit_scores(units, errors, z)
+    fitted = design.hat(design.basis).between(units, errors, z)
+    leverages = np.bincount(units, squared(z)) / k
+    hidden = of_groups(design, units, design.basis)
+    # The data's own covariance is corrected unit by unit only if the units are independent.
+    factors = restored(leverages @ hidden if own is None else hidden)
     means, variances = (
         np.empty((_FLIPS, width, k)),
         np.empty((_FLIPS, *[width * k] * 2)),
     )
     for part in steps(_FLIPS, count * width * k):
         signs = _signs()[part, :count]
-        totals = np.tensordot(signs, sums, axes=1)
-        scores = signs[:, None, None] * sums[..., design.z].transpose(1, 2, 0)
-        scores -= np.tensordot(totals, fitted.T, axes=1)
-        scores = (scores * restored(hidden)).reshape(len(signs), width * k, count)
-        means[part], variances[part] = totals[..., design.z], scores @ transpose(scores)
+        scores = signs[:, None, None] * sums
+        means[part] = scores.sum(axis=-1)
+        scores -= transpose(np.tensordot(signs, fitted, axes=1))
+        scores = (scores * factors).reshape(len(signs), width * k, count)
+        variances[part] = scores @ transpose(scores)
     blocks = variances.reshape(_FLIPS, width, k, width, k).transpose(1, 3, 2, 4, 0)
-    by_controls = float(np.sum(fitted[..., design.w] ** 2)) / k
-    return np.moveaxis(means, 0, -1).copy(), blocks.copy(), by_controls
+    by_controls = leverages**2 @ of_groups(design, units, design.basis[:, design.w])
+    return np.moveaxis(means, 0, -1).copy(), blocks.copy(), float(by_controls)
 
 
-def _by_unit(design: LinearDesign, errors: Array, groups: Array) -> tuple[Array, Array]:
-    """Return each unit's E'X and Z'X, in the order of their scores' sizes.
+def _unit_scores(units: Array, errors: Array, z: Array) -> Array:
+    """Return each unit's E'Z, as (1 + p, k, G)."""
+    summing = indicator(units, units.max() + 1)
+    return np.array([(summing @ (z * e[:, None])).T for e in errors.T])
 
-    So the draws do not depend on the order of the rows. Of too many units, the small ones are
-    pooled.
+
+def _ranked(units: Array, errors: Array, z: Array) -> Array:
+    """Renumber the rows' units by the sizes of their scores, so that no order of rows matters.
+
+    Of too many units, the small ones are pooled.
     """
-    x, k = design.values(design.basis), design.k
-    z, summing = x[:, design.z], indicator(groups, groups.max() + 1)
-    sizes = np.sum([squared(summing @ (z * e[:, None])) for e in errors.T], axis=0)
+    sizes = np.sum(_unit_scores(units, errors, z) ** 2, axis=(0, 1))
     ranks, half = np.argsort(np.argsort(-sizes)), _FLIPS // 2
-    codes = np.where(ranks < half, ranks, half + ranks % half)[groups]
-    members = np.split(np.argsort(codes), np.cumsum(np.bincount(codes))[:-1])
-    both = np.hstack([errors, z])
-    found = np.array([both[rows].T @ x[rows] for rows in members])
-    return found[:, :-k], found[:, -k:]
+    return np.where(ranks < half, ranks, half + ranks % half)[units]
 
 
 @functools.cache
@@ -151,7 +169,7 @@ def _signs() -> Array:
         triples += pairs[every ^ new]
         triples[new] = np.inf
         pairs[np.array(picked) ^ new] += 1
-        picked.append(new)
+        picked.append(int(new))
     # The data's own pattern must not be among the draws more often than by chance.
     turned = np.random.default_rng(0).choice([-1.0, 1.0], _FLIPS)
     return np.asarray(linalg.hadamard(_FLIPS)[:, picked] * turned)

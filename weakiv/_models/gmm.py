@@ -290,7 +290,8 @@ class GMM(Model):
             Newey and West's (1994) rule to the sum of the moments there, so it depends on their
             units. A formula's sum leaves out the constant among an equation's other instruments.
         center : bool, default False
-            Whether to take the moments' mean out before estimating their covariance.
+            Whether to take the moments' mean out before estimating their covariance. The
+            calibrated tests are the same either way; see :doc:`/small_samples`.
         n_jobs, progress
             As in :meth:`Results.conf_set`.
         small_sample : bool, default False

@@ -301,7 +301,8 @@ class IV(Model):
         residuals : {"null", "reduced_form"}, default "null"
             The residuals behind a robust covariance of the moments. ``null`` imposes
             the null and errs on the safe side in small samples. ``reduced_form`` is
-            what Stata's ``ivreg2`` uses. It plays no part under ``nonrobust``.
+            what Stata's ``ivreg2`` uses, and with ``small_sample=True`` gives shorter sets when
+            few clusters carry strong instruments. It plays no part under ``nonrobust``.
         kappa : float, optional
             The parameter of ``kclass``: 0 is OLS and 1 is 2SLS.
         fuller : float, optional

@@ -247,7 +247,7 @@ class LPIV(Model):
             The estimator.
         residuals : {"null", "reduced_form"}, default "null"
             As in :meth:`IV.fit`. ``reduced_form`` gives bands that are too narrow when a few
-            periods carry the instrument, and needs ``small_sample=False``.
+            periods carry the instrument, unless ``small_sample=True``.
         small_sample : bool, default True
             Whether to calibrate the robust tests and bands; see :doc:`/small_samples`.
         unit_effects : {"within", "forward"}, default "within"

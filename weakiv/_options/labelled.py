@@ -12,8 +12,6 @@ from weakiv._typing import Array
 
 Places = Mapping[Any, int]  # each label's position along one axis
 
-_KEYS = int, np.integer, slice, list, np.ndarray  # whose selections keep their labels
-
 
 def only_counts(index: pd.Index) -> bool:
     """Tell whether an index is pandas' default, which labels nothing."""
@@ -88,9 +86,7 @@ class Labelled(np.ndarray):
             return plain[key]
         keys = tuple(map(_position, axes, keys))
         found = plain[keys[0] if len(keys) == 1 else keys]
-        if not (
-            found.ndim and all(isinstance(x, _KEYS) and np.ndim(x) < 2 for x in keys)
-        ):
+        if not (found.ndim and all(map(_keeps_labels, keys))):
             return found
         keys += (slice(None),) * (len(axes) - len(keys))
         own = [
@@ -139,6 +135,12 @@ class Labelled(np.ndarray):
             for i, label in enumerate(labels)
             for places in self._axes
         )
+
+
+def _keeps_labels(key: Any) -> bool:
+    if isinstance(key, list | np.ndarray):
+        return np.ndim(key) < 2
+    return isinstance(key, int | np.integer | slice)
 
 
 def _part(places: Places, key: Any) -> Places:

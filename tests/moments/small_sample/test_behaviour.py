@@ -17,7 +17,7 @@ from tests.designs import (
     two_regressors,
 )
 from tests.small_designs import DESIGNS, Case, clusters, svar
-from weakiv import GMM, IV, UnavailableError
+from weakiv import IV, UnavailableError
 
 SIX = "ar", "k", "clr", "pi", "cqlr", "ecs"
 PANEL = {
@@ -39,9 +39,14 @@ def draw(name, small_sample=True, seed=0):
     return quietly(DESIGNS[name], rng, Case(60, 0.5, 0.3), small_sample)
 
 
-def panel_fit(data, cov, spec=FORMULA, **options):
-    model = IV.from_formula(spec, data, unit="g", time="t", **options)
-    return quietly(model.fit, "2sls", *PANEL[cov], small_sample=True)
+@pytest.fixture(params=["null", "reduced_form"])
+def calibrated(request):
+    return {"residuals": request.param, "small_sample": True}
+
+
+def panel_fit(data, cov, calibrated, spec=FORMULA):
+    model = IV.from_formula(spec, data, unit="g", time="t")
+    return quietly(model.fit, "2sls", *PANEL[cov], **calibrated)
 
 
 @pytest.fixture
@@ -50,37 +55,42 @@ def long():
 
 
 @pytest.mark.parametrize("cov", PANEL)
-def test_units_instruments_and_row_order_change_nothing(long, cov):
+def test_units_instruments_and_row_order_change_nothing(long, cov, calibrated):
     other = long.sample(frac=1, random_state=0)
     other = other.assign(
         y=1e3 * other.y + 7, x=other.x / 10, z1=other.z1 * 50 - other.z2
     )
-    expected = pvalues(panel_fit(long, cov), 0.7)
-    assert_allclose(pvalues(panel_fit(other, cov), 7e3), expected, rtol=1e-4)
+    expected = pvalues(panel_fit(long, cov, calibrated), 0.7)
+    assert_allclose(
+        pvalues(panel_fit(other, cov, calibrated), 7e3), expected, rtol=1e-4
+    )
 
 
 @pytest.mark.parametrize("cov", PANEL)
 @pytest.mark.parametrize("effect", ["g", "t"])
-def test_absorbed_effects_equal_their_dummies(long, cov, effect):
-    absorbed = panel_fit(long, cov, f"{FORMULA} | {effect}")
-    dummies = panel_fit(long, cov, f"{FORMULA} + C({effect})")
+def test_absorbed_effects_equal_their_dummies(long, cov, effect, calibrated):
+    absorbed = panel_fit(long, cov, calibrated, f"{FORMULA} | {effect}")
+    dummies = panel_fit(long, cov, calibrated, f"{FORMULA} + C({effect})")
     assert_allclose(pvalues(absorbed, 0.7), pvalues(dummies, 0.7), rtol=1e-5)
 
 
 @pytest.mark.parametrize("cov", ["nonrobust", "HC1", "cluster"])
-def test_frequency_weights_equal_repeated_rows(cov):
+def test_frequency_weights_equal_repeated_rows(cov, calibrated):
     data = simulate(2, n=120).assign(count=np.arange(120) % 3 + 1)
     weighted = IV.from_formula(FORMULA, data, freq_weights="count")
-    weighted = weighted.fit("2sls", *COVARIANCES[cov], small_sample=True)
-    repeated = fit(data.loc[data.index.repeat(data["count"])], cov, small_sample=True)
+    weighted = weighted.fit("2sls", *COVARIANCES[cov], **calibrated)
+    repeated = fit(data.loc[data.index.repeat(data["count"])], cov, **calibrated)
     assert_allclose(pvalues(weighted, 0.6), pvalues(repeated, 0.6), rtol=1e-6)
     assert_allclose(weighted.effective_size, repeated.effective_size)
 
 
 @pytest.mark.parametrize("cov", ["nonrobust", "HC1", "cluster", "bartlett"])
-def test_the_calibration_fades(cov):
+def test_the_calibration_fades(cov, calibrated):
     data = simulate(0, n=40_000).assign(g=np.arange(40_000) // 5)
-    found = [pvalues(fit(data, cov, small_sample=x), [0.6, 1]) for x in (False, True)]
+    found = [
+        pvalues(fit(data, cov, **calibrated | {"small_sample": x}), [0.6, 1])
+        for x in (False, True)
+    ]
     assert_allclose(*found, atol=0.004)
 
 
@@ -130,9 +140,9 @@ def test_answers_repeat_and_survive_storing(name):
 
 
 @pytest.mark.parametrize("cov", ["nonrobust", "cluster"])
-def test_a_region_is_calibrated_and_stays_so(cov):
+def test_a_region_is_calibrated_and_stays_so(cov, calibrated):
     spec = "y ~ w1 + [x + x2 ~ z1 + z2 + z3 + z4]"
-    res = fit(two_regressors(0, 40, 40, n=120), cov, spec, small_sample=True)
+    res = fit(two_regressors(0, 40, 40, n=120), cov, spec, **calibrated)
     region = pickle.loads(pickle.dumps(res.conf_set("ar", resolution=32)))
     edge = res.ar_test({"x": res.conf_set("ar", "x").intervals[0][1]})
     assert_allclose(edge.pvalue, 0.05, atol=1e-3)
@@ -160,11 +170,6 @@ def test_the_option_is_never_ignored(data):
     mean, cov = limit_problem(0)
     with pytest.raises(UnavailableError, match="only estimates"):
         weakiv.ReducedFormIV(*np.split(mean, 2), cov).fit(small_sample=True)
-    with pytest.raises(ValueError, match="reduced_form"):
-        fit(data, "HC1", residuals="reduced_form", small_sample=True)
-    with pytest.raises(ValueError, match="center"):
-        model = GMM.from_formula("y - b * x ~ z1", data, {"b": (-9, 9)})
-        model.fit(center=True, small_sample=True)
     with pytest.raises(ValueError, match="twice"):
         fit(data, small_sample=True).ar_test(use_f=True)
     with pytest.raises((TypeError, ValueError), match="small_sample"):

@@ -23,6 +23,13 @@ def test_size_where_the_plain_tests_reject_under_2_or_over_10_percent(name):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("name", ["40-states", "50-states"])
+def test_size_with_the_reduced_forms_residuals(name):
+    rates = rejections(name, Case(2, 0.9), ["ar", "clr"], 600, "reduced_form")
+    assert np.all(np.abs(rates - 0.05) < 0.027)
+
+
+@pytest.mark.slow
 def test_power_is_won_back():
     case = Case(30, 0.5, 0.6)
     plain, found = (

@@ -545,6 +545,10 @@ class Results(Conventional):
         """Return the cause of an unbounded set."""
         return WEAK
 
+    def _why_long(self, sets: list[Any]) -> list[str]:
+        """Return any cause of long sets for one parameter that another option would remove."""
+        return []
+
     @property
     def _budget(self) -> float:
         """The work that a default table may spend on searches."""

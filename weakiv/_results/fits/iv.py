@@ -12,7 +12,7 @@ from weakiv._estimators.linear.bootstrap import sign_flips
 from weakiv._estimators.linear.estimates import Estimate, cue_process, two_stage
 from weakiv._estimators.linear.system import LinearSystem
 from weakiv._estimators.small_sample import calibrated_linear, sized_linear
-from weakiv._estimators.small_sample_residuals import calibrated_residuals
+from weakiv._estimators.small_sample_residuals import MOST_FLIPPED, calibrated_residuals
 from weakiv._moments.linear.process import LinearProcess
 from weakiv._moments.linear.resampling import SignFlips
 from weakiv._questions.base import JackknifeSource, TRatio
@@ -290,6 +290,19 @@ class IVResults(ColumnResults):
 
     def _tables(self) -> list[Table]:
         return [self.first_stage._table()]
+
+    def _why_long(self, sets: list[Any]) -> list[str]:
+        system = self._system
+        is_null = system.residuals == "null" and system.cov.robust
+        if not (sets and is_null and system.cov.can_calibrate) or self._design.idle:
+            return []
+        if (
+            not (self._size and self._size.is_small)
+            or system.fitted.size > MOST_FLIPPED
+        ):
+            return []
+        lower, upper = self.conf_int(sets[0].alpha).loc[sets[0].param]
+        return cautions.why_long(sets, upper - lower, self.first_stage._strength)
 
     def _why_unbounded(self, alpha: float) -> str:
         if self._design.idle:

@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from weakiv._diagnostics.cautions import PLAINLY_STRONG_F
 from weakiv._exceptions import UnavailableError
 from weakiv._typing import Array
 
-# Montiel Olea and Pflueger's (2013) value for one instrument, above which the bias is under 10%.
-_STRONG_F = 23.1
 _STRONG_F_TILDE = 4.14  # Mikusheva and Sun's (2022)
 # Two standard errors from an estimate, K is 4 if the estimate is normal. This is the factor by
 # which it may miss that.
@@ -63,7 +62,7 @@ def weakness(fit: Any) -> str:
         return _if_low("F", first.f)
 
 
-def _if_low(name: str, value: float, least: float = _STRONG_F) -> str:
+def _if_low(name: str, value: float, least: float = PLAINLY_STRONG_F) -> str:
     return f"its {name} is {value:.3g}, below {least:.3g}" if value < least else ""
 
 

@@ -90,6 +90,7 @@ def summary(
         table, cautions = _set_table(res, sets, chosen, values.get(name), budget)
         tables.append(table)
         remarks += explain(list(sets.values()), self._why_unbounded)
+        remarks += self._why_long(list(sets.values()))
         remarks += too_long + cautions
     remarks += too_long
     if self._has_others(names) and len(tables) > own_tables:
