@@ -96,6 +96,16 @@ class Frame:
         """Return the frame of all the original rows."""
         return Frame(self.table, self.index, self.labelled, None, self.panel)
 
+    def earlier(self, lag: int) -> Array:
+        """Return for each row in use the place of the one so many periods before, or -1."""
+        if self.panel is None:
+            raise ValueError(
+                "This needs each row's unit and period. Build the model with unit= and time=."
+            )
+        places = np.full(len(self.index) + 1, -1)
+        places[self.positions] = np.arange(len(self))
+        return places[self.panel.source(lag)[self.positions]]
+
     def bare(self) -> "Frame":
         """Return the same rows without the table."""
         return Frame(None, self.index, self.labelled, self.rows, self.panel)

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
+from weakiv._numerics.linalg import whitener
 from weakiv._typing import Array
 from weakiv._work import tick
 
@@ -48,6 +49,18 @@ def triangle(matrix: Array) -> Array:
 def r_factor(matrix: Array) -> Array:
     """Return the R of a small matrix's QR decomposition."""
     return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
+def quick_inverse_root(matrix: Array) -> Array | None:
+    """Return the inverse of R' from the cross product, if that loses few digits."""
+    inverse = whitener(matrix.T @ matrix, _CLEAR**2)
+    return None if np.isnan(inverse).any() else inverse
+
+
+def orthonormal(matrix: Array) -> Array:
+    """Return an orthonormal basis of the columns."""
+    inverse = quick_inverse_root(matrix)
+    return np.linalg.qr(matrix)[0] if inverse is None else matrix @ inverse.T
 
 
 def single_precision(matrix: Array) -> Array:

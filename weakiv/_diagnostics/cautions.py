@@ -10,6 +10,7 @@ from scipy import special
 from weakiv._checks import listed
 from weakiv._covariance.variance import Variance
 from weakiv._design.effect_ranks import crossed_rank, other_controls
+from weakiv._design.triangle import orthonormal
 from weakiv._design.visibility import BLIND, DIM, Visibility, of_columns
 from weakiv._diagnostics.strength import Strength
 from weakiv._distributions.chi_square import chi2_quantile
@@ -87,7 +88,7 @@ def of_moments(process: RowProcess, columns: Array, controls: int = 0) -> list[s
     ``columns`` (n, controls + k) are its controls and instruments. The rows' moments at
     the estimate serve as instruments, since they lie where those do.
     """
-    told, basis = [], np.linalg.qr(columns)[0]
+    told, basis = [], orthonormal(columns)
     seen = of_columns(process.cov, basis[:, controls:], basis)
     if seen.least < DIM:
         figures = "The conventional standard errors and J"

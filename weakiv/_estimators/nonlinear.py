@@ -14,6 +14,12 @@ import numpy as np
 
 from weakiv import _checks
 from weakiv._estimators.rivals import rivals_of, stepped_parameters, with_ties_broken
+from weakiv._estimators.weighting import (
+    Weighting,
+    jacobian,
+    sensitivity,
+    through_the_weight,
+)
 from weakiv._exceptions import SearchWarning, warn
 from weakiv._moments.nonlinear.box import BoundedProcess
 from weakiv._moments.nonlinear.implied import SolvedProcess
@@ -53,16 +59,17 @@ class Fit:
     scanned: int
     # Earlier releases stored none of these.
     evaluations: int | None = None
-    rivals: Array | None = (
-        None  # other minima that S does not reject: each point, then its S
-    )
-    weight: Array | None = (
-        None  # the root A, (k, k), under which the estimate is a minimum
-    )
+    # Other minima that S does not reject: each point, then its S.
+    rivals: Array | None = None
+    # The root A, (k, k), under which the estimate is a minimum.
+    weight: Array | None = None
     is_tied: bool = False  # whether one of them fits as well
-    stepped: Sequence[
-        str
-    ] = ()  # the parameters of which the moments are a step function
+    # The parameters of which the moments are a step function.
+    stepped: Sequence[str] = ()
+    weighting: str | None = None  # the user's first weight, in words
+    errors: str = "sandwich"
+    # For other errors than the sandwich's: Lambda, and the point at which the noise is taken.
+    influence: tuple[Array, Array] | None = None
 
 
 def troubles(fit: Fit) -> list[str]:
@@ -112,12 +119,16 @@ def probes(space: Space) -> Array:
     return np.vstack([*given, middle, spread, sizes])
 
 
-def check(process: SmoothProcess, space: Space, labels: list[str]) -> None:
+def check(process: SmoothProcess, space: Space, labels: list[str], method: str) -> None:
     """Refuse a model that can give no test, and a wrong Jacobian."""
     if process.k < process.p:
         raise ValueError(
             f"There are fewer moments ({process.k}) than parameters ({process.p}). Add "
             "moments, or fix some parameters."
+        )
+    if method == "onestep" and process.is_linear and _is_singular(process):
+        return (
+            None  # its estimate needs no covariance, and each test refuses for itself
         )
     process.require("Every test")
     points, redundant = probes(space), None
@@ -151,6 +162,10 @@ def check(process: SmoothProcess, space: Space, labels: list[str]) -> None:
     )
 
 
+def _is_singular(process: SmoothProcess) -> bool:
+    return process.clusters is not None and process.clusters <= process.k
+
+
 def _check_jacobian(process: SmoothProcess, theta: Array, names: list[str]) -> None:
     given = process.supplied(theta)
     if given is None or process.step:
@@ -178,36 +193,58 @@ def fitted(
     method: str,
     first: Array,
     search: str,
+    choice: Weighting,
 ) -> Fit:
-    """Check a model, and estimate it by this search."""
+    """Check a model, and estimate it by this search. ``first`` is its default first weight."""
     process.step = space.step
     process.is_local = _checks.choice("search", search, ["global", "local"]) == "local"
-    check(process, space, labels)
-    return estimate(process, space, method, first)
+    check(process, space, labels, method)
+    if choice.name == "diagonal":
+        at = process.hints[-1:]
+        if not process.has_fixed_noise or not np.isfinite(process.s_at(at)).all():
+            at = _weighted(process, first, process.hints)[0].theta[:1]
+        first = np.diag(1 / np.linalg.norm(process.raw(at, ())[1][0, 0], axis=1))
+    first = first if choice.root is None else choice.root
+    fit = estimate(process, space, method, first, choice.errors)
+    return replace(fit, weighting=choice.name)
 
 
-def estimate(process: SmoothProcess, space: Space, method: str, first: Array) -> Fit:
+def estimate(
+    process: SmoothProcess,
+    space: Space,
+    method: str,
+    first: Array,
+    errors: str = "sandwich",
+) -> Fit:
     """Fit by this method. ``first`` whitens the moments in the first step."""
     if method == "cue":
         found, is_tied = with_ties_broken(process, _without_thin(process, first))
         weight, j = _whitener(process, found.theta[0]), found.values[0]
+    elif _is_singular(process):
+        found, weight = _weighted(process, first, process.hints)
+        is_tied, j = False, np.nan
     else:
-        (found, weight), second = _two_steps(process, first)
+        one_step, second = _two_steps(process, first)
         if method == "iterated":
             second = _iterate(process, second[0])
-        found, weight = (found, weight) if method == "onestep" else second
+        found, weight = one_step if method == "onestep" else second
         found, is_tied = with_ties_broken(process, found)
         j = second[0].values[0]
-    theta = found.theta[0]
+    theta = at = found.theta[0]
     if process.is_local and method != "cue":  # so that sets keep to this valley
         process.hints = np.vstack([process.hints[0], theta])
-    noise = process.raw(theta[None], ())[1][0]
-    slopes = process.expanded(theta[None]).sums[0, 1:] @ weight.T
-    unit = np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300
-    cov = np.diag(np.full(process.p, np.inf))
-    if np.linalg.svd(slopes / unit, compute_uv=False)[-1] > DEPENDENT_DERIVATIVES:
-        to_theta = process.speeds(theta)[:, None] / unit
-        influence = to_theta * np.linalg.pinv((slopes / unit).T) @ weight @ noise[0]
+    moves, cov = (
+        sensitivity(process, theta, weight),
+        np.diag(np.full(process.p, np.inf)),
+    )
+    if errors != "sandwich":
+        at = one_step[0].theta[0]
+    if errors == "windmeijer" and moves is not None:
+        own = sensitivity(process, at, one_step[1])
+        change = through_the_weight(process, at, theta, weight)
+        moves = None if own is None else moves + change @ own
+    if moves is not None:
+        influence = moves @ process.raw(at[None], ())[1][0, 0]
         cov = influence @ influence.T
     # Along a ridge every point is a minimum, and the errors already say so.
     rivals = rivals_of(process, found) if np.isfinite(cov).all() else None
@@ -227,6 +264,8 @@ def estimate(process: SmoothProcess, space: Space, method: str, first: Array) ->
         weight=weight,
         is_tied=is_tied and rivals is not None,
         stepped=[space.names[j] for j in stepped_parameters(process, theta)],
+        errors=errors,
+        influence=None if errors == "sandwich" or moves is None else (moves, at),
     )
 
 
@@ -251,6 +290,8 @@ def _two_steps(
 def _without_thin(process: SmoothProcess, first: Array) -> Minima:
     """Return the minima of S, but for those that rest on a few rows."""
     found = minima(process)
+    if process.compact is not process:
+        return found
     if not isinstance(process, SampleProcess):
         sound = ~process.are_thin(found.theta)
         if sound.all() or not sound.any():
@@ -343,6 +384,8 @@ def _weighted(
     process: SmoothProcess, weight: Array, hints: Array, rescale: bool = True
 ) -> tuple[Minima, Array]:
     """Return the global minima under a fixed weight, and that weight."""
+    if solved := _solved(process, weight):
+        return solved, weight
     found = smooth_minima(process, hints, _Weighted(weight))
     if not rescale:
         return found, weight
@@ -353,7 +396,44 @@ def _weighted(
     return _polished(process, weight, found), weight
 
 
+def _solved(process: SmoothProcess, weight: Array) -> Minima | None:
+    """Return the minimum for linear moments, if there is just one and it is within the bounds."""
+    origin = process.hints[0]
+    moves = sensitivity(process, origin, weight) if process.is_linear else None
+    if moves is None:
+        return None
+    value, slopes = process.at_origin[0], process.at_origin[1:]
+    step = -moves @ value
+    theta, (low, high) = origin + step, process.bounds.T
+    if not ((low < theta) & (theta < high)).all():
+        return None
+    return Minima(
+        theta[None], squared(weight @ (value + step @ slopes))[None], True, 0, 0
+    )
+
+
+def least_objective(
+    process: SmoothProcess, weight: Array, start: Array
+) -> tuple[float, int]:
+    """Return the minimum under a weight that may ignore some moments, and the Jacobian's rank."""
+    if process.is_linear and (process.unbounded.all() or _solved(process, weight)):
+        theta, expansion = start, process.at_origin @ weight.T
+        unit = np.linalg.norm(expansion[1:], axis=1, keepdims=True) + 1e-300
+        step = np.linalg.lstsq(
+            (expansion[1:] / unit).T, expansion[0], DEPENDENT_DERIVATIVES
+        )[0]
+        least = squared(expansion[0] - step @ (expansion[1:] / unit))
+    else:
+        found = smooth_minima(process, start[None], _Weighted(weight))
+        theta, least = found.theta[0], found.values[0]
+    slopes = jacobian(process, theta) @ weight.T
+    slopes /= np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300
+    return float(least), int(np.linalg.matrix_rank(slopes, DEPENDENT_DERIVATIVES))
+
+
 def _polished(process: SmoothProcess, weight: Array, found: Minima) -> Minima:
+    if solved := _solved(process, weight):
+        return solved
     starts = found.theta[:_POLISHED]
     own = descended(process, starts, _Weighted(weight), rough=process.is_local)
     theta, values, converged = ranked_minima(process, [own])

@@ -64,7 +64,7 @@ def _are_apart(process: SmoothProcess, theta: Array, others: Array) -> Array:
 
 def stepped_parameters(process: SmoothProcess, theta: Array) -> list[int]:
     """Return the parameters in which some moment is flat here, and at another height nearby."""
-    if process.step:
+    if process.step or process.is_linear:
         return []
     low, high = process.bounds.T
 

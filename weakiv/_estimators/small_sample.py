@@ -16,7 +16,7 @@ from weakiv._estimators.time_series.overlap import moment_bias
 from weakiv._estimators.time_series.var import Responses
 from weakiv._moments.linear.process import LinearProcess
 from weakiv._moments.linear.responses import ExternalVAR, ResponseProcess
-from weakiv._moments.nonlinear.rows import RowProcess
+from weakiv._moments.nonlinear.rows import RowProcess, SampleProcess
 from weakiv._moments.small_sample.calibration import ByDegrees, ByLeverage
 from weakiv._moments.small_sample.curvature import ByDraws
 from weakiv._moments.small_sample.scores import LinearScores, RowScores, autocovariances
@@ -153,6 +153,22 @@ def calibrated_rows(
         RowScores(), units, hidden, np.ones(1), factor, ceiling
     )
     return other
+
+
+def calibrated_formula(process: SampleProcess) -> LinearProcess:
+    """Return a linear formula's uncentred process on the whole line, with a calibration."""
+    rows, cov = process.linear_rows(), process.cov
+    assert rows
+    variance = cov.meat(rows).estimate
+    found = rows.on_the_line(variance, cov.clusters)
+    if cov.cosines:
+        found.calibration = ByCosines(cov.cosines, 1.0)
+        return found
+    cov, axes = cov.for_units(process.rows), (rows.center, rows.scale)
+    units = cov.units(process.rows)
+    ceiling = _ceiling(cov, units, process.rows)
+    found.calibration = _by_leverage(rows, variance, cov, units, ceiling, axes)[0]
+    return found
 
 
 def calibrated_cells(

@@ -21,11 +21,18 @@ from weakiv._formula import spellings, syntax
 from weakiv._formula.parsing import split
 from weakiv._formula.syntax import column_name
 from weakiv._numerics.chain_rule import with_derivatives
+from weakiv._numerics.derivatives import differentiate
 from weakiv._typing import Array
 
 _BRACES = re.compile(r"(?<!isin\()\{\s*[^\W\d]\w*\s*(=[^{}]*|:[\w\s]*)?\}")
 _FUNCTIONS = "exp log log1p expm1 sqrt abs maximum minimum where sign sin cos tanh"
 MATH = {"np": np} | {name: getattr(np, name) for name in _FUNCTIONS.split()}
+
+
+class UnknownNameError(ValueError):
+    """A name in an equation is no column, parameter or object of the caller's."""
+
+    name: str
 
 
 class Equation:
@@ -55,6 +62,7 @@ class Equation:
         tree = self._parse((source or text).strip())
         self.used: set[str] = set()
         self.names: dict[str, Any] = {}
+        self.outcome = syntax.first_column(tree, known)
         if dated:
             tree = self._lagged_inside(tree)
         self._variables = {id(node) for node in syntax.variables(tree)}
@@ -170,9 +178,11 @@ class Equation:
             or _checks.nearest(name, others).strip()
             or f"There are {_checks.listed(self._known)}."
         )
-        raise ValueError(
+        error = UnknownNameError(
             f"{name!r} in {self.text!r} is neither {kind} nor a parameter in bounds. {mend}"
         )
+        error.name = str(name)
+        raise error
 
     def _resolve_call(self, node: Any, name: str, env: patsy.EvalEnvironment) -> None:
         if (
@@ -312,6 +322,20 @@ class Equation:
             )
         return np.broadcast_to(values, (len(theta), pieces.shape[1])), slopes
 
+    def expansion(self, theta: Array, pieces: Array, ranges: Any) -> Array:
+        """Return the values at one point on top of their derivatives, (1 + p, n).
+
+        ``ranges`` serves numerical derivatives, where there are no exact ones.
+        """
+        at = theta[None]
+        if self.is_differentiable(pieces[:, :1]):
+            values, slopes = self.differentiated(at, pieces, list(range(len(theta))))
+            return np.vstack(np.broadcast_arrays(values, *slopes))
+        found = differentiate(
+            lambda x: self(x, pieces)[:, None], at, ranges, slice(None)
+        )
+        return np.vstack([self(at, pieces), found[0, :, 0]])
+
     def is_differentiable(self, pieces: Array) -> bool:
         """Tell whether every function that a parameter passes through has a known derivative."""
         count = len(self._spelled)
@@ -321,6 +345,12 @@ class Equation:
         except TypeError:
             return False
         return self.is_elementwise
+
+    @cached_property
+    def is_linear(self) -> bool:
+        """Whether the code is linear in the parameters."""
+        tree = ast.parse(self.code, mode="eval").body
+        return self.is_elementwise and syntax.degree(tree, self._spelled) <= 1
 
     def try_out(self, theta: Array, pieces: Array) -> None:
         """Refuse code that cannot be evaluated."""

@@ -3,6 +3,8 @@
 import ast
 import keyword
 import math
+import re
+from collections.abc import Collection
 from typing import Any
 
 from weakiv._formula import spellings
@@ -236,3 +238,40 @@ def variable_of(code: str) -> str:
         return code
     inner = argument(tree, "C") or argument(tree, "i") or tree
     return str(column_name(inner) or ast.unparse(inner))
+
+
+def first_column(node: ast.AST, columns: Collection[Any]) -> tuple[str, int] | None:
+    """Return the first column in the code, and the number of calls of diff around it."""
+    if (name := column_name(node)) is not None:
+        return (str(name), 0) if name in columns else None
+    for child in (
+        node.args if isinstance(node, ast.Call) else ast.iter_child_nodes(node)
+    ):
+        if found := first_column(child, columns):
+            return found[0], found[1] + (function_name(node) == "diff")
+    return None
+
+
+def degree(node: Any, names: Collection[str]) -> float:
+    """Return the code's degree as a polynomial in these names, infinite if it is none."""
+    if isinstance(node, ast.Name):
+        return int(node.id in names)
+    if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub | ast.UAdd):
+        return degree(node.operand, names)
+    if function_name(node) == "I" and len(node.args) == 1:
+        return degree(node.args[0], names)
+    if isinstance(node, ast.BinOp):
+        left, right = degree(node.left, names), degree(node.right, names)
+        if isinstance(node.op, ast.Add | ast.Sub):
+            return max(left, right)
+        if isinstance(node.op, ast.Mult) or (
+            isinstance(node.op, ast.Div) and not right
+        ):
+            return left + right
+    return 0 if mentioned(node).isdisjoint(names) else math.inf
+
+
+def place_of(name: str, text: str) -> int:
+    """Return where a name first stands in some text."""
+    found = re.search(rf"\b{re.escape(name)}\b", text)
+    return found.start() if found else len(text)

@@ -14,7 +14,7 @@ from weakiv._estimators import nonlinear
 from weakiv._exceptions import UnavailableError
 from weakiv._formula.expressions import Equation, as_list, check_all_used
 from weakiv._models import callbacks
-from weakiv._models.base import Model
+from weakiv._models.base import Model, read_weighting
 from weakiv._models.distance_functions import Equations, Function
 from weakiv._models.solver import Solver, require_repeatable
 from weakiv._moments.nonlinear.distance import DistanceProcess
@@ -31,6 +31,7 @@ from weakiv._options.estimates import (
 from weakiv._results.fits.nonlinear import METHODS, MinimumDistanceResults
 from weakiv._results.joint.first_steps import FirstStep, Matched
 from weakiv._results.joint.normality import of_first_step
+from weakiv._results.methods.model_fit import index_of_moments
 from weakiv._work import tally, working
 
 _CALIBRATE_FIRST = (
@@ -361,6 +362,8 @@ class MinimumDistance(Model):
         progress: bool = True,
         small_sample: bool = False,
         search: str = "global",
+        weight_matrix: Any = None,
+        errors: str = "sandwich",
     ) -> MinimumDistanceResults:
         """Estimate the model by a global search of ``bounds``.
 
@@ -376,6 +379,9 @@ class MinimumDistance(Model):
         search : {"global", "local"}, default "global"
             ``local`` only descends from ``start``, or from the middle of ``bounds``. It is for a
             model that is too costly to survey, and every result from it says so.
+        weight_matrix, errors
+            As in :meth:`GMM.fit`. In small samples ``"identity"`` and ``"diagonal"`` give less
+            biased estimates than the efficient weight (Altonji and Segal 1996).
 
         Returns
         -------
@@ -398,8 +404,11 @@ class MinimumDistance(Model):
             process = self._process()
             if isinstance(process, SolvedProcess):
                 require_repeatable(process, nonlinear.probes(space))
-            first = np.eye(process.k)
-            fit = nonlinear.fitted(process, space, self._labels, method, first, search)
+            first, labels = np.eye(process.k), lambda: index_of_moments(self, process)
+            choice = read_weighting(method, weight_matrix, errors, labels, {})
+            fit = nonlinear.fitted(
+                process, space, self._labels, method, first, search, choice
+            )
         fit = dataclasses.replace(fit, evaluations=done.points)
         return (
             MinimumDistanceResults(self, process, fit, method)

@@ -14,15 +14,18 @@ from weakiv._covariance.base import Covariance
 from weakiv._data.frame import Frame
 from weakiv._data.selection import Options, select
 from weakiv._design.triangle import r_factor
+from weakiv._diagnostics.dynamic_panel import require_units
 from weakiv._estimators import nonlinear
 from weakiv._exceptions import DataWarning, warn
 from weakiv._formula.expressions import MATH, as_list
 from weakiv._models import callbacks
-from weakiv._models.base import Model
+from weakiv._models.base import Model, read_weighting
 from weakiv._models.concentrating import plugged_in
 from weakiv._models.gmm_bandwidth import first_step_scores
 from weakiv._models.gmm_formulas import read_formulas
 from weakiv._models.gmm_moments import Function
+from weakiv._models.panels.differences import for_differences
+from weakiv._models.panels.layout import Layout
 from weakiv._moments.nonlinear.plugged_in import PluggedIn
 from weakiv._moments.nonlinear.rows import SampleProcess
 from weakiv._options import bandwidth, moment_rows, tracing
@@ -31,6 +34,7 @@ from weakiv._options.dependence import ONE_WAY, read_covariance
 from weakiv._options.subset import subset_of
 from weakiv._results.fits.nonlinear import METHODS, GMMResults
 from weakiv._results.fits.rows import Rows
+from weakiv._results.methods.model_fit import index_of_moments
 from weakiv._typing import Array
 from weakiv._work import tally, working
 
@@ -84,6 +88,8 @@ class GMM(Model):
     _outcome, _covariances, _methods = "GMM", ONE_WAY, METHODS.keys()
     _moved = False  # whether the moments come with the labels of reordered rows
     _collinear: Sequence[str] = ()  # the coefficients that were dropped from xb()
+    _layout: Layout | None = None  # of a model from formulas
+    _weights: Array | None = None  # of its rows
 
     def __init__(
         self,
@@ -158,7 +164,7 @@ class GMM(Model):
         cls,
         formula: str | Sequence[str],
         data: Any,
-        bounds: Mapping[str, tuple[float, float]] | None = None,
+        bounds: Mapping[str, tuple[float, float] | None] | None = None,
         *,
         start: Any = None,
         subset: Any = None,
@@ -183,11 +189,20 @@ class GMM(Model):
             intercept unless ``0 +``. Its coefficients take the columns' names, and need no bounds.
             A name is one parameter in every equation, unless ``xb(terms, prefix="supply")`` sets
             it apart as ``supply_name``. One that is collinear with the other parameters is dropped.
+
+            Among the instruments, ``gmm_lags(x, first, last=None, collapse=False)`` gives Arellano
+            and Bond's: a column for each period and each of those lags of x, which is zero where
+            the lag is missing. Collapsed, there is one for each lag. See :doc:`/dynamic_panels`.
         data : DataFrame or dict
             A pandas, polars or Arrow table, or a dict of columns.
         bounds, start, step
             As in :class:`GMM`. A coefficient of ``xb`` may be named in the first two, or left out.
-        subset, missing, eval_env, weights, freq_weights, unit, time
+            If every equation is linear in the parameters, any name that is neither a column nor
+            your variable is a parameter with the whole line. So is one whose bounds are None.
+        missing : {"drop", "raise", "equation"}, default "drop"
+            With ``equation`` each equation keeps the rows that are complete for it, and its moments
+            are zero in the others. ``gmm_lags`` implies that.
+        subset, eval_env, weights, freq_weights, unit, time
             As in :meth:`IV.from_formula`.
 
         Returns
@@ -202,10 +217,11 @@ class GMM(Model):
         frame = subset_of(Frame.of(data).timed(unit, time), subset, env.namespace)
         options = Options(missing, weights, freq_weights)
         found = read_formulas(model.formula, frame, env, options, (bounds, start, step))
-        model._moments, model._space, rows, model._labels, model._collinear = found
+        model._moments, model._space, rows, model._labels = found[:4]
+        model._collinear, model._layout = found.collinear, found.layout
         model._names, model._jacobian = model._space.names, None
         model._frame, model._dropped = rows.frame, rows.dropped
-        model._counts = rows.counts
+        model._counts, model._weights = rows.counts, rows.weights
         model._first = model._moments.first_weight(rows.weights)
         return model
 
@@ -258,8 +274,18 @@ class GMM(Model):
         )
         # The first step keeps its objective.
         model._first = r_factor(self._first @ model._moments.lift)
-        model._jacobian = None
+        model._jacobian = model._layout = None
         return model
+
+    def _for_differences(self) -> Array:
+        """Return a root of the weight that is best for differences of independent errors."""
+        if not (self._layout and self._frame.panel and any(self._layout.differenced)):
+            raise ValueError(
+                "weight_matrix='differences' needs a model from formulas, with unit= and time=, "
+                "and an equation whose outcome is inside diff(). Build it so, or pass a matrix."
+            )
+        instruments = self._moments.instruments(self._weights)
+        return for_differences(instruments, self._layout, self._frame)
 
     def fit(
         self,
@@ -272,6 +298,8 @@ class GMM(Model):
         progress: bool = True,
         small_sample: bool = False,
         search: str = "global",
+        weight_matrix: Any = None,
+        errors: str = "sandwich",
     ) -> GMMResults:
         r"""Estimate the model by a global search of ``bounds``.
 
@@ -299,6 +327,16 @@ class GMM(Model):
         search : {"global", "local"}, default "global"
             ``local`` only descends from ``start``, or from the middle of ``bounds``. It is for a
             model that is too costly to survey, and every result from it says so.
+        weight_matrix : array_like, DataFrame or str, optional
+            The first step's W, for ``onestep`` and ``twostep``. An array is in the order of
+            :meth:`GMMResults.moment_table`, and a frame has its labels. ``"identity"`` weights the
+            moments equally. ``"diagonal"`` weights each by the inverse of its variance, at the
+            estimate under the default weight. ``"differences"`` is Arellano and Bond's; see
+            :doc:`/dynamic_panels`. J is that of the second step, so it holds for any weight.
+        errors : {"sandwich", "unadjusted", "windmeijer"}, default "sandwich"
+            A two-step fit's standard errors. The sandwich has :math:`\Sigma` at the estimate in its
+            middle. ``unadjusted`` is :math:`(G'WG)^{-1}`, which is too small with many moments.
+            ``windmeijer`` adds the noise that W takes from the first step (Windmeijer 2005).
 
         Returns
         -------
@@ -311,7 +349,8 @@ class GMM(Model):
             well, or met moments that are not finite or are a step function.
         CovarianceWarning
             If some moments rest on one cluster, row or short spell, or are too many
-            for ``center=True``.
+            for ``center=True``. With ``gmm_lags``, if the moments are too many for the units, or
+            the fit is not clustered by unit.
         """
         method = _checks.choice("method", method, self._methods)
         _checks.flag("small_sample", small_sample)
@@ -344,8 +383,17 @@ class GMM(Model):
             )
 
         process = process_under(cov)
+        choice = read_weighting(
+            method,
+            weight_matrix,
+            errors,
+            lambda: index_of_moments(self, process),
+            {"differences": self._for_differences},
+        )
+        if self._layout and self._layout.lags and method != "onestep":
+            require_units(process, f"method={method!r}")
         _checks.memory(
-            12 * process.point_size,
+            (6 * process.light_size if process.is_linear else 12 * process.point_size),
             "One evaluation of the moments",
             "Use fewer rows or moments.",
         )
@@ -359,7 +407,7 @@ class GMM(Model):
                 cov = dataclasses.replace(cov, cautions=cov.cautions + cautions)
                 process = process_under(cov)
             fit = nonlinear.fitted(
-                process, space, self._labels, method, self._first, search
+                process, space, self._labels, method, self._first, search, choice
             )
         # As for linear IV, standard errors count parameters, and a fixed weight nothing.
         factor = cov.factor(nobs, k)

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from weakiv._estimators import nonlinear
+from weakiv._estimators.weighting import Weighting
 from weakiv._exceptions import SearchWarning
 from weakiv._formula import parsing as formulas
 from weakiv._models.gmm_moments import EXAMPLE, Equations
@@ -27,7 +28,13 @@ def first_step_scores(model: Any, process: SampleProcess, search: str) -> Array:
         # The fit that follows warns of its own search.
         warnings.simplefilter("ignore", SearchWarning)
         first = nonlinear.fitted(
-            process, model._space, model._labels, "onestep", model._first, search
+            process,
+            model._space,
+            model._labels,
+            "onestep",
+            model._first,
+            search,
+            Weighting(),
         )
     theta, moments = first.params[None], model._moments
     # The model's own moments give the same lags, whatever is concentrated out.

@@ -1,24 +1,35 @@
 """From a GMM model's formulas and a table to its moments."""
 
-from collections.abc import Mapping
+import itertools
+import keyword
+import numbers
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
 import patsy
 
 from weakiv import _checks
 from weakiv._data.frame import Frame
 from weakiv._data.selection import Options
 from weakiv._estimators.nonlinear import probes
+from weakiv._exceptions import DataWarning, warn
 from weakiv._formula import algebra, parsing, sample, syntax
-from weakiv._formula.expressions import Equation, check_all_used
+from weakiv._formula.expressions import Equation, UnknownNameError, check_all_used
 from weakiv._models.gmm_moments import EXAMPLE, Equations
 from weakiv._models.indices.coefficients import Coefficients
 from weakiv._models.indices.reading import Indices
+from weakiv._models.panels.lags import Lags, independent
+from weakiv._models.panels.layout import Layout
 from weakiv._options.bounds import Space, read_space
 from weakiv._typing import Array
 
 _NO_EFFECTS = "GMM absorbs no effects: difference them out with diff(), or use IV."
+_GLANCE = 10_000  # rows
+_ONLY_LINEAR = (
+    "A parameter may go without bounds only if every equation is linear in all of them."
+)
 
 
 class Formulas(NamedTuple):
@@ -29,6 +40,15 @@ class Formulas(NamedTuple):
     rows: sample.Sample
     labels: list[str]  # of the moments
     collinear: list[str]  # the coefficients that were dropped from an index
+    layout: Layout
+
+
+class _Instruments(NamedTuple):
+    """One equation's columns, (k, n), with the name and the term of each."""
+
+    values: Array
+    names: list[str]
+    terms: list[str]
 
 
 def read_formulas(
@@ -39,68 +59,214 @@ def read_formulas(
     parameters: tuple[Any, Any, Any],
 ) -> Formulas:
     """Read the equations. ``parameters`` holds the user's bounds, start and step."""
-    indices = Indices(env)
+    missing = _checks.choice("missing", options.missing, ["drop", "raise", "equation"])
+    indices, (bounds, start, step) = Indices(env), parameters
     with algebra.odd_names(" ".join(texts), frame):
         sides = [parsing.sides(text, EXAMPLE) for text in texts]
         sources = [indices.replaced(left) for left, _ in sides]
-        space, later = _read_parameters(*parameters, bool(indices.found))
+        bounded, free = _without_free(bounds)
+        named = [*read_space(bounded, may_be_empty=True).names, *free]
         numbered = indices.numbered(frame, bool(frame.panel))
         # A parameter may have the name of a level of the index.
-        known = [
-            x for x in numbered.names if x in numbered.columns or x not in space.names
-        ]
-        blocks: dict[str, list[parsing.Term]] = {"controls": []}
-        equations = []
-        for i, ((left, right), source) in enumerate(zip(sides, sources, strict=True)):
-            equation = Equation(
-                left,
-                [*space.names, *indices.parameters],
-                known,
-                "a column",
-                env,
-                whole=True,
-                dated=bool(frame.panel),
-                source=source,
-            )
+        known = [x for x in numbered.names if x in numbered.columns or x not in named]
+
+        def read(params: list[str]) -> list[Equation]:
+            settings: Any = [*params, *indices.parameters], known, "a column", env
+            return [
+                Equation(left, *settings, whole=True, dated=bool(frame.panel), source=x)
+                for (left, _), x in zip(sides, sources, strict=True)
+            ]
+
+        equations, guessed = _with_unknown_names(read, named, bool(free), known)
+        named, free = [*named, *guessed], [*free, *guessed]
+        if bounds is None:
+            _warn_of_constants(equations)
+        space, later = _read_parameters(
+            bounded, start, step, bool(indices.found or free)
+        )
+        blocks, lags = [], []
+        for i, (equation, (_, right)) in enumerate(zip(equations, sides, strict=True)):
             if not equation.pieces:
                 raise ValueError(
                     f"{equation.text!r} has no column in it. To impose a restriction, "
                     "substitute a parameter out."
                 )
-            blocks[f"pieces {i}"] = [(piece,) for piece in equation.pieces]
-            blocks[f"instruments {i}"] = _instruments(right, frame, space.names)
-            equations.append(equation)
+            terms = {x: Lags.of(x, env) for x in _instruments(right, frame, named)}
+            lags.append([x for x in terms.values() if x])
+            blocks.append(
+                {
+                    f"pieces {i}": [(piece,) for piece in equation.pieces],
+                    f"instruments {i}": [x for x in terms if not terms[x]],
+                }
+            )
         if not indices.found:
-            check_all_used(equations, space.names)
-        rows = sample.from_terms(blocks, numbered, env, options).sample()
-    parts = [(x, _pieces(x, rows, i)) for i, x in enumerate(equations)]
+            check_all_used(equations, named)
+        is_apart = missing == "equation" or (any(lags) and missing == "drop")
+        options = replace(options, missing="raise" if missing == "raise" else "drop")
+        rows, own = _samples(blocks, numbered, env, options, is_apart)
+        instruments = [
+            _columns(x, own[i], i, lags[i], env) for i, x in enumerate(equations)
+        ]
+    present = np.array([np.isin(rows.frame.positions, x.frame.positions) for x in own])
+    # In a row that is not its own, an equation repeats another, so that its residual is finite.
+    parts = [
+        (x, _spread(_pieces(x, own[i], i), present[i], "edge"))
+        for i, x in enumerate(equations)
+    ]
+    layout = Layout(
+        [x.outcome[0] if x.outcome else "" for x in equations],
+        [x.outcome[1] if x.outcome else 0 for x in equations],
+        [i for i, x in enumerate(instruments) for _ in x.names],
+        [term for x in instruments for term in x.terms],
+        [x.text for each in lags for x in each],
+    )
     collinear: list[str] = []
-    if indices.found:
+    if indices.found or free:
         columns = indices.columns(equations, [pieces for _, pieces in parts], rows)
-        of_indices = {x for own in columns for y in own.values() for x in y.names}
-        check_all_used(equations, [x for x in space.names if x not in of_indices])
-        with_columns = [(*x, own) for x, own in zip(parts, columns, strict=True)]
-        coefficients = Coefficients(with_columns, space, later, rows.weights)
+        of_indices = {x for each in columns for y in each.values() for x in y.names}
+        check_all_used(equations, [x for x in named if x not in of_indices])
+        with_columns = [(*x, each) for x, each in zip(parts, columns, strict=True)]
+        coefficients = Coefficients(with_columns, space, later, rows.weights, free)
         parts, space, collinear = coefficients.settled()
         rows = replace(rows, frame=frame.whole().take(rows.frame.positions))
     for equation, pieces in parts:
         equation.try_out(probes(space)[:3], pieces)
     labels = [
         f"the instrument {name!r}" + (f" of equation {i + 1}" if len(parts) > 1 else "")
-        for i in range(len(parts))
-        for name in rows.names(f"instruments {i}")
+        for i, x in enumerate(instruments)
+        for name in x.names
     ]
-    moments = Equations([(*x, _weighted(x[0], rows, i)) for i, x in enumerate(parts)])
-    return Formulas(moments, space, rows, labels, collinear)
+    spread = (
+        _spread(x.values, at, "zero")
+        for x, at in zip(instruments, present, strict=True)
+    )
+    weighted = [z if rows.weights is None else z * rows.weights for z in spread]
+    moments = Equations(
+        [(*x, z) for x, z in zip(parts, weighted, strict=True)],
+        None if present.all() else present,
+    )
+    if guessed:
+        _refuse_slips(moments, space.names, guessed, known)
+    return Formulas(moments, space, rows, labels, collinear, layout)
+
+
+def _without_free(bounds: Any) -> tuple[Any, list[str]]:
+    """Return the finite bounds, and the names that have None or the whole line instead."""
+    if not isinstance(bounds, Mapping):
+        return {} if bounds is None else bounds, []
+    free = [
+        name
+        for name, x in bounds.items()
+        if x is None or (isinstance(x, tuple | list) and list(x) == [-np.inf, np.inf])
+    ]
+    return {name: x for name, x in bounds.items() if name not in free}, free
+
+
+def _with_unknown_names(
+    read: Callable[[list[str]], list[Equation]],
+    named: list[str],
+    has_free: bool,
+    known: list[Any],
+) -> tuple[list[Equation], dict[str, UnknownNameError]]:
+    """Return the equations, and the unknown names, which in a linear formula are parameters."""
+    guessed: dict[str, UnknownNameError] = {}
+    while True:
+        try:
+            equations = read([*named, *guessed])
+            break
+        except UnknownNameError as error:
+            is_name = error.name.isidentifier() and not keyword.iskeyword(error.name)
+            if not is_name or error.name in guessed:
+                raise
+            guessed[error.name] = error
+    if not (guessed or has_free) or all(x.is_linear for x in equations):
+        order = " ".join(x.text for x in equations)
+        return equations, {
+            x: guessed[x]
+            for x in sorted(guessed, key=lambda x: syntax.place_of(x, order))
+        }
+    if not guessed:
+        raise ValueError(
+            f"The bounds must be finite numbers (low, high). {_ONLY_LINEAR}"
+        )
+    likeliest = max(guessed, key=lambda x: bool(_checks.nearest(x, [*known, *named])))
+    raise ValueError(f"{guessed[likeliest]} {_ONLY_LINEAR}") from None
+
+
+def _refuse_slips(
+    moments: Equations,
+    names: list[str],
+    guessed: Mapping[str, Exception],
+    known: list[Any],
+) -> None:
+    """Refuse an unknown name that multiplies no data, if it seems to be a misspelt column."""
+    expansions = np.hstack(moments.at_zero(len(names)))
+    for name, error in guessed.items():
+        slopes = expansions[1 + names.index(name)]
+        is_constant = len(np.unique(slopes[slopes != 0][:_GLANCE])) < 2
+        is_near = len(name) > 2 and _checks.nearest(name, known)
+        if is_constant and (is_near or not (slopes.any() and expansions[0].any())):
+            raise ValueError(
+                f"{error} If it is a parameter, pass bounds={{{name!r}: None}}."
+            ) from None
+
+
+def _warn_of_constants(equations: list[Equation]) -> None:
+    """Warn of the caller's numbers, where without any bounds they might be meant as parameters."""
+    found = {
+        n: x
+        for equation in equations
+        for n, x in equation.__getstate__()["names"].items()
+    }
+    for name, value in found.items():
+        if isinstance(value, numbers.Real):
+            warn(
+                f"{name!r} is your variable, {value:g}, and is held at that. To estimate it, pass "
+                f"bounds={{{name!r}: None}}. To silence this, pass bounds={{}}.",
+                DataWarning,
+            )
+
+
+def _samples(
+    blocks: list[dict[str, list[parsing.Term]]],
+    frame: Frame,
+    env: patsy.EvalEnvironment,
+    options: Options,
+    is_apart: bool,
+) -> tuple[sample.Sample, list[sample.Sample]]:
+    """Return the model's rows, and each equation's."""
+
+    def of(own: list[Any], options: Options) -> sample.Sample:
+        every = {"controls": []} | {role: x for each in own for role, x in each.items()}
+        return sample.from_terms(every, frame, env, options).sample()
+
+    if not is_apart or len(blocks) == 1:
+        rows = of(blocks, options)
+        return rows, [rows] * len(blocks)
+    each = [of([x], options) for x in blocks]
+    unused = ~np.isin(
+        frame.positions, np.concatenate([x.frame.positions for x in each])
+    )
+    return of([], replace(options, incomplete=unused)), each
+
+
+def _spread(columns: Array, present: Array, fill: str) -> Array:
+    """Return an equation's columns among all the rows, with zeros or its first row elsewhere."""
+    if present.all():
+        return columns
+    found = np.empty((len(columns), len(present)))
+    found[:] = 0 if fill == "zero" else columns[:, :1]
+    found[:, present] = columns
+    return found
 
 
 def _read_parameters(
-    bounds: Any, start: Any, step: Any, has_indices: bool
+    bounds: Any, start: Any, step: Any, has_others: bool
 ) -> tuple[Space, dict[str, float]]:
     """Return the space of the parameters in ``bounds``, and the start of any others."""
-    if not has_indices:
+    if not has_others:
         return read_space(bounds, start, step), {}
-    bounds, later = {} if bounds is None else bounds, {}
+    later = {}
     if isinstance(start, Mapping) and isinstance(bounds, Mapping):
         later = {
             n: _checks.number("start", x) for n, x in start.items() if n not in bounds
@@ -141,9 +307,27 @@ def _pieces(equation: Equation, rows: sample.Sample, place: int) -> Array:
     return pieces
 
 
-def _weighted(equation: Equation, rows: sample.Sample, place: int) -> Array:
-    """Return an equation's instruments, (k, n), times any weights."""
-    instruments = rows.matrix[:, rows.block(f"instruments {place}")].T
-    if not len(instruments):
+def _columns(
+    equation: Equation,
+    rows: sample.Sample,
+    place: int,
+    lags: list[Lags],
+    env: patsy.EvalEnvironment,
+) -> _Instruments:
+    """Return an equation's instruments on its own rows, with those of gmm_lags first."""
+    role = f"instruments {place}"
+    values, names = rows.matrix[:, rows.block(role)].T, rows.names(role)
+    terms = [":".join(x.term) or x.name for x in rows.columns[role]]
+    if not (names or lags):
         raise ValueError(f"{equation.text!r} has no instruments. {EXAMPLE}")
-    return instruments if rows.weights is None else instruments * rows.weights
+    if not lags:
+        return _Instruments(values, names, terms)
+    found = [(x.text, *y) for x in lags for y in x.columns(rows.frame, env).items()]
+    values = np.vstack([*(column for *_, column in found), values])
+    names, terms = [x[1] for x in found] + names, [x[0] for x in found] + terms
+    kept = independent(values, names, len(found))
+    return _Instruments(
+        values if kept.all() else values[kept],
+        list(itertools.compress(names, kept)),
+        list(itertools.compress(terms, kept)),
+    )

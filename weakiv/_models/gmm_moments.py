@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import linalg
 
 from weakiv._cache import cached_property
-from weakiv._design.triangle import r_factor
+from weakiv._design.triangle import quick_inverse_root, r_factor
 from weakiv._formula.expressions import Equation
 from weakiv._models import callbacks
 from weakiv._moments.nonlinear.slopes import ResidualSlopes
@@ -71,10 +71,36 @@ class _Tentative(Function):
 
 
 class Equations:
-    """Residuals times instruments: each equation, with its pieces and its instruments."""
+    """Residuals times instruments: each equation, with its pieces and its instruments.
 
-    def __init__(self, parts: list[tuple[Equation, Array, Array]]) -> None:
-        self.parts = parts
+    If the equations have rows of their own, ``present`` marks those, (equations, n). In any other
+    row an equation's instruments are zero.
+    """
+
+    present: Array | None = None
+
+    def __init__(
+        self, parts: list[tuple[Equation, Array, Array]], present: Array | None = None
+    ) -> None:
+        self.parts, self.present = parts, present
+
+    @cached_property
+    def is_linear(self) -> bool:
+        """Whether all the residuals are linear in the parameters."""
+        return all(f.is_linear for f, *_ in self.parts) and self.is_differentiable
+
+    def at_zero(self, p: int) -> list[Array]:
+        """Return each equation's residuals on top of their derivatives, (1 + p, n), at zero."""
+        return [f.expansion(np.zeros(p), pieces, None) for f, pieces, _ in self.parts]
+
+    def expansion(self, place: int, theta: Array, ranges: Array) -> Array:
+        """Return the same for one equation at any point."""
+        equation, pieces, _ = self.parts[place]
+        return equation.expansion(theta, pieces, ranges)
+
+    def instruments(self, weights: Array | None) -> list[Array]:
+        """Return each equation's instruments, times the roots of the weights that they hold."""
+        return [z if weights is None else z / np.sqrt(weights) for *_, z in self.parts]
 
     @property
     def is_vectorised(self) -> bool:
@@ -82,10 +108,12 @@ class Equations:
         return all(equation.is_elementwise for equation, *_ in self.parts)
 
     def first_weight(self, weights: Array | None) -> Array:
-        roots = 1 if weights is None else np.sqrt(weights)
-        return linalg.block_diag(
-            *(np.linalg.pinv(r_factor((z / roots).T)).T for *_, z in self.parts)
-        )
+        """Return a root of the inverse of Z'Z."""
+        roots = []
+        for z in self.instruments(weights):
+            quick = quick_inverse_root(z.T)
+            roots.append(np.linalg.pinv(r_factor(z.T)).T if quick is None else quick)
+        return linalg.block_diag(*roots)
 
     def on_rows(self, rows: Array) -> "Equations":
         """Return the equations of only these rows."""

@@ -12,7 +12,10 @@ from weakiv._report import text
 from weakiv._report.cells import Row, Table
 from weakiv._report.summary import WITHHELD
 
-FACTS = ("Outcome", "Instruments", "Estimator", "Covariance", "Tests")
+FACTS = (
+    *("Outcome", "Instruments", "Estimator", "First weight"),
+    *("Covariance", "Standard errors", "Tests"),
+)
 STRENGTH = ("Effective F", "Kleibergen-Paap F", "Cragg-Donald F", "F", "F-tilde")
 
 Parts = tuple[Part, ...]

@@ -49,6 +49,7 @@ from weakiv._inference.whole_process.user import ProcessDraws
 from weakiv._models import distance, distance_functions, gmm, gmm_moments
 from weakiv._models.iv import IV
 from weakiv._models.local_projections import LPIV
+from weakiv._models.panels.layout import Layout
 from weakiv._models.quantile import QuantileIV
 from weakiv._models.reduced_form import ReducedFormIV
 from weakiv._models.solver import Solver
@@ -58,6 +59,7 @@ from weakiv._moments.linear.process import LinearProcess
 from weakiv._moments.linear.resampling import SignFlips
 from weakiv._moments.linear.responses import ResponseProcess
 from weakiv._moments.linear.two_way import linear_process
+from weakiv._moments.nonlinear.affine import AffineProcess
 from weakiv._moments.nonlinear.distance import DistanceProcess
 from weakiv._moments.nonlinear.implied import ImpliedProcess
 from weakiv._moments.nonlinear.joined import (
@@ -221,7 +223,7 @@ def _function(record: Record | None, module: Any) -> Any:
         return PluggedIn(**record | {"moments": _function(record["moments"], module)})
     if "equations" in record:
         parts = [(_from_state(Equation, x), *data) for x, *data in record["equations"]]
-        return _built(module.Equations, parts=parts)
+        return _built(module.Equations, parts=parts, present=record.get("present"))
     return (Solver if "solve" in record else module.Function)(**record)
 
 
@@ -279,6 +281,8 @@ def _gmm(record: Record) -> gmm.GMM:
         _dropped=record["dropped"],
         _counts=record["counts"],
         _moved=record["moved"],
+        _layout=Layout(**record["layout"]) if record.get("layout") else None,
+        _weights=record.get("weights"),
         _collinear=record.get("collinear", ()),
         _frame=_frame(record["frame"]),
         _moments=_function(record["moments"], gmm_moments),
@@ -485,6 +489,11 @@ def _process(record: Record) -> Any:
 
 def _bounded(record: Record) -> Any:
     kind, bounds, start = _pick(record, "kind bounds start")
+    if kind == "affine":
+        columns, axes, unbounded, nobs = _pick(record, "columns axes unbounded nobs")
+        found = AffineProcess(columns, axes, bounds, start, unbounded, nobs)
+        vars(found).update(record["facts"])
+        return found
     if kind == "joined":
         return JoinedProcess(_joined(record["joined"]))
     if kind == "matched":

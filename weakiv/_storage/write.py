@@ -34,12 +34,13 @@ from weakiv._models.reduced_form import ReducedFormIV
 from weakiv._models.svar import SVARIV
 from weakiv._moments.linear.kronecker import KroneckerProcess
 from weakiv._moments.linear.process import LinearProcess
+from weakiv._moments.nonlinear.affine import AffineProcess
 from weakiv._moments.nonlinear.distance import DistanceProcess
 from weakiv._moments.nonlinear.implied import ImpliedProcess
 from weakiv._moments.nonlinear.joined import JoinedProcess, MatchedProcess
 from weakiv._moments.nonlinear.plugged_in import PluggedIn
 from weakiv._moments.nonlinear.quantile import QuantileProcess
-from weakiv._moments.nonlinear.rows import SampleProcess
+from weakiv._moments.nonlinear.rows import SAMPLE_FACTS, SampleProcess
 from weakiv._options.functions import Composition, Expression, Function
 from weakiv._report.table import Summary
 from weakiv._results.fits.derived import DerivedResults
@@ -157,7 +158,8 @@ def function(moments: Any) -> Record | None:
     if isinstance(moments, PluggedIn):
         return vars(moments) | {"moments": function(moments.moments)}
     if hasattr(moments, "parts"):
-        return {"equations": [(x.__getstate__(), *data) for x, *data in moments.parts]}
+        parts = [(x.__getstate__(), *data) for x, *data in moments.parts]
+        return {"equations": parts, "present": getattr(moments, "present", None)}
     return {name: x for name, x in vars(moments).items() if not name.startswith("_")}
 
 
@@ -203,10 +205,15 @@ def quantile(model: Any) -> Record:
 
 def gmm(model: Any) -> Record:
     """Write a GMM model."""
+    layout = getattr(model, "_layout", None)
     return (
         _space(model)
         | take(model, "_first _dropped")
         | {"frame": frame(model._frame), "counts": getattr(model, "_counts", None)}
+        | {
+            "layout": layout and dict(vars(layout)),
+            "weights": getattr(model, "_weights", None),
+        }
         | {"moved": getattr(model, "_moved", False)}
         | {"collinear": list(getattr(model, "_collinear", ()))}
         | {"moments": function(model._moments), "jacobian": function(model._jacobian)}
@@ -302,9 +309,10 @@ def _gmm_results(res: GMMResults) -> Record:
 
 
 def _distance_results(res: Any) -> Record:
-    found = {"process": process(res._process), "fit": dict(vars(res._fit))}
+    found = {"process": process(res._bounded), "fit": dict(vars(res._fit))}
     # CUE has searched S already, and every set starts from those minima.
-    if res.method == "cue" and res.n_evaluations is not None:
+    is_searched = res.method == "cue" and res.n_evaluations is not None
+    if is_searched and res._process is res._bounded:
         found["process"]["minima"] = dict(vars(minima(res._process)))
     return take(res, "model method small_sample") | found
 
@@ -389,6 +397,10 @@ def process(moments: Any) -> Record:
         )
     record |= take(moments, "step is_local")
     record["unbounded"] = getattr(moments, "unbounded", None)
+    if isinstance(moments, AffineProcess):
+        facts = {name: getattr(moments, name) for name in SAMPLE_FACTS}
+        own = take(moments, "columns axes nobs")
+        return record | own | {"kind": "affine", "facts": facts}
     if isinstance(moments, JoinedProcess):
         return record | {"kind": "joined", "joined": _joined(moments.joined)}
     if isinstance(moments, MatchedProcess):

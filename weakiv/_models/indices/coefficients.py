@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from weakiv import _checks
+from weakiv._cache import cached_property
 from weakiv._estimators.nonlinear import probes
 from weakiv._exceptions import CollinearityWarning, warn
 from weakiv._formula.expressions import Equation
@@ -28,6 +29,7 @@ class Coefficients:
     named: Space
     start: Mapping[str, Any]  # of any coefficients
     weights: Array | None
+    free: list[str]  # the parameters of a linear formula that have no bounds
 
     def settled(self) -> tuple[list[tuple[Equation, Array]], Space, list[str]]:
         """Return the equations written out, their space, and the coefficients that are dropped."""
@@ -38,7 +40,7 @@ class Coefficients:
                 f"The parameters are {_checks.listed(names)}."
             )
         distinct = self._distinct(names)
-        kept = [x for x in names if x in distinct or x in self.named.names]
+        kept = [x for x in names if x in {*distinct, *self.named.names, *self.free}]
         dropped = [x for x in names if x not in kept]
         if dropped:
             if not kept or len(self._distinct(kept)) < len(distinct):
@@ -61,13 +63,25 @@ class Coefficients:
     def _references(self) -> set[str]:
         return set().union(*(x.references for x in self._columns))
 
-    @property
+    @cached_property
     def _sizes(self) -> dict[str, float]:
         """The root mean square of each coefficient's column."""
+        columns: dict[str, Any] = {name: [] for name in self.free}
+        named = [*self.named.names, *self.free]
+        for part in self.parts if self.free else ():
+            equation, pieces = written_out(*part, named)
+            along = list(range(len(self.named.names), len(named)))
+            slopes = equation.differentiated(np.zeros((1, len(named))), pieces, along)[
+                1
+            ]
+            for name, slope in zip(self.free, slopes, strict=True):
+                columns[name].append(np.broadcast_to(slope, (1, pieces.shape[1]))[0])
+        columns = {name: np.linalg.norm(x, axis=0) for name, x in columns.items()}
+        for own in self._columns:
+            columns |= zip(own.names, own.values, strict=True)
         return {
-            name: float(np.sqrt(np.average(column**2, weights=self.weights))) or 1.0
-            for own in self._columns
-            for name, column in zip(own.names, own.values, strict=True)
+            name: float(np.sqrt(np.average(x**2, weights=self.weights))) or 1.0
+            for name, x in columns.items()
         }
 
     def _unbounded(self, names: list[str]) -> Array:
@@ -116,7 +130,7 @@ class Coefficients:
         """Return the parameters that can be told from those before them."""
         free = replace(self, start={})  # a start of zeros is in no general position
         residuals, unbounded = self._residuals(names), self._unbounded(names)
-        references = self._references - set(self.named.names)
+        references = self._references - {*self.named.names, *self.free}
         order = sorted(range(len(names)), key=lambda j: names[j] in references)
         try:
             points = free._points(names, residuals)

@@ -16,7 +16,6 @@ import numpy as np
 
 from weakiv._design.triangle import Span, r_factor
 from weakiv._formula.expressions import Equation
-from weakiv._numerics.derivatives import differentiate
 from weakiv._numerics.least_squares import descend
 from weakiv._typing import Array
 
@@ -43,22 +42,10 @@ class Residuals:
         """Return each equation's residuals on top of their derivatives, (1 + p, n)."""
         found = []
         for equation, pieces in self.parts:
-            if equation.is_differentiable(pieces[:, :1]):
-                every = list(range(len(theta)))
-                values, slopes = equation.differentiated(theta[None], pieces, every)
-                own = np.vstack(np.broadcast_arrays(values, *slopes))
-            else:
-                own = np.vstack(self._numerical(equation, pieces, theta[None]))
+            own = equation.expansion(theta, pieces, self.ranges)
             is_defined = np.isfinite(own[0])
             found.append(np.where(np.isfinite(own) | ~is_defined, own, 0) * self.roots)
         return found
-
-    def _numerical(self, equation: Equation, pieces: Array, at: Array) -> list[Array]:
-        def values(theta: Array) -> Array:
-            return equation(theta, pieces)[:, None]
-
-        slopes = differentiate(values, at, self.ranges, slice(None))
-        return [equation(at, pieces), slopes[0, :, 0]]
 
     def is_defined(self, theta: Array) -> bool:
         """Tell whether all the residuals are finite."""

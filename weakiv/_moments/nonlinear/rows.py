@@ -7,16 +7,18 @@ with the terms f of shape (n, k), and K and c from the covariance. Under frequen
 row's term is the total of its copies.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from weakiv._cache import cached_property
 from weakiv._covariance.base import Covariance
+from weakiv._moments.nonlinear.affine import AffineProcess, LinearRows
 from weakiv._moments.nonlinear.box import BoundedProcess
 from weakiv._moments.nonlinear.slopes import Slopes
 from weakiv._moments.nonlinear.smooth import SmoothProcess, Terms
-from weakiv._moments.process import Nulls
+from weakiv._moments.process import MomentProcess, Nulls
 from weakiv._numerics.linalg import transpose, whitener
 from weakiv._typing import Array
 from weakiv._work import charge, count_points, tally
@@ -27,6 +29,11 @@ from weakiv._work import charge, count_points, tally
 _THIN_PER_MOMENT, _THIN_SHARE = 4, 0.2
 _HUGE = 1e150  # a term whose square is about to overflow
 _PER_DERIVATIVE = 3e4  # the work that each adds to a batch, however small
+
+# A linear formula is compacted if its covariance has at most so many rows. With bounds, it must
+# also make a point this many times cheaper.
+_MOST_COMPACT, _WORTH_COMPACTING = 2000, 4
+SAMPLE_FACTS = "clusters", "cosines", "df_resid", "largest_s"
 
 
 class RowProcess(BoundedProcess):
@@ -99,6 +106,46 @@ class SampleProcess(RowProcess, SmoothProcess):
         super().__init__(bounds, start, shape, cov, center, counts, unbounded)
         self.function, self.jacobian = function, jacobian
         self.is_costly = not getattr(function, "is_vectorised", False)
+        self.is_linear = getattr(function, "is_linear", False)
+
+    def linear_rows(self) -> LinearRows | None:
+        """Return a linear formula's rows, if a global search can use them as they are."""
+        size = (1 + self.p) * self.k
+        if not self.is_linear or self.step or self.is_local or size > _MOST_COMPACT:
+            return None
+        formulas: Any = self.function
+        instruments = [z for *_, z in formulas.parts]
+        return LinearRows.of(formulas.at_zero(self.p), instruments, self.cov)
+
+    @cached_property
+    def compact(self) -> MomentProcess:
+        """For a linear formula, the process that needs its rows no more."""
+        size, is_open = (1 + self.p) * self.k, self.unbounded.all()
+        loadings = min(size, self.clusters or size)
+        is_worth = is_open or self.rows > _WORTH_COMPACTING * (1 + self.p) * loadings
+        if not is_worth or (rows := self.linear_rows()) is None:
+            return self
+        if self.center:
+            rows = replace(
+                rows, offset=rows.mean.T.ravel() / self.nobs, copies=self.counts
+            )
+        variance = self.cov.meat(rows).estimate * self.cov.factor(self.nobs, self.k)
+        found: MomentProcess
+        if is_open:
+            found = rows.on_the_line(variance, self.clusters)
+        else:
+            start, axes = next(iter(self.hints[1:]), None), (rows.center, rows.scale)
+            found = AffineProcess(
+                rows.with_noise(variance),
+                axes,
+                self.box,
+                start,
+                self.unbounded,
+                self.nobs,
+            )
+        for name in SAMPLE_FACTS:
+            setattr(found, name, getattr(self, name))
+        return found
 
     @property
     def stated_unit(self) -> float:

@@ -15,7 +15,7 @@ import numpy as np
 from weakiv._cache import cached_property, without_caches
 from weakiv._moments.nonlinear.box import BoundedProcess
 from weakiv._moments.nonlinear.slopes import FullSlopes, Slopes
-from weakiv._moments.process import Moments, Nulls, Order
+from weakiv._moments.process import MomentProcess, Moments, Nulls, Order
 from weakiv._numerics.derivatives import differentiate, ranges_of, secants
 from weakiv._numerics.linalg import squared, transpose, whitener
 from weakiv._typing import Array
@@ -37,6 +37,7 @@ class SmoothProcess(BoundedProcess):
     step: float | None = None  # of the user's own differences, as a share of each range
     is_costly = True
     has_fixed_noise = False  # whether the covariance is the same at every point
+    is_linear = False  # whether the moments are known to be linear in the parameters
     _is_rough = False
 
     def __init__(
@@ -151,6 +152,19 @@ class SmoothProcess(BoundedProcess):
 
         return self.map(s, theta, light=True)
 
+    @cached_property
+    def at_origin(self) -> Array:
+        """The moments on top of their derivatives, in the parameters' units, at the first hint."""
+        origin = self.hints[0]
+        return (
+            self.expanded(origin[None]).sums[0] / np.r_[1, self.speeds(origin)][:, None]
+        )
+
+    @property
+    def compact(self) -> MomentProcess:
+        """The same moments in any form that is quicker to test."""
+        return self
+
     def inward(self, theta: Array) -> Array:
         """Return the width of each parameter's range, signed to point from theta to its middle."""
         return np.asarray(np.where(theta < self._middle, 1, -1) * self._width)
@@ -190,6 +204,13 @@ class SmoothExpanded:
         with np.errstate(all="ignore"):
             slopes = self.process.totals(self._terms, self._slopes)
             return np.hstack([self.process.split(self._terms[:, None])[0], slopes])
+
+    def covariance_with(self, on_g: Array) -> Array:
+        """Return each derivative's covariance with the combination ``on_g``, (N, 1, k), of g."""
+        plain, less = (
+            self.process.totals(self._terms, self._slopes, x) for x in (None, on_g)
+        )
+        return plain - less
 
     @property
     def plain(self) -> Array:

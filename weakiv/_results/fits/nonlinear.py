@@ -8,12 +8,14 @@ import numpy as np
 from weakiv._cache import cached_property, without_caches
 from weakiv._checks import listed
 from weakiv._covariance.variance import Variance
+from weakiv._design.triangle import orthonormal
 from weakiv._design.visibility import DIM, ColumnSight, of_columns
-from weakiv._diagnostics import linearity
+from weakiv._diagnostics import dynamic_panel, linearity
 from weakiv._diagnostics.cautions import of_moments
+from weakiv._diagnostics.dynamic_panel import require_units
 from weakiv._diagnostics.sample_size import NO_ROWS
 from weakiv._estimators.nonlinear import Fit, troubles
-from weakiv._estimators.small_sample import calibrated_rows
+from weakiv._estimators.small_sample import calibrated_formula, calibrated_rows
 from weakiv._exceptions import UnavailableError
 from weakiv._moments.nonlinear.distance import DistanceProcess
 from weakiv._moments.nonlinear.rows import SampleProcess
@@ -24,7 +26,7 @@ from weakiv._report import text
 from weakiv._report.cells import Table
 from weakiv._results.fits.base import Results
 from weakiv._results.fits.rows import Rows
-from weakiv._results.methods import identification, model_fit
+from weakiv._results.methods import identification, model_fit, panel_tests
 from weakiv._search.minima.best import minima
 from weakiv._search.nodes.base import MOST_PARAMETERS
 from weakiv._typing import Array
@@ -38,8 +40,11 @@ METHODS = {
 }
 _EVALUATIONS = 3000
 _FOR_MANY_PARAMETERS = 6  # times the usual budget
-_SAME_SHOCK = (
-    0.01  # the share by which a model may miss a response that holds by construction
+# The share by which a model may miss a response that holds by construction.
+_SAME_SHOCK = 0.01
+_ERRORS = {"windmeijer": "Windmeijer's", "unadjusted": "unadjusted"}
+_ANY_WEIGHT = (
+    "The robust tests and sets do not depend on the weight, or on the standard errors."
 )
 _LOCAL = (
     "The search was local. The estimate is the minimum that was reached from one start, and a "
@@ -111,24 +116,25 @@ class SearchResults(Results):
 
     @property
     def _process(self) -> MomentProcess:
-        return self._bounded
+        return getattr(self._bounded, "compact", self._bounded)
 
     @property
     def _budget(self) -> float:
         """The usual work, or with many rows that of so many evaluations."""
         usual = super()._budget
-        if (
-            self._bounded.p > MOST_PARAMETERS
-        ):  # whose first set takes more than the usual
+        # The first set for one of many parameters takes more than the usual.
+        if self._bounded.p > MOST_PARAMETERS:
             usual *= _FOR_MANY_PARAMETERS
-        return max(usual, _EVALUATIONS * self._bounded.work)
+        return max(usual, _EVALUATIONS * self._process.work)
 
     def _afresh(self) -> Any:
         if not isinstance(self._bounded, SmoothProcess):
             return self
         other = without_caches(self)
-        other._bounded = without_caches(self._bounded)
-        vars(other._bounded)["minima"] = minima(self._bounded)  # the fit's own survey
+        other._bounded = fresh = without_caches(self._bounded)
+        if self._process is not self._bounded:
+            fresh = vars(fresh)["compact"] = without_caches(self._process)
+        vars(fresh)["minima"] = minima(self._process)  # the fit's own survey
         return other
 
     @property
@@ -137,6 +143,8 @@ class SearchResults(Results):
         return np.array([known.get(x, (-np.inf, np.inf)) for x in self._names])
 
     def _j_statistic(self) -> tuple[str, float, int, list[str]]:
+        if np.isnan(self._fit.j):
+            require_units(self._bounded, "The J test")
         return "Hansen J", self._fit.j, self._bounded.k - self._bounded.p, []
 
     def _facts(self) -> list[tuple[str, str]]:
@@ -151,9 +159,18 @@ class SearchResults(Results):
             ("Moments", str(self.n_moments)),
             ("Bounds", text.names(ranges, 60) or "none"),
             ("Estimator", f"{METHODS[self._method]} ({state})"),
+            *self._weight_facts(),
             *self._j_fact(),
             *(self._rows.facts(self.nobs) if self._rows else []),
         ]
+
+    def _weight_facts(self) -> list[tuple[str, str]]:
+        facts = [("First weight", self._fit.weighting)] if self._fit.weighting else []
+        errors = _ERRORS.get(self._fit.errors)
+        return [*facts, ("Standard errors", errors)] if errors else facts
+
+    def _notes(self) -> list[str]:
+        return [_ANY_WEIGHT] if self._weight_facts() else []
 
     def _tables(self) -> list[Table]:
         if self._fit.rivals is None:
@@ -192,23 +209,47 @@ class GMMResults(SearchResults):
     plot_moments = model_fit.plot_moments
     sensitivity = model_fit.sensitivity
     underidentification_test = identification.underidentification_test
+    serial_correlation_test = panel_tests.serial_correlation_test
+    difference_in_j_test = panel_tests.difference_in_j_test
 
     @property
     def collinear(self) -> list[str]:
         """The coefficients that were dropped from ``xb`` as collinear."""
         return list(self._model._collinear)
 
+    @property
+    def n_units(self) -> int | None:
+        """The number of a panel's units that are used, or None if the model has no ``unit``."""
+        units = dynamic_panel.units_of(self._model._frame)
+        return None if units is None else int(units.max()) + 1
+
+    @property
+    def _is_dynamic(self) -> bool:
+        return bool(self._model._layout and self._model._layout.lags)
+
+    def _facts(self) -> list[tuple[str, str]]:
+        units = [("Units", f"{self.n_units:,}")] if self.n_units else []
+        return super()._facts() + units
+
     def _notes(self) -> list[str]:
-        if not self.collinear:
-            return []
-        return [f"Dropped as collinear: {listed(self.collinear)}."]
+        dropped = [f"Dropped as collinear: {listed(self.collinear)}."]
+        return (dropped if self.collinear else []) + super()._notes()
+
+    def _tables(self) -> list[Table]:
+        own = panel_tests.table(self) if self._is_dynamic else []
+        return own + super()._tables()
+
+    def _space(self, params: list[str]) -> tuple[MomentProcess, list[str]]:
+        if self._is_dynamic or np.isnan(self._fit.j):
+            require_units(self._bounded, "Every robust test")
+        return super()._space(params)
 
     @cached_property
     def _calibrated(self) -> MomentProcess:
         process = self._bounded
-        if process.center:
-            process = process.uncentred()
-        return calibrated_rows(process)
+        if self._space(self._tested)[0].linear:
+            return calibrated_formula(process)
+        return calibrated_rows(process.uncentred() if process.center else process)
 
     @cached_property
     def _terms(self) -> Array:
@@ -222,7 +263,7 @@ class GMMResults(SearchResults):
     @cached_property
     def _sight(self) -> ColumnSight | None:  # type: ignore[override]
         process, terms = self._bounded, self._terms
-        basis = np.linalg.qr(terms)[0]
+        basis = orthonormal(terms)
         is_clear = of_columns(process.cov, basis, basis).least >= DIM
         if is_clear or not np.isfinite(self._fit.cov).all():
             return None
@@ -237,7 +278,10 @@ class GMMResults(SearchResults):
 
     @cached_property
     def _troubles(self) -> list[str]:
-        return of_moments(self._bounded, self._terms) + self._error_cautions()
+        told = of_moments(self._bounded, self._terms) + self._error_cautions()
+        if self._is_dynamic:
+            told += dynamic_panel.cautions(self._bounded, self._model._frame)
+        return told
 
 
 class MinimumDistanceResults(SearchResults):
@@ -288,4 +332,4 @@ class MinimumDistanceResults(SearchResults):
 
     def _notes(self) -> list[str]:
         matched = self._model._matched
-        return list(matched.notes) if matched else []
+        return [*(matched.notes if matched else ()), *super()._notes()]

@@ -265,7 +265,7 @@ def moment_names(fit: Any) -> list[str]:
     """Return the names of a nonlinear fit's moments."""
     return [
         ", ".join(map(str, x)) if isinstance(x, tuple) else str(x)
-        for x in index_of_moments(fit)
+        for x in index_of_moments(fit.model, fit._bounded)
     ]
 
 

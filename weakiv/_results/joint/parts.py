@@ -174,16 +174,18 @@ class _IVPart(_LeastSquaresPart):
 class _GMMPart(Part):
     def influence(self, places: list[int]) -> Scores:
         fit, process = self.fit, self.fit._bounded
-        local = Linearized.at(process, fit._params)
-        slopes = local.sensitivity(
-            weight_of(fit, local), np.ones(process.p, dtype=bool)
-        )
+        if fit._fit.influence:
+            slopes, at = -fit._fit.influence[0], fit._fit.influence[1]
+        else:
+            local, at = Linearized.at(process, fit._params), fit._params
+            every = np.ones(process.p, dtype=bool)
+            slopes = local.sensitivity(weight_of(fit, local), every)
         if slopes is None:
             raise ValueError(
                 "A GMM fit whose standard errors are infinite has no joint covariance. Fix a "
                 "parameter, or add moments."
             )
-        terms = process.centred(process.evaluated(fit._params[None]))[0]
+        terms = process.centred(process.evaluated(at[None]))[0]
         root = np.sqrt(process.cov.factor(process.nobs, process.p))
         return Scores(np.full((process.rows, 1), root), terms.T @ slopes[places].T)
 

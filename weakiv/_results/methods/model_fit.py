@@ -13,6 +13,7 @@ from weakiv._exceptions import SearchWarning, UnavailableError, warn
 from weakiv._moments.nonlinear.implied import ImpliedProcess
 from weakiv._moments.nonlinear.joined import MatchedProcess
 from weakiv._moments.nonlinear.plugged_in import PluggedIn
+from weakiv._moments.nonlinear.rows import SampleProcess
 from weakiv._report import moments as drawing
 from weakiv._typing import Array
 
@@ -100,7 +101,7 @@ def moment_table(self: Any) -> pd.DataFrame:
             "difference": found.value,
         }
     columns |= {"fitted_se": found.fitted_se, "t": found.t}
-    return pd.DataFrame(columns, index_of_moments(self)).assign(
+    return pd.DataFrame(columns, index_of_moments(self.model, self._bounded)).assign(
         exact=found.fitted_se == 0
     )
 
@@ -192,14 +193,14 @@ def sensitivity(self: Any, standardized: bool = False) -> pd.DataFrame:
         )
     if standardized:
         found = local.standardized(found)
-    return pd.DataFrame(found, self._names, index_of_moments(self))
+    return pd.DataFrame(found, self._names, index_of_moments(self.model, self._bounded))
 
 
 def resid(self: Any) -> pd.Series | pd.DataFrame:
     """A formula's residuals at the estimate, on the rows used and without any weights.
 
     That of ``left = right`` is left less right. Several equations give a DataFrame, whose columns
-    number them from 1.
+    number them from 1. An equation's residual is NaN in a row that only others use.
     """
     theta, moments = self._params[None], self._bounded.function
     while isinstance(moments, PluggedIn):
@@ -211,6 +212,8 @@ def resid(self: Any) -> pd.Series | pd.DataFrame:
         )
     with np.errstate(all="ignore"):
         values = np.vstack(moments.residuals(theta)).T
+    if moments.present is not None:
+        values = np.where(moments.present.T, values, np.nan)
     rows = self._model._frame.labels
     if values.shape[1] == 1:
         return pd.Series(values[:, 0], rows)
@@ -268,23 +271,23 @@ def weight_of(res: Any, local: Linearized) -> Array:
     return local.efficient_weight
 
 
-def index_of_moments(res: Any) -> pd.Index:
+def index_of_moments(model: Any, process: Any) -> pd.Index:
     """Return the moments' names: the user's labels, instruments or equations, or else numbers."""
-    process = res._bounded
-    if matched := getattr(res.model, "_matched", None):
+    if matched := getattr(model, "_matched", None):
         return pd.Index(matched.labels)
     axes = process.solve.axes if isinstance(process, ImpliedProcess) else None  # type: ignore[attr-defined]
     if axes is not None:
         if len(axes) == 1:
             return pd.Index(axes[0])
         return pd.Index([(*_levels(a), *_levels(b)) for a in axes[0] for b in axes[1]])
-    labels = res.model._labels
+    labels = model._labels
     quoted = [found for x in labels if (found := _QUOTED.fullmatch(x))]
     if len(quoted) < len(labels):
         return pd.Index(labels)
     names = [ast.literal_eval(x[1]) for x in quoted]
     if quoted[0][2] is None:
-        return pd.Index(names, name="instrument" if res.nobs else "equation")
+        has_rows = isinstance(process, SampleProcess)
+        return pd.Index(names, name="instrument" if has_rows else "equation")
     equations = [int(x[2]) for x in quoted]
     return pd.MultiIndex.from_arrays(
         [equations, names], names=["equation", "instrument"]

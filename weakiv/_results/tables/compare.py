@@ -116,10 +116,12 @@ def compare(
     model_labels : sequence of str, optional
         The columns' heads. If any repeat, they are numbered too.
     statistics : str or sequence of str, optional
-        The lower rows, in order, from "Outcome", "Instruments", "Estimator", "Covariance",
-        "Tests", "Observations", "Clusters", "R-squared", "F", "Robust F", "Effective F",
-        "Cragg-Donald F", "Kleibergen-Paap F", "F-tilde", "J p-value",
-        "Underidentification p-value" and "Endogeneity p-value". Each F is the first stage's.
+        The lower rows, in order, from "Outcome", "Instruments", "Estimator", "First weight",
+        "Covariance", "Standard errors", "Tests", "Observations", "Clusters", "Units", "Moments",
+        "R-squared", "F", "Robust F", "Effective F", "Cragg-Donald F", "Kleibergen-Paap F",
+        "F-tilde", "J p-value", "Underidentification p-value", "Endogeneity p-value",
+        "AR(1) p-value", "AR(2) p-value" and "Difference-in-J p-value". Each F is the first stage's,
+        and the difference in J is that of a system's equations in levels.
     rows : dict, optional
         Your own rows, each with a value for each model, such as ``{"Controls": ["No", "Yes"]}``.
     notes : str or sequence of str, optional

@@ -15,7 +15,7 @@ from weakiv._questions.posing import Params
 from weakiv._report.comparison import FACTS, STRENGTH, ModelColumn, Names, Style
 from weakiv._report.text import Rich
 from weakiv._results.fits.base import Results
-from weakiv._results.tables.model_columns import STATISTICS
+from weakiv._results.tables.model_columns import OF_PANELS, STATISTICS
 
 DIGITS, _STARS = 3, (0.1, 0.05, 0.01)
 
@@ -145,9 +145,8 @@ def read_statistics(columns: list[ModelColumn], asked: list[str] | None) -> list
     """Return the labels of the lower rows."""
     present = {label for x in columns for label in x.facts}
     if asked is None:
-        return [
-            x for x in (*FACTS, *STRENGTH, "R-squared", "Observations") if x in present
-        ]
+        usual = *FACTS, *STRENGTH, "R-squared", "Observations", *OF_PANELS
+        return [x for x in usual if x in present]
     for label in asked:
         if label not in (known := [*FACTS, "Observations", *STATISTICS]):
             raise ValueError(

@@ -14,6 +14,7 @@ from weakiv._report.comparison import FACTS, Fact, ModelColumn, Names, Parts, PV
 from weakiv._results.fits.base import Results
 from weakiv._results.fits.columns import ColumnResults
 from weakiv._results.fits.jackknife import JackknifeResults
+from weakiv._results.fits.nonlinear import GMMResults
 from weakiv._results.fits.regression import LeastSquares
 from weakiv._results.methods.specification import ASSUMES_STRENGTH, overidentification
 from weakiv._results.tables.other_packages import column_of_other
@@ -22,6 +23,9 @@ _TESTS: dict[str, Callable[[Any], HypothesisTest]] = {
     "J p-value": lambda res: overidentification(res, 0.05),
     "Underidentification p-value": lambda res: res.underidentification_test(),
     "Endogeneity p-value": lambda res: res.endogeneity_test(),
+    "AR(1) p-value": lambda res: res.serial_correlation_test(1),
+    "AR(2) p-value": lambda res: res.serial_correlation_test(2),
+    "Difference-in-J p-value": lambda res: res.difference_in_j_test(),
 }
 
 
@@ -29,9 +33,11 @@ def _pvalue(label: str, res: Any) -> PValue:
     return PValue(_TESTS[label](res).pvalue)
 
 
-# The rows that can be asked for, for the IV fits that have them.
+# The rows that can be asked for, for the fits that have them.
 STATISTICS: dict[str, Callable[[Any], Fact]] = {
     "Clusters": lambda res: res.n_clusters,
+    "Units": lambda res: res.n_units,
+    "Moments": lambda res: res.n_moments,
     "R-squared": lambda res: res.rsquared,
     "F": lambda res: res.first_stage.f,
     "Robust F": lambda res: res.first_stage.robust_f,
@@ -41,6 +47,10 @@ STATISTICS: dict[str, Callable[[Any], Fact]] = {
     "F-tilde": lambda res: res.first_stage.f_tilde,
     **{label: functools.partial(_pvalue, label) for label in _TESTS},
 }
+OF_PANELS = (
+    *("Units", "Moments", "J p-value", "Difference-in-J p-value"),
+    *("AR(1) p-value", "AR(2) p-value"),
+)
 _OF_JACKKNIFE = "Clusters", "F", "F-tilde", "Cragg-Donald F"
 _OF_ONE_STAGE = "F", "Robust F", "Effective F"
 
@@ -85,6 +95,8 @@ def _of_results(res: Results, statistics: Sequence[str]) -> ModelColumn:
         }
         # The others belong to 2SLS, and may rest on rows that the jackknife drops.
         statistics = [x for x in statistics if x in _OF_JACKKNIFE]
+    if isinstance(res, GMMResults) and not statistics:
+        statistics = OF_PANELS if res._is_dynamic else ["Moments"]
     facts |= _statistics(res, statistics)
     if res.nobs is not None:
         facts["Observations"] = int(res.nobs)

@@ -24,6 +24,8 @@ def minima(process: MomentProcess) -> Minima:
     if process.stepped:
         return least_step(process)
     if isinstance(process, SmoothProcess):
+        if process.compact is not process:
+            return minima(process.compact)
         return smooth_minima(process, process.hints)
     if not isinstance(process, LinearProcess):
         return global_minima(process, process.hints)

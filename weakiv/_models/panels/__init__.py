@@ -1,0 +1,1 @@
+"""Dynamic panels in GMM formulas: lags as instruments, and equations in differences."""
