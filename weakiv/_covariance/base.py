@@ -243,12 +243,12 @@ class Covariance(ABC):
         scores = self.loadings(np.vstack([block for _, block in blocks]).T).T
         return [(slice(None), scores)]
 
-    def blocks(self, rows: int) -> Array:
-        """Return groups of rows, nearly independent, whose sums give about as noisy an estimate.
+    def blocks(self, rows: int, persistence: float) -> Sequence[Array]:
+        """Return the ways to group the rows, nearly independently, for as noisy an estimate.
 
-        Of two kinds of clusters they are the fewer (MacKinnon, Nielsen and Webb 2021).
+        ``persistence`` is the autocorrelation of the periods' scores, if there is a kernel.
         """
-        return np.arange(rows) if self.has_independent_rows else self.clusterings[0]
+        return [np.arange(rows)] if self.has_independent_rows else self.clusterings
 
     def for_units(self, rows: int) -> "Covariance":
         """Return the kind whose units stand for this one's, where its own would be slow."""

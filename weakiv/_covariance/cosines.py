@@ -68,9 +68,9 @@ class Cosines(Covariance):
         """Describe the cosines, which hold none of the total."""
         return Units("cosines", self.count + 1, 0.0, 1 / self.count)
 
-    def blocks(self, rows: int) -> Array:
+    def blocks(self, rows: int, persistence: float) -> list[Array]:
         """Return one more block of periods than there are cosines."""
-        return self.periods * (self.count + 1) // (self.periods.max() + 1)
+        return [self.periods * (self.count + 1) // (self.periods.max() + 1)]
 
     def within(self, codes: Array) -> Covariance:
         """Return the kind that projects each code's rows on their own."""

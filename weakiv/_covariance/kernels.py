@@ -8,6 +8,7 @@ score of zero, and HAC in a panel adds up the units' own sums.
 """
 
 import contextlib
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -130,14 +131,17 @@ class Autocorrelated(Covariance):
         )[1]
         return _Blocked(self.kind, self.description, self.corrected, blocks)
 
-    def blocks(self, rows: int) -> Array:
+    def blocks(self, rows: int, persistence: float) -> Sequence[Array]:
         """Return blocks of time, which start anew wherever no weight reaches across a gap."""
         taken, places = np.unique(self.line(rows), return_inverse=True)
         starts = np.r_[True, np.diff(taken) >= max(len(self.weights), 2)]
         spells = np.cumsum(starts) - 1
-        length = 2 * self.weights @ self.weights - 1
+        # The periods that are worth one degree of freedom, were the scores AR(1).
+        decay = persistence ** np.abs(np.arange(-_MEMORY, _MEMORY + 1))
+        seen = np.convolve(np.r_[self.weights[:0:-1], self.weights], decay)
+        length = seen @ seen / seen[len(seen) // 2] ** 2
         within = ((taken - taken[starts][spells]) / length).astype(int)
-        return np.cumsum(starts | np.r_[True, np.diff(within) != 0])[places] - 1
+        return [np.cumsum(starts | np.r_[True, np.diff(within) != 0])[places] - 1]
 
     def consecutive(self, scores: Array) -> tuple[Array, Array, Array]:
         """Return the periods' scores, and the pairs that follow each other."""
@@ -354,10 +358,10 @@ class DriscollKraay(Autocorrelated):
         assert self.clusters
         return replace(super().units(int(self.periods.max()) + 1), count=self.clusters)
 
-    def blocks(self, rows: int) -> Array:
+    def blocks(self, rows: int, persistence: float) -> Sequence[Array]:
         """Return the blocks of each row's period."""
-        of_periods = super().blocks(int(self.periods.max()) + 1)
-        return np.unique(of_periods[self.periods], return_inverse=True)[1]
+        (of_periods,) = super().blocks(int(self.periods.max()) + 1, persistence)
+        return [np.unique(of_periods[self.periods], return_inverse=True)[1]]
 
     def consecutive(self, scores: Array) -> tuple[Array, Array, Array]:
         """Return the periods' sums, and the pairs that follow each other."""

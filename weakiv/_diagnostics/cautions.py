@@ -77,7 +77,7 @@ def of_first_stage(seen: Visibility) -> list[str]:
         return []
     fate = "are withheld" if seen.least < BLIND else "are overstated"
     return [
-        f"The robust F, and tests from reduced-form residuals, {fate}, because "
+        f"The robust F, and uncalibrated tests from reduced-form residuals, {fate}, because "
         + seen.why(seen.least)
     ]
 
@@ -201,5 +201,5 @@ def _blamed_on_covariance(process: LinearProcess, f: float, limit: str) -> str:
     if process.clusters and np.isfinite(process.largest_s):
         cause = f"S cannot exceed the number of clusters or periods, {process.clusters}"
     elif process.clusters and not process.cosines:
-        cause = f"Only {process.clusters} clusters carry the instruments, and the variance too"
+        cause = "A few clusters carry the instruments, and the variance too"
     return f"An unbounded set here {blame} (robust F {f:,.1f}). {cause}: {limit}."

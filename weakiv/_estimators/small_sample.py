@@ -92,16 +92,6 @@ def with_overlap(system: LinearSystem, variance: Array) -> Array:
     return variance + np.outer(bias, bias)
 
 
-def serial_blocks(
-    cov: Covariance, units: Units, rows: Blocks, shape: tuple[int, ...]
-) -> tuple[Array, Array] | None:
-    """Return the autocovariances at lags 0 and 1 of a matrix's scores, if there is a kernel."""
-    if not units.lags:
-        return None
-    same, lagged = autocovariances(cov, np.vstack([x for _, x in rows]).T)
-    return same.reshape(2 * shape), lagged.reshape(2 * shape)
-
-
 @dataclass(frozen=True)
 class _RowScores:
     """The rows' scores with the null imposed, made anew at each pass to save memory."""
@@ -127,7 +117,10 @@ def _by_leverage(
     width = 1 + len(axes[0])
     shape = (width, len(variance) // width) * 2
     scores, kept, weights = _thinned(cov.unit_scores(rows), variance, cov.copies)
-    serial = serial_blocks(cov, units, rows, shape[:2])
+    serial = None
+    if units.lags:
+        same, lagged = autocovariances(cov, np.vstack([x for _, x in rows]).T)
+        serial = same.reshape(shape), lagged.reshape(shape)
     linear = LinearScores(
         scores.T.reshape(*shape[:2], -1), variance.reshape(shape), serial, *axes
     )

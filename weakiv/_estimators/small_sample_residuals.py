@@ -29,9 +29,10 @@ from weakiv._design.hidden import (
 )
 from weakiv._estimators.linear.estimates import two_stage
 from weakiv._estimators.linear.system import LinearSystem
-from weakiv._estimators.small_sample import serial_blocks, sized_linear, with_overlap
+from weakiv._estimators.small_sample import sized_linear, with_overlap
 from weakiv._exceptions import UnavailableError
 from weakiv._moments.linear.process import LinearProcess
+from weakiv._moments.small_sample.calibration import believed
 from weakiv._moments.small_sample.scores import LinearScores
 from weakiv._moments.small_sample.wishart import ByFlips, ByWishart
 from weakiv._numerics.factored import steps
@@ -41,7 +42,7 @@ from weakiv._typing import Array
 _FLIPS = 512  # draws, and the most units that they tell apart. It is a power of 2.
 # With this many effective units for each of k + 2, Wishart's law errs less than the draws do.
 _NEARLY_WISHART = 20
-MOST_FLIPPED = 120  # entries of R, for which the draws are affordable
+_MOST_FLIPPED = 120  # entries of R, for which the draws are affordable
 
 # Fitted by simulation. The draws take the residuals on the controls for independent, and so reject
 # a little too often. This is the weight, in the variance, of the share that controls hide of the
@@ -62,7 +63,7 @@ def calibrated_residuals(system: LinearSystem) -> LinearProcess:
     scores = design.scores(
         system.errors_map(False), design.basis[:, design.z], cov.least_block
     )
-    rows = [(at, x * factors[at]) for at, x in scores]
+    rows = ((at, x * factors[at]) for at, x in scores)
     variance, axes = system.cov.meat(rows).floored, (system.center, system.scale)
     omega = system.errors.T @ system.errors / design.df_reduced
     process = LinearProcess(
@@ -70,34 +71,39 @@ def calibrated_residuals(system: LinearSystem) -> LinearProcess:
     )
     process.restate(system.from_coefficients)
     assert sized.calibration
-    effective = sized.calibration.effective(sized.at(two_stage(system)[None])).item()
-    units, shape = cov.units(design.rows), system.fitted.T.shape
-    linear = LinearScores(
-        np.empty((*shape, 0)),
-        variance.reshape(2 * shape),
-        serial_blocks(cov, units, rows, shape),
-        *axes,
+    beta = two_stage(system)
+    estimate, units = sized.at(beta[None]), cov.units(design.rows)
+    effective, shape = (
+        sized.calibration.effective(estimate).item(),
+        system.fitted.T.shape,
     )
+    blocks = variance.reshape(2 * shape)
+    linear, persistence = LinearScores(np.empty((*shape, 0)), blocks, None, *axes), 0.0
+    if units.lags:
+        linear = sized.calibration.scores  # type: ignore[attr-defined]
+        persistence = believed(linear.dependence(estimate)[0]).item()
     df = max(design.k, cov.cosines or effective - 1)
     if effective > _NEARLY_WISHART * (design.k + 2):
         system.require_visible()
         process.calibration = ByWishart(df, 1.0, linear, units)
         return process
-    if system.fitted.size > MOST_FLIPPED:
+    if system.fitted.size > _MOST_FLIPPED:
         raise UnavailableError(
             f"With {design.k} instruments and {design.p} endogenous regressors, the covariance of "
             f"residuals='reduced_form' is too large to calibrate from {effective:,.0f} effective "
             f"{units.noun}. Use residuals='null' with small_sample=True, or fewer instruments."
         )
-    sums, variances, hidden = _draws(system, cov)
+    sums, variances, hidden = _draws(system, cov, beta, persistence)
     factor = 1 / (1 + _FOR_CONTROLS * hidden)
     process.calibration = ByFlips(
-        df, factor, linear, units, system.fitted.T, sums, variances
+        df, factor, linear, units, system.fitted.T, blocks, sums, variances
     )
     return process
 
 
-def _draws(system: LinearSystem, cov: Covariance) -> tuple[Array, Array, float]:
+def _draws(
+    system: LinearSystem, cov: Covariance, beta: Array, persistence: float
+) -> tuple[Array, Array, float]:
     """Return each draw's R and its covariance, and the shares that controls hide.
 
     Those are summed with the units' squared shares of the instruments as weights.
@@ -113,7 +119,13 @@ def _draws(system: LinearSystem, cov: Covariance) -> tuple[Array, Array, float]:
         # correlated within a large cluster lose more to the controls than independent ones.
         errors *= restored(hidden_shares(design, cov))[own, None] ** 2
     z = design.values(design.basis[:, design.z])
-    units = _ranked(cov.blocks(design.rows), errors, z)
+    residuals = design.values(system.residual_map(beta))[:, None]
+    # Of two kinds of clusters, the signs go to that which makes the covariance the noisier.
+    blocks = max(
+        cov.blocks(design.rows, persistence),
+        key=lambda x: np.sum(squared(_unit_scores(x, residuals, z)[0].T) ** 2),
+    )
+    units = _ranked(blocks, errors, z)
     count, width, k = units.max() + 1, errors.shape[1], design.k
     sums = _unit_scores(units, errors, z)
     fitted = design.hat(design.basis).between(units, errors, z)

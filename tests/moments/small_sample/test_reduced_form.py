@@ -11,7 +11,7 @@ from scipy import stats
 
 from tests.designs import fit, quietly, two_regressors
 from tests.small_designs import DESIGNS, Case, clustered, clusters
-from weakiv import GMM, IV, UnavailableError
+from weakiv import GMM, IV, MinimumDistance, UnavailableError, stack
 from weakiv._estimators.small_sample_residuals import _signs
 from weakiv._moments.small_sample.wishart import _Law
 
@@ -145,3 +145,15 @@ def test_centring_gmm_leaves_the_calibrated_tests_as_they_are():
     fits = [fitted(center=x, small_sample=True) for x in (False, True)]
     for test in SIX:
         assert_allclose(*(x.pvalue_curve(test, 0.3) for x in fits), rtol=1e-3)
+
+
+def test_stacks_and_matched_models_calibrate_with_the_null_imposed():
+    def pvalues(small_sample):
+        res = draw("25-unequal", Case(100, 0.5), 0, small_sample)
+        other = draw("25-unequal", Case(100, 0.5), 1, small_sample)
+        both = quietly(stack, {"a": res, "b": other})
+        model = MinimumDistance.from_model(lambda b: b, res, bounds={"b": (-2, 2)})
+        matched = quietly(model.fit).ar_test(0.3)
+        return both.ar_test({"a_x": 0.3, "b_x": 0}).pvalue, matched.pvalue
+
+    assert_allclose(pvalues("reduced_form"), pvalues(True))

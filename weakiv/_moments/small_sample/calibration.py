@@ -177,10 +177,16 @@ def for_kernel(
     return _kept_by_kernel(persistence, *units.lags) * np.clip(long_run, 1 - error, 1)
 
 
+def believed(persistence: Array) -> Array:
+    """Return the autocorrelations that these estimates stand for."""
+    return np.clip(
+        persistence * (_SHRUNK + _RESTORED * np.abs(persistence)), *_PERSISTENCE
+    )
+
+
 def _kept_by_kernel(persistence: Array, pairs: Array, weights: Array) -> Array:
     """Return the share of the variance that the kernel sees in an AR(1) (Andrews 1991)."""
-    believed = persistence * (_SHRUNK + _RESTORED * np.abs(persistence))
-    correlations = np.clip(believed, *_PERSISTENCE)[:, None] ** np.arange(len(pairs))
+    correlations = believed(persistence)[:, None] ** np.arange(len(pairs))
     return correlations @ (pairs * weights) / (correlations @ pairs)
 
 

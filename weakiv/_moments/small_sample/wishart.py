@@ -88,7 +88,10 @@ class ByCosines:
 
 @dataclass(frozen=True)
 class ByWishart(ByCosines):
-    """The same laws for reduced-form residuals, whose units are worth ``df`` equal ones."""
+    """The same laws for reduced-form residuals, whose units are worth ``df`` equal ones.
+
+    ``scores`` impose the null, since residuals on persistent instruments hide their persistence.
+    """
 
     scores: LinearScores
     units: Units
@@ -140,11 +143,12 @@ def _laws(nulls: Nulls) -> dict[str, _Law]:
 class ByFlips(ByWishart):
     """Laws that are fitted to a wild bootstrap with the null imposed.
 
-    ``mean`` is the data's R, (1 + p, k). ``sums`` and ``cov`` are each draw's R and its
-    reduced-form covariance, laid out as in ``SignFlips``.
+    ``mean`` is the data's R, (1 + p, k), and ``variance`` its covariance. ``sums`` and ``cov`` are
+    each draw's R and its reduced-form covariance, laid out as in ``SignFlips``.
     """
 
     mean: Array
+    variance: Array
     sums: Array
     cov: Array
 
@@ -187,7 +191,7 @@ class ByFlips(ByWishart):
 
     def _d(self, b: Array) -> Array:
         """Return the data's D in the draws' own basis, (N, p, k)."""
-        rows, cov = completed(np.nan_to_num(b)), self.scores.cov
+        rows, cov = completed(np.nan_to_num(b)), self.variance
         value, scale = rows @ self.mean, whitener(along(cov, b))
         with_g = np.einsum("nca,aibj,nb->ncij", rows[:, 1:], cov, b, optimize=True)
         shocks = transpose(value[:, :1] @ transpose(scale) @ scale)

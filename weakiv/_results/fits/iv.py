@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from weakiv._answers.first_stage import FirstStage, SparseFirstStage
 from weakiv._cache import cached_property
 from weakiv._diagnostics import cautions, many, overidentification
@@ -12,7 +14,9 @@ from weakiv._estimators.linear.bootstrap import sign_flips
 from weakiv._estimators.linear.estimates import Estimate, cue_process, two_stage
 from weakiv._estimators.linear.system import LinearSystem
 from weakiv._estimators.small_sample import calibrated_linear, sized_linear
-from weakiv._estimators.small_sample_residuals import MOST_FLIPPED, calibrated_residuals
+from weakiv._estimators.small_sample_residuals import calibrated_residuals
+from weakiv._exceptions import MemoryLimitError, UnavailableError
+from weakiv._inference.at_null.ar import AR
 from weakiv._moments.linear.process import LinearProcess
 from weakiv._moments.linear.resampling import SignFlips
 from weakiv._questions.base import JackknifeSource, TRatio
@@ -34,6 +38,8 @@ METHODS = {
     "gmm": "two-step GMM",
     "cue": "CUE",
 }
+
+_FAR_OFF = 5  # lengths of Wald's interval
 
 
 class IVResults(ColumnResults):
@@ -294,15 +300,30 @@ class IVResults(ColumnResults):
     def _why_long(self, sets: list[Any]) -> list[str]:
         system = self._system
         is_null = system.residuals == "null" and system.cov.robust
-        if not (sets and is_null and system.cov.can_calibrate) or self._design.idle:
-            return []
         if (
-            not (self._size and self._size.is_small)
-            or system.fitted.size > MOST_FLIPPED
+            not (sets and is_null and self._size and self._size.is_small)
+            or self._design.idle
         ):
             return []
-        lower, upper = self.conf_int(sets[0].alpha).loc[sets[0].param]
-        return cautions.why_long(sets, upper - lower, self.first_stage._strength)
+        name, alpha = sets[0].param, sets[0].alpha
+        lower, upper = self.conf_int(alpha).loc[name]
+        told = cautions.why_long(sets, upper - lower, self.first_stage._strength)
+        if not told or name not in self._tested:
+            return []
+        # With only two or three treated clusters, the other calibration does no better.
+        moves = np.outer([-_FAR_OFF, _FAR_OFF], np.array(self._tested) == name) * (
+            upper - lower
+        )
+        try:
+            other = calibrated_residuals(
+                LinearSystem(self._full.design, system.cov, "reduced_form")
+            )
+            far = self.params[self._tested].to_numpy() + moves
+            return (
+                told if AR(alpha=alpha).on(other).over(other, far).max() < alpha else []
+            )
+        except (UnavailableError, MemoryLimitError):
+            return []
 
     def _why_unbounded(self, alpha: float) -> str:
         if self._design.idle:

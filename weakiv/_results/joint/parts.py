@@ -147,7 +147,9 @@ class _IVPart(_LeastSquaresPart):
     ) -> LinearMoments:
         system = self._system(names)
         design = system.design
-        is_null = cov.robust and (system.residuals == "null" or not system.cov.robust)
+        # Several fits are calibrated together only with the null imposed.
+        is_null = calibrated or system.residuals == "null" or not system.cov.robust
+        is_null = is_null and cov.robust
         errors = design.values(system.errors_map(is_null))
         if not (calibrated and cov.robust):
             errors *= _correction(system, design.basis, design.df_reduced)
