@@ -20,6 +20,8 @@ from weakiv._numerics.factored import equal_groups, steps
 from weakiv._numerics.linalg import transpose
 from weakiv._typing import Array
 
+_LONG = 20_000  # rows
+
 
 def indicator(groups: Array, count: int) -> sparse.csc_array:
     """Return the sparse matrix that sums rows within groups."""
@@ -129,7 +131,10 @@ class Clustered(_Groups):
 
     def loadings(self, scores: Array) -> Array:
         """Return the groups' sums."""
-        return (self._summing @ scores.T).T
+        if scores.shape[1] < _LONG:
+            return (self._summing @ scores.T).T
+        # The product would first copy the scores into the other order.
+        return np.array([np.bincount(self.groups, x) for x in scores])
 
     def largest_s(self, nobs: int) -> float:
         """Return the number of groups."""

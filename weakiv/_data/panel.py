@@ -137,8 +137,8 @@ class Panel:
 
     def source(self, lag: int) -> Array:
         """Return the row that lies ``lag`` periods before each, or -1."""
-        known, periods, keys = self._keys
-        earlier = periods.get_indexer(self.ticks[known] - lag * self.step)
+        known, codes, periods, keys = self._keys
+        earlier = periods.get_indexer(periods - lag * self.step)[codes]
         found = keys.get_indexer(self.units[known] * len(periods) + earlier)
         rows = np.full(len(self.units), -1)
         rows[known] = np.where((earlier < 0) | (found < 0), -1, known[found])
@@ -172,11 +172,11 @@ class Panel:
         return self.units[used], self.ticks[used]
 
     @cached_property
-    def _keys(self) -> tuple[Array, pd.Index, pd.Index]:
+    def _keys(self) -> tuple[Array, Array, pd.Index, pd.Index]:
         known = np.flatnonzero(self.units >= 0)
         codes, periods = pd.factorize(self.ticks[known])
         keys = self.units[known] * len(periods) + codes
-        return known, pd.Index(periods), pd.Index(keys)
+        return known, codes, pd.Index(periods), pd.Index(keys)
 
 
 def _units(

@@ -20,6 +20,7 @@ from scipy import sparse
 from weakiv._covariance.base import Covariance
 from weakiv._data.columns import is_within
 from weakiv._design.absorb import Absorber, Dummies
+from weakiv._numerics.linalg import squared
 from weakiv._typing import Array
 
 # Random combinations understate what R hides by this factor with a chance below 1e-5.
@@ -72,8 +73,8 @@ class Hat:
     @property
     def leverage(self) -> Array:
         """The diagonal of H."""
-        rows = np.arange(len(self.columns))
-        return self.entries(rows, rows)
+        roots = [*self._roots(), *([self._first_entries()] if self.effects else [])]
+        return sum(map(squared, roots), np.zeros(len(self.columns)))
 
     def _roots(self) -> Iterator[Array]:
         if self.columns.size:

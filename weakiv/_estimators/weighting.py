@@ -52,7 +52,7 @@ def through_the_weight(
 ) -> Array:
     """Return F, the derivative of the second step's estimate in the first's."""
     slopes = jacobian(process, second) @ weight.T
-    weighted = weight.T @ weight @ process.raw(second[None], ())[0][0, 0]
+    weighted = weight.T @ weight @ process.value_of(process.evaluated(second[None]))[0]
     unit = np.linalg.norm(slopes, axis=1, keepdims=True)
     hessian = slopes @ slopes.T + _curvature(process, second, weighted)
     rows = np.linalg.solve(hessian / unit / unit.T, slopes / unit) / unit @ weight

@@ -94,7 +94,10 @@ def code(
         for plan in plans.values()
         for _, subterm, full in plan
     ]
-    total, (most, widest) = sum(width for width, _ in widths), max(widths)
+    total, (most, widest) = (
+        sum(width for width, _ in widths),
+        max(widths, default=(0, ())),
+    )
     _checks.memory(
         rows * total + 6 * total**2,
         f"A design of {rows:,} rows and {total:,} columns",

@@ -322,8 +322,11 @@ def _columns(
         raise ValueError(f"{equation.text!r} has no instruments. {EXAMPLE}")
     if not lags:
         return _Instruments(values, names, terms)
-    found = [(x.text, *y) for x in lags for y in x.columns(rows.frame, env).items()]
-    values = np.vstack([*(column for *_, column in found), values])
+    found = [(x.text, *y) for x in lags for y in x.columns(rows.frame, env)]
+    others, values = values, np.zeros((len(found) + len(values), values.shape[1]))
+    values[len(found) :] = others
+    for column, (_, _, at, own) in zip(values, found, strict=False):
+        column[at] = own[at]
     names, terms = [x[1] for x in found] + names, [x[0] for x in found] + terms
     kept = independent(values, names, len(found))
     return _Instruments(

@@ -210,7 +210,9 @@ class ProcessQuestion(Question):
         """Whether the set is refined, or is searched for in a nonlinear model."""
         whole = self.fit.space(self.names)[0]
         is_searched = self._refined or isinstance(self.process, LevelSets)
-        return bool(is_searched) or isinstance(whole, SmoothProcess)
+        # Several equations, or a linear formula, may have many parameters besides.
+        is_wide = self.others and getattr(whole, "equations", None) is not None
+        return bool(is_searched or is_wide) or isinstance(whole, SmoothProcess)
 
     @property
     def is_essential(self) -> bool:

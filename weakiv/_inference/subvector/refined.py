@@ -52,6 +52,7 @@ _TRIAL_STEPS, _PROMISING = 5, 4
 # which is no higher than that again above them.
 _FLAT_SPAN = 0.6
 _SAME_POINT = 0.5  # standard errors
+_EVERYWHERE = np.linspace(-np.pi / 2, np.pi / 2, 41)  # in coordinates
 _GUIDES_WEIGHT = 0.3  # on J, where there are too few clusters for CLR to guide
 
 
@@ -105,6 +106,9 @@ class Refined(Subvector):
     def grid(self, process: MomentProcess) -> Array:
         """Return where the survey has points, and above all accepted ones."""
         view = concentrated(process)
+        if view.q > FEW_OTHERS and self._accepts_all(view):
+            self._uninformative.add(view)
+            return _EVERYWHERE
         found = self._ridge(view)  # whose points are ranked by -z
         is_accepted = self.first_alpha + pvalues_of(-found.s) >= self.alpha
         return survey_grid(view, self._survey(view), found.theta[is_accepted])
@@ -117,7 +121,10 @@ class Refined(Subvector):
         """Stop searching at a null once the verdict is clear."""
         view, theta = concentrated(nulls.process), nulls.theta
         pvalues, is_near = np.zeros(len(theta)), np.ones(len(theta), dtype=bool)
-        if not (view.is_scanned or view.is_local):
+        if view in self._uninformative:
+            pvalues = self._from_minima(view, theta)
+            is_near = ~(pvalues >= self.alpha)
+        elif not (view.is_scanned or view.is_local):
             is_near = view.are_near(theta, survey(view.parent, 0, sound=True))
             if not is_near.all():
                 is_near[~is_near] = view.are_near(theta[~is_near], self._survey(view))
@@ -162,6 +169,33 @@ class Refined(Subvector):
     @cached_property
     def _paid_for(self) -> set[MomentProcess]:
         return set()
+
+    @cached_property
+    def _uninformative(self) -> set[MomentProcess]:
+        return set()
+
+    def _accepts_all(self, view: Concentrated) -> bool:
+        """Tell whether every null of an even grid is accepted, so that no survey is needed.
+
+        With many moments the first step can keep a region far too large to survey.
+        """
+        return self.joint.at_null and all(
+            (self._from_minima(view, view.values(x)) >= self.alpha).all()
+            for x in np.split(np.roll(_EVERYWHERE, 1), [1, 2])
+        )
+
+    def _from_minima(self, view: Concentrated, theta: Array) -> Array:
+        """Return lower bounds on the p-values, by climbs from the restricted minima alone."""
+        enough = min(_CLEARLY_ACCEPTED * self.alpha, 1)
+        starts = view.starts(theta, survey(view.parent, 0, sound=True))
+        points = self._judge(view)(self._descended(view, starts, True))
+        points = self._top(view, points, _SUMMITS)
+        is_short = self._combined(points, view).max(axis=1, keepdims=True) < enough
+        is_short = is_short & (points.s <= self._level(view)) & (not view.stepped)
+        climbers = points[is_short]
+        self._climb(view, enough, False).run(climbers)
+        points[is_short] = climbers
+        return np.minimum(self._combined(points, view).max(axis=1), enough)
 
     def _ridge(self, view: Concentrated) -> Survey:
         """Return the ridge. Each question pays once, so no budget depends on an earlier one."""

@@ -43,7 +43,10 @@ class Coefficients:
         kept = [x for x in names if x in {*distinct, *self.named.names, *self.free}]
         dropped = [x for x in names if x not in kept]
         if dropped:
-            if not kept or len(self._distinct(kept)) < len(distinct):
+            # In a linear formula, what is dropped changes nothing for the rest.
+            if not kept or (
+                not self._is_linear and len(self._distinct(kept)) < len(distinct)
+            ):
                 raise ValueError(
                     f"The coefficient of {dropped[-1]!r} in xb() cannot be told from the other "
                     "parameters, as when an index is multiplied by one. Remove that parameter, or "
@@ -54,6 +57,10 @@ class Coefficients:
                 warn(f"Dropped from xb() as collinear: {told_of}.", CollinearityWarning)
         residuals = self._residuals(kept)
         return residuals.parts, self._space(kept, residuals), dropped
+
+    @property
+    def _is_linear(self) -> bool:
+        return all(equation.is_linear for equation, *_ in self.parts)
 
     @property
     def _columns(self) -> list[Columns]:
@@ -117,7 +124,7 @@ class Coefficients:
                 )
                 if residuals.is_defined(theta := np.r_[point, own]):
                     found.append(theta)
-                if len(found) == _POINTS:
+                if len(found) == (1 if self._is_linear else _POINTS):
                     return found
         if not found:
             raise ValueError(
@@ -128,7 +135,8 @@ class Coefficients:
 
     def _distinct(self, names: list[str]) -> set[str]:
         """Return the parameters that can be told from those before them."""
-        free = replace(self, start={})  # a start of zeros is in no general position
+        # A start of zeros is in no general position.
+        free = replace(self, start={}) if self.start else self
         residuals, unbounded = self._residuals(names), self._unbounded(names)
         references = self._references - {*self.named.names, *self.free}
         order = sorted(range(len(names)), key=lambda j: names[j] in references)

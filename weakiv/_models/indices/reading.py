@@ -114,7 +114,7 @@ class Indices:
                 if int(x[1]) == number
             }
             # Levels and transformations are learned from just the rows that are drawn on.
-            used = np.unique(np.concatenate(list(sources.values())))
+            used = np.flatnonzero(np.bincount(np.concatenate(list(sources.values()))))
             is_sample = np.array_equal(used, rows.frame.positions)
             counts = rows.counts if is_sample else None
             coded = self._terms(index, rows.frame.whole().take(used), counts).sample()

@@ -10,11 +10,12 @@ unit
 which is its standard error from one row. Neither depends on the instruments.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from weakiv._design.triangle import Span, r_factor
+from weakiv._design.triangle import Span, triangle
 from weakiv._formula.expressions import Equation
 from weakiv._numerics.least_squares import descend
 from weakiv._typing import Array
@@ -43,8 +44,9 @@ class Residuals:
         found = []
         for equation, pieces in self.parts:
             own = equation.expansion(theta, pieces, self.ranges)
-            is_defined = np.isfinite(own[0])
-            found.append(np.where(np.isfinite(own) | ~is_defined, own, 0) * self.roots)
+            if not np.isfinite(own.sum()):
+                own = np.where(np.isfinite(own) | ~np.isfinite(own[0]), own, 0)
+            found.append(own if self.roots.size == 1 else own * self.roots)
         return found
 
     def is_defined(self, theta: Array) -> bool:
@@ -60,20 +62,28 @@ class Residuals:
             # A column that cancels is rounding, so it is judged beside the other coefficients'.
             usual = lengths[unbounded].max(initial=0) or lengths.max()
             scaled.append(slopes / (usual or 1))
-        upper = np.zeros((len(theta), len(theta)))
-        factor = r_factor(np.vstack(scaled))
-        upper[: len(factor)] = factor
+        upper = triangle(np.vstack(scaled))
         sizes = np.where(unbounded, 1, np.linalg.norm(upper, axis=0))
         span = Span(upper, _INDISTINCT * sizes)
         return [j for j in order if span.add(j)]
 
+    def _around(self, start: Array) -> Callable[[Array], list[Array]]:
+        """Return ``expansions``, or for a linear formula the same in its triangular factor."""
+        if not all(equation.is_linear for equation, _ in self.parts):
+            return self.expansions
+        factors = [triangle(x.T).T for x in self.expansions(start)]
+        return lambda theta: [
+            np.vstack([x[0] + (theta - start) @ x[1:], x[1:]]) for x in factors
+        ]
+
     def usual_ranges(self, start: Array, unbounded: Array) -> Array:
         """Return for each unbounded parameter its origin, less and plus pi / 2 units."""
         low, high, widths = self.ranges.T
-        lengths = [np.linalg.norm(x[0]) or 1 for x in self.expansions(start)]
+        expansions = self._around(start)
+        lengths = [np.linalg.norm(x[0]) or 1 for x in expansions(start)]
 
         def expansion(theta: Array, _: Array) -> Array:
-            pairs = zip(self.expansions(theta[0]), lengths, strict=True)
+            pairs = zip(expansions(theta[0]), lengths, strict=True)
             with np.errstate(all="ignore"):
                 return np.hstack([x * (_FIRST_LENGTH / size) for x, size in pairs])[
                     None
@@ -87,10 +97,10 @@ class Residuals:
             _ROUGHLY,
             _FEW_STEPS,
         )[0][0]
-        slopes = [x[1:] / (np.linalg.norm(x[0]) or 1) for x in self.expansions(origin)]
+        slopes = [x[1:] / (np.linalg.norm(x[0]) or 1) for x in expansions(origin)]
         slopes_free = np.hstack(slopes)[unbounded]
         sizes = np.linalg.norm(slopes_free, axis=1) + 1e-300
-        inverse = np.linalg.pinv(r_factor(slopes_free.T / sizes))
+        inverse = np.linalg.pinv(triangle(slopes_free.T / sizes))
         units = np.linalg.norm(inverse, axis=1) / sizes
         # An exact fit, or one that has run off to a plateau, says nothing of the units.
         is_sound = (units > _INDISTINCT * np.abs(origin[unbounded])) & (sizes > 1e-200)

@@ -21,6 +21,9 @@ from weakiv._formula.factors import Factor
 from weakiv._formula.parsing import Term
 from weakiv._typing import Array
 
+# A name, the rows in which the column is not zero, and values of which it takes those.
+Column = tuple[str, Array | slice, Array]
+
 _USAGE = "Write gmm_lags(y, 2), gmm_lags(y, 2, 4) or gmm_lags(y, 2, collapse=True)."
 _ARGUMENTS = "x", "first", "last", "collapse"
 
@@ -73,8 +76,8 @@ class Lags:
         collapse = _checks.flag(f"collapse in {text!r}", values.get("collapse", False))
         return cls(text, ast.unparse(given["x"]), first, last, collapse)
 
-    def columns(self, frame: Frame, env: patsy.EvalEnvironment) -> dict[str, Array]:
-        """Return the columns that are not all zero in these rows, by name."""
+    def columns(self, frame: Frame, env: patsy.EvalEnvironment) -> list[Column]:
+        """Return the columns that are not all zero in these rows."""
         panel = frame.panel
         if panel is None:
             raise ValueError(
@@ -96,10 +99,11 @@ class Lags:
             n: known[panel.source(n)[frame.positions]]
             for n in range(max(self.first, -panel.span), last + 1)
         }
+        found: list[Column]
         if self.collapse:
-            found = {
-                f"lag({self.variable}, {n})": x for n, x in lags.items() if x.any()
-            }
+            found = [
+                (self._name(n), slice(None), x) for n, x in lags.items() if x.any()
+            ]
         else:
             found = self._by_period(lags, frame)
         if not found:
@@ -109,7 +113,7 @@ class Lags:
             )
         return found
 
-    def _by_period(self, lags: dict[int, Array], frame: Frame) -> dict[str, Array]:
+    def _by_period(self, lags: dict[int, Array], frame: Frame) -> list[Column]:
         assert frame.panel
         periods = frame.panel.periods(frame.positions)
         times: Any = periods + 1
@@ -121,12 +125,15 @@ class Lags:
             f"The columns of {self.text!r}",
             "Pass collapse=True, or a last lag.",
         )
-        found = {}
+        found: list[Column] = []
         for period, row in enumerate(last_rows(periods)):
-            is_then, when = periods == period, functions.label(times[row])
-            for n in [n for n in lags if counts[n][period]]:
-                found[f"lag({self.variable}, {n})[{when}]"] = lags[n] * is_then
+            rows, when = np.flatnonzero(periods == period), functions.label(times[row])
+            own = [n for n in lags if counts[n][period]]
+            found += [(f"{self._name(n)}[{when}]", rows, lags[n]) for n in own]
         return found
+
+    def _name(self, lag: int) -> str:
+        return f"lag({self.variable}, {lag})"
 
 
 def _is_count(value: Any) -> bool:

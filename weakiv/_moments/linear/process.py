@@ -193,6 +193,13 @@ class LinearProcess(MomentProcess):
         """The number of floats that one point's moments take."""
         return (self.k * (1 + self.p)) ** 2
 
+    @property
+    def light_size(self) -> int:
+        """The same without the noise of all the derivatives, where ``expanded`` puts that off."""
+        if self.p <= _FEW_REGRESSORS or self.repaired:
+            return self.point_size
+        return min(self.point_size, 2 * self.loading[0].size)
+
     def directions(self, theta: Array) -> Array:
         """Return orthonormal rows: first (1, -u) scaled, then its tangents."""
         u = np.linalg.solve(self.scale, (theta - self.center).T).T

@@ -214,6 +214,10 @@ class SampleProcess(RowProcess, SmoothProcess):
         with tally():  # so that no budget depends on whether this is known
             return self.effective_sizes(self.estimate[None])[0]
 
+    def value_of(self, terms: Array) -> Array:
+        """Return the sums over the rows."""
+        return np.asarray(terms.sum(axis=-1))
+
     def terms(self, theta: Array) -> Array:
         """Return each row's moments."""
         return self.function(theta)

@@ -58,6 +58,10 @@ class SmoothProcess(BoundedProcess):
     def split(self, terms: Array) -> tuple[Array, Array]:
         """Return the moments and their noise loadings, both linear in ``terms``."""
 
+    def value_of(self, terms: Array) -> Array:
+        """Return the moments without their noise."""
+        return self.split(terms)[0]
+
     @property
     def own_units(self) -> "SmoothProcess":
         """The process itself."""
@@ -202,15 +206,17 @@ class SmoothExpanded:
     def sums(self) -> Array:
         """The moments stacked on their derivatives, in the model's own units."""
         with np.errstate(all="ignore"):
-            slopes = self.process.totals(self._terms, self._slopes)
-            return np.hstack([self.process.split(self._terms[:, None])[0], slopes])
+            return np.hstack(
+                [self.process.value_of(self._terms[:, None]), self._totals]
+            )
 
     def covariance_with(self, on_g: Array) -> Array:
         """Return each derivative's covariance with the combination ``on_g``, (N, 1, k), of g."""
-        plain, less = (
-            self.process.totals(self._terms, self._slopes, x) for x in (None, on_g)
-        )
-        return plain - less
+        return self._totals - self.process.totals(self._terms, self._slopes, on_g)
+
+    @cached_property
+    def _totals(self) -> Array:
+        return self.process.totals(self._terms, self._slopes)
 
     @property
     def plain(self) -> Array:

@@ -270,7 +270,8 @@ class GMMResults(SearchResults):
         value = process.expanded(self._params[None]).sums[0]
         noise = process.raw(self._params[None], ())[1][0]
         # The first step's weight is not kept, so the moments' own scale stands for it.
-        root = terms.T if self._method == "onestep" else noise[0]
+        # In a dynamic panel the long lags rest on few units, and ``_troubles`` speaks of those.
+        root = terms.T if self._method == "onestep" or self._is_dynamic else noise[0]
         weight = whitener(root @ root.T)
         slopes = value[1:] @ weight.T / process.speeds(self._params)[:, None]
         influence = terms @ weight.T @ np.linalg.pinv(slopes)
@@ -278,10 +279,10 @@ class GMMResults(SearchResults):
 
     @cached_property
     def _troubles(self) -> list[str]:
-        told = of_moments(self._bounded, self._terms) + self._error_cautions()
-        if self._is_dynamic:
-            told += dynamic_panel.cautions(self._bounded, self._model._frame)
-        return told
+        if not self._is_dynamic:
+            return of_moments(self._bounded, self._terms) + self._error_cautions()
+        told = dynamic_panel.cautions(self._bounded, self._model._frame)
+        return told + self._error_cautions()
 
 
 class MinimumDistanceResults(SearchResults):
