@@ -24,7 +24,7 @@ from benchmarks.measure import (
     run_sections,
     seconds,
 )
-from tests import matching_designs
+from tests import matching_designs, panel_designs
 from tests import structural_designs as models
 from tests.designs import (
     CARD,
@@ -34,6 +34,7 @@ from tests.designs import (
     four_parameters,
     growth_data,
     quantile_design,
+    quietly,
 )
 from tests.macro_designs import series
 from tests.small_designs import Case, clustered, unequal
@@ -319,6 +320,34 @@ def matching():
         on_new_fits(task, functools.partial(step, data, 24), work, 100)
 
 
+def dynamic_panels():
+    def fitted(model):
+        options = {"weight_matrix": "differences", "errors": "windmeijer"}
+        return quietly(model.fit, "twostep", *panel_designs.BY_FIRM, **options)
+
+    data = panel_designs.panel(np.random.default_rng(0), 0.6, 50_000, slope=1)
+    formula = (
+        "diff(y - a * lag(y) - xb(x + C(year))) ~ gmm_lags(y, 2) + diff(x) + C(year)"
+    )
+    build = functools.partial(
+        weakiv.GMM.from_formula, formula, data, unit="firm", time="year"
+    )
+    in_units(
+        "50,000 units and 10 periods: formula to errors",
+        lambda: fitted(quietly(build)),
+        100,
+    )
+    peak = peak_bytes(lambda: fitted(quietly(build)))
+    report("  its peak memory / 2 GB", peak / 1e6, 2000, 1, "MB")
+    firms = read_data("arellano_bond1991.csv")
+    on_new_fits(
+        "Arellano and Bond: refined set for the first lag",
+        lambda: fitted(quietly(panel_designs.employment, firms)),
+        lambda res: res.conf_set("clr", "a1", nuisance="refined"),
+        100,
+    )
+
+
 def regions():
     data = euler_data(read_data("shiller_annual.csv"))
 
@@ -599,6 +628,7 @@ SECTIONS = [
     summaries,
     refined,
     matching,
+    dynamic_panels,
     regions,
     parameters,
     effects,

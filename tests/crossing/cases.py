@@ -76,6 +76,8 @@ OPTIONS = {
     "search": [DEFAULT, DEFAULT, "local"],
     "step": [DEFAULT, DEFAULT, 1e-3],
     "center": [DEFAULT, DEFAULT, True],
+    "weight_matrix": [DEFAULT, "identity", "diagonal", "differences"],
+    "errors": [DEFAULT, "unadjusted", "windmeijer"],
     "q": [0.41, 0.57],
     "unit_effects": ["within", "forward"],
 }
@@ -95,6 +97,7 @@ class Case:
     fit: dict
     simulated: str  # the one slow test that is read
     unit: float = 1.0
+    form: str = ""  # of a GMM formula
 
     def takes(self, option):
         return option in parameters(self.model, "build") or option in parameters(
@@ -126,9 +129,8 @@ class Case:
 
     def __str__(self):
         fit = str(self.fit).replace(str(SECTORS), "SECTORS")
-        return (
-            f"{self.model} {self.formula!r}, {len(self.data)} rows, {self.build} {fit}"
-        )
+        model = f"{self.model} {self.form} {self.formula!r}"
+        return f"{model}, {len(self.data)} rows, {self.build} {fit}"
 
 
 def parameters(model, step):
@@ -153,13 +155,23 @@ def _quantile(case):
 
 
 def _gmm(case):
-    formula = f"y - dose * (x1 + 0.1 * x1**2 / {case.unit}) ~ {' + '.join(case.z)}"
+    curve = f" + 0.1 * x1**2 / {case.unit}" * (case.form == "nonlinear")
+    residual, instruments = f"y - dose * (x1{curve})", " + ".join(case.z)
     if len(case.w) > 1:
         controls = " + ".join(case.w)
-        formula = formula.replace(" ~ ", f" - xb({controls}) ~ {controls} + ")
+        residual, instruments = (
+            f"{residual} - xb({controls})",
+            f"{controls} + {instruments}",
+        )
+    formulas = [f"{residual} ~ {instruments}"]
+    if case.form == "system":
+        formulas.insert(
+            0, f"diff({residual}) ~ 0 + gmm_lags(z2, 1, 2, collapse=True) + diff(z3)"
+        )
     data = case.data.rename(columns={"x1": "dose"})
     bounds = {"x1": (-4 * case.unit, 5 * case.unit)}
-    return weakiv.GMM.from_formula(formula, data, bounds, **case.build)
+    bounds = None if case.form in ("open", "system") else bounds
+    return weakiv.GMM.from_formula(formulas, data, bounds, **case.build)
 
 
 def _var(case):
@@ -268,6 +280,9 @@ def draw(rng, model, cov_type, variant, one_series=False, ragged=True):
     if methods := list(MODELS[model]._methods):
         fit["method"] = pick(methods)
         fit |= {"kappa": 0.6} if fit["method"] == "kclass" else {}
+        for option, takers in ("errors", 1), ("weight_matrix", 2):
+            if fit["method"] not in ("twostep", "onestep")[:takers]:
+                fit.pop(option, None)
     if cov_type:
         other = "maxlags" if is_cosines else "cosines"
         keys = [x for x in KINDS[cov_type].keys if x not in (*variant, other)]
@@ -279,4 +294,9 @@ def draw(rng, model, cov_type, variant, one_series=False, ragged=True):
     if model in ("IV", "LPIV"):
         effects = pick(["", *EFFECTS] if shape[0] > 1 else ["", "g[[w3]]"])
     simulated = pick(["pi", "cqlr", "ecs", "wap", "mmru", None, None, None])
-    return Case(model, data, w, x, z, effects, build, fit, simulated)
+    form = (
+        pick(["nonlinear", "nonlinear", "linear", "open", "system"])
+        if model == "GMM"
+        else ""
+    )
+    return Case(model, data, w, x, z, effects, build, fit, simulated, form=form)

@@ -112,6 +112,12 @@ CALLS = {
     "j_test": lambda res, case: res.j_test(),
     "underidentification_test": lambda res, case: res.underidentification_test(),
     "endogeneity_test": lambda res, case: res.endogeneity_test(),
+    "serial_correlation_test": lambda res, case: (
+        res.serial_correlation_test(1) if case.form == "system" else None
+    ),
+    "difference_in_j_test": lambda res, case: res.difference_in_j_test(
+        "z2" if "z2" in case.z else 0
+    ),
     "moment_table": _moments,
     "sensitivity": lambda res, case: {
         "plain": lambda: res.sensitivity().to_numpy(),

@@ -36,6 +36,9 @@ def _with_effects(case):
 
 
 def _lags_by_hand(case):
+    if case.fit.get("weight_matrix") == "differences":
+        case = case.but(weight_matrix=DEFAULT)
+    case = replace(case, form="open") if case.form == "system" else case
     return replace(case, w=tuple("w2_lag" if x == "lag(w2)" else x for x in case.w))
 
 
@@ -91,6 +94,11 @@ def shuffled(case):
 def rescaled(case):
     """Other units and origins, which multiply the shared coefficients by a million."""
     case, data = _fixed_lags(case), case.data
+    if case.fit.get("weight_matrix") in (
+        "identity",
+        "diagonal",
+    ):  # which depend on the origins
+        case = case.but(weight_matrix=DEFAULT)
     # GMM's formula has no constant, and UJIVE's moment depends on the outcome's origin.
     shift = case.model != "GMM" and case.fit.get("method") != "ujive"
     data = data.assign(

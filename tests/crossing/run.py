@@ -147,6 +147,8 @@ def matched(case, res):
         return
     second = pickle.loads(pickle.dumps(model.fit(search="local")))
     ours = second.ar_test(null)
+    if case.fit.get("residuals") == "reduced_form" and res.small_sample:
+        return  # a matched model calibrates with the null imposed
     if not re.search("cannot be calibrated|repaired as a whole", " ".join(ours.notes)):
         yield from _unequal("ar", ours.pvalue, own)
 

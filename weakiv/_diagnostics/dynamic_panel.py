@@ -19,7 +19,7 @@ from weakiv._moments.process import MomentProcess
 from weakiv._typing import Array
 
 _FEWER = "Use fewer: pass collapse=True to gmm_lags, or a last lag."
-_UNITS_PER_MOMENT = 5
+_UNITS_PER_MOMENT = 7  # the manual has the sizes of the tests at 4 and at 16
 
 
 def units_of(frame: Frame) -> Array | None:
@@ -44,9 +44,19 @@ def require_units(process: MomentProcess, what: str) -> None:
         )
 
 
+def are_too_many(process: SampleProcess, frame: Frame) -> bool:
+    """Tell whether a panel has too many moments for its units."""
+    units = units_of(frame)
+    return units is not None and process.k * _UNITS_PER_MOMENT > _count(process, units)
+
+
+def _count(process: SampleProcess, units: Array) -> int:
+    return int(min(process.clusters or np.inf, units.max() + 1))
+
+
 def cautions(process: SampleProcess, frame: Frame) -> list[str]:
     """Say if the fit is not clustered by unit, or has too many moments for its units."""
-    told, units = [], units_of(frame)
+    told, units = list[str](), units_of(frame)
     if units is None:
         return told
     if clusters_of_units(process, frame) is None:
@@ -56,11 +66,11 @@ def cautions(process: SampleProcess, frame: Frame) -> list[str]:
             "The fit is not clustered by unit, though a unit's differenced errors are correlated. "
             f"Its errors and tests may not hold. Pass 'cluster' and {{'groups': {name!r}}} to fit."
         )
-    count = min(process.clusters or np.inf, units.max() + 1)
-    if process.k * _UNITS_PER_MOMENT > count:
+    if are_too_many(process, frame):
         told.append(
-            f"There are {process.k} moments for {count} units. With so many, the estimates are "
-            f"biased, and J and the robust tests have little power. {_FEWER}"
+            f"There are {process.k} moments for {_count(process, units)} units. With so many, the "
+            "estimates are biased, J has little power, and the robust tests can reject too often, "
+            f"most of all with small_sample=True. {_FEWER}"
         )
     return told
 

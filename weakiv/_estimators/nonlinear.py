@@ -18,7 +18,7 @@ from weakiv._estimators.weighting import (
     Weighting,
     jacobian,
     sensitivity,
-    through_the_weight,
+    windmeijer,
 )
 from weakiv._exceptions import SearchWarning, warn
 from weakiv._moments.nonlinear.box import BoundedProcess
@@ -239,13 +239,11 @@ def estimate(
     )
     if errors != "sandwich":
         at = one_step[0].theta[0]
+    noise = process.raw(at[None], ())[1][0, 0]
     if errors == "windmeijer" and moves is not None:
-        own = sensitivity(process, at, one_step[1])
-        change = through_the_weight(process, at, theta, weight)
-        moves = None if own is None else moves + change @ own
+        moves = windmeijer(process, (at, one_step[1]), (theta, weight), noise)
     if moves is not None:
-        influence = moves @ process.raw(at[None], ())[1][0, 0]
-        cov = influence @ influence.T
+        cov = moves @ noise @ (moves @ noise).T
     # Along a ridge every point is a minimum, and the errors already say so.
     rivals = rivals_of(process, found) if np.isfinite(cov).all() else None
     if isinstance(process, SolvedProcess):

@@ -16,8 +16,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from weakiv._moments.nonlinear.smooth import SmoothProcess
+from weakiv._numerics.linalg import whitener
 from weakiv._numerics.tolerances import DEPENDENT_DERIVATIVES
 from weakiv._typing import Array
+
+Step = tuple[Array, Array]  # an estimate, and the root of its weight
 
 _HESSIAN_STEP = 1e-4  # in coordinates
 
@@ -47,7 +50,24 @@ def sensitivity(process: SmoothProcess, theta: Array, weight: Array) -> Array | 
     return np.asarray(np.linalg.pinv((slopes / unit).T) / unit @ weight)
 
 
-def through_the_weight(
+def windmeijer(
+    process: SmoothProcess, first: Step, second: Step, noise: Array
+) -> Array | None:
+    """Return the Lambda that gives his variance, from the moments' noise at the first step."""
+    one, two = sensitivity(process, *first), sensitivity(process, *second)
+    if one is None or two is None:
+        return None
+    change = _through_the_weight(process, first[0], *second)
+    moves = two + change @ one
+    v1, v2, own = (x @ noise @ (x @ noise).T for x in (one, two, moves))
+    stated = v2 + change @ v2 + v2 @ change.T + change @ v1 @ change.T
+    # The two differ a little if the Jacobian moves between the steps.
+    if process.is_linear or np.isnan([whitener(stated), whitener(own)]).any():
+        return np.asarray(moves)
+    return np.asarray(np.linalg.cholesky(stated) @ whitener(own) @ moves)
+
+
+def _through_the_weight(
     process: SmoothProcess, first: Array, second: Array, weight: Array
 ) -> Array:
     """Return F, the derivative of the second step's estimate in the first's."""

@@ -80,11 +80,11 @@ def read_formulas(
         equations, guessed = _with_unknown_names(read, named, bool(free), known)
         named, free = [*named, *guessed], [*free, *guessed]
         if bounds is None:
-            _warn_of_constants(equations)
+            _warn_of_constants(equations, lambda name: read([*named, name]))
         space, later = _read_parameters(
             bounded, start, step, bool(indices.found or free)
         )
-        blocks, lags = [], []
+        blocks, lags = list[dict[str, list[parsing.Term]]](), []
         for i, (equation, (_, right)) in enumerate(zip(equations, sides, strict=True)):
             if not equation.pieces:
                 raise ValueError(
@@ -211,15 +211,20 @@ def _refuse_slips(
             ) from None
 
 
-def _warn_of_constants(equations: list[Equation]) -> None:
-    """Warn of the caller's numbers, where without any bounds they might be meant as parameters."""
-    found = {
-        n: x
-        for equation in equations
-        for n, x in equation.__getstate__()["names"].items()
-    }
-    for name, value in found.items():
-        if isinstance(value, numbers.Real):
+def _warn_of_constants(
+    equations: list[Equation], read_with: Callable[[str], list[Equation]]
+) -> None:
+    """Warn of the caller's numbers that, without any bounds, may be meant as parameters."""
+    for name, value in {
+        n: x for each in equations for n, x in each.names.items()
+    }.items():
+        try:
+            could_be = isinstance(value, numbers.Real) and all(
+                x.is_linear for x in read_with(name)
+            )
+        except ValueError:  # as for a number of periods
+            continue
+        if could_be:
             warn(
                 f"{name!r} is your variable, {value:g}, and is held at that. To estimate it, pass "
                 f"bounds={{{name!r}: None}}. To silence this, pass bounds={{}}.",
@@ -237,7 +242,9 @@ def _samples(
     """Return the model's rows, and each equation's."""
 
     def of(own: list[Any], options: Options) -> sample.Sample:
-        every = {"controls": []} | {role: x for each in own for role, x in each.items()}
+        every: dict[str, Any] = {"controls": []} | {
+            role: x for each in own for role, x in each.items()
+        }
         return sample.from_terms(every, frame, env, options).sample()
 
     if not is_apart or len(blocks) == 1:

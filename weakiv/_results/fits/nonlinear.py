@@ -131,10 +131,10 @@ class SearchResults(Results):
         if not isinstance(self._bounded, SmoothProcess):
             return self
         other = without_caches(self)
-        other._bounded = fresh = without_caches(self._bounded)
+        other._bounded = without_caches(self._bounded)
         if self._process is not self._bounded:
-            fresh = vars(fresh)["compact"] = without_caches(self._process)
-        vars(fresh)["minima"] = minima(self._process)  # the fit's own survey
+            vars(other._bounded)["compact"] = without_caches(self._process)
+        vars(other._process)["minima"] = minima(self._process)  # the fit's own survey
         return other
 
     @property
@@ -234,6 +234,13 @@ class GMMResults(SearchResults):
     def _notes(self) -> list[str]:
         dropped = [f"Dropped as collinear: {listed(self.collinear)}."]
         return (dropped if self.collinear else []) + super()._notes()
+
+    def _size_cautions(self) -> list[str]:
+        if self._is_dynamic and dynamic_panel.are_too_many(
+            self._bounded, self._model._frame
+        ):
+            return []  # the mend is fewer moments, not the calibration
+        return super()._size_cautions()
 
     def _tables(self) -> list[Table]:
         own = panel_tests.table(self) if self._is_dynamic else []
