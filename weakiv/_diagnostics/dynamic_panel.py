@@ -44,16 +44,6 @@ def require_units(process: MomentProcess, what: str) -> None:
         )
 
 
-def are_too_many(process: SampleProcess, frame: Frame) -> bool:
-    """Tell whether a panel has too many moments for its units."""
-    units = units_of(frame)
-    return units is not None and process.k * _UNITS_PER_MOMENT > _count(process, units)
-
-
-def _count(process: SampleProcess, units: Array) -> int:
-    return int(min(process.clusters or np.inf, units.max() + 1))
-
-
 def cautions(process: SampleProcess, frame: Frame) -> list[str]:
     """Say if the fit is not clustered by unit, or has too many moments for its units."""
     told, units = list[str](), units_of(frame)
@@ -66,9 +56,10 @@ def cautions(process: SampleProcess, frame: Frame) -> list[str]:
             "The fit is not clustered by unit, though a unit's differenced errors are correlated. "
             f"Its errors and tests may not hold. Pass 'cluster' and {{'groups': {name!r}}} to fit."
         )
-    if are_too_many(process, frame):
+    count = int(min(process.clusters or np.inf, units.max() + 1))
+    if process.k * _UNITS_PER_MOMENT > count:
         told.append(
-            f"There are {process.k} moments for {_count(process, units)} units. With so many, the "
+            f"There are {process.k} moments for {count} units. With so many, the "
             "estimates are biased, J has little power, and the robust tests can reject too often, "
             f"most of all with small_sample=True. {_FEWER}"
         )

@@ -26,7 +26,6 @@ from weakiv._options.bounds import Space, read_space
 from weakiv._typing import Array
 
 _NO_EFFECTS = "GMM absorbs no effects: difference them out with diff(), or use IV."
-_GLANCE = 10_000  # rows
 _ONLY_LINEAR = (
     "A parameter may go without bounds only if every equation is linear in all of them."
 )
@@ -200,10 +199,16 @@ def _refuse_slips(
     known: list[Any],
 ) -> None:
     """Refuse an unknown name that multiplies no data, if it seems to be a misspelt column."""
-    expansions = np.hstack(moments.at_zero(len(names)))
+    rng, zero = np.random.default_rng(0), np.zeros(len(names))
+    # On made-up rows, since a column may be constant by chance, as a differenced trend is.
+    each = [
+        f.expansion(zero, rng.uniform(1, 2, (len(x), 2)), None)
+        for f, x, _ in moments.parts
+    ]
+    expansions = np.stack(each, axis=1)
     for name, error in guessed.items():
         slopes = expansions[1 + names.index(name)]
-        is_constant = len(np.unique(slopes[slopes != 0][:_GLANCE])) < 2
+        is_constant = np.array_equal(*slopes.T)
         is_near = len(name) > 2 and _checks.nearest(name, known)
         if is_constant and (is_near or not (slopes.any() and expansions[0].any())):
             raise ValueError(

@@ -236,9 +236,7 @@ class GMMResults(SearchResults):
         return (dropped if self.collinear else []) + super()._notes()
 
     def _size_cautions(self) -> list[str]:
-        if self._is_dynamic and dynamic_panel.are_too_many(
-            self._bounded, self._model._frame
-        ):
+        if self._is_dynamic:
             return []  # the mend is fewer moments, not the calibration
         return super()._size_cautions()
 
