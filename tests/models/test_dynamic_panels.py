@@ -192,7 +192,7 @@ def test_lags_that_a_period_has_too_few_units_for_are_dropped():
         "year < 2005 or firm < 2"
     )
     with pytest.warns(weakiv.CollinearityWarning, match=r"lag\(y, 4\)\[2005\]"):
-        assert quietly(fitted, dynamic(data)).n_moments == 6 + 2
+        assert quietly(fitted, dynamic(data)).n_moments == 6
 
 
 @pytest.mark.parametrize(
@@ -274,6 +274,8 @@ def test_a_parameter_without_bounds_has_the_whole_line(data):
         ("wage - b * educc ~ z", "'educc'.*Did you mean 'educ'"),
         ("wagee - b * educ ~ z", "'wagee'.*Did you mean 'wage'"),
         ("outcome - b * educ ~ z", "'outcome'"),
+        ("wage - b * z - educ * Z ~ z", "'Z'"),
+        ("wage - b * z - z * edu ~ z", "'edu'.*Did you mean 'educ'"),
         ("wage - exp(b * educ) ~ z", "only if every equation is linear"),
     ],
 )
@@ -295,3 +297,25 @@ def test_the_callers_number_is_no_parameter_unless_it_is_named(data):
         "a",
         "b",
     ]
+
+
+@pytest.mark.parametrize(
+    "levels", ["-b * x + y - a * lag(y)", "2 * (a * lag(y) + b * x - y)"]
+)
+def test_the_weight_does_not_depend_on_how_a_residual_is_spelled(gappy, levels):
+    model = dynamic(gappy, system=True, regressor=True)
+    formulas = [model.formula[0], f"{levels} ~ 0 + gmm_lags(diff(y), 1, 1)"]
+    other = GMM.from_formula(formulas, gappy, unit="firm", time="year")
+    assert_allclose(fitted(other).bse, fitted(model).bse)
+
+
+def test_an_equation_in_levels_is_not_taken_for_one_in_differences(gappy):
+    levels = "y - a * lag(y) ~ gmm_lags(diff(y), 1, 1)"
+    res = GMM.from_formula(levels, gappy, unit="firm", time="year").fit(
+        "twostep", *BY_FIRM
+    )
+    with pytest.raises(UnavailableError, match="inside diff"):
+        res.serial_correlation_test()
+    formulas = ["diff(x - c * lag(x)) ~ gmm_lags(x, 2)", levels]
+    with pytest.raises(ValueError, match="whether equation 2 is in levels"):
+        fitted(GMM.from_formula(formulas, gappy, unit="firm", time="year"))

@@ -62,7 +62,7 @@ class Equation:
         tree = self._parse((source or text).strip())
         self.used: set[str] = set()
         self.names: dict[str, Any] = {}
-        self.outcome = syntax.first_column(tree, known)
+        self.is_in_diff = bool(syntax.diffs_around_first(tree, known))
         if dated:
             tree = self._lagged_inside(tree)
         self._variables = {id(node) for node in syntax.variables(tree)}
@@ -211,6 +211,9 @@ class Equation:
                 return
         mend = spellings.of_code(self.text, list(self._known))
         if name in syntax.BY_CALENDAR and self._whole:
+            for inner in node.args[:1]:  # a misspelt column is the likelier cause
+                for part in ast.walk(inner):
+                    self._resolve(part, "a column", env, set())
             mend = "Lags are of columns of data, and need time= and for a panel unit=."
         raise ValueError(
             f"There is no function {name!r}, which {self.text!r} calls. "

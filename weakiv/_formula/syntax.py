@@ -240,15 +240,15 @@ def variable_of(code: str) -> str:
     return str(column_name(inner) or ast.unparse(inner))
 
 
-def first_column(node: ast.AST, columns: Collection[Any]) -> tuple[str, int] | None:
-    """Return the first column in the code, and the number of calls of diff around it."""
+def diffs_around_first(node: ast.AST, columns: Collection[Any]) -> int | None:
+    """Return the number of calls of diff around the first column in the code, if it has one."""
     if (name := column_name(node)) is not None:
-        return (str(name), 0) if name in columns else None
+        return 0 if name in columns else None
     for child in (
         node.args if isinstance(node, ast.Call) else ast.iter_child_nodes(node)
     ):
-        if found := first_column(child, columns):
-            return found[0], found[1] + (function_name(node) == "diff")
+        if (found := diffs_around_first(child, columns)) is not None:
+            return found + (function_name(node) == "diff")
     return None
 
 

@@ -279,10 +279,10 @@ class GMM(Model):
 
     def _for_differences(self) -> Array:
         """Return a root of the weight that is best for differences of independent errors."""
-        if not (self._layout and self._frame.panel and any(self._layout.differenced)):
+        if not (self._layout and self._frame.panel):
             raise ValueError(
-                "weight_matrix='differences' needs a model from formulas, with unit= and time=, "
-                "and an equation whose outcome is inside diff(). Build it so, or pass a matrix."
+                "weight_matrix='differences' needs a model from formulas, with unit= and time=. "
+                "Build it so, or pass a matrix."
             )
         instruments = self._moments.instruments(self._weights)
         return for_differences(instruments, self._layout, self._frame)

@@ -1,9 +1,7 @@
 """From a GMM model's formulas and a table to its moments."""
 
 import itertools
-import keyword
-import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,21 +12,18 @@ from weakiv import _checks
 from weakiv._data.frame import Frame
 from weakiv._data.selection import Options
 from weakiv._estimators.nonlinear import probes
-from weakiv._exceptions import DataWarning, warn
 from weakiv._formula import algebra, parsing, sample, syntax
-from weakiv._formula.expressions import Equation, UnknownNameError, check_all_used
+from weakiv._formula.expressions import Equation, check_all_used
 from weakiv._models.gmm_moments import EXAMPLE, Equations
+from weakiv._models.indices import unbounded
 from weakiv._models.indices.coefficients import Coefficients
 from weakiv._models.indices.reading import Indices
-from weakiv._models.panels.lags import Lags, independent
-from weakiv._models.panels.layout import Layout
+from weakiv._models.panels.lags import Lags, usable
+from weakiv._models.panels.layout import Layout, paired
 from weakiv._options.bounds import Space, read_space
 from weakiv._typing import Array
 
 _NO_EFFECTS = "GMM absorbs no effects: difference them out with diff(), or use IV."
-_ONLY_LINEAR = (
-    "A parameter may go without bounds only if every equation is linear in all of them."
-)
 
 
 class Formulas(NamedTuple):
@@ -63,7 +58,7 @@ def read_formulas(
     with algebra.odd_names(" ".join(texts), frame):
         sides = [parsing.sides(text, EXAMPLE) for text in texts]
         sources = [indices.replaced(left) for left, _ in sides]
-        bounded, free = _without_free(bounds)
+        bounded, free = unbounded.without_free(bounds)
         named = [*read_space(bounded, may_be_empty=True).names, *free]
         numbered = indices.numbered(frame, bool(frame.panel))
         # A parameter may have the name of a level of the index.
@@ -76,10 +71,17 @@ def read_formulas(
                 for (left, _), x in zip(sides, sources, strict=True)
             ]
 
-        equations, guessed = _with_unknown_names(read, named, bool(free), known)
+        equations, guessed = unbounded.with_unknown_names(
+            read, named, bool(free), known
+        )
         named, free = [*named, *guessed], [*free, *guessed]
-        if bounds is None:
-            _warn_of_constants(equations, lambda name: read([*named, name]))
+        if bounds is None or (bounds and free):
+            unbounded.warn_of_constants(equations, lambda name: read([*named, name]))
+        if not (named or indices.found):
+            raise ValueError(
+                "The formula has no parameter: each name is a column or one of your variables. "
+                "Name the parameters in bounds, as in {'b': (-5, 5)} or {'b': None}."
+            )
         space, later = _read_parameters(
             bounded, start, step, bool(indices.found or free)
         )
@@ -112,13 +114,6 @@ def read_formulas(
         (x, _spread(_pieces(x, own[i], i), present[i], "edge"))
         for i, x in enumerate(equations)
     ]
-    layout = Layout(
-        [x.outcome[0] if x.outcome else "" for x in equations],
-        [x.outcome[1] if x.outcome else 0 for x in equations],
-        [i for i, x in enumerate(instruments) for _ in x.names],
-        [term for x in instruments for term in x.terms],
-        [x.text for each in lags for x in each],
-    )
     collinear: list[str] = []
     if indices.found or free:
         columns = indices.columns(equations, [pieces for _, pieces in parts], rows)
@@ -144,97 +139,20 @@ def read_formulas(
         [(*x, z) for x, z in zip(parts, weighted, strict=True)],
         None if present.all() else present,
     )
+    residuals = []
+    if len(parts) > 1:
+        tried = np.vstack([np.zeros(len(space.names)), probes(space)[0]])
+        pairs = zip(moments.residuals(tried), present, strict=True)
+        residuals = [np.where(at, x, np.nan) for x, at in pairs]
+    layout = Layout(
+        *paired(residuals, [x.is_in_diff for x in equations], rows.frame),
+        [i for i, x in enumerate(instruments) for _ in x.names],
+        [term for x in instruments for term in x.terms],
+        [x.text for each in lags for x in each],
+    )
     if guessed:
-        _refuse_slips(moments, space.names, guessed, known)
+        unbounded.refuse_slips(moments, space.names, guessed, known)
     return Formulas(moments, space, rows, labels, collinear, layout)
-
-
-def _without_free(bounds: Any) -> tuple[Any, list[str]]:
-    """Return the finite bounds, and the names that have None or the whole line instead."""
-    if not isinstance(bounds, Mapping):
-        return {} if bounds is None else bounds, []
-    free = [
-        name
-        for name, x in bounds.items()
-        if x is None or (isinstance(x, tuple | list) and list(x) == [-np.inf, np.inf])
-    ]
-    return {name: x for name, x in bounds.items() if name not in free}, free
-
-
-def _with_unknown_names(
-    read: Callable[[list[str]], list[Equation]],
-    named: list[str],
-    has_free: bool,
-    known: list[Any],
-) -> tuple[list[Equation], dict[str, UnknownNameError]]:
-    """Return the equations, and the unknown names, which in a linear formula are parameters."""
-    guessed: dict[str, UnknownNameError] = {}
-    while True:
-        try:
-            equations = read([*named, *guessed])
-            break
-        except UnknownNameError as error:
-            is_name = error.name.isidentifier() and not keyword.iskeyword(error.name)
-            if not is_name or error.name in guessed:
-                raise
-            guessed[error.name] = error
-    if not (guessed or has_free) or all(x.is_linear for x in equations):
-        order = " ".join(x.text for x in equations)
-        return equations, {
-            x: guessed[x]
-            for x in sorted(guessed, key=lambda x: syntax.place_of(x, order))
-        }
-    if not guessed:
-        raise ValueError(
-            f"The bounds must be finite numbers (low, high). {_ONLY_LINEAR}"
-        )
-    likeliest = max(guessed, key=lambda x: bool(_checks.nearest(x, [*known, *named])))
-    raise ValueError(f"{guessed[likeliest]} {_ONLY_LINEAR}") from None
-
-
-def _refuse_slips(
-    moments: Equations,
-    names: list[str],
-    guessed: Mapping[str, Exception],
-    known: list[Any],
-) -> None:
-    """Refuse an unknown name that multiplies no data, if it seems to be a misspelt column."""
-    rng, zero = np.random.default_rng(0), np.zeros(len(names))
-    # On made-up rows, since a column may be constant by chance, as a differenced trend is.
-    each = [
-        f.expansion(zero, rng.uniform(1, 2, (len(x), 2)), None)
-        for f, x, _ in moments.parts
-    ]
-    expansions = np.stack(each, axis=1)
-    for name, error in guessed.items():
-        slopes = expansions[1 + names.index(name)]
-        is_constant = np.array_equal(*slopes.T)
-        is_near = len(name) > 2 and _checks.nearest(name, known)
-        if is_constant and (is_near or not (slopes.any() and expansions[0].any())):
-            raise ValueError(
-                f"{error} If it is a parameter, pass bounds={{{name!r}: None}}."
-            ) from None
-
-
-def _warn_of_constants(
-    equations: list[Equation], read_with: Callable[[str], list[Equation]]
-) -> None:
-    """Warn of the caller's numbers that, without any bounds, may be meant as parameters."""
-    for name, value in {
-        n: x for each in equations for n, x in each.names.items()
-    }.items():
-        try:
-            could_be = isinstance(value, numbers.Real) and all(
-                x.is_linear for x in read_with(name)
-            )
-        except ValueError:  # as for a number of periods
-            continue
-        if could_be:
-            warn(
-                f"{name!r} is your variable, {value:g}, and is held at that. To estimate it, pass "
-                f"bounds={{{name!r}: None}}. To silence this, pass bounds={{}}.",
-                DataWarning,
-            )
 
 
 def _samples(
@@ -278,6 +196,10 @@ def _read_parameters(
     """Return the space of the parameters in ``bounds``, and the start of any others."""
     if not has_others:
         return read_space(bounds, start, step), {}
+    if start is not None and not (bounds or isinstance(start, Mapping)):
+        raise TypeError(
+            "Parameters without bounds take their start as a dict, by name."
+        )
     later = {}
     if isinstance(start, Mapping) and isinstance(bounds, Mapping):
         later = {
@@ -340,7 +262,7 @@ def _columns(
     for column, (_, _, at, own) in zip(values, found, strict=False):
         column[at] = own[at]
     names, terms = [x[1] for x in found] + names, [x[0] for x in found] + terms
-    kept = independent(values, names, len(found))
+    kept = usable(values, names, len(found))
     return _Instruments(
         values if kept.all() else values[kept],
         list(itertools.compress(names, kept)),

@@ -1,1 +1,1 @@
-"""Linear indices in GMM formulas: ``xb(terms)``."""
+"""The parameters of GMM formulas that need no bounds: those of ``xb(terms)``, and linear ones."""

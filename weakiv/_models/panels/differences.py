@@ -4,7 +4,7 @@ r"""Arellano and Bond's (1991) first weight, and Blundell and Bond's (1998) for 
 
 where M takes the errors in levels to the equations' errors. For an equation in differences MM' has
 2 on its diagonal and -1 between a unit's adjacent periods, and for one in levels it is the
-identity. The equations of different outcomes have different errors.
+identity. Equations have different errors unless one is the difference of the other.
 """
 
 import numpy as np
@@ -17,8 +17,18 @@ from weakiv._typing import Array
 
 def for_differences(instruments: list[Array], layout: Layout, frame: Frame) -> Array:
     """Return a root of the weight, given each equation's instruments, (k, n)."""
-    earlier, is_differenced = frame.earlier(1), np.array(layout.differenced, dtype=int)
-    sizes = list(map(len, instruments))
+    sizes, earlier = list(map(len, instruments)), frame.earlier(1)
+    # An only equation may have columns that were differenced beforehand.
+    is_differenced = np.array(
+        layout.differenced if len(sizes) > 1 else [True], dtype=int
+    )
+    for place in np.flatnonzero(1 - is_differenced):
+        if layout.sources.count(place) < 2:
+            raise ValueError(
+                f"weight_matrix='differences' cannot tell whether equation {place + 1} is in "
+                "levels or in differences. Write it inside diff(), or as another equation's "
+                "residual without diff(). Otherwise pass a matrix."
+            )
     z = instruments[0] if len(sizes) == 1 else np.vstack(instruments)
     before = z[:, earlier]
     before[:, earlier < 0] = 0
@@ -27,8 +37,12 @@ def for_differences(instruments: list[Array], layout: Layout, frame: Frame) -> A
     own = np.repeat(is_differenced, sizes)
     adjacent *= own[:, None]
     gram = same * (1 + np.outer(own, own)) - adjacent - adjacent.T
-    outcomes = np.repeat(layout.outcomes, sizes)
-    root = whitener(gram * (outcomes == outcomes[:, None]))
+    sources, multiples = (
+        np.repeat(x, sizes) for x in (layout.sources, layout.multiples)
+    )
+    root = whitener(
+        gram * (sources == sources[:, None]) * np.outer(multiples, multiples)
+    )
     if np.isnan(root).any():
         raise ValueError(
             "weight_matrix='differences' is singular, since some instruments repeat others. In a "

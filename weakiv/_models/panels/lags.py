@@ -19,12 +19,15 @@ from weakiv._exceptions import CollinearityWarning, warn
 from weakiv._formula import functions, syntax
 from weakiv._formula.factors import Factor
 from weakiv._formula.parsing import Term
+from weakiv._numerics.linalg import squared
 from weakiv._typing import Array
 
 # A name, the rows in which the column is not zero, and values of which it takes those.
 Column = tuple[str, Array | slice, Array]
 
 _USAGE = "Write gmm_lags(y, 2), gmm_lags(y, 2, 4) or gmm_lags(y, 2, collapse=True)."
+_NO_SIZE = 1e-10  # a singular value of the instruments, once each has unit length
+_ALONE = 1e-7  # how near to 1 the leverage of a row that is singled out lies
 _ARGUMENTS = "x", "first", "last", "collapse"
 
 
@@ -140,22 +143,30 @@ def _is_count(value: Any) -> bool:
     return isinstance(value, int | np.integer) and not isinstance(value, bool)
 
 
-def independent(instruments: Array, names: list[str], lagged: int) -> Array:
-    """Mark all instruments but those of the first ``lagged`` that the others predict.
+def usable(instruments: Array, names: list[str], lagged: int) -> Array:
+    """Mark all instruments but those of the first ``lagged`` that say nothing of their own.
 
     A period with few units has such columns, and a user could not remove them one by one.
     """
     kept = np.ones(len(names), dtype=bool)
-    if not lagged or quick_inverse_root(instruments.T) is not None:
-        return kept
-    upper = triangle(instruments.T)
-    sizes = np.linalg.norm(upper, axis=0)
-    span = Span(upper, rounding(np.zeros(len(names), dtype=bool), sizes, sizes))
-    for j in [*range(lagged, len(names)), *range(lagged)]:
-        kept[j] = span.add(j) or j >= lagged
+    if (inverse := quick_inverse_root(instruments.T)) is None:
+        upper = triangle(instruments.T)
+        sizes = np.linalg.norm(upper, axis=0)
+        span = Span(upper, rounding(~kept, sizes, sizes))
+        for j in [*range(lagged, len(names)), *range(lagged)]:
+            kept[j] = span.add(j) or j >= lagged
+        inverse = np.linalg.pinv(upper / (sizes + 1e-300), _NO_SIZE).T / (
+            sizes + 1e-300
+        )
+    # Columns that single out rows would weight each by the inverse of its own squared residual.
+    for j in range(lagged):
+        rows = np.flatnonzero(instruments[j])
+        if len(rows) <= len(names):
+            kept[j] &= squared((inverse @ instruments[:, rows]).T).min() < 1 - _ALONE
     if dropped := [x for x, is_kept in zip(names, kept, strict=True) if not is_kept]:
         warn(
-            f"Dropped from gmm_lags() as collinear: {_checks.listed(dropped)}.",
+            "Dropped from gmm_lags(), as collinear or as resting on no more units than there are "
+            f"such columns: {_checks.listed(dropped)}.",
             CollinearityWarning,
         )
     return kept

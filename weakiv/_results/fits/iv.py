@@ -300,15 +300,12 @@ class IVResults(ColumnResults):
     def _why_long(self, sets: list[Any]) -> list[str]:
         system = self._system
         is_null = system.residuals == "null" and system.cov.robust
-        if (
-            not (sets and is_null and self._size and self._size.is_small)
-            or self._design.idle
-        ):
+        if not (sets and is_null) or self._design.idle:
             return []
         name, alpha = sets[0].param, sets[0].alpha
         lower, upper = self.conf_int(alpha).loc[name]
         told = cautions.why_long(sets, upper - lower, self.first_stage._strength)
-        if not told or name not in self._tested:
+        if not (told and name in self._tested and self._size and self._size.is_small):
             return []
         # With only two or three treated clusters, the other calibration does no better.
         moves = np.outer([-_FAR_OFF, _FAR_OFF], np.array(self._tested) == name) * (

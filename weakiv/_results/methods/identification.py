@@ -8,6 +8,7 @@ import numpy as np
 from weakiv import _checks
 from weakiv._answers.hypothesis import HypothesisTest, chi_square_test
 from weakiv._diagnostics import jacobian_rank
+from weakiv._diagnostics.dynamic_panel import require_units
 from weakiv._diagnostics.moment_fit import Linearized
 from weakiv._exceptions import UnavailableError
 from weakiv._moments.nonlinear.rows import SampleProcess
@@ -73,6 +74,7 @@ def underidentification_test(self: Any, *, alpha: float = 0.05) -> HypothesisTes
     True
     """
     process, alpha = self._bounded, _checks.level(alpha)
+    require_units(process, "The underidentification test")
     has_rows = isinstance(process, SampleProcess)
     if has_rows and process.center:
         process = process.uncentred()

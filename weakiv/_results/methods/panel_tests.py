@@ -58,12 +58,15 @@ def serial_correlation_test(
         self._bounded,
     )
     layout, units = model._layout, dynamic_panel.units_of(model._frame)
-    if layout is None or units is None or not any(layout.differenced):
+    differenced = list(layout.differenced) if layout else []
+    if self._fit.weighting == "differences" and len(differenced) == 1:
+        differenced = [True]
+    if units is None or not any(differenced):
         raise UnavailableError(
             "The test of serial correlation needs a model from formulas, with unit= and time=, "
-            "and an equation in differences. Build it so."
+            "and an equation inside diff(). Build it so."
         )
-    place, theta = layout.differenced.index(True), self._params
+    place, theta = differenced.index(True), self._params
     expansion = process.function.expansion(
         place, theta, ranges_of(process.bounds, process.box)
     )
@@ -169,7 +172,7 @@ def _chosen(res: Any, instruments: Any, equation: Any) -> tuple[Array, str]:
     layout, labels = res._model._layout, index_of_moments(res._model, res._bounded)
     within, where = np.ones(len(labels), dtype=bool), ""
     if equation is not None:
-        count = len(layout.outcomes) if layout else 0
+        count = len(layout.sources) if layout else 0
         if _checks.whole("equation", equation, 1) > count:
             raise ValueError(
                 f"equation is {equation}, but the model has {count} formulas."
@@ -188,6 +191,10 @@ def _chosen(res: Any, instruments: Any, equation: Any) -> tuple[Array, str]:
     if instruments is None:
         return within, f"the moments{where}"
     names = [instruments] if np.isscalar(instruments) else list(instruments)
+    if any(isinstance(x, bool | np.bool_) for x in names):
+        raise TypeError(
+            "instruments takes names or positions. For a mask, use np.flatnonzero."
+        )
     own = [str(x) for x in labels.get_level_values(-1)]
     spellings = [own, list(map(str, labels)), *([layout.terms] if layout else [])]
     tested = np.zeros(len(labels), dtype=bool)
