@@ -199,6 +199,10 @@ def _numbers(value, case, path):
     if isinstance(value, pd.Series | pd.DataFrame):
         if value.index.dtype.kind in "iu":  # by row, whose labels the relations keep
             value = value[~value.index.duplicated()].sort_index()
+            if (
+                case.form == "system" and path[-1] == "resid"
+            ):  # each equation has its own rows
+                value = value.fillna(0)
         elif value.index.isin(SHARED).any():
             value = value.loc[[x for x in SHARED if x in value.index]]
     if isinstance(value, list) and value and isinstance(value[0], str):

@@ -22,7 +22,7 @@ def for_differences(instruments: list[Array], layout: Layout, frame: Frame) -> A
     is_differenced = np.array(
         layout.differenced if len(sizes) > 1 else [True], dtype=int
     )
-    for place in np.flatnonzero(1 - is_differenced):
+    for place in np.flatnonzero(1 - is_differenced).tolist():
         if layout.sources.count(place) < 2:
             raise ValueError(
                 f"weight_matrix='differences' cannot tell whether equation {place + 1} is in "

@@ -39,8 +39,10 @@ def paired(
         list(range(count)),
         [1.0] * count,
     )
-    earlier = frame.earlier(1) if frame.panel and count > 1 else None
-    for i, j in itertools.permutations(range(count), 2) if earlier is not None else ():
+    if not frame.panel or count == 1:
+        return differenced, sources, multiples
+    earlier = frame.earlier(1)
+    for i, j in itertools.permutations(range(count), 2):
         change = np.where(earlier >= 0, residuals[j] - residuals[j][:, earlier], np.nan)
         for own, other in zip(residuals[i], change, strict=True):
             known = np.isfinite(own + other)
