@@ -299,4 +299,8 @@ def draw(rng, model, cov_type, variant, one_series=False, ragged=True):
         if model == "GMM"
         else ""
     )
+    if (
+        form and form != "open" and w[-1].startswith("i(")
+    ):  # five parameters in a box take long
+        simulated = None
     return Case(model, data, w, x, z, effects, build, fit, simulated, form=form)

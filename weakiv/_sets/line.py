@@ -97,7 +97,9 @@ def _search(test: Test, process: MomentProcess) -> tuple[Array, int]:
         grid, values = scan(margin, grid, rounds)
     undefined = np.isnan(values)
     values[undefined] = REJECTED
-    width = max(share * np.quantile(np.diff(grid), 0.25), _LAST_DIGIT)
+    # A local search that rejects its own minimum has only that point.
+    gaps = np.diff(grid) if len(grid) > 1 else 0
+    width = max(share * np.quantile(gaps, 0.25), _LAST_DIGIT)
     roots = crossings(
         lambda x: np.nan_to_num(margin(x), nan=REJECTED),
         grid,
