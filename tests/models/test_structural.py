@@ -354,7 +354,5 @@ def test_a_narrow_valley_beside_a_wide_one_is_not_lost():
 
 def test_a_local_fit_that_rejects_its_minimum_has_an_empty_set():
     means, cov = [0.2, 0.8], 1e-4 * np.eye(2)
-    model = weakiv.MinimumDistance.from_model(
-        lambda b: b[[0, 0]], means, cov, {"b": (0, 1)}
-    )
+    model = MinimumDistance.from_model(lambda b: b[[0, 0]], means, cov, {"b": (0, 1)})
     assert model.fit(search="local").conf_set("ar").is_empty
