@@ -316,3 +316,26 @@ def test_a_local_ratio_keeps_the_gap_around_zero(denominator):
     )
     assert len(whole.intervals) == 2
     assert np.allclose(local.intervals, whole.intervals, rtol=0.01)
+
+
+@pytest.mark.parametrize(
+    "estimates, error, function, value",
+    [
+        ((0.8, 0.6), 0.15, "sqrt(1 - a) * b", 0.55),
+        ((0.1, 0.3), 0.2, "a**0.1 + b", 1.707),
+    ],
+)
+def test_a_local_fit_follows_a_function_that_is_steep_at_a_bound(
+    estimates, error, function, value
+):
+    given = np.array(estimates), error**2 * np.eye(2)
+    model = weakiv.MinimumDistance.from_formula(
+        ["b1 = a", "b2 = b"], given, {"a": (0, 1), "b": (-1, 1)}
+    )
+    local, whole = (
+        model.fit(search=x).derived(f=function) for x in ("local", "global")
+    )
+    assert np.isclose(local.ar_test(value).pvalue, whole.ar_test(value).pvalue, 1e-3)
+    assert np.allclose(
+        local.conf_set("ar").intervals, whole.conf_set("ar").intervals, atol=1e-3
+    )

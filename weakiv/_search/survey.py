@@ -41,6 +41,7 @@ _OVERSHOOT = 1.1  # of its level: a walker that goes further is set back
 _CURVED = (
     3  # the ratio of two points' standard errors, beyond which a region is no ellipsoid
 )
+_WITHIN = 0.7  # of the way to the edge of an ellipsoid
 RANGES = 16  # of each parameter, in a profile
 _LOWER = 0.5  # a fall in S that shows another valley
 _SHORT: dict[str, Any] = {"iterations": 12, "tolerance": 1e-3}  # a descent's limits
@@ -93,6 +94,19 @@ def wide_survey(process: MomentProcess, *, sound: bool = False) -> Survey:
     """Return the survey that reaches to where every test rejects."""
     rise = chi2_quantile(_SURVEYED, process.k)
     return survey(process, float(minima(process).values[0] + rise), sound=sound)
+
+
+def around(process: MomentProcess, level: float) -> Survey:
+    """Return the points that are extreme in each parameter, were the region an ellipsoid.
+
+    They cost no evaluation, so they serve a local fit in place of a survey.
+    """
+    found = survey(process, 0, sound=True)
+    variance, room = found.variances[0], max(level - found.s[0], 0)
+    steps = _WITHIN * np.sqrt(room) * variance / np.sqrt(np.diag(variance))[:, None]
+    theta = np.clip(found.theta[0] + np.vstack([steps, -steps]), *process.bounds.T)
+    variances = np.broadcast_to(variance, (len(theta), *variance.shape))
+    return Survey(theta, np.full(len(theta), level), variances, 0, theta[:0], level)
 
 
 @per_object

@@ -31,7 +31,7 @@ from weakiv._search.climb import Climb, Judged
 from weakiv._search.concentrated import Concentrated
 from weakiv._search.level import survey_grid
 from weakiv._search.ridge import FEW_OTHERS, opposite, ridge
-from weakiv._search.survey import Survey, survey
+from weakiv._search.survey import Survey, around, survey
 from weakiv._typing import Array
 from weakiv._work import charge, tally
 
@@ -318,6 +318,12 @@ class Refined(Subvector):
                 count = _FROM_RIDGE * view.thoroughness
                 starts = view.starts(theta, self._ridge(view), count)
                 pool = Judged.beside(pool, climb.within_level(starts))
+        elif (
+            view.chart is not view.parent
+        ):  # a function's level set may bend, or end at a bound
+            near = around(view.parent, level)
+            starts = view.starts(theta, near, len(near.theta))
+            pool = Judged.beside(minima, climb.within_level(starts))
         summits = self._top(view, pool, _SUMMITS)
         if not view.stepped:
             is_inside = summits.s <= level

@@ -60,7 +60,9 @@ def with_unknown_names(
             f"The bounds must be finite numbers (low, high). {_ONLY_LINEAR}"
         )
     likeliest = max(guessed, key=lambda x: bool(_checks.nearest(x, [*known, *named])))
-    raise ValueError(f"{guessed[likeliest]} {_ONLY_LINEAR}") from None
+    others = [x for x in guessed if x != likeliest]
+    also = f" Also unknown: {_checks.listed(others)}." if others else ""
+    raise ValueError(f"{guessed[likeliest]}{also} {_ONLY_LINEAR}") from None
 
 
 def refuse_slips(
