@@ -37,7 +37,7 @@ def clusters_of_units(process: SampleProcess, frame: Frame) -> Array | None:
 
 def require_units(process: MomentProcess, what: str) -> None:
     """Refuse to invert the covariance of as many moments as there are clusters."""
-    if process.clusters is not None and process.clusters <= process.k:
+    if process.has_too_few_clusters:
         raise UnavailableError(
             f"{what} inverts the moments' covariance, which is singular: there are {process.k} "
             f"moments, and only {process.clusters} clusters. {_FEWER}"

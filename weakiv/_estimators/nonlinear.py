@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 
 from weakiv import _checks
+from weakiv._estimators.fixed_weight import POLISHED, polished, weighted_minima
 from weakiv._estimators.rivals import rivals_of, stepped_parameters, with_ties_broken
 from weakiv._estimators.weighting import (
     Weighting,
-    jacobian,
     sensitivity,
     windmeijer,
 )
@@ -25,15 +25,14 @@ from weakiv._moments.nonlinear.box import BoundedProcess
 from weakiv._moments.nonlinear.implied import SolvedProcess
 from weakiv._moments.nonlinear.rows import SampleProcess
 from weakiv._moments.nonlinear.smooth import SmoothProcess
-from weakiv._moments.process import Nulls
 from weakiv._numerics.least_squares import bounded_step, follow
 from weakiv._numerics.linalg import squared, whitener
 from weakiv._numerics.points import scatter
-from weakiv._numerics.tolerances import DEPENDENT_DERIVATIVES, REDUNDANT
+from weakiv._numerics.tolerances import REDUNDANT
 from weakiv._options.bounds import Space
 from weakiv._search.minima.best import minima
 from weakiv._search.minima.local import Minima
-from weakiv._search.minima.multistart import descended, smooth_minima
+from weakiv._search.minima.multistart import descended
 from weakiv._search.minima.scales import Magnitudes
 from weakiv._search.minima.scan import ranked_minima
 from weakiv._typing import Array
@@ -43,7 +42,6 @@ _JACOBIAN_ERROR = 1e-4  # the relative gap to numerical derivatives that is an e
 _AT_BOUND = 1e-12  # in coordinates
 _STEPS, _SETTLED = 200, 1e-10  # of iterated GMM: the most, and the move that ends it
 _NEAR_ENOUGH = 0.25  # of the objective, which is half a standard error away
-_POLISHED = 4  # minima that are descended again when the weight changes
 
 
 @dataclass(frozen=True)
@@ -126,10 +124,9 @@ def check(process: SmoothProcess, space: Space, labels: list[str], method: str) 
             f"There are fewer moments ({process.k}) than parameters ({process.p}). Add "
             "moments, or fix some parameters."
         )
-    if method == "onestep" and process.is_linear and _is_singular(process):
-        return (
-            None  # its estimate needs no covariance, and each test refuses for itself
-        )
+    # A linear one-step estimate needs no covariance, and each test refuses for itself.
+    if method == "onestep" and process.is_linear and process.has_too_few_clusters:
+        return None
     process.require("Every test")
     points, redundant = probes(space), None
     for theta in points[:, None]:
@@ -160,10 +157,6 @@ def check(process: SmoothProcess, space: Space, labels: list[str], method: str) 
         f"The moments are NaN or inf at all {len(points)} parameter values tried. Drop "
         "rows with missing values, narrow bounds, or pass a start at which they are finite."
     )
-
-
-def _is_singular(process: SmoothProcess) -> bool:
-    return process.clusters is not None and process.clusters <= process.k
 
 
 def _check_jacobian(process: SmoothProcess, theta: Array, names: list[str]) -> None:
@@ -202,7 +195,7 @@ def fitted(
     if choice.name == "diagonal":
         at = process.hints[-1:]
         if not process.has_fixed_noise or not np.isfinite(process.s_at(at)).all():
-            at = _weighted(process, first, process.hints)[0].theta[:1]
+            at = weighted_minima(process, first, process.hints)[0].theta[:1]
         first = np.diag(1 / np.linalg.norm(process.raw(at, ())[1][0, 0], axis=1))
     first = first if choice.root is None else choice.root
     fit = estimate(process, space, method, first, choice.errors)
@@ -220,8 +213,8 @@ def estimate(
     if method == "cue":
         found, is_tied = with_ties_broken(process, _without_thin(process, first))
         weight, j = _whitener(process, found.theta[0]), found.values[0]
-    elif _is_singular(process):
-        found, weight = _weighted(process, first, process.hints)
+    elif process.has_too_few_clusters:
+        found, weight = weighted_minima(process, first, process.hints)
         is_tied, j = False, np.nan
     else:
         one_step, second = _two_steps(process, first)
@@ -233,10 +226,8 @@ def estimate(
     theta = at = found.theta[0]
     if process.is_local and method != "cue":  # so that sets keep to this valley
         process.hints = np.vstack([process.hints[0], theta])
-    moves, cov = (
-        sensitivity(process, theta, weight),
-        np.diag(np.full(process.p, np.inf)),
-    )
+    moves = sensitivity(process, theta, weight)
+    cov = np.diag(np.full(process.p, np.inf))
     if errors != "sandwich":
         at = one_step[0].theta[0]
     noise = process.raw(at[None], ())[1][0, 0]
@@ -279,10 +270,10 @@ def _two_steps(
     process: SmoothProcess, first: Array
 ) -> tuple[tuple[Minima, Array], tuple[Minima, Array]]:
     """Return the minima and the weight of each step."""
-    found, weight = _weighted(process, first, process.hints)
+    found, weight = weighted_minima(process, first, process.hints)
     found = with_ties_broken(process, found)[0]
     efficient = _whitener(process, found.theta[0])
-    return (found, weight), _weighted(process, efficient, found.theta[:1], False)
+    return (found, weight), weighted_minima(process, efficient, found.theta[:1], False)
 
 
 def _without_thin(process: SmoothProcess, first: Array) -> Minima:
@@ -306,7 +297,7 @@ def _without_thin(process: SmoothProcess, first: Array) -> Minima:
         return replace(found, theta=found.theta[sound], values=found.values[sound])
     own = descended(
         process,
-        np.vstack([two_step, found.theta[sound][:_POLISHED]]),
+        np.vstack([two_step, found.theta[sound][:POLISHED]]),
         None,
         rough=False,
     )
@@ -358,91 +349,11 @@ def _whitener(process: SmoothProcess, theta: Array) -> Array:
     return weight
 
 
-@dataclass(frozen=True)
-class _Weighted:
-    """The GMM objective with a fixed weight."""
-
-    weight: Array
-
-    def value(self, process: SmoothProcess, theta: Array) -> Array:
-        def sums(nulls: Nulls) -> Array:
-            return process.raw(nulls.theta, ())[0][:, 0]
-
-        with np.errstate(all="ignore"):
-            found = squared(process.map(sums, theta, light=True) @ self.weight.T)
-        return np.where(np.isfinite(found), found, np.nan)
-
-    def expansion(self, process: SmoothProcess, theta: Array) -> Array:
-        sums = process.map(lambda x: process.expanded(x.theta).sums, theta, light=True)
-        with np.errstate(all="ignore"):
-            return sums @ self.weight.T
-
-
-def _weighted(
-    process: SmoothProcess, weight: Array, hints: Array, rescale: bool = True
-) -> tuple[Minima, Array]:
-    """Return the global minima under a fixed weight, and that weight."""
-    if solved := _solved(process, weight):
-        return solved, weight
-    found = smooth_minima(process, hints, _Weighted(weight))
-    if not rescale:
-        return found, weight
-    # An arbitrary weight has arbitrary units, and convergence is judged in S's.
-    weight = weight / np.linalg.norm(
-        weight @ process.raw(found.theta[:1], ())[1][0, 0], -2
-    )
-    return _polished(process, weight, found), weight
-
-
-def _solved(process: SmoothProcess, weight: Array) -> Minima | None:
-    """Return the minimum for linear moments, if there is just one and it is within the bounds."""
-    origin = process.hints[0]
-    moves = sensitivity(process, origin, weight) if process.is_linear else None
-    if moves is None:
-        return None
-    value, slopes = process.at_origin[0], process.at_origin[1:]
-    step = -moves @ value
-    theta, (low, high) = origin + step, process.bounds.T
-    if not ((low < theta) & (theta < high)).all():
-        return None
-    return Minima(
-        theta[None], squared(weight @ (value + step @ slopes))[None], True, 0, 0
-    )
-
-
-def least_objective(
-    process: SmoothProcess, weight: Array, start: Array
-) -> tuple[float, int]:
-    """Return the minimum under a weight that may ignore some moments, and the Jacobian's rank."""
-    if process.is_linear and (process.unbounded.all() or _solved(process, weight)):
-        theta, expansion = start, process.at_origin @ weight.T
-        unit = np.linalg.norm(expansion[1:], axis=1, keepdims=True) + 1e-300
-        step = np.linalg.lstsq(
-            (expansion[1:] / unit).T, expansion[0], DEPENDENT_DERIVATIVES
-        )[0]
-        least = squared(expansion[0] - step @ (expansion[1:] / unit))
-    else:
-        found = smooth_minima(process, start[None], _Weighted(weight))
-        theta, least = found.theta[0], found.values[0]
-    slopes = jacobian(process, theta) @ weight.T
-    slopes /= np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300
-    return float(least), int(np.linalg.matrix_rank(slopes, DEPENDENT_DERIVATIVES))
-
-
-def _polished(process: SmoothProcess, weight: Array, found: Minima) -> Minima:
-    if solved := _solved(process, weight):
-        return solved
-    starts = found.theta[:_POLISHED]
-    own = descended(process, starts, _Weighted(weight), rough=process.is_local)
-    theta, values, converged = ranked_minima(process, [own])
-    return replace(found, theta=theta, values=values, converged=converged, focus=None)
-
-
 def _iterate(process: SmoothProcess, found: Minima) -> tuple[Minima, Array]:
     found = replace(found, theta=found.theta[:1])
     for _ in range(_STEPS):
         weight = _whitener(process, found.theta[0])
-        found, before = _polished(process, weight, found), found
+        found, before = polished(process, weight, found), found
         if (
             np.abs(
                 process.coordinates(found.theta) - process.coordinates(before.theta)

@@ -134,17 +134,11 @@ def calibrated_rows(
     """Return a nonlinear model's process with a calibration. ``design`` has any controls."""
     cov, other = process.cov, copy.copy(process)
     if cov.cosines:
-        rows_left = 1 - (design.q if design else 0) / process.nobs
-        other.calibration = ByCosines(
-            cov.cosines, rows_left * cov.factor(process.nobs, process.k)
-        )
-        return other
-    hidden = np.zeros(1) if design is None else hidden_shares(design, cov)
-    factor, units = cov.factor(process.nobs, process.k), cov.units(process.rows)
-    ceiling = _ceiling(cov, units, process.rows) / factor
-    other.calibration = ByLeverage(
-        RowScores(), units, hidden, np.ones(1), factor, ceiling
-    )
+        hidden = np.array([(design.q if design else 0) / process.nobs])
+    else:
+        hidden = np.zeros(1) if design is None else hidden_shares(design, cov)
+    factor = cov.factor(process.nobs, process.k)
+    other.calibration = of_cells(cov, process.rows, hidden, factor)
     return other
 
 
@@ -183,14 +177,15 @@ def calibrated_cells(
     return other
 
 
-def of_cells(cov: Covariance, cells: int, hidden: Array) -> ByLeverage | ByCosines:
-    """Return the calibration of a process whose loadings are those of these cells."""
+def of_cells(
+    cov: Covariance, cells: int, hidden: Array, factor: float = 1.0
+) -> ByLeverage | ByCosines:
+    """Return the calibration of a process whose loadings are those of these cells or rows."""
     if cov.cosines:
-        return ByCosines(cov.cosines, 1 - hidden.mean())
+        return ByCosines(cov.cosines, (1 - hidden.mean()) * factor)
     units = cov.units(cells)
-    return ByLeverage(
-        RowScores(), units, hidden, np.ones(1), 1.0, _ceiling(cov, units, cells)
-    )
+    ceiling = _ceiling(cov, units, cells) / factor
+    return ByLeverage(RowScores(), units, hidden, np.ones(1), factor, ceiling)
 
 
 def calibrated_response(

@@ -157,6 +157,11 @@ class MomentProcess(ABC):
         return self.linear is not None and self.p == 1
 
     @property
+    def has_too_few_clusters(self) -> bool:
+        """Whether the moments are as many as the clusters, so that their covariance is singular."""
+        return self.clusters is not None and self.clusters <= self.k
+
+    @property
     def is_projective(self) -> bool:
         """Whether each line's two ends are one point, as in a linear model or a view of one."""
         return self.parent.is_projective if self.parent else self.linear is not None

@@ -318,9 +318,8 @@ class Refined(Subvector):
                 count = _FROM_RIDGE * view.thoroughness
                 starts = view.starts(theta, self._ridge(view), count)
                 pool = Judged.beside(pool, climb.within_level(starts))
-        elif (
-            view.chart is not view.parent
-        ):  # a function's level set may bend, or end at a bound
+        elif view.chart is not view.parent:
+            # A function's level set may bend, or end at a bound.
             near = around(view.parent, level)
             starts = view.starts(theta, near, len(near.theta))
             pool = Judged.beside(minima, climb.within_level(starts))

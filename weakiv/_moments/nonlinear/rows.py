@@ -123,7 +123,8 @@ class SampleProcess(RowProcess, SmoothProcess):
         size, is_open = (1 + self.p) * self.k, self.unbounded.all()
         loadings = min(size, self.clusters or size)
         is_worth = is_open or self.rows > _WORTH_COMPACTING * (1 + self.p) * loadings
-        is_worth &= (self.clusters or np.inf) > self.k
+        if self.has_too_few_clusters:
+            return self
         if not is_worth or (rows := self.linear_rows()) is None:
             return self
         if self.center:

@@ -223,8 +223,7 @@ class SmoothExpanded:
         """The same, standardised."""
         with np.errstate(all="ignore"):
             value, scale, _ = self._level
-            slopes = self.process.totals(self._terms, self._slopes)
-            return np.hstack([value, slopes]) @ scale
+            return np.hstack([value, self._totals]) @ scale
 
     @cached_property
     def value(self) -> Array:

@@ -307,20 +307,18 @@ class IVResults(ColumnResults):
         told = cautions.why_long(sets, upper - lower, self.first_stage._strength)
         if not (told and name in self._tested and self._size and self._size.is_small):
             return []
-        # With only two or three treated clusters, the other calibration does no better.
-        moves = np.outer([-_FAR_OFF, _FAR_OFF], np.array(self._tested) == name) * (
-            upper - lower
-        )
+        return told if self._other_residuals_help(name, upper - lower, alpha) else []
+
+    def _other_residuals_help(self, name: str, wald: float, alpha: float) -> bool:
+        """Tell whether they reject values far off. With very few treated clusters they do not."""
+        moves = np.outer([-_FAR_OFF, _FAR_OFF], np.array(self._tested) == name)
+        far = self.params[self._tested].to_numpy() + wald * moves
+        system = LinearSystem(self._full.design, self._system.cov, "reduced_form")
         try:
-            other = calibrated_residuals(
-                LinearSystem(self._full.design, system.cov, "reduced_form")
-            )
-            far = self.params[self._tested].to_numpy() + moves
-            return (
-                told if AR(alpha=alpha).on(other).over(other, far).max() < alpha else []
-            )
+            other = calibrated_residuals(system)
+            return bool(AR(alpha=alpha).on(other).over(other, far).max() < alpha)
         except (UnavailableError, MemoryLimitError):
-            return []
+            return False
 
     def _why_unbounded(self, alpha: float) -> str:
         if self._design.idle:

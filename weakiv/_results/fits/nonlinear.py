@@ -143,8 +143,7 @@ class SearchResults(Results):
         return np.array([known.get(x, (-np.inf, np.inf)) for x in self._names])
 
     def _j_statistic(self) -> tuple[str, float, int, list[str]]:
-        if np.isnan(self._fit.j):
-            require_units(self._bounded, "The J test")
+        require_units(self._bounded, "The J test")
         return "Hansen J", self._fit.j, self._bounded.k - self._bounded.p, []
 
     def _facts(self) -> list[tuple[str, str]]:
@@ -245,8 +244,7 @@ class GMMResults(SearchResults):
         return own + super()._tables()
 
     def _space(self, params: list[str]) -> tuple[MomentProcess, list[str]]:
-        if self._is_dynamic or np.isnan(self._fit.j):
-            require_units(self._bounded, "Every robust test")
+        require_units(self._bounded, "Every robust test")
         return super()._space(params)
 
     @cached_property

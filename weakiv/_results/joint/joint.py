@@ -156,13 +156,12 @@ class Joint:
         self, wanted: Wanted, calibrated: bool
     ) -> tuple[MomentProcess, list[Name]]:
         """Return a process in these coefficients and any others that their moments have."""
-        cells, (linear, smooth) = (
-            self.cells(list(wanted)),
-            self._moments(wanted, calibrated),
-        )
+        cells = self.cells(list(wanted))
         if calibrated and not cells.cov.can_calibrate:
             raise cells.cov.no_calibration()
-        if smooth or not calibrated or not cells.cov.robust:
+        needs_scores = calibrated and cells.cov.robust
+        linear, smooth = self._moments(wanted, True) if needs_scores else ({}, {})
+        if smooth or not needs_scores:
             sides = self.sides(wanted, calibrated)
             return process_of(sides), sides.names
         sides = self.sides(wanted, False)

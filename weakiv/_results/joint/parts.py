@@ -181,7 +181,7 @@ class _GMMPart(Part):
         else:
             local, at = Linearized.at(process, fit._params), fit._params
             every = np.ones(process.p, dtype=bool)
-            slopes = local.sensitivity(weight_of(fit, local), every)
+            slopes = local.sensitivity(weight_of(fit), every)
         if slopes is None:
             raise ValueError(
                 "A GMM fit whose standard errors are infinite has no joint covariance. Fix a "

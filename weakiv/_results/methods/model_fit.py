@@ -245,7 +245,7 @@ def search_doubts(res: Any) -> list[str]:
 def _at_estimate(res: Any) -> tuple[Linearized, Array, Array]:
     """Return the moments, the weight's root, and which parameters can move."""
     local = Linearized.at(res._bounded, res._params, res.nobs or 1)
-    weight = weight_of(res, local)
+    weight = weight_of(res)
     for message in search_doubts(res):
         warn(message, SearchWarning)
     if res.at_bounds:
@@ -257,7 +257,7 @@ def _at_estimate(res: Any) -> tuple[Linearized, Array, Array]:
     return local, weight, ~np.isin(res._names, res.at_bounds)
 
 
-def weight_of(res: Any, local: Linearized) -> Array:
+def weight_of(res: Any) -> Array:
     """Return the root of the fit's weight, up to a factor. Earlier releases did not store it."""
     if res._fit.weight is not None:
         return np.asarray(res._fit.weight)
@@ -268,7 +268,7 @@ def weight_of(res: Any, local: Linearized) -> Array:
         )
     if res.method == "onestep":
         return np.asarray(getattr(res.model, "_first", np.eye(res.n_moments)))
-    return local.efficient_weight
+    return Linearized.at(res._bounded, res._params).efficient_weight
 
 
 def index_of_moments(model: Any, process: Any) -> pd.Index:

@@ -9,8 +9,7 @@ import numpy as np
 from weakiv import _checks
 from weakiv._answers.hypothesis import HypothesisTest, chi_square_test
 from weakiv._diagnostics import dynamic_panel
-from weakiv._diagnostics.moment_fit import Linearized
-from weakiv._estimators.nonlinear import least_objective
+from weakiv._estimators.fixed_weight import least_objective
 from weakiv._estimators.weighting import sensitivity
 from weakiv._exceptions import UnavailableError
 from weakiv._numerics.derivatives import ranges_of
@@ -77,7 +76,7 @@ def serial_correlation_test(
         raise UnavailableError(
             f"No unit has two residuals {order} periods apart. Use a lower order."
         )
-    moves = sensitivity(process, theta, _weight(self))
+    moves = sensitivity(process, theta, weight_of(self))
     if moves is None:
         raise UnavailableError(
             "The standard errors are infinite, and this test needs them."
@@ -143,7 +142,7 @@ def difference_in_j_test(
         noise = process.raw(self._params[None], ())[1][0, 0]
         root = whitener(noise @ noise.T)
     else:
-        root = _weight(self)
+        root = weight_of(self)
     inverse, weight = np.linalg.inv(root)[kept], np.zeros(root.shape)
     weight[np.ix_(kept, kept)] = whitener(inverse @ inverse.T)
     (whole, rank), (rest, fewer) = (
@@ -159,12 +158,6 @@ def difference_in_j_test(
     return chi_square_test(
         "Difference in J", f"{words} hold", statistic, df, alpha, notes
     )
-
-
-def _weight(res: Any) -> Array:
-    if res._fit.weight is not None:
-        return np.asarray(res._fit.weight)
-    return weight_of(res, Linearized.at(res._bounded, res._params))
 
 
 def _chosen(res: Any, instruments: Any, equation: Any) -> tuple[Array, str]:
