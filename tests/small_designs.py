@@ -27,9 +27,13 @@ def calibration(small_sample):
     return {"small_sample": small_sample}
 
 
+def error_variance(z):
+    return (1 + z[:, 0] ** 2) / 2
+
+
 def endogenous(z, noise, case, inflation=1.0):
     """Return the structural error and the regressor."""
-    u, e = (noise * np.sqrt((1 + z[:, :1] ** 2) / 2)).T
+    u, e = noise.T * np.sqrt(error_variance(z))
     slope = np.sqrt(inflation * case.concentration / z.size)
     rho = case.correlation
     return u, slope * z.sum(axis=1) + rho * u + np.sqrt(1 - rho**2) * e
@@ -56,10 +60,14 @@ def clusters(rng, case, small_sample, **layout):
     return weakiv.IV(*columns).fit(cov_type="cluster", **options), case.distance
 
 
-def rows(rng, case, small_sample, n, k, q):
+def skewed(rng, case, n, k, q):
+    """Return the columns of a sample in which a few rows have high leverage."""
     z = (rng.lognormal(size=(n, k)) - 1.65) / 2.16
-    y, x = endogenous(z, rng.normal(size=(n, 2)), case)
-    model = weakiv.IV(y, x, z, rng.normal(size=(n, q)))
+    return *endogenous(z, rng.normal(size=(n, 2)), case), z, rng.normal(size=(n, q))
+
+
+def rows(rng, case, small_sample, **layout):
+    model = weakiv.IV(*skewed(rng, case, **layout))
     return model.fit(cov_type="HC1", **calibration(small_sample)), case.distance
 
 
