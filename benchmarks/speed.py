@@ -467,7 +467,7 @@ def bands():
     series = signal.lfilter([1], [1, -0.6], shocks @ rng.normal(size=(8, 8)), axis=0)
     model = weakiv.SVARIV(series, shocks[:, :1] / 3 + rng.normal(size=(400, 2)), 4)
     in_units(
-        "SVAR bands, 8 variables, 2 instruments", lambda: model.fit().irf(12), 25, 1
+        "SVAR bands, 8 variables, 2 instruments", lambda: model.fit().irf(12), 40, 1
     )
 
 

@@ -13,7 +13,9 @@ from tests.designs import (
     simulate,
 )
 from weakiv._inference.catalog import TESTS
+from weakiv._inference.whole_process.pi import PI
 from weakiv._inference.whole_process.plug_in import noncentrality
+from weakiv._moments.linear.process import LinearProcess
 
 ANGLES = np.pi * ((np.arange(300) + 0.5) / 300 - 0.5)
 BETAS = np.tan(ANGLES)
@@ -260,3 +262,17 @@ def test_a_prior_that_changes_between_calls():
     res.ecs_test(0, prior=prior)
     mean[0] = 2
     assert res.ecs_test(0, prior=prior) == res.ecs_test(0, prior=stats.norm(2, 0.2))
+
+
+@pytest.mark.parametrize("k", [2, 4, 12])
+def test_the_pilot_of_pis_weight_changes_no_verdict(k):
+    rng, test, doubtful = np.random.default_rng(100 + k), PI(alpha=0.05), 0
+    for _ in range(6):
+        root = rng.normal(size=(2 * k, 2 * k + 3)) * rng.lognormal(0, 0.5, (2 * k, 1))
+        mean = root @ rng.normal(size=2 * k + 3) * 1.5
+        process = LinearProcess(mean.reshape(2, k).T, root @ root.T)
+        nulls = process.at(process.values(np.linspace(-1.5, 1.5, 60)))
+        exact, screened = test.pvalues(nulls), test.screened(nulls)
+        assert np.array_equal(exact >= 0.05, screened >= 0.05)
+        doubtful += np.sum(np.abs(exact - 0.05) < 0.02)
+    assert doubtful > 10

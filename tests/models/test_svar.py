@@ -72,11 +72,41 @@ def test_the_quick_ar_bands_are_the_inverted_test(strength):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    "test, instruments, strength, options",
+    [
+        ("pi", "z1 + z2", 0.1, ()),
+        ("pi", "z1 + z2 + I(z1 * z2)", 0.5, ("HAC",)),
+        ("pi", "z1", 0.15, ()),
+        ("k", "z1 + z2", 3, ()),
+        ("jk", "z1 + z2", 0.2, ()),
+        ("clr", "z1 + z2", 0.1, ("HAC",)),
+        ("ar", "z1 + z2", 0.15, ("HAC", {"kernel": "ewc"})),
+    ],
+)
+def test_bands_that_are_found_together_are_each_responses_own(
+    test, instruments, strength, options
+):
+    res = quietly(fit, economy(3, strength), instruments, *options)
+    # More bands than one search takes, of which the last variable's are sums.
+    table = res.irf(22, test, cumulative="c").to_frame()
+    for name, horizon in [("b", 0), ("a", 1), ("c", 9), ("b", 21), ("c", 22)]:
+        alone = res.response(name, horizon, name == "c")
+        own, band = alone.conf_set(test), table["set"][name, horizon]
+        assert (band.param, band.test, band.notes) == (own.param, own.test, own.notes)
+        assert_allclose(
+            band.intervals, own.intervals, rtol=1e-4 if test == "pi" else 1e-9
+        )
+        found = table.response[name, horizon]
+        assert_allclose(found, alone.params.item(), rtol=1e-9)
+
+
 def test_several_instruments_and_any_test():
     res = fit(economy(0), "z1 + z2", "HAC", {"use_correction": True})
     for name in None, "clr", "cqlr", "ecs", "ecs_sphere", "wald":
         frame = res.irf(1, name).to_frame()
-        assert frame["set"]["c", 1] == res.response("c", 1).conf_set(name)
+        own = res.response("c", 1).conf_set(name)
+        assert_allclose(frame["set"]["c", 1].intervals, own.intervals, rtol=1e-9)
     assert_allclose(
         frame.xs(0, level="horizon")[["response", "bse"]][1:],
         np.c_[res.params, res.bse],

@@ -48,20 +48,23 @@ def open_quantile(tail: Callable[[float], float], alpha: float, rtol: float) -> 
     return float(optimize.brentq(excess, low, high, xtol=1e-16, rtol=rtol, maxiter=500))
 
 
-def scan(function: Function, grid: Array, rounds: int = 40) -> tuple[Array, Array]:
+def scan(
+    function: Function, grid: Array, rounds: int = 40, seam: float = np.inf
+) -> tuple[Array, Array]:
     """Evaluate on a grid, and add points wherever the function may touch zero unseen.
 
     A point nearer to zero than both neighbours is suspect as long as it is closer
-    to zero than to either of them.
+    to zero than to either of them. An interval wider than ``seam`` parts two separate grids.
     """
     values = function(grid)
     for _ in range(rounds):
-        rise = np.diff(values) * np.where(values[:-1] < 0, -1, 1)
-        same = (values[:-1] < 0) == (values[1:] < 0)
+        apart = np.diff(grid) > seam
+        rise = np.where(apart, 0, np.diff(values) * np.where(values[:-1] < 0, -1, 1))
+        same = apart | ((values[:-1] < 0) == (values[1:] < 0))
         left, right = np.r_[0, -rise], np.r_[rise, 0]
         suspect = (left >= 0) & (right >= 0) & np.r_[True, same] & np.r_[same, True]
         suspect &= np.abs(values) < 2 * np.maximum(left, right)
-        split = (suspect[:-1] | suspect[1:]) & (np.diff(grid) > 1e-14)
+        split = (suspect[:-1] | suspect[1:]) & (np.diff(grid) > 1e-14) & ~apart
         if not split.any():
             break
         grid, values = bisect(function, grid, values, split)
@@ -79,12 +82,16 @@ def bisect(
 
 
 def crossings(
-    function: Function, grid: Array, values: Array, fatol: float, xatol: float = 2e-16
+    function: Function,
+    grid: Array,
+    values: Array,
+    fatol: float,
+    xatol: float = 2e-16,
+    seam: float = np.inf,
 ) -> Array:
-    """Return the root in each interval of the grid where the sign changes."""
-    at = np.flatnonzero(
-        ((values[:-1] < 0) != (values[1:] < 0)) & ~np.isnan(np.diff(values))
-    )
+    """Return the root in each interval of the grid, up to ``seam`` wide, where the sign changes."""
+    changes = ((values[:-1] < 0) != (values[1:] < 0)) & ~np.isnan(np.diff(values))
+    at = np.flatnonzero(changes & (np.diff(grid) <= seam))
     # The newest point, the other end of its bracket, and the point that it replaced.
     a, b, at_a, at_b = grid[at], grid[at + 1], values[at], values[at + 1]
     roots, live, t = a.copy(), np.arange(len(at)), np.full(len(at), 0.5)

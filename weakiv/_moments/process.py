@@ -125,7 +125,8 @@ class MomentProcess(ABC):
 
     Searches work in *coordinates*, which run from -pi/2 to pi/2 for each parameter.
     Derivatives and steps are along the process's own *tangents*. Given an ``order`` of the
-    parameters, the first j tangents span the directions of its first j.
+    parameters, the first j tangents span the directions of its first j. Only a process on which
+    S is minimised by descent needs the methods that take steps.
     """
 
     k: int
@@ -135,9 +136,8 @@ class MomentProcess(ABC):
     hints: Array  # (any, p): points from which a search of a box also starts
     clusters: int | None = None
     df_resid: int | None = None  # of the F form of the AR test
-    cosines: int | None = (
-        None  # of an EWC covariance, under which S has Hotelling's law
-    )
+    # Of an EWC covariance, under which S has Hotelling's law.
+    cosines: int | None = None
     largest_s = np.inf  # a bound on S that holds whatever the data
     calibration: "Calibration | None" = None  # for the tests, in a small sample
     repaired = False  # whether the covariance is a repair of one that is indefinite
@@ -244,17 +244,17 @@ class MomentProcess(ABC):
     def coordinates(self, theta: Array) -> Array:
         """Invert ``values``."""
 
-    @abstractmethod
     def move(self, theta: Array, step: Array, order: Order) -> Array:
         """Step along the first tangents of ``order``; the other parameters stay."""
+        raise NotImplementedError
 
-    @abstractmethod
     def steps_to(self, center: Array, theta: Array) -> Array:
         """Return the steps by which ``move`` goes from one point, (1, p), to many."""
+        raise NotImplementedError
 
-    @abstractmethod
     def step_limits(self, theta: Array, order: Order) -> tuple[Array, Array]:
         """Return how far a step may go down and up each of these tangents."""
+        raise NotImplementedError
 
     def to_coordinates(self, theta: Array, order: Order) -> Array:
         """Return the matrices that turn derivatives along tangents into coordinates'."""

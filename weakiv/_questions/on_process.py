@@ -1,6 +1,9 @@
 """A test on a fit's moment process: every robust test but tF and the jackknife's."""
 
+import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +22,8 @@ from weakiv._inference.catalog import (
 from weakiv._inference.subvector.homoskedastic import subvector_test
 from weakiv._inference.subvector.projection import Projection, concentrated
 from weakiv._inference.subvector.refined import FIRST_SHARE, Refined
+from weakiv._inference.whole_process.pi import PI
+from weakiv._moments.linear.lines import in_groups
 from weakiv._moments.nonlinear.rows import SampleProcess
 from weakiv._moments.nonlinear.smooth import SmoothProcess
 from weakiv._moments.process import MomentProcess
@@ -26,10 +31,12 @@ from weakiv._questions.base import Question, Request, Sources
 from weakiv._questions.labels import in_model_order, order_note
 from weakiv._report import text
 from weakiv._search.level_sets import LevelSets
-from weakiv._sets.line import invert
+from weakiv._search.line import Surveyed
+from weakiv._sets.line import invert, invert_together
 from weakiv._sets.quadric import region_of
 from weakiv._sets.region import Region
 from weakiv._typing import Array
+from weakiv._work import run
 
 _MANY = 40  # instruments, beyond which a simulated set takes many seconds
 VERY_MANY = 120  # and beyond which any set does that needs a survey of the line
@@ -192,6 +199,24 @@ class ProcessQuestion(Question):
             notes += (f"{_THIN_LEFT_OUT} With them this set would be larger.",)
         head = self.names[0], self.label, self.test.alpha, self.alternative
         return ConfidenceSet(intervals, *head, bounds, undefined, notes)
+
+    @property
+    def serves_many(self) -> bool:
+        """Whether ``intervals_on`` can invert the test, which must look only at each null."""
+        is_plain = self.process.is_line and not self.process.calibration
+        is_local = self.test.at_null or isinstance(self.test, PI)
+        return is_plain and is_local and not SIDES[self.alternative]
+
+    def intervals_on(
+        self, surveyed: Sequence[Surveyed], names: list[str]
+    ) -> list[ConfidenceSet]:
+        """Invert the same test on other processes of this one's kind, all at once."""
+        search = partial(invert_together, self.test, self.process)
+        found = itertools.chain(*run(search, in_groups(surveyed), last=True))
+        return [
+            ConfidenceSet(own, name, self.label, self.test.alpha, notes=self.cautions)
+            for own, name in zip(found, names, strict=True)
+        ]
 
     def region(self, params: list[str], resolution: int | None) -> ConfidenceRegion:
         """Invert the test of several parameters."""

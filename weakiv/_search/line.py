@@ -7,12 +7,14 @@ Grids are rising coordinates, (M,). Points crowd around a pole of width w with t
 wrapped Cauchy density :math:`w / (\sin^2 x + w^2 \cos^2 x)`.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from weakiv._cache import per_object
 from weakiv._distributions.roots import bisect, crossings, scan
+from weakiv._moments.linear.lines import SEAM, Lines, in_groups
 from weakiv._moments.linear.process import LinearProcess
 from weakiv._moments.process import MomentProcess
 from weakiv._numerics.linalg import squared
@@ -26,6 +28,7 @@ _PER_WIDTH = 10  # points of an even grid in each radian, or each width of a pol
 _NARROW_POLE = 0.2  # a wider one is resolved by even angles
 _EVEN, _PER_POLE = 257, 64  # points that integrate the density: evenly, and at a pole
 _DEPTH = 45  # halvings of an interval, after which its ends differ by rounding
+_AT_AN_END = 1e-12  # radians
 _SLOPE_STEP = 1e-4  # of an interval: the step that gives the score's slope
 
 
@@ -59,6 +62,9 @@ class LineGrid:
     least: float  # the stationary point with the smallest S
 
 
+Surveyed = tuple[LinearProcess, LineGrid]
+
+
 @per_object
 def linear_grid(process: LinearProcess) -> LineGrid:
     """Return the grid of a linear process with one parameter."""
@@ -75,6 +81,28 @@ def linear_grid(process: LinearProcess) -> LineGrid:
     around = _around(stationary, np.linalg.norm(mean) / (noise + 1e-300), grid)
     points = np.unique(np.r_[stationary, grid, around])
     return LineGrid(points, np.sort(stationary), float(stationary[0]))
+
+
+def linear_grids(processes: Sequence[LinearProcess]) -> list[LineGrid]:
+    """Return ``linear_grid`` of many processes with the same moments, from one survey of all."""
+    if not processes or processes[0].k == 1:
+        return [linear_grid(x) for x in processes]
+    return [x for part in in_groups(processes) for x in _surveyed_together(part)]
+
+
+def _surveyed_together(processes: Sequence[LinearProcess]) -> list[LineGrid]:
+    lines, found = Lines(processes), []
+    whole = survey_line(lines, lines.joined([_even_grid(*x.poles) for x in processes]))
+    s = lines.apart(whole.grid, lines.s_at(lines.values(whole.grid)))
+    parts = lines.apart(whole.grid), lines.apart(whole.stationary), s
+    for angles, stationary, own in zip(*parts, strict=True):
+        # A position has lost the last digits of its line's ends.
+        inside = angles[np.abs(angles) < np.pi / 2 - _AT_AN_END]
+        least = np.clip(angles[np.nanargmin(own)], -np.pi / 2, np.pi / 2)
+        found.append(
+            LineGrid(np.r_[-np.pi / 2, inside, np.pi / 2], stationary, float(least))
+        )
+    return found
 
 
 def survey_line(process: MomentProcess, grid: Array, depth: int = _DEPTH) -> LineGrid:
@@ -104,13 +132,18 @@ def survey_line(process: MomentProcess, grid: Array, depth: int = _DEPTH) -> Lin
     # K jumps where D is nearly zero, because its direction swings round there.
     for _ in range(depth if process.k > 1 else 0):
         unit = values[:, 1] / np.sqrt(squared(values[:, 1:]) + 1e-300)
-        split = (squared(np.diff(unit, axis=0)) > _TURN) & (np.diff(grid) > 1e-14)
+        gaps = np.diff(grid)
+        split = (
+            (squared(np.diff(unit, axis=0)) > _TURN) & (gaps > 1e-14) & (gaps < SEAM)
+        )
         if not split.any():
             break
         grid, values = bisect(value, grid, values, split)
 
-    grid = scan(score, grid, depth)[0]
-    stationary = crossings(slope, grid, slope(grid), 0.0, 2.0 ** -min(3 * depth, 52))
+    grid = scan(score, grid, depth, SEAM)[0]
+    stationary = crossings(
+        slope, grid, slope(grid), 0.0, 2.0 ** -min(3 * depth, 52), SEAM
+    )
     around = np.empty(0)
     if stationary.size:
         near = (

@@ -5,14 +5,18 @@ the points of a grid that resolves the process. They are a rising array of coord
 two for each interval.
 """
 
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from weakiv._distributions.roots import REJECTED, crossings, scan, z_margin
-from weakiv._inference.base import Test
-from weakiv._moments.process import MomentProcess
+from weakiv._distributions.roots import REJECTED, Function, crossings, scan, z_margin
+from weakiv._inference.base import Test, where_defined
+from weakiv._moments.linear.lines import SEAM, Lines
+from weakiv._moments.process import MomentProcess, Nulls
 from weakiv._search.level import level_grid, walk_outwards
+from weakiv._search.line import Surveyed
 from weakiv._search.nodes.alternatives import line_grid
 from weakiv._sets.homoskedastic import closed_form
 from weakiv._typing import Array
@@ -20,12 +24,12 @@ from weakiv._typing import Array
 # How often to halve the grid where a piece may hide, and the share of its usual step to
 # which an end is solved: for exact p-values, simulated ones, and step functions.
 _EXACT, _NOISY, _STEPPED = (40, 0.0), (3, 1e-4), (0, 0.02)
-_FOR_GAPS = (
-    5  # halvings, where each point takes a search and each piece has a point already
-)
+# Halvings, where each point takes a search and each piece has a point already.
+_FOR_GAPS = 5
 _EXACT_TEST = 1e-9  # a test whose tolerance is below this is exact
 _LOCAL_TOLERANCE = 2e-4  # standard errors, in a model whose every point is costly
 _LAST_DIGIT = 2e-16
+_WHOLE = np.array([-np.pi / 2, np.pi / 2])
 
 
 class Accepted(NamedTuple):
@@ -46,6 +50,35 @@ def invert(test: Test, process: MomentProcess) -> Accepted:
         ends = _intersect(ends, own)
     low, high = process.bounds[0].tolist()
     return Accepted(as_intervals(process, ends), (low, high), undefined)
+
+
+def invert_together(
+    test: Test, like: MomentProcess, surveyed: Sequence[Surveyed]
+) -> list[tuple[tuple[float, float], ...]]:
+    """Return the intervals that a test accepts on each of many lines, from one search of all.
+
+    The test must need nothing of a process but its moments at the null. All have the covariance
+    of the kind that ``like`` has.
+    """
+    lines = Lines([process for process, _ in surveyed])
+    lines.clusters, lines.cosines = like.clusters, like.cosines
+
+    def margin(part: Test, pvalues: Callable[[Nulls], Array], x: Array) -> Array:
+        found = lines.map(where_defined(pvalues), lines.values(x))
+        return z_margin(found, part.threshold)
+
+    start = lines.joined([found.grid for _, found in surveyed])
+    ends = [np.array([-np.inf, np.inf])] * len(surveyed)
+    for part in test.parts(lines):
+        rounds, share = _closeness(part, lines)
+        grid, values = scan(partial(margin, part, part.screened), start, rounds, SEAM)
+        values = np.nan_to_num(values, nan=REJECTED)
+        # Near an end a screen would settle nothing.
+        exact = partial(margin, part, part.pvalues)
+        roots = _roots(exact, grid, values, part.tolerance, share)
+        pairs = zip(ends, lines.apart(grid, values), lines.apart(roots), strict=True)
+        ends = [_intersect(x, accepted_ends(_WHOLE, *own)) for x, *own in pairs]
+    return [as_intervals(x[0], own) for x, own in zip(surveyed, ends, strict=True)]
 
 
 def as_intervals(
@@ -73,11 +106,7 @@ def _search(test: Test, process: MomentProcess) -> tuple[Array, int]:
             test.over(process, process.values(x), screen=True), test.threshold
         )
 
-    # Looking closer than the draws or a search can see would only find their noise.
-    if process.stepped:
-        rounds, share = _STEPPED
-    else:
-        rounds, share = _EXACT if test.tolerance < _EXACT_TEST else _NOISY
+    rounds, share = _closeness(test, process)
     test.prepare(process)  # which may refuse, before any search
     level, tolerance = test.level_of_s(process), test.tolerance
     if level is not None:
@@ -97,16 +126,7 @@ def _search(test: Test, process: MomentProcess) -> tuple[Array, int]:
         grid, values = scan(margin, grid, rounds)
     undefined = np.isnan(values)
     values[undefined] = REJECTED
-    # A local search that rejects its own minimum has only that point.
-    gaps = np.diff(grid) if len(grid) > 1 else 0
-    width = max(share * np.quantile(gaps, 0.25), _LAST_DIGIT)
-    roots = crossings(
-        lambda x: np.nan_to_num(margin(x), nan=REJECTED),
-        grid,
-        values,
-        tolerance,
-        width,
-    )
+    roots = _roots(margin, grid, values, tolerance, share)
     if np.isinf(process.bounds).all() and not process.is_projective:
         # Without bounds a nonlinear model overflows in the end. Beyond a rejection that is no news.
         defined = np.flatnonzero(~undefined)
@@ -114,6 +134,30 @@ def _search(test: Test, process: MomentProcess) -> tuple[Array, int]:
             undefined[: defined[0]] = values[defined[0]] >= 0
             undefined[defined[-1] + 1 :] = values[defined[-1]] >= 0
     return accepted_ends(grid, values, roots), int(undefined.sum())
+
+
+def _closeness(test: Test, process: MomentProcess) -> tuple[int, float]:
+    """Return how closely to look. Closer than draws or a search can see, there is only noise."""
+    if process.stepped:
+        return _STEPPED
+    return _EXACT if test.tolerance < _EXACT_TEST else _NOISY
+
+
+def _roots(
+    margin: Function, grid: Array, values: Array, tolerance: float, share: float
+) -> Array:
+    """Solve for the ends, to a tolerance in the margin or a share of the grid's usual step."""
+    # A local search that rejects its own minimum has only that point.
+    gaps = np.diff(grid) if len(grid) > 1 else 0
+    width = max(share * np.quantile(gaps, 0.25), _LAST_DIGIT)
+    return crossings(
+        lambda x: np.nan_to_num(margin(x), nan=REJECTED),
+        grid,
+        values,
+        tolerance,
+        width,
+        SEAM,
+    )
 
 
 def _intersect(first: Array, second: Array) -> Array:

@@ -11,12 +11,13 @@ import numpy as np
 from scipy import linalg
 
 from weakiv import _checks
+from weakiv._cache import cached_property
 from weakiv._covariance.base import Covariance
 from weakiv._design.triangle import r_factor
 from weakiv._moments.linear.process import LinearProcess
 from weakiv._moments.linear.responses import ExternalVAR
 from weakiv._options.series import Series
-from weakiv._search.minima.best import minima
+from weakiv._search.line import Surveyed, linear_grids
 from weakiv._typing import Array
 
 # A column is redundant if this share of its length is left by those before it. For an
@@ -149,6 +150,15 @@ class Responses:
         """Return one reduced form beside the first stage, (k, 2), and their covariance."""
         return np.column_stack([self.mean[place], self.mean[0, 0]]), self.cov[place]
 
+    @cached_property
+    def surveyed(self) -> dict[tuple[int, ...], Surveyed]:
+        """The moments of each response that has not died out, with their grid."""
+        dead = self.died_out
+        places = [x for x in self.places if not dead[x]]
+        processes = [LinearProcess(*self.coefficients(x)) for x in places]
+        pairs = zip(processes, linear_grids(processes), strict=True)
+        return dict(zip(places, pairs, strict=True))
+
     def estimates(self) -> tuple[Array, Array]:
         """Return the responses, (H, r), and their standard errors."""
         first, k, dead = self.mean[0, 0], self.mean.shape[2], self.died_out
@@ -156,10 +166,8 @@ class Responses:
             estimates = self.mean[..., 0] / first
         else:
             estimates = np.ones(self.mean.shape[:2])
-            for place in [x for x in self.places if not dead[x]]:
-                estimates[place] = minima(
-                    LinearProcess(*self.coefficients(place))
-                ).theta[0, 0]
+            for place, (process, found) in self.surveyed.items():
+                estimates[place] = process.values(np.array([found.least])).item()
         b = np.stack([np.ones(estimates.shape), -estimates], axis=-1)
         variance = np.einsum(
             "hja,hjaibm,hjb->hjim", b, self.cov.reshape(*b.shape, k, 2, k), b

@@ -14,7 +14,8 @@ import numpy as np
 from weakiv._numerics.linalg import squared, transpose
 from weakiv._typing import Array
 
-_STEPS = 96  # along the curve: about a tenth of a standard error each
+# Along the curve: about a tenth of a standard error each, and four times that in a pilot.
+STEPS, PILOT_STEPS = 96, 24
 _SHELLS = 32  # of lengths, from each of which two means are kept
 _POLE_SPLIT, _SOLVE_RIDGE = 1e-10, 1e-14
 _LINEAR = 4  # the squared change in a mean over which a cell's expansion is trusted
@@ -24,14 +25,14 @@ _FAN = np.tan(np.pi * np.linspace(-0.49, 0.49, 9))
 _BELOW_ONE = 0.999  # so that a share, added to its shell's number, stays in that shell
 
 
-def along_curve(slope: Array, mean_d: Array, longest: float) -> Array:
-    """Return means in even steps along the curve of a linear model, (N, H, k).
+def along_curve(slope: Array, mean_d: Array, longest: float, count: int) -> Array:
+    """Return ``count`` means in even steps along the curve of a linear model, (N, H, k).
 
     With ``u`` the reciprocal of the distance to the alternative, the curve is
     ``-(u + slope)^-1 mean_d`` (Andrews 2013, D.3). It runs off to infinity at each
     real eigenvalue, and is followed there until its length is ``longest``.
     """
-    count, k = mean_d.shape
+    size, k = mean_d.shape
     # The nudge splits equal eigenvalues, which may share an eigenvector.
     poles, vectors = np.linalg.eig(-slope + _POLE_SPLIT * np.diag(np.arange(k)))
     sizes = np.linalg.solve(vectors, mean_d[..., None])[..., 0]
@@ -50,14 +51,14 @@ def along_curve(slope: Array, mean_d: Array, longest: float) -> Array:
         poles.real[..., None] + np.abs(poles.imag)[..., None] * _FAN,
         poles.real.mean(1)[:, None] + np.sqrt(squared(mean_d))[:, None] * both,
     ]
-    u = np.sort(np.hstack([guess.reshape(count, -1) for guess in guesses]), axis=1)
+    u = np.sort(np.hstack([guess.reshape(size, -1) for guess in guesses]), axis=1)
     means = curve(u)
     beyond = squared(means) > longest**2 * (1 - 1e-9)
     steps = np.sqrt(squared(np.diff(means, axis=1))) * ~(beyond[:, 1:] & beyond[:, :-1])
-    travelled = np.cumsum(np.column_stack([np.zeros(count), steps + 1e-300]), axis=1)
+    travelled = np.cumsum(np.column_stack([np.zeros(size), steps + 1e-300]), axis=1)
     # One interpolation serves all nulls, each moved into a stretch of its own.
-    offset = 2 * np.arange(count)[:, None]
-    wanted = offset + (np.arange(_STEPS) + 0.5) / _STEPS
+    offset = 2 * np.arange(size)[:, None]
+    wanted = offset + (np.arange(count) + 0.5) / count
     known = offset + travelled / travelled[:, -1:]
     return curve(np.interp(wanted, known.ravel(), u.ravel()))
 

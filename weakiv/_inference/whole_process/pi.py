@@ -24,7 +24,12 @@ from weakiv._inference.at_null.clc import combination_outcome, combination_pvalu
 from weakiv._inference.base import Outcome
 from weakiv._inference.conditional import Simulated, batches
 from weakiv._inference.whole_process.base import Redrawn
-from weakiv._inference.whole_process.implied import along_curve, over_cells
+from weakiv._inference.whole_process.implied import (
+    PILOT_STEPS,
+    STEPS,
+    along_curve,
+    over_cells,
+)
 from weakiv._inference.whole_process.plug_in import PLUG_INS, shrunk
 from weakiv._inference.whole_process.stated import (
     check_own_units,
@@ -36,9 +41,14 @@ from weakiv._numerics.linalg import squared, transpose
 from weakiv._search.nodes.alternatives import alternatives
 from weakiv._typing import Array
 
-_FLOATS = 48  # that one draw takes at one null
+# The floats that one draw takes at one null, and on a line for each moment.
+_FLOATS, _LINE_FLOATS = 48, 4
 # A statistic this near to a tabulated critical value needs its own weight.
-_DOUBT = 0.05
+_DOUBT = 0.02
+# A bound on a pilot's error in the root of the weight. At 9,600 nulls of random covariances, with 2
+# to 20 instruments, the median error was 0.005 and the largest 0.11.
+_PILOT_ERROR, _AROUND = 0.12, np.linspace(-1, 1, 7)
+_WORTH_A_PILOT = 8  # nulls
 # A variance of D, as a share of the largest, that is rounding.
 _NOISELESS_DIRECTION = 1e-10
 
@@ -61,52 +71,31 @@ class MinimaxRegret(Simulated):
     def _table(self, process: MomentProcess) -> PowerTable:
         return power_table(process.k, process.p, self.alpha)
 
-    def _geometry(self, nulls: Nulls) -> tuple[Array, Array]:
-        """Return the implied means' lengths (N, H), and cosines with D* (N, H, L)."""
-        process, frame, moments = nulls.process, nulls.frame[:, None], nulls.moments
-        k, p = process.k, process.p
-        longest, mean_d = self._table(process).longest, self.mean_of_d(nulls)
+    def _geometry(self, nulls: Nulls, *, pilot: bool = False) -> tuple[Array, Array]:
+        """Return the implied means, (N, H, k), and a basis of each draw of D, (N, p, L, k)."""
+        process, mean_d = nulls.process, self.mean_of_d(nulls)
+        longest = self._table(process).longest
+        normals = sobol_normals(process.p * process.k, self.count(process), self.seed)
+        if pilot:
+            normals = normals[: len(normals) // REPLICATES]
         if process.is_line:
-            means = along_curve(moments.slope[:, 0], mean_d[:, 0], longest) @ transpose(
-                nulls.frame
-            )
+            steps = PILOT_STEPS if pilot else STEPS
+            means = along_curve(nulls.moments.slope[:, 0], mean_d[:, 0], longest, steps)
+            means = means @ transpose(nulls.frame)
         else:
-            nodes = alternatives(process)
-            redrawn = Redrawn(nulls, nodes.moments, nodes.basis, derivatives=True)
-            h = redrawn.h
-            if (mean_d != nulls.d).any():
-                shocks = _shocks(moments.noise[:, 1:], mean_d - nulls.d)
-                shocks = shocks if nodes.basis is None else shocks @ nodes.basis
-                h = h + np.tensordot(shocks, nodes.moments.noise, axes=(1, -1))
-            means = over_cells(h, redrawn.a, nodes.half_widths, longest)
+            means = _implied_by_nodes(nulls, mean_d, longest)
+        return means, _spans(nulls, mean_d, normals)
 
-        noise = (frame @ moments.noise[:, 1:]).reshape(len(nulls), p * k, -1)
-        values, vectors = np.linalg.eigh(noise @ transpose(noise))
-        root = vectors * np.sqrt(np.maximum(values, 0))[:, None] @ transpose(vectors)
-        drawn = (root @ sobol_normals(p * k, self.count(process), self.seed).T).reshape(
-            len(nulls), p, k, -1
-        )
-        drawn += frame @ mean_d[..., None]
-        lengths = np.sqrt(squared(means))
-        unit = means / np.maximum(lengths, 1e-300)[..., None]
-        shares = np.zeros((*lengths.shape, drawn.shape[-1]))
-        for j in range(p):  # Gram-Schmidt, for all draws at once
-            column = drawn[:, j] / np.sqrt(
-                np.sum(drawn[:, j] ** 2, 1, keepdims=True) + 1e-300
-            )
-            overlap = np.sum(drawn[:, j + 1 :] * column[:, None], axis=2, keepdims=True)
-            drawn[:, j + 1 :] -= overlap * column[:, None]
-            shares += (unit @ column) ** 2
-        return lengths, np.sqrt(shares)
-
-    def weights(self, nulls: Nulls) -> Array:
-        """Return the minimax regret weight at each null."""
-        out = np.ones(len(nulls))
-        if nulls.process.k > nulls.process.p:
-            table = self._table(nulls.process)
+    def weights(self, nulls: Nulls, *, pilot: bool = False) -> Array:
+        """Return the minimax regret weight at each null, or a pilot's guess at it."""
+        out, process = np.ones(len(nulls)), nulls.process
+        if process.k > process.p:
+            table = self._table(process)
             _ = nulls.moments, nulls.frame  # for all batches at once
-            for rows in batches(len(nulls), _FLOATS * self.count(nulls.process)):
-                power = table.average(*self._geometry(nulls[rows]))
+            floats = process.k * _LINE_FLOATS if process.is_line else _FLOATS
+            draws = self.count(process) // (REPLICATES if pilot else 1)
+            for rows in batches(len(nulls), floats * draws):
+                power = table.average(*self._geometry(nulls[rows], pilot=pilot))
                 out[rows] = table.minimax(power)[0]
         return out
 
@@ -115,14 +104,19 @@ class MinimaxRegret(Simulated):
         return np.maximum(combination_pvalues(nulls, self.weights(nulls)), 1e-300)
 
     def screened(self, nulls: Nulls) -> Array:
-        """Solve for the weight only where the verdict depends on it."""
+        """Solve for the weight only where the verdict depends on it.
+
+        On a line a pilot comes first, with an eighth of the draws and a quarter of the means.
+        """
         weights = np.full(len(nulls), 0.5)
         if nulls.process.k > nulls.process.p:
             table = self._table(nulls.process)
-            excess = (
-                nulls.k[:, None] + nulls.j[:, None] * table.weights - table.critical
-            )
-            close = (excess.max(axis=1) > -_DOUBT) & (excess.min(axis=1) < _DOUBT)
+            close = _in_doubt(nulls, table, table.weights)
+            if nulls.process.is_line and close.sum() > _WORTH_A_PILOT:
+                near = nulls[close]
+                weights[close] = self.weights(near, pilot=True)
+                roots = np.sqrt(weights[close, None]) + _PILOT_ERROR * _AROUND
+                close[close] = _in_doubt(near, table, roots.clip(0, 1) ** 2)
             weights[close] = self.weights(nulls[close])
         return combination_pvalues(nulls, weights)
 
@@ -130,9 +124,9 @@ class MinimaxRegret(Simulated):
         """Return all that is reported about a single null."""
         weight, regret, error = np.ones(1), np.zeros(1), 0.0
         if null.process.k > null.process.p:
-            table, (lengths, cosines) = self._table(null.process), self._geometry(null)
+            table, (means, spans) = self._table(null.process), self._geometry(null)
             each = np.vstack(
-                [table.average(lengths, x) for x in np.split(cosines, REPLICATES, 2)]
+                [table.average(means, x) for x in np.split(spans, REPLICATES, 2)]
             )
             weight, regret = table.minimax(each.mean(axis=0, keepdims=True))
             # The jackknife, since the weight is far from linear in the draws.
@@ -144,6 +138,42 @@ class MinimaxRegret(Simulated):
         return replace(
             found, pvalue=pvalue, details=found.details | details, mc_error=error
         )
+
+
+def _in_doubt(nulls: Nulls, table: PowerTable, weights: Array) -> Array:
+    """Mark the nulls at which these weights do not all give the same clear verdict."""
+    excess = (
+        nulls.k[:, None] + nulls.j[:, None] * weights - table.critical(np.sqrt(weights))
+    )
+    return (excess.max(axis=1) > -_DOUBT) & (excess.min(axis=1) < _DOUBT)
+
+
+def _implied_by_nodes(nulls: Nulls, mean_d: Array, longest: float) -> Array:
+    """Return the means that the shared alternatives imply, in the basis of each null's frame."""
+    nodes = alternatives(nulls.process)
+    redrawn = Redrawn(nulls, nodes.moments, nodes.basis, derivatives=True)
+    h = redrawn.h
+    if (mean_d != nulls.d).any():
+        shocks = _shocks(nulls.moments.noise[:, 1:], mean_d - nulls.d)
+        shocks = shocks if nodes.basis is None else shocks @ nodes.basis
+        h = h + np.tensordot(shocks, nodes.moments.noise, axes=(1, -1))
+    return over_cells(h, redrawn.a, nodes.half_widths, longest)
+
+
+def _spans(nulls: Nulls, mean_d: Array, normals: Array) -> Array:
+    """Draw D about a mean, and return an orthonormal basis of each draw, (N, p, L, k)."""
+    (count, p, k), frame = mean_d.shape, nulls.frame[:, None]
+    noise = (frame @ nulls.moments.noise[:, 1:]).reshape(count, p * k, -1)
+    values, vectors = np.linalg.eigh(noise @ transpose(noise))
+    root = vectors * np.sqrt(np.maximum(values, 0))[:, None] @ transpose(vectors)
+    drawn = (root @ normals.T).reshape(count, p, k, -1) + frame @ mean_d[..., None]
+    # Gram-Schmidt, for all draws at once.
+    for j in range(p):
+        column = drawn[:, j]
+        column /= np.sqrt(np.sum(column**2, 1, keepdims=True) + 1e-300)
+        overlap = np.sum(drawn[:, j + 1 :] * column[:, None], axis=2, keepdims=True)
+        drawn[:, j + 1 :] -= overlap * column[:, None]
+    return transpose(drawn)
 
 
 def _shocks(noise: Array, change: Array) -> Array:

@@ -117,7 +117,7 @@ class LinearProcess(MomentProcess):
             mean, center, scale = self.mean, self.center, self.scale
             on_columns, on_rows = basis.T @ on_columns, mix @ on_rows
             omega = None if omega is None else basis.T @ omega @ basis
-            blocks = np.einsum("aibj,ac,bd->cidj", blocks, basis, basis, optimize=True)
+            blocks = _mix_columns(blocks, basis)
         self.omega: Array = np.eye(width) if omega is None else omega
         # A canonical basis of the instruments, so that draws do not depend on theirs.
         turn = np.linalg.eigh(blocks[1, :, 1])[1].T if equations is None else np.eye(k)
@@ -398,6 +398,12 @@ SINGULAR = (
     "predict a combination of the outcome and the regressors perfectly. Drop that "
     "instrument, or choose another cov_type."
 )
+
+
+def _mix_columns(blocks: Array, basis: Array) -> Array:
+    """Return the covariance of ``R @ basis``."""
+    half = (basis.T @ blocks.reshape(len(basis), -1)).reshape(blocks.shape)
+    return basis.T @ half
 
 
 def _mix_moments(blocks: Array, mix: Array) -> Array:

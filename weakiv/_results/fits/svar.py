@@ -28,6 +28,7 @@ from weakiv._exceptions import UnavailableError
 from weakiv._inference.catalog import TESTS
 from weakiv._moments.linear.responses import ExternalVAR, ResponseProcess
 from weakiv._moments.process import MomentProcess
+from weakiv._questions.on_process import ProcessQuestion
 from weakiv._questions.posing import Tests
 from weakiv._report import text
 from weakiv._report.cells import Table
@@ -41,6 +42,11 @@ from weakiv._results.methods.summarizing import calibrated_beside
 from weakiv._sets.homoskedastic import fieller
 from weakiv._typing import Array
 from weakiv._work import run, shows_progress, working
+
+# The responses that a band is one of, its (horizon, variable), and whether they are cumulative.
+Owner = tuple[Responses, tuple[int, ...], bool]
+# Options that are not a test's own.
+_OF_CONF_SET = {"nuisance", "resolution"}
 
 
 def _shown(self: Any) -> Array:
@@ -297,22 +303,9 @@ class SVARIVResults(Conventional):
         dead = np.where(sums, forms[sums.any()].died_out, forms[sums.all()].died_out)
         places = [x for x in forms[sums[0]].places if not dead[x]]
 
-        def solve(place: tuple[int, ...]) -> ConfidenceSet:
-            res = self._response(forms[sums[place[1]]], place, bool(sums[place[1]]))
-            return res.conf_set(name, alpha=alpha, progress=False, **options)
-
-        plain = not (options or self._small_sample or self._var.cov.cosines)
+        owners = [(forms[sums[x[1]]], x, bool(sums[x[1]])) for x in places]
         with working(n_jobs, progress):
-            if name == "ar" and len(self._instruments) == 1 and plain:
-                reduced = [forms[sums[j]].coefficients((h, j)) for h, j in places]
-                solved = [
-                    ConfidenceSet(pieces, self._label((h, j), sums[j]), "AR", alpha)
-                    for pieces, (h, j) in zip(
-                        _fieller(reduced, alpha), places, strict=True
-                    )
-                ]
-            else:
-                solved = run(solve, places, last=True)
+            solved = self._bands(owners, name, alpha, options)
         sets = dict(zip(places, solved, strict=True))
         label = self._label((0, 0), sums[0])
         sets[0, 0] = dataclasses.replace(
@@ -402,6 +395,31 @@ class SVARIVResults(Conventional):
             if len(self._instruments) == 1 or self._var.cov.cosines
             else ["ar", "pi"]
         )
+
+    def _bands(
+        self, owners: list[Owner], name: str, alpha: float, options: dict[str, Any]
+    ) -> list[ConfidenceSet]:
+        """Return each response's set: by a formula, by one search of all, or one at a time."""
+        labels = [self._label(place, summed) for _, place, summed in owners]
+        plain = not (options or self._small_sample or self._var.cov.cosines)
+        if name == "ar" and len(self._instruments) == 1 and plain:
+            found = _fieller([x.coefficients(place) for x, place, _ in owners], alpha)
+            pairs = zip(found, labels, strict=True)
+            return [ConfidenceSet(own, label, "AR", alpha) for own, label in pairs]
+
+        if not options.keys() & _OF_CONF_SET:
+            first = self._response(*owners[0])
+            question = first._questions.pose(name, labels[:1], alpha, "robust", options)
+            if isinstance(question, ProcessQuestion) and question.serves_many:
+                surveyed = [x.surveyed[place] for x, place, _ in owners]
+                sets = question.intervals_on(surveyed, labels)
+                return [first._with_cautions(x, name, labels[:1]) for x in sets]
+
+        def solve(owner: Owner) -> ConfidenceSet:
+            res = self._response(*owner)
+            return res.conf_set(name, alpha=alpha, progress=False, **options)
+
+        return run(solve, owners, last=True)
 
     def _responses(self, horizon: int, cumulative: bool) -> Responses:
         horizon = _checks.whole("horizon", horizon)
