@@ -183,7 +183,7 @@ def subvectors():
     two = weakiv.IV.from_formula(TWO_REGRESSORS, data)
     for task, model, name in ("a control", one, "black"), ("one of two", two, "educ"):
         work = lambda m=model, x=name: m.fit(cov_type="HC1").conf_set(None, x)
-        in_units(f"Card, HC1, default set for {task}", work, 10)
+        in_units(f"Card, HC1, default set for {task}", work, 12)
     work = lambda: two.fit(cov_type="HC1").plot_conf_sets()
     in_units("Card, HC1, plot of regions for two regressors", work, 100, 1)
 
@@ -354,7 +354,7 @@ def regions():
     def region(test):
         return fit_euler(data).conf_set(test, alpha=0.1, progress=False)
 
-    for test, most in ("pi", None), ("cqlr", 25), ("ecs", 60):
+    for test, most in ("pi", None), ("cqlr", 25), ("ecs", 50):
         in_units(
             f"Shiller, joint {test.upper()} region", lambda x=test: region(x), most, 1
         )

@@ -11,6 +11,10 @@ import inspect
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
+import numpy as np
+
+from weakiv._typing import Array
+
 T = TypeVar("T")
 
 _PER_OBJECT: set[str] = set()  # the names under which ``per_object`` keeps values
@@ -52,3 +56,18 @@ def without_caches(instance: T) -> T:
         if not is_cached and name not in _PER_OBJECT:
             vars(other)[name] = value
     return other
+
+
+def remembered(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """Return a function of an array of points that computes each point's value only once."""
+    known: dict[bytes, Array] = {}
+
+    def looked_up(points: Array) -> Array:
+        keys = [point.tobytes() for point in points]
+        new = [i for i, key in enumerate(keys) if key not in known]
+        if new:
+            found = function(points[new])
+            known.update(zip([keys[i] for i in new], found, strict=True))
+        return np.array([known[key] for key in keys])
+
+    return looked_up

@@ -27,7 +27,7 @@ from weakiv._work import charge, tick
 _LEAST_PVALUE = 1e-300  # a p-value is never reported as 0
 # The work of a batch of nulls, and of each of its floats.
 _PER_STEP, _PER_FLOAT = 2e5, 2
-_BATCH = 2**17  # floats in the arrays of one batch of nulls
+_BATCH = 2**18  # floats in the arrays of one batch of nulls
 # With several parameters each draw meets ten times the nodes, so there are fewer.
 _LEAST_DRAWS, _SEVERAL_DRAWS, _FLOATS_PER_DRAW = 64, 512, 500
 # A bound below this share of alpha settles a null. The rest of the way is left to the

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from weakiv._cache import per_object
+from weakiv._cache import per_object, remembered
 from weakiv._distributions.roots import bisect, crossings, scan
 from weakiv._moments.linear.lines import SEAM, Lines, in_groups
 from weakiv._moments.linear.process import LinearProcess
@@ -110,16 +110,11 @@ def survey_line(process: MomentProcess, grid: Array, depth: int = _DEPTH) -> Lin
 
     ``depth`` is how often an interval may be halved.
     """
-    known: dict[float, Array] = {}  # most points are looked at several times
 
+    # Most points are looked at several times.
+    @remembered
     def value(x: Array) -> Array:
-        new = [at for at in x.tolist() if at not in known]
-        if new:
-            found = process.map(
-                lambda nulls: nulls.value, process.values(np.array(new))
-            )
-            known.update(zip(new, found, strict=True))
-        return np.array([known[at] for at in x.tolist()])
+        return process.map(lambda nulls: nulls.value, process.values(x))
 
     def slope(x: Array) -> Array:
         expansion = value(x)

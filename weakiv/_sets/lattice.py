@@ -10,11 +10,13 @@ import functools
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import integrate, ndimage
 
 from weakiv import _checks
+from weakiv._cache import remembered
 from weakiv._distributions.chi_square import chi2_quantile
 from weakiv._distributions.roots import REJECTED, z_margin
 from weakiv._inference.base import Test
@@ -26,7 +28,8 @@ from weakiv._search.nodes.alternatives import alternatives
 from weakiv._typing import Array
 
 RESOLUTION = {2: 128, 3: 32, 4: 12}
-STRIDE = 4  # of the first pass
+# Of the first pass. A fine lattice for a costly test starts at twice that.
+STRIDE = 4
 _FIRST_LOOK = 64  # from this resolution on, a coarser lattice first finds the region
 _HULL_MARGIN = 0.15  # of the part where S is low, on each side
 _FURTHEST = 14.5  # the log of twice the last finite point, a million units out
@@ -34,11 +37,18 @@ _LOG_SHARE = 7  # on an infinite axis, this many units of the log count as a rad
 # A cell is in doubt if its margin is nearer to 0 than this share of the change across it.
 _DOUBT = 0.7
 # An error in the margin that simulation makes anyway, and one that moves the boundary by this
-# share of a cell.
-_DRAWS_ERROR, _OF_CELL = 0.02, 0.1
+# share of a step.
+_DRAWS_ERROR, _OF_STEP = 0.02, 0.2
 _INFINITY = 1e6  # units from the centre, at which a test is asked about infinity
 # Radii of directions, down to a tenth of a millionth.
 _CLOSING = 0.3 ** np.arange(1, 14)
+
+
+class Seeds(NamedTuple):
+    """Points near which a piece may hide, and the sides of a cell in which it would show."""
+
+    points: Array  # (any, p)
+    sides: Array
 
 
 @dataclass(frozen=True)
@@ -137,10 +147,12 @@ def read_resolution(resolution: int | None, p: int) -> int:
 def fill(test: Test, process: MomentProcess, resolution: int) -> Lattice:
     """Evaluate a coarse lattice, and refine it wherever the verdict may change."""
 
+    @remembered
     def margin(points: Array) -> Array:
         pvalues = test.over(process, process.values(points), screen=True)
         return z_margin(pvalues, test.threshold)
 
+    costly, stride = test.simulated, STRIDE
     seeds, hull = _core(test, process)
     warp = _warp(process)
     hull = np.interp(hull, warp[1], warp[0])
@@ -150,9 +162,9 @@ def fill(test: Test, process: MomentProcess, resolution: int) -> Lattice:
     boxes = [hull]
     # A first look often shows that the region is much smaller.
     if resolution >= _FIRST_LOOK:
-        first = refine(
-            margin, seeds, _axes(boxes, resolution // 4, warp), test.simulated
-        )
+        axes = _axes(boxes, resolution // 4, warp, stride)
+        first = refine(margin, seeds, axes, costly, stride, rough=costly)
+        stride *= 2 if costly else 1
         near = np.nonzero(ndimage.maximum_filter(first.margins >= 0, 5))
         if near[0].size:
             ends = [
@@ -163,7 +175,7 @@ def fill(test: Test, process: MomentProcess, resolution: int) -> Lattice:
                 box,
                 np.array([np.maximum(hull[0], box[0]), np.minimum(hull[1], box[1])]),
             ]
-    return refine(margin, seeds, _axes(boxes, resolution, warp), test.simulated)
+    return refine(margin, seeds, _axes(boxes, resolution, warp, stride), costly, stride)
 
 
 def _warp(process: MomentProcess) -> Array:
@@ -177,7 +189,7 @@ def _warp(process: MomentProcess) -> Array:
     return np.array([(scale - scale[0]) / np.ptp(scale), angles])
 
 
-def _axes(boxes: list[Array], resolution: int, warp: Array) -> list[Array]:
+def _axes(boxes: list[Array], resolution: int, warp: Array, stride: int) -> list[Array]:
     """Return axes with at least ``resolution`` steps over the whole, and over each box."""
     axes = []
     for ranges in np.transpose(boxes, (2, 0, 1)):
@@ -186,22 +198,33 @@ def _axes(boxes: list[Array], resolution: int, warp: Array) -> list[Array]:
         covers = (ranges[:, :1] <= knots[:-1]) & (knots[1:] <= ranges[:, 1:])
         density = resolution * (covers / np.diff(ranges)).max(axis=0)
         total = np.r_[0, np.cumsum(density * np.diff(knots))]
-        steps = STRIDE * int(np.ceil(total[-1] / STRIDE - 1e-9))
+        steps = stride * int(np.ceil(total[-1] / stride - 1e-9))
         even = np.interp(np.linspace(0, total[-1], steps + 1), total, knots)
         axes.append(np.interp(even, *warp))
     return axes
 
 
 def refine(
-    margin: Callable[[Array], Array], seeds: Array, axes: list[Array], costly: bool
+    margin: Callable[[Array], Array],
+    seeds: Seeds,
+    axes: list[Array],
+    costly: bool,
+    stride: int = STRIDE,
+    *,
+    rough: bool = False,
 ) -> Lattice:
-    """Evaluate every fourth point, and then more near ``seeds`` and the boundary."""
+    """Evaluate points ``stride`` apart, and then more near ``seeds`` and the boundary.
+
+    A ``rough`` lattice looks for every piece, but does not follow the boundary to the last step.
+    """
     p = len(axes)
     shape = tuple(map(len, axes))
     margins, known = np.zeros(shape), np.zeros(shape, dtype=bool)
-    sown = np.zeros(shape, dtype=bool)
-    sown[_below(axes, seeds)] = True
-    wanted, stride = np.ones(shape, dtype=bool), STRIDE
+    places = _below(axes, seeds.points)
+    steps = np.column_stack(
+        [np.gradient(x)[i] for x, i in zip(axes, places, strict=True)]
+    )
+    wanted = np.ones(shape, dtype=bool)
     while True:
         level = (slice(None, None, stride),) * p
         at = tuple(stride * i for i in np.nonzero(wanted[level] & ~known[level]))
@@ -209,11 +232,14 @@ def refine(
         margins[at], known[at] = margin(points), True
         if stride == 1:
             return Lattice(axes, margins, int(np.isnan(margins[known]).sum()))
+        # A cheap test can afford to look closer than its seeds ask.
+        unseen = (stride * steps > seeds.sides).any(axis=1) | (not costly)
+        sown = np.zeros(shape, dtype=bool)
+        sown[tuple(i[unseen] for i in places)] = True
         seeded = ndimage.maximum_filter(sown, stride + 1)[level]
-        smooth = costly and stride == 2
-        wanted = _unsettled(margins[level], seeded, stride, 1 if costly else 3, smooth)
+        wanted = _unsettled(margins[level], seeded, stride, costly, rough)
         stride //= 2
-        margins[(slice(None, None, stride),) * p] = _doubled(margins[level])
+        margins[(slice(None, None, stride),) * p] = _doubled(margins[level], costly)
 
 
 def accepts_infinity(test: Test, process: MomentProcess) -> bool:
@@ -238,7 +264,7 @@ def accepts_infinity(test: Test, process: MomentProcess) -> bool:
     )
 
 
-def _core(test: Test, process: MomentProcess) -> tuple[Array, Array]:
+def _core(test: Test, process: MomentProcess) -> tuple[Seeds, Array]:
     """Return the coordinates of points where S is near its minimum, and their box."""
     nodes = alternatives(process)
     expansion, half = nodes.moments.value, nodes.half_widths
@@ -248,28 +274,32 @@ def _core(test: Test, process: MomentProcess) -> tuple[Array, Array]:
     rise = chi2_quantile(test.alpha, process.k)
     low = nodes.cells[:, s <= s.min() + rise + 2 * np.sqrt(rise)]
     hull = np.array([low[0].min(axis=0), low[2].max(axis=0)])
-    return nodes.cells[1, s <= s.min() + rise], hull
+    start, middle, end = nodes.cells[:, s <= s.min() + rise]
+    return Seeds(middle, end - start), hull
 
 
 def _unsettled(
-    margins: Array, seeded: Array, stride: int, around: int, smooth: bool
+    margins: Array, seeded: Array, stride: int, costly: bool, rough: bool
 ) -> Array:
     """Mark, on the full lattice, the points of cells in which the margin may reach 0.
 
-    How fast the margin can change is judged from a block of cells ``around`` wide. With
-    ``smooth``, a cell is settled if interpolation errs by less than the test's draws do.
+    How fast the margin can change is judged from the cells around. For a costly test, a small cell
+    is judged by itself, and is settled if interpolation errs by less than the test's draws do.
     """
+    is_small = costly and stride <= STRIDE
     p = margins.ndim
     views = list(itertools.product([slice(-1), slice(1, None)], repeat=p))
     corners = np.array([margins[view] for view in views])
     low, high = corners.min(axis=0), corners.max(axis=0)
     doubt = np.minimum(np.abs(low), np.abs(high)) < _DOUBT * ndimage.maximum_filter(
-        np.nan_to_num(high - low), around
+        np.nan_to_num(high - low), 1 if is_small else 3
     )
-    if smooth:
+    if rough and stride == 2:
+        doubt &= high < 0
+    if is_small:
         errors = _interpolation_errors(margins)
         worst = np.max([errors[view] for view in views], axis=0)
-        doubt &= ~(worst < np.maximum(_DRAWS_ERROR, _OF_CELL * (high - low)))
+        doubt &= ~(worst < np.maximum(_DRAWS_ERROR, _OF_STEP * (high - low) / stride))
     doubt |= (low < 0) & np.any([seeded[view] for view in views], axis=0)
     doubt |= np.isnan(corners).any(axis=0) & ~np.isnan(corners).all(axis=0)
     centers = np.zeros([stride * (n - 1) + 1 for n in margins.shape], dtype=bool)
@@ -286,11 +316,15 @@ def _interpolation_errors(margins: Array) -> Array:
     return total
 
 
-def _doubled(values: Array) -> Array:
-    """Insert midpoints along every axis."""
+def _doubled(values: Array, curved: bool) -> Array:
+    """Insert midpoints along every axis, on a line or on the flatter of two parabolas."""
     for axis in range(values.ndim):
         values = np.moveaxis(values, axis, 0)
         middles = (values[1:] + values[:-1]) / 2
+        if curved and len(values) > 3:
+            bends = np.nan_to_num(np.diff(values, 2, axis=0))
+            sides = bends[:-1], bends[1:], np.zeros(bends[1:].shape)
+            middles[1:-1] -= np.median(sides, axis=0) / 8
         values = np.moveaxis(
             np.insert(values, range(1, len(values)), middles, 0), 0, axis
         )

@@ -19,7 +19,7 @@ from weakiv._distributions.roots import REJECTED, z_margin
 from weakiv._inference.base import Test
 from weakiv._moments.process import MomentProcess
 from weakiv._search.minima.local import error_axes
-from weakiv._sets.lattice import RESOLUTION, STRIDE, Lattice, refine
+from weakiv._sets.lattice import RESOLUTION, STRIDE, Lattice, Seeds, refine
 from weakiv._typing import Array
 
 _MOST = 8  # patches
@@ -162,7 +162,12 @@ def _evaluated(
 
     axes = [np.linspace(-1, 1, steps + 1)] * process.p
     sown = np.linalg.solve(frame, seed - center)[None]
-    patch = Patch(center, frame, refine(margin, sown, axes, test.simulated), False)
+    patch = Patch(
+        center,
+        frame,
+        refine(margin, Seeds(sown, 0 * sown), axes, test.simulated),
+        False,
+    )
     cut = (spare(patch.points[patch.lattice.margins >= 0]) < 1).any()
     return Patch(center, frame, patch.lattice, bool(cut))
 
