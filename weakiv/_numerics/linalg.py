@@ -8,6 +8,9 @@ from weakiv._typing import Array
 _ZERO_PIVOT = 1e-14  # a pivot below this share of its variance is rounding
 # From so many rows, triangular inverses one by one beat NumPy's general ones.
 _WORTH_A_LOOP = 12
+_WORTH_LAPACK = (
+    7  # and from so many, a call for each system beats elimination of all at once
+)
 
 
 def transpose(matrices: Array) -> Array:
@@ -44,6 +47,22 @@ def whitener(cov: Array, tolerance: float = _ZERO_PIVOT) -> Array:
     for place in np.ndindex(root.shape[:-2]):
         root[place] = lapack.dtrtri(root[place], lower=True)[0]
     return np.where(sound, root, np.nan)
+
+
+def ridge_inverse(matrices: Array, ridge: float) -> Array:
+    """Return (A'A + ridge I)^-1 A' for each square A."""
+    size, back = matrices.shape[-1], transpose(matrices)
+    if size >= _WORTH_LAPACK:
+        return np.linalg.solve(back @ matrices + ridge * np.eye(size), back)
+    # Gauss-Jordan elimination, with the batch innermost.
+    a = np.ascontiguousarray(matrices.reshape(-1, size, size).T)
+    rows = np.hstack([np.einsum("ikn,jkn->ijn", a, a), a])
+    rows[:, :size] += ridge * np.eye(size)[..., None]
+    for j in range(size):
+        row = rows[j, j + 1 :] / np.maximum(rows[j, j], ridge)
+        rows[:, j + 1 :] -= rows[:, j, None] * row
+        rows[j, j + 1 :] = row
+    return np.moveaxis(rows[:, size:], 2, 0).reshape(matrices.shape)
 
 
 def completed(first: Array) -> Array:

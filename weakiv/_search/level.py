@@ -17,7 +17,7 @@ from weakiv._moments.nonlinear.smooth import SmoothProcess
 from weakiv._moments.process import MomentProcess, Nulls
 from weakiv._numerics.linalg import squared, transpose
 from weakiv._search.concentrated import Concentrated
-from weakiv._search.line import wrap
+from weakiv._search.line import survey_line, wrap
 from weakiv._search.minima.best import minima
 from weakiv._search.minima.local import PIECES
 from weakiv._search.minima.scales import Magnitudes
@@ -43,13 +43,14 @@ _FAR_OUT = np.array([40, 150, 1e3, 1e4])  # units of a parameter without bounds
 # widest gaps between them.
 _BESIDE = np.array([1.2, 1.8, 2.3, 3.2, 5.0, 9.0])
 _SPARSE, _QUANTILES, _GAPS = 17, 9, 3
+_VIEW_DEPTH = 6  # halvings in the survey of a view, whose minima are known already
 _ENDS = -np.pi / 2, np.pi / 2
 
 
 def level_grid(process: MomentProcess, level: float) -> Array:
     """Return a grid with a point in each interval on which S is below or above the level."""
     parent = process.parent
-    if parent and parent.linear and process.is_projective and not parent.repaired:
+    if is_linear_view(process):
         return _around_minima(process)
     is_of_functions = parent and parent.linear and not process.is_projective
     if is_of_functions or isinstance(parent or process, SmoothProcess):
@@ -61,6 +62,19 @@ def level_grid(process: MomentProcess, level: float) -> Array:
     ):
         return _between_roots(process, level)
     return line_grid(process).grid
+
+
+def is_linear_view(process: MomentProcess) -> bool:
+    """Tell whether a process is a linear one in some of its coefficients, with a smooth S."""
+    parent = process.parent
+    return bool(
+        parent and parent.linear and process.is_projective and not parent.repaired
+    )
+
+
+def view_grid(view: MomentProcess) -> Array:
+    """Return a grid for such a view that also holds the stationary points of its S."""
+    return survey_line(view, _around_minima(view), _VIEW_DEPTH).grid
 
 
 def walk_outwards(margin: Function, process: MomentProcess) -> tuple[Array, Array]:

@@ -15,19 +15,23 @@ from weakiv._inference.base import DEMOTED, HOPELESS, Outcome, Test, where_defin
 from weakiv._inference.conditional import Simulated
 from weakiv._moments.process import MomentProcess, Nulls
 from weakiv._search.concentrated import Concentrated
+from weakiv._search.level import is_linear_view, view_grid
 from weakiv._search.minima.local import error_axes
 from weakiv._typing import Array
 
 # A search takes few draws, which err by up to the second; its end gets them all.
 _SEARCH_DRAWS, _SEARCH_ERROR = 128, 0.03
-_CLEAR = 2  # times alpha: a p-value at which a screen stops searching
+# Times alpha: a p-value at which a screen stops searching, and one that is far from any end.
+_CLEAR, _REJECTED = 2, 0.7
 _GUIDE_WEIGHT = 0.3  # K + 0.3 J is near the simulated tests, and has no false peaks
 # A screen climbs on from the guide's peak above this share of alpha. In trials that last
 # climb raised a p-value by 6% at most.
 _WITHIN_REACH = 1 / 3
 _PEAKS, _SPIKES = 3, 4  # of a scan, from which to climb: usually, and for a spiky test
 _SPIKY_DOUBLINGS = 2  # of the scan's points
-_ROUNDS, _COSTLY_ROUNDS = 12, 3  # of the compass search; the first grows with q
+_ROUNDS, _COSTLY_ROUNDS = 12, 2  # of the compass search; the first grows with q
+_SLIGHT = 1.5  # a factor on the guide's p-value, whose square bounds that on the test's
+_SAME_HEIGHT = 1e-4  # the share by which two climbs of one peak may differ
 # Steps grow while the parabola's vertex is this many steps away, and end at the last.
 _FAR_VERTEX, _GROW, _SHRINK, _SMALLEST = 0.7, 1.2, 0.25, 0.02
 
@@ -92,9 +96,15 @@ class Projection(Subvector):
         """Build what all nulls share, before the work is split."""
         self.joint.prepare(concentrated(process).parent)
 
+    def grid(self, process: MomentProcess) -> Array | None:
+        """Return few points, if each is costly and the p-value peaks only where S is stationary."""
+        if _is_costly(self.joint) and not self.joint.spiky and is_linear_view(process):
+            return view_grid(process)
+        return None
+
     def pvalues(self, nulls: Nulls) -> Array:
         """Return the p-value at each null."""
-        return self.joint.over(concentrated(nulls.process).parent, self._best(nulls))
+        return self.joint.over(concentrated(nulls.process).parent, self._best(nulls)[0])
 
     def screened(self, nulls: Nulls) -> Array:
         """Stop searching at a null once it is clearly accepted."""
@@ -104,25 +114,31 @@ class Projection(Subvector):
             out = np.nan_to_num(self.joint.over(view.parent, view.guesses(nulls.theta)))
         open_ = out < _CLEAR * self.alpha
         if open_.any():
-            best = self._best(nulls[open_], screen=True)
-            out[open_] = self.joint.over(view.parent, best, screen=True)
+            best, top = self._best(nulls[open_], screen=True)
+            found = self.joint.over(view.parent, best, screen=True)
+            # The search's own figure is smoother than a screen's, whose bumps pass for pieces.
+            is_rejected = (top >= 0) & (np.maximum(found, top) < _REJECTED * self.alpha)
+            out[open_] = np.where(is_rejected, top, found)
         return out
 
     def outcome(self, null: Nulls) -> Outcome:
         """Return the joint test at the least favourable nuisance value."""
-        view, best = concentrated(null.process), self._best(null)
+        view, best = concentrated(null.process), self._best(null)[0]
         found = self.joint.outcome(view.parent.at(best).tested)
         return replace(
             found, details=found.details | {"nuisance": best[0, view.others]}
         )
 
-    def _best(self, nulls: Nulls, *, screen: bool = False) -> Array:
-        """Return the parent's points at which the joint p-value is largest."""
+    def _best(self, nulls: Nulls, *, screen: bool = False) -> tuple[Array, Array]:
+        """Return the parent's points at which the joint p-value is largest.
+
+        With them comes the search's rough p-value at each, or -1 if it took none.
+        """
         view, joint = concentrated(nulls.process), self.joint
         restricted, s = view.candidates(nulls.theta)
-        best = _top(restricted, -s)
+        best = _top(restricted, -s)[0]
         if self.at_least_s:
-            return best
+            return best, np.full(len(best), -1.0)
         if not view.q:
             return _top(restricted, _heights(view.parent, joint, restricted))
         if isinstance(joint, Simulated):
@@ -141,7 +157,7 @@ class Projection(Subvector):
             & (joint.ceiling(view.parent.at(best).tested) >= hopeless)
         )
         if open_.any():
-            best[open_] = _peak(
+            best[open_], top[open_] = _peak(
                 nulls[open_],
                 joint,
                 restricted[open_],
@@ -150,7 +166,7 @@ class Projection(Subvector):
                 hopeless,
                 enough,
             )
-        return best
+        return best, top
 
 
 def _peak(
@@ -161,22 +177,23 @@ def _peak(
     top: Array,
     hopeless: float,
     enough: float,
-) -> Array:
-    """Return the highest points found from the restricted minima, (N, C, p), and a scan.
+) -> tuple[Array, Array]:
+    """Return the highest points and p-values from the restricted minima, (N, C, p), and a scan.
 
     ``best`` is the least of those minima, and ``top`` its p-value. A climb ends once the
     p-value is ``enough``, and none starts below ``hopeless``.
     """
     view = concentrated(nulls.process)
-    costly = joint.simulated and not joint.aimed
+    costly = _is_costly(joint)
     # Where each test is costly, a cheap relative of it says where to look.
     guide = CLC(alpha=joint.alpha, weight=_GUIDE_WEIGHT) if costly else joint
     anywhere = joint.spiky or joint.aimed
     scan = view.scan(nulls.theta, _SPIKY_DOUBLINGS if anywhere else 0)
     tries = np.hstack([restricted, scan])
     count = _SPIKES if anywhere else min(len(view.modes), _PEAKS)
-    peaks = _peaks(view.others[0], tries, _heights(view.parent, guide, tries), count)
-    ends = _climb(
+    guided = _heights(view.parent, guide, np.hstack([best[:, None], tries]))
+    peaks = _peaks(view.others[0], tries, guided[:, 1:], count)
+    ends, heights = _climb(
         view,
         guide,
         np.hstack([best[:, None], peaks]),
@@ -184,17 +201,31 @@ def _peak(
         np.inf if costly else enough,
         _ROUNDS + 2 * view.q,
     )
-    heights = _heights(view.parent, joint, ends)
     if not costly:
         return _top(ends, heights)
-    ends, heights = np.hstack([ends, best[:, None]]), np.column_stack([heights, top])
-    found, reached = _top(ends, heights), heights.max(axis=1)
+    # Climbs that reach the same height have met, and the test is run at the first of them.
+    gaps = np.abs(heights[:, :, None] - heights[:, None])
+    met = np.tril(gaps < _SAME_HEIGHT * heights[:, None], -1).any(axis=2)
+    # Nor is it run where the climb from ``best`` gained too little to matter to a screen.
     within_reach = _WITHIN_REACH * joint.alpha if hopeless else 0
+    met[:, 0] = (heights[:, 0] < _SLIGHT * guided[:, 0]) & (
+        _SLIGHT**2 * top < within_reach
+    )
+    heights[met], heights[~met] = -1, _heights(view.parent, joint, ends[~met])
+    ends, heights = np.hstack([ends, best[:, None]]), np.column_stack([heights, top])
+    found, reached = _top(ends, heights)
     near = (reached > within_reach) & (reached < enough)
     if near.any():
-        last = _climb(view, joint, found[near, None], hopeless, enough, _COSTLY_ROUNDS)
-        found[near] = last[:, 0]
-    return found
+        limits = hopeless, enough, _COSTLY_ROUNDS
+        found[near], reached[near] = _climb(
+            view, joint, found[near], *limits, reached[near]
+        )
+    return found, reached
+
+
+def _is_costly(joint: Test) -> bool:
+    """Tell whether the test takes draws, and peaks near where a cheap guide does."""
+    return joint.simulated and not joint.aimed
 
 
 def _heights(parent: MomentProcess, test: Test, points: Array) -> Array:
@@ -202,8 +233,8 @@ def _heights(parent: MomentProcess, test: Test, points: Array) -> Array:
     return np.nan_to_num(found, nan=-1).reshape(points.shape[:-1])
 
 
-def _top(points: Array, heights: Array) -> Array:
-    return points[np.arange(len(points)), heights.argmax(axis=1)]
+def _top(points: Array, heights: Array) -> tuple[Array, Array]:
+    return points[np.arange(len(points)), heights.argmax(axis=1)], heights.max(axis=1)
 
 
 def _peaks(nuisance: int, points: Array, heights: Array, count: int) -> Array:
@@ -222,18 +253,25 @@ def concentrated(process: MomentProcess) -> Concentrated:
 
 
 def _climb(
-    view: Concentrated, test: Test, starts: Array, low: float, high: float, rounds: int
-) -> Array:
-    """Raise the p-value while it is between ``low`` and ``high``.
+    view: Concentrated,
+    test: Test,
+    starts: Array,
+    low: float,
+    high: float,
+    rounds: int,
+    known: Array | None = None,
+) -> tuple[Array, Array]:
+    """Raise the p-value while it is between ``low`` and ``high``, and return points and heights.
 
-    Steps go along the nuisance's principal axes, by up to a standard error at first.
+    Steps go along the nuisance's principal axes, by up to a standard error at first. ``known``
+    holds the starts' heights, if they are.
     """
     parent, chart, q = view.parent, view.chart, view.q
     points, height = (
         starts.reshape(-1, parent.p).copy(),
         partial(_heights, parent, test),
     )
-    top, size = height(points), np.ones(len(points))
+    top, size = height(points) if known is None else known, np.ones(len(points))
     for _ in range(rounds):
         rows = np.flatnonzero(
             (top < high) & (top > max(low, 1e-200)) & (size > _SMALLEST)
@@ -267,4 +305,4 @@ def _climb(
         size[rows] *= np.where(
             better & (np.abs(reach).max(axis=1) > _FAR_VERTEX), _GROW, _SHRINK
         )
-    return points.reshape(starts.shape)
+    return points.reshape(starts.shape), top.reshape(starts.shape[:-1])

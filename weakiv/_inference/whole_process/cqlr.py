@@ -26,6 +26,7 @@ from weakiv._typing import Array
 
 # Each moves the radius and then the alternative; a fourth changes little.
 _NEWTON_STEPS = 3
+_SINGLE_RANGE = 1e-20, 1e30  # of a level that a single-precision root is divided by
 _NEVER = 1e6  # the radius of a ray along which the statistic never passes
 
 
@@ -83,20 +84,26 @@ class CQLR(WholeProcess, Sided):
         least = np.minimum(squared(follow(expansion, step)), squared(expansion[:, 0]))
 
         def on(rays: Rays) -> Tails:
-            c, linear, square = redrawn.quadratic(rays)
+            # Single precision is enough to pick each ray's node.
+            c, linear, square = redrawn.quadratic(rays, np.float32)
 
             def tails(threshold: Array) -> Array:
                 t = np.maximum(threshold, 1e-100)[:, None]
-                nearness = _nearness(c + t[:, None], linear, square)
+                level = (c + t[:, None]).clip(*_SINGLE_RANGE).astype(np.float32)
+                nearness = _nearness(level, linear, square)
                 nearness[~allowed] = -1
                 pick = each[:, None], nearness.argmax(axis=1)
-                nearest = np.maximum(nearness.max(axis=1), 1 / _NEVER)
                 h, v = redrawn.h[pick], _apply(redrawn.a[pick], rays.directions)
+
+                def reached(a: Array, b: Array) -> Array:
+                    return _nearness(squared(a) + t, np.sum(a * b, -1), 1 - squared(b))
+
+                nearest = reached(h[:, :, 0], v[:, :, 0]) * allowed[pick]
+                nearest = np.maximum(nearest, 1 / _NEVER)
                 for _ in range(0 if nulls.process.stepped else _NEWTON_STEPS):
                     expansion = h + v / nearest[..., None, None]
                     step = bounded_step(expansion, down[pick], up[pick])
-                    a, b = follow(h, step), follow(v, step)
-                    own = _nearness(squared(a) + t, np.sum(a * b, -1), 1 - squared(b))
+                    own = reached(follow(h, step), follow(v, step))
                     nearest = np.maximum(nearest, own)
                 found = chi2_tail(np.maximum(nearest**-2, t), nulls.process.k)
                 return np.where(threshold[:, None] > 0, found, 1.0)

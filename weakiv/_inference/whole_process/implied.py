@@ -11,7 +11,7 @@ import itertools
 
 import numpy as np
 
-from weakiv._numerics.linalg import squared, transpose
+from weakiv._numerics.linalg import ridge_inverse, squared, transpose
 from weakiv._typing import Array
 
 # Along the curve: about a tenth of a standard error each, and four times that in a pilot.
@@ -71,9 +71,9 @@ def over_cells(h: Array, a: Array, half_widths: Array, longest: float) -> Array:
     so those two are kept from each shell of lengths.
     """
     count, _, rows, k = h.shape
-    p, back = rows - 1, transpose(a[:, :, 0])
+    p = rows - 1
     # The ridge sends alternatives that are uncorrelated with the null far away.
-    inverse = np.linalg.solve(back @ a[:, :, 0] + _SOLVE_RIDGE * np.eye(k), back)
+    inverse = ridge_inverse(a[:, :, 0], _SOLVE_RIDGE)
     means = -(inverse @ h[:, :, 0, :, None])
     slopes = -(h[:, :, 1:] + (a[:, :, 1:] @ means[:, :, None])[..., 0]) @ transpose(
         inverse

@@ -18,10 +18,11 @@ from typing import Any
 import numpy as np
 
 from weakiv import _checks
+from weakiv._distributions.chi_square import chi2_tail
 from weakiv._distributions.power_table import PowerTable, power_table
 from weakiv._distributions.rays import REPLICATES, sobol_normals, standard_error
 from weakiv._inference.at_null.clc import combination_outcome, combination_pvalues
-from weakiv._inference.base import Outcome
+from weakiv._inference.base import DEMOTED, HOPELESS, Outcome
 from weakiv._inference.conditional import Simulated, batches
 from weakiv._inference.whole_process.base import Redrawn
 from weakiv._inference.whole_process.implied import (
@@ -119,6 +120,15 @@ class MinimaxRegret(Simulated):
                 close[close] = _in_doubt(near, table, roots.clip(0, 1) ** 2)
             weights[close] = self.weights(nulls[close])
         return combination_pvalues(nulls, weights)
+
+    def for_climbing(self, nulls: Nulls) -> Array:
+        """Return p-values for a search: where those of K and S are both far below alpha, less."""
+        of_s = chi2_tail(nulls.s, nulls.process.k)
+        of_k = chi2_tail(nulls.k, nulls.process.p)
+        out, hopeful = DEMOTED * of_s, np.maximum(of_s, of_k) > HOPELESS * self.alpha
+        if hopeful.any():
+            out[hopeful] = self.pvalues(nulls[hopeful])
+        return out
 
     def outcome(self, null: Nulls) -> Outcome:
         """Return all that is reported about a single null."""
