@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from weakiv._cache import per_object
 from weakiv._distributions.roots import REJECTED, Function, crossings, scan, z_margin
 from weakiv._inference.base import Test, where_defined
 from weakiv._moments.linear.lines import SEAM, Lines
@@ -42,6 +43,21 @@ class Accepted(NamedTuple):
 
 def invert(test: Test, process: MomentProcess) -> Accepted:
     """Return the parameter values that the test accepts."""
+    if test.level_of_s(process) is None:
+        return _inverted(test, process)
+    # With as many moments as parameters, most tests of a table are this same one.
+    known = _level_sets(process)
+    if test not in known:
+        known[test] = _inverted(test, process)
+    return known[test]
+
+
+@per_object
+def _level_sets(process: MomentProcess) -> dict[Test, Accepted]:
+    return {}
+
+
+def _inverted(test: Test, process: MomentProcess) -> Accepted:
     ends, undefined = np.array([-np.inf, np.inf]), 0
     for part in test.parts(process):
         own = closed_form(part, process)

@@ -110,7 +110,8 @@ class Projection(Subvector):
         """Stop searching at a null once it is clearly accepted."""
         view = concentrated(nulls.process)
         out = np.zeros(len(nulls))
-        if self.at_least_s:
+        # In a linear model a search costs less than chasing the jumps from a guess to its result.
+        if self.at_least_s and not is_linear_view(view):
             out = np.nan_to_num(self.joint.over(view.parent, view.guesses(nulls.theta)))
         open_ = out < _CLEAR * self.alpha
         if open_.any():
