@@ -2,7 +2,8 @@
 
 For columns A, (n, m), it is the (m, m) R of A = QR, so that R'R = A'A. Stacking R on each
 further block of rows and factoring again gives it in one pass (Demmel, Grigori, Hoemmen
-and Langou 2012). Every least squares fit among the columns then needs only R.
+and Langou 2012). Every least squares fit among the columns then needs only R. Many columns that
+are far from collinear take the Cholesky factor of A'A instead, which is five times as fast.
 """
 
 import copy
@@ -19,6 +20,15 @@ _BLOCK = 2**16  # floats in a block of rows: it stays in the processor's cache
 # A column's rounding error, as shares of its length and of its spread: about a hundred
 # units in the last place of doubles, and two of single precision.
 _DOUBLE, _SINGLE = (2e-14, 1e-10), (2e-7, 1e-5)
+_LARGE = 2**20  # floats, from which the cross product is tried
+_SOME_ROWS = 1000  # that show the columns' means
+_OFF_CENTRE = (
+    0.2  # a column is centred if that leaves less than this share of its squares
+)
+_WELL_CONDITIONED = (
+    1e-3  # the least eigenvalue of the cross product of columns of length 1
+)
+_UNDERFLOWS = 1e-100  # a column this short may have lost its squares
 _CLEAR = 1e-3  # a column with this share outside the span needs no closer look
 
 
@@ -31,11 +41,43 @@ def row_blocks(nobs: int, width: int, least: int = 1) -> Iterator[slice]:
 
 
 def triangle(matrix: Array) -> Array:
-    """Return the square R of a QR decomposition, a block of rows at a time.
+    """Return the square R of a QR decomposition, with rows of either sign."""
+    if matrix.size >= _LARGE and (found := _by_cholesky(matrix)) is not None:
+        return found
+    return _by_reflections(matrix)
 
-    The cross product would be faster, but loses twice the digits on columns
-    with large means.
+
+def _by_cholesky(matrix: Array) -> Array | None:
+    """Return R from the cross product, or None if that would lose more than three digits.
+
+    Large means would lose them needlessly. So then each column is first moved by a multiple of the
+    first, which is the constant if there is one.
     """
+    (nobs, width), some = matrix.shape, matrix[:: 1 + len(matrix) // _SOME_ROWS]
+    with np.errstate(all="ignore"):
+        shift = np.nan_to_num(some[:, 0] @ some / (some[:, 0] @ some[:, 0]))
+        shift[0] = 0
+        left = np.sum((some - np.outer(some[:, 0], shift)) ** 2, axis=0)
+        shift[left >= _OFF_CENTRE * np.sum(some**2, axis=0)] = 0
+        if shift.any():
+            cross = np.zeros((width, width))
+            for rows in row_blocks(nobs, width):
+                block = matrix[rows].T - shift[:, None] * matrix[rows, 0]
+                cross += block @ block.T
+        else:
+            cross = matrix.T @ matrix
+    sizes = np.sqrt(np.diag(cross))
+    if not (np.isfinite(cross).all() and sizes.min() > _UNDERFLOWS):
+        return None
+    cross = cross / sizes / sizes[:, None]
+    if np.linalg.eigvalsh(cross)[0] < _WELL_CONDITIONED:
+        return None
+    factor = np.linalg.cholesky(cross).T * sizes
+    factor[0] += factor[0, 0] * shift
+    return factor
+
+
+def _by_reflections(matrix: Array) -> Array:
     nobs, width = matrix.shape
     factor = np.zeros((width, width))
     for rows in row_blocks(nobs, width):
