@@ -166,3 +166,17 @@ def test_bad_input(data):
         QuantileIV.from_formula(FORMULA + " | g", data)
     with pytest.raises(ValueError, match="only the Wald test"):
         model.fit().conf_set("ar", "w1")
+
+
+@pytest.mark.parametrize("strength, q", [(0.3, 0.5), (0.02, 0.8)])
+def test_the_points_that_a_long_scan_leaves_out_do_not_matter(strength, q, monkeypatch):
+    rng = np.random.default_rng(0)
+    columns = quantile_design(rng, True, 0.5, strength, n=7000, k=3)
+
+    def figures():
+        res = QuantileIV(*columns).fit(q)
+        return np.r_[res.params, res.bse, res._process.bounds[0]]
+
+    quick = figures()
+    monkeypatch.setattr("weakiv._search.minima.steps._COSTLY_POINT", np.inf)
+    assert_allclose(quick, figures(), rtol=1e-10)

@@ -21,6 +21,7 @@ from weakiv import GMM, IV, MemoryLimitError, QuantileIV, _work
 from weakiv._inference.at_null.ar import AR
 from weakiv._moments.linear.kronecker import KroneckerProcess
 from weakiv._moments.nonlinear.sketch import sketch
+from weakiv._numerics.linalg import ridge_inverse
 from weakiv._numerics.points import scatter
 from weakiv._search.minima.best import minima
 
@@ -174,3 +175,11 @@ def test_many_moments_are_rotated_without_their_frame():
     assert_allclose(
         nulls.rotated, (nulls.frame @ nulls.g[..., None])[..., 0], atol=1e-12
     )
+
+
+@pytest.mark.parametrize("size", [1, 3, 6, 8])
+def test_many_small_inverses_at_once(size):
+    a = np.random.default_rng(size).normal(size=(4, 5, size, size))
+    back = a.swapaxes(-1, -2)
+    expected = np.linalg.solve(back @ a + 0.01 * np.eye(size), back)
+    assert_allclose(ridge_inverse(a, 0.01), expected, rtol=1e-9, atol=1e-11)

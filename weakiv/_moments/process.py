@@ -23,7 +23,7 @@ from weakiv._cache import cached_property
 from weakiv._exceptions import UnavailableError
 from weakiv._moments.rank import rank_statistic
 from weakiv._moments.shortcuts import Eigenproblem, ImpactSystem, LinearForm, OwnUnits
-from weakiv._numerics.linalg import reflected, squared, transpose, whitener
+from weakiv._numerics.linalg import inner, reflected, squared, transpose, whitener
 from weakiv._typing import Array
 from weakiv._work import run
 
@@ -51,7 +51,7 @@ class Moments:
     @classmethod
     def standardize(cls, value: Array, noise: Array) -> "Moments":
         """Standardise raw moments and derivatives, given with their loadings."""
-        scale = whitener(noise[:, 0] @ transpose(noise[:, 0]))[:, None]
+        scale = whitener(inner(noise[:, 0], noise[:, 0]))[:, None]
         value, noise = scale @ value[..., None], scale @ noise
         slope = noise[:, 1:] @ transpose(noise[:, :1])
         value[:, 1:] -= slope @ value[:, :1]

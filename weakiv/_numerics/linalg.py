@@ -8,6 +8,7 @@ from weakiv._typing import Array
 _ZERO_PIVOT = 1e-14  # a pivot below this share of its variance is rounding
 # From so many rows, triangular inverses one by one beat NumPy's general ones.
 _WORTH_A_LOOP = 12
+_LONG_ROWS, _FEW_PAIRS = 20_000, 16  # for which a plain sum beats a matrix product
 _WORTH_LAPACK = (
     7  # and from so many, a call for each system beats elimination of all at once
 )
@@ -21,6 +22,16 @@ def transpose(matrices: Array) -> Array:
 def squared(vectors: Array) -> Array:
     """Return the squared length along the last axis."""
     return np.einsum("...i,...i->...", vectors, vectors)
+
+
+def inner(first: Array, second: Array) -> Array:
+    """Return the inner product of each row of one matrix with each row of another."""
+    if (
+        first.shape[-1] >= _LONG_ROWS
+        and first.shape[-2] * second.shape[-2] <= _FEW_PAIRS
+    ):
+        return np.einsum("...it,...jt->...ij", first, second)
+    return first @ transpose(second)
 
 
 def whitener(cov: Array, tolerance: float = _ZERO_PIVOT) -> Array:

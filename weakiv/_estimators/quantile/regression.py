@@ -8,6 +8,7 @@ take a hundred times as long. With many rows it starts from the solution of a fa
 problem, after Portnoy and Koenker (1997).
 """
 
+import contextlib
 import functools
 
 import numpy as np
@@ -23,7 +24,11 @@ _REMEMBERED = 20_000  # fits: most points are visited more than once
 _JITTER = 1e-11  # of the outcome's size
 _BATCH = 2**18  # floats in the outcomes that are solved at a time
 _MANY_ROWS = 10_000  # for each control, from which the shortcut pays
-_BAND = 5  # rows near the subsample's fit, for each row of the subsample
+# The rows near the fit that keep their own place: at most, for each row of the subsample, and for
+# each control at least, and for each row that must change sides.
+_BAND, _FEWEST, _PER_IMBALANCE = 10, 100, 4
+_NEWTON_STEPS = 2
+_CURVED = 0.2  # the share of the subsample that is nearest to its fit, and shows the curvature
 _OPTIMAL = 1e-9  # a gain in the loss per unit step that is rounding
 
 
@@ -75,9 +80,10 @@ class Regressions:
         ]
         if self._long and self.controls.size:
             for i in (i for i, key in enumerate(keys) if key not in self._solved):
-                starts[i] = self._shortcut(
-                    self.outcome - self.endogenous @ theta[i], starts[i]
-                )
+                outcome = self.outcome - self.endogenous.dot(theta[i])
+                # Among many ties the smaller problem may stall, and then the start stays.
+                with contextlib.suppress(ValueError):
+                    starts[i] = self._shortcut(outcome, starts[i])
         residuals, scores, bases = self._solve(theta, np.array(starts))
         if len(self._solved) < _REMEMBERED:
             self._solved.update(zip(keys, bases, strict=True))
@@ -86,16 +92,20 @@ class Regressions:
     def _shortcut(self, outcome: Array, basis: Array) -> Array:
         """Return a basis that is most likely the solution's, given any basis."""
         w, (nobs, q) = self.controls, self.controls.shape
-        size = int((q * nobs) ** (2 / 3) / 2)
+        size = int((q * nobs) ** (2 / 3) / 4)
         spaced = np.arange(0, nobs, max(nobs // size, 1))
         rows = np.r_[basis, spaced[~np.isin(spaced, basis)]]
-        basis = rows[
-            solve(w[rows], outcome[None, rows], self.tau, np.arange(q)[None])[2][0]
-        ]
-        # Rows far from that fit keep their side, so each side's sum stands for them.
+        own, _, found = solve(
+            w[rows], outcome[None, rows], self.tau, np.arange(q)[None]
+        )
+        basis = rows[found[0]]
         residuals = outcome - _fit(w, outcome[None], basis[None])[0]
+        residuals, imbalance = self._stepped(residuals, w[rows], own[0])
+        # Rows far from that fit keep their side, so each side's sum stands for them.
         distances = np.abs(residuals) / self._reach
-        cut = min(_BAND * size, nobs - 1)
+        cut = min(
+            _BAND * size, nobs - 1, int(q * (_FEWEST + _PER_IMBALANCE * imbalance))
+        )
         near = distances <= np.partition(distances, cut)[cut]
         sides = np.array([residuals > 0, residuals < 0]) & ~near
         near[basis] = sides[:, basis] = False
@@ -108,6 +118,26 @@ class Regressions:
         )[2][0]
         return basis if found.max() >= len(rows) else rows[found]
 
+    def _stepped(
+        self, residuals: Array, some: Array, own: Array
+    ) -> tuple[Array, float]:
+        """Take Newton steps on all rows, with the curvature that a subsample shows.
+
+        ``some`` and ``own`` are its controls and residuals. Returns the new residuals, and the
+        length of the scores' sum, which is about the number of rows that must yet change sides.
+        """
+        w, width = self.controls, np.quantile(np.abs(own), _CURVED)
+        near = some[np.abs(own) <= width]
+        inverse = np.linalg.pinv(near.T @ near) * (2 * width * len(own) / len(w))
+        total = (self.tau - (residuals < 0)) @ w
+        for _ in range(_NEWTON_STEPS):
+            moved = residuals - w @ (inverse @ total)
+            left = (self.tau - (moved < 0)) @ w
+            if not left @ left < total @ total:
+                break
+            residuals, total = moved, left
+        return residuals, float(np.linalg.norm(total))
+
     @cached_property
     def _reach(self) -> Array:
         """How far an error in the coefficients moves each row's fit."""
@@ -115,7 +145,7 @@ class Regressions:
 
     def _solve(self, theta: Array, bases: Array) -> tuple[Array, Array, Array]:
         return solve(
-            self.controls, self.outcome - theta @ self.endogenous.T, self.tau, bases
+            self.controls, self.outcome - theta.dot(self.endogenous.T), self.tau, bases
         )
 
 

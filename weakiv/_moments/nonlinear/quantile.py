@@ -15,7 +15,7 @@ import numpy as np
 from weakiv._covariance.base import Covariance
 from weakiv._moments.nonlinear.rows import RowProcess
 from weakiv._moments.process import Order
-from weakiv._numerics.linalg import transpose
+from weakiv._numerics.linalg import inner, transpose
 from weakiv._typing import Array
 
 _SILVERMAN, _NORMAL_IQR = 1.06, 1.34  # of his (1986) rule for a Gaussian kernel
@@ -94,8 +94,11 @@ class QuantileProcess(RowProcess):
     def partialled(self, density: Array, columns: Array) -> Array:
         """Return columns less their density-weighted fit on the controls, (N, ., n)."""
         weighted = self.controls.T * density[:, None]
-        slopes = np.linalg.solve(weighted @ self.controls, weighted @ columns)
-        return columns.T - transpose(slopes) @ self.controls.T
+        slopes = np.linalg.solve(
+            inner(weighted, self.controls.T), inner(weighted, columns.T)
+        )
+        fitted = transpose(slopes) @ self.controls.T
+        return np.subtract(columns.T, fitted, out=fitted)
 
     def terms(self, theta: Array) -> Array:
         """Return each row's moments, (N, k, n)."""
@@ -104,6 +107,8 @@ class QuantileProcess(RowProcess):
 
     def raw(self, theta: Array, order: Order | None = None) -> tuple[Array, Array]:
         """Return the moments and their derivatives along ``order``, with their noise."""
+        if order == ():
+            return self.split(self.terms(theta)[:, None])
         _, scores, density = self.regressions(theta)
         order = tuple(range(self.p)) if order is None else order
         slopes = self.endogenous[:, order] * (

@@ -12,7 +12,7 @@ is below the least :math:`\|g\|` found, until a and b are two standard errors ap
 import itertools
 
 import numpy as np
-from scipy.spatial import Delaunay
+from scipy.spatial import Delaunay, KDTree
 
 from weakiv._distributions.chi_square import chi2_quantile
 from weakiv._moments.process import MomentProcess
@@ -28,6 +28,8 @@ _ROUNDS = 24  # each halves an edge, so together they close in ten million times
 _WIDER = 1000.0  # default bounds are checked against a box this many times as wide
 _MARGIN = 1.5  # widened bounds reach this much further than what they must hold
 _JAGGED = 1.0  # a difference in S that steps alone can make
+_COSTLY_POINT = 2e4  # the work of a point, from which a scan leaves some out
+_NEIGHBOURS = 4  # for each parameter, that vouch for a point which is left out
 _PLAUSIBLE = 0.01  # the level of the AR set that default bounds must hold
 
 
@@ -47,6 +49,29 @@ class Survey:
         """Evaluate more points."""
         self.g = np.vstack([self.g, self.process.map(lambda nulls: nulls.g, theta)])
         self.theta = np.vstack([self.theta, theta])
+
+    def scan(self, theta: Array) -> None:
+        """Add evenly spread points. With many rows, leave out those amid a high plain of S.
+
+        The first quarter of them are evenly spread too, and show where that is.
+        """
+        process, first = self.process, len(theta) // 4
+        if process.work < _COSTLY_POINT:
+            self.add(theta)
+            return
+        self.add(theta[:first])
+        known, rest = (
+            self.scale.coordinates(x) for x in (theta[:first], theta[first:])
+        )
+        near = KDTree(known).query(rest, _NEIGHBOURS * process.p)[1]
+        g = self.g[-first:][near]
+        spread = np.sqrt(squared(g[:, :, None] - g[:, None]).max(axis=(1, 2)))
+        level = max(self.s.min(), chi2_quantile(_PLAUSIBLE, process.k))
+        is_high = (
+            np.sqrt(squared(g).min(axis=1)) - spread / 2 > np.sqrt(level) + _RESOLVED
+        )
+        if not is_high.all():
+            self.add(theta[first:][~is_high])
 
     def look_closer(self) -> None:
         """Scan a few standard errors around the best point, and then a fraction of one."""
@@ -85,11 +110,11 @@ class Survey:
 def least_step(process: MomentProcess) -> Minima:
     """Return the least S that any look finds."""
     p, survey = process.p, Survey(process, Magnitudes(process.bounds))
-    survey.add(process.values(scatter(p, 4 + 3 * p)))
+    survey.scan(process.values(scatter(p, 4 + 3 * p)))
     survey.add(pull(process, process.hints, tuple(range(p)), p))
     survey.look_closer()
     undefined, scanned = int(np.isinf(survey.s).sum()), len(survey.s)
-    survey.add(survey.scale.values(scatter(p, 2 + 3 * p)))
+    survey.scan(survey.scale.values(scatter(p, 2 + 3 * p)))
     survey.refine()
     for _ in range(_ROUNDS):
         if np.argmin(survey.s) < scanned:
@@ -117,7 +142,7 @@ def plausible_bounds(process: MomentProcess, best: Array, free: Array) -> Array:
         process.bounds,
     )
     survey = Survey(process, Magnitudes(wide, 1e-3 / _WIDER))
-    survey.add(survey.scale.values(scatter(process.p, 3 + 3 * process.p)))
+    survey.scan(survey.scale.values(scatter(process.p, 3 + 3 * process.p)))
     survey.add(best)
     inside = survey.s[-1]
     level = max(chi2_quantile(_PLAUSIBLE, process.k), min(inside, survey.s.min()))
