@@ -112,14 +112,17 @@ def million():
     formula, data, arrays = simulated(10**6)
     theirs, size = seconds(lambda: peer_sets(*arrays), 2), data.memory_usage().sum()
     partialled = seconds(lambda: partialled_peer_sets(*arrays), 2)
-    for cov, most in ("nonrobust", 1 / 50), ("HC1", None):
+    columns = sm.add_constant(data).to_numpy()
+    product = seconds(lambda: columns.T @ columns)
+    for cov, most in ("nonrobust", 3), ("HC1", None):
 
         def work(cov=cov):
             return three_sets(weakiv.IV.from_formula(formula, data), cov)
 
-        ours = seconds(work, 2)
-        report(f"n = 1e6, {cov}, fit and 3 sets / ivmodels", ours, theirs, most)
-        report("  with its controls partialled out once", ours, partialled)
+        ours = seconds(work)
+        report(f"n = 1e6, {cov}, fit and 3 sets / A.T @ A", ours, product, most)
+        report("  / ivmodels", ours, theirs)
+        report("  / ivmodels with its controls partialled out once", ours, partialled)
         peak = peak_bytes(work) / 1e6
         report("  peak extra memory / columns used", peak, size / 1e6, 1.25, "MB")
 
@@ -150,6 +153,12 @@ def conditional():
     report("  first summary in a new process", first, unit(), 30)
     model = weakiv.IV.from_formula(*simulated(5000, k=30)[:2])
     in_units("Summary with 30 instruments", lambda: model.fit(cov_type="HC1").summary())
+
+
+def two_step():
+    model = weakiv.IV.from_formula(*simulated(5000, k=100)[:2])
+    work = lambda: quietly(model.fit, "2sls", "HC1").two_step()
+    in_units("Two-step sets with 100 instruments, HC1", work, 40)
 
 
 def dummies():
@@ -211,9 +220,11 @@ def gmm():
         z,
         lambda t, x: t[0] * np.exp(t[1] * x[:, 0]),
     )
-    theirs = seconds(lambda: peer.fit([1, 0], maxiter=2, optim_args={"disp": False}), 2)
-    ours = seconds(lambda: fit_growth(data), 2)
-    report("GMM, n = 1e5, global fit / statsmodels' local two-step", ours, theirs, 10)
+    theirs = seconds(lambda: peer.fit([1, 0], maxiter=2, optim_args={"disp": False}))
+    for search, most in ("global", 10), ("local", 1):
+        ours = seconds(lambda search=search: fit_growth(data, search=search))
+        task = f"GMM, n = 1e5, {search} fit / statsmodels' local two-step"
+        report(task, ours, theirs, most)
 
 
 def structural():
@@ -520,7 +531,7 @@ def judges():
         ["jackknife_lm"],
     )
     ours = seconds(examiners, 2)
-    report("Patent examiners, formula to UJIVE's set / 12 s", ours, 12, 1)
+    report("Patent examiners, formula to UJIVE's set / a unit", ours, unit(), 270)
     report("  peak extra memory / 2 GB", peak_bytes(examiners) / 1e6, 2000, 1, "MB")
     births = functools.partial(
         work,
@@ -564,13 +575,13 @@ def spatial():
     ours = seconds(
         lambda: model.fit("2sls", "conley", places | {"cutoff": 100}).conf_set("ar"), 2
     )
-    report("Conley, 100,000 points, 100 km: fit and AR set / 10 s", ours, 10, 1)
+    report("Conley, 100,000 points, 100 km: fit and AR set / a unit", ours, unit(), 220)
 
 
 def studies():
     res = yogo_uk()()
     ours = seconds(lambda: res.power_curves(progress=False), 1)
-    report("Yogo UK, power curves of 4 tests / one minute", ours, 60, 1)
+    report("Yogo UK, power curves of 4 tests / a unit", ours, unit(), 1300)
 
 
 def imports():
@@ -632,6 +643,7 @@ SECTIONS = [
     card,
     million,
     conditional,
+    two_step,
     dummies,
     regressors,
     by_year,

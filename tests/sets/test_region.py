@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import ndimage, stats
 
 from tests.designs import fit, fit_growth, growth_data, panel, quietly
 from weakiv import GMM, MinimumDistance, _work
@@ -169,3 +169,17 @@ def test_two_thin_pieces_count_once_each_and_bounds_cut_them(top, share):
     ellipse = np.pi * stats.chi2.isf(0.05, 2) * np.sqrt(np.linalg.det(cov))
     assert_allclose(region.volume, 2 * share * ellipse, rtol=0.02)
     assert (region.n_pieces, region.touches_bounds) == (2, share < 1)
+
+
+@pytest.mark.parametrize("test", ["cqlr", "ecs"])
+def test_a_costly_lattice_has_the_tests_own_verdicts(test):
+    res = fit_growth(growth_data(1, n=400, f=30))
+    region = res.conf_set(test, alpha=0.1)._region
+    points = np.stack(np.meshgrid(*region.axes, indexing="ij"), axis=-1)
+    accepted = region.accepted
+    is_edge = ndimage.maximum_filter(accepted, 3) != ndimage.minimum_filter(accepted, 3)
+    rng = np.random.default_rng(0)
+    for chosen, share in (is_edge, 0.9), (~is_edge, 1):
+        some = rng.choice(chosen.sum(), 150, replace=False)
+        pvalues = region.test.over(region.process, points[chosen][some])
+        assert np.mean((pvalues >= 0.1) == accepted[chosen][some]) >= share

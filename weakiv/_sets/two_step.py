@@ -11,12 +11,14 @@ robust set is :math:`K + a S \le c`, where :math:`H(c; a) = 1 - \alpha`. The cut
 the Wald set. All searches run over the whole line, in the process's angles.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import optimize
 
+from weakiv._cache import cached_property, remembered
 from weakiv._distributions.chi_square import (
     chi2_quantile,
     mixture_quantile,
@@ -66,7 +68,7 @@ class Combination:
             score, s = self._statistics(angles)
             return np.sqrt(critical) - np.sqrt(score**2 + a * s)
 
-        grid, values = scan(margin, self._grid())
+        grid, values = scan(margin, self._grid)
         roots = crossings(margin, grid, values, 1e-12)
         return as_intervals(self.process, accepted_ends(grid, values, roots))
 
@@ -74,7 +76,7 @@ class Combination:
         """Return the least a for which K + a S <= q holds nowhere outside an interval."""
         ends, grid = (
             self.process.coordinates(np.array([[low], [high]]))[:, 0],
-            self._grid(),
+            self._grid,
         )
         q, found = chi2_quantile(self.alpha, 1), 0.0
         for angles in (
@@ -89,8 +91,9 @@ class Combination:
                 angles = np.linspace(*near, _PER_ZOOM)
         return float(found)
 
+    @cached_property
     def _grid(self) -> Array:
-        """Return angles that include the zeros of K, around which a set can have a thin piece."""
+        """Angles that include the zeros of K, around which a set can have a thin piece."""
         grid = np.union1d(
             line_grid(self.process).grid, np.linspace(-np.pi / 2, np.pi / 2, _EVEN)
         )
@@ -103,21 +106,40 @@ class Combination:
 
     def _statistics(self, angles: Array) -> tuple[Array, Array]:
         """Return the signed root of K, and S."""
-        process = self.process
-        parts = [self._at(theta) for theta in process.batches(process.values(angles))]
-        score, s = np.hstack(parts)
+        score, s = self._remembered(angles).T
         return score, s
 
-    def _at(self, theta: Array) -> Array:
+    @cached_property
+    def _remembered(self) -> Callable[[Array], Array]:
+        """Both statistics, computed once at each angle, since the searches share a grid."""
         process = self.process
-        g, d = process.at(theta).value.swapaxes(0, 1)
-        if not self.efficient:
-            noise = np.tensordot(
-                process.directions(theta)[:, 0], process.loading, axes=1
-            )
-            # From standardised moments to those on orthonormal instruments, where W is I.
-            back = np.linalg.inv(whitener(noise @ transpose(noise)) @ process.change[1])
-            d = (transpose(back) @ back @ d[..., None])[..., 0]
-        return np.array(
-            [np.sum(g * d, axis=1) / np.sqrt(squared(d) + 1e-300), squared(g)]
+        at = self._efficient if self.efficient else self._two_stage
+
+        def statistics(angles: Array) -> Array:
+            return np.vstack([at(x) for x in process.batches(process.values(angles))])
+
+        return remembered(statistics)
+
+    def _efficient(self, theta: Array) -> Array:
+        g, d = self.process.at(theta).value.swapaxes(0, 1)
+        score = np.sum(g * d, axis=1) / np.sqrt(squared(d) + 1e-300)
+        return np.column_stack([score, squared(g)])
+
+    def _two_stage(self, theta: Array) -> Array:
+        rows = self.process.directions(theta)
+        r, slope = (rows @ self.process.mean.T).swapaxes(0, 1)[..., None]
+        own, other = np.tensordot(rows, self.process.loading, axes=1).swapaxes(0, 1)
+        scale = whitener(own @ transpose(own))
+        g = scale @ r
+        weighted = self._weight @ (
+            slope - other @ (transpose(own) @ (transpose(scale) @ g))
         )
+        variance = squared((transpose(own) @ weighted)[..., 0])
+        score = np.sum(r * weighted, axis=(1, 2)) / np.sqrt(variance + 1e-300)
+        return np.column_stack([score, squared(g[..., 0])])
+
+    @cached_property
+    def _weight(self) -> Array:
+        """2SLS's W, which is I for the moments on orthonormal instruments."""
+        back = np.linalg.inv(self.process.change[1])
+        return back.T @ back

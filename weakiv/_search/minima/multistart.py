@@ -86,7 +86,7 @@ def _from_one_start(
 ) -> Minima:
     if objective is None:
         pulled = pull(process.rough, start, tuple(range(process.p)), process.p)
-        before, after = process.at(np.vstack([start, pulled])).s
+        before, after = process.s_at(np.vstack([start, pulled]))
         # Where the covariance moves, S can be low on a plateau, so a rise says nothing.
         if after < (before if process.has_fixed_noise else np.inf):
             start = pulled
