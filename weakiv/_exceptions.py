@@ -29,6 +29,10 @@ class UnavailableError(ValueError):
     """A statistic does not exist for this fit, as with too few clusters."""
 
 
+class InapplicableError(UnavailableError, AttributeError):
+    """A result was asked for what only other kinds have. ``hasattr`` is still False for it."""
+
+
 class MemoryLimitError(MemoryError, ValueError):
     """The work would pass the memory limit, and was not started."""
 

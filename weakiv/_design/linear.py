@@ -51,6 +51,8 @@ class LinearDesign:
     idle : int
         The number of further instruments that have no column, because they are orthogonal
         to all of these. Only k-class estimates and homoskedastic tests can do without them.
+    is_projection : bool
+        Whether the columns are a local projection's leads and lags.
     horizon : int
         In a local projection, the number of periods by which the outcome leads.
     regressors : ndarray or None
@@ -58,6 +60,7 @@ class LinearDesign:
     """
 
     idle = horizon = 0
+    is_projection = False
     regressors: Array | None = None
 
     def __init__(
@@ -250,27 +253,34 @@ class LinearDesign:
         controls = self.values(self.basis[:, self.w])
         return columns - controls @ (controls.T @ columns)
 
+    def original(self, place: int) -> Array:
+        """Return X's or y's column as it was before any weights and absorbed effects."""
+        column, block = self.kept[place], self.sample.block("endogenous")
+        if column >= block.stop:
+            return self.outcome
+        if not self.absorber:
+            return self.unweighted(self.sample.matrix[:, column])
+        if self.regressors is None:
+            raise UnavailableError(
+                "This stored model lacks the regressor before absorbing. Build it again."
+            )
+        return self.regressors[:, column - block.start]
+
+    def weighted_mean(self, values: Array) -> float:
+        """Return the mean of a column in the user's units."""
+        return float(np.average(values, weights=self.sample.weights))
+
     def total_squares(self, place: int) -> float:
         """Return the sum of squares of X's or y's column, about its mean if there is a constant."""
         weights = (
             np.ones(self.rows) if self.sample.weights is None else self.sample.weights
         )
-        column, block = self.kept[place], self.sample.block("endogenous")
-        if column >= block.stop:
-            values = self.outcome
-        elif not self.absorber:
-            values = self.unweighted(self.sample.matrix[:, column])
-        elif self.regressors is not None:
-            values = self.regressors[:, column - block.start]
-        else:
-            raise UnavailableError(
-                "This stored model lacks the regressor before absorbing. Build it again."
-            )
+        values = self.original(place)
         constant = np.sqrt(weights)[:, None]
         if np.linalg.norm(self.partialled(constant)) < _ITERATED * np.linalg.norm(
             constant
         ):
-            values = values - weights @ values / weights.sum()
+            values = values - self.weighted_mean(values)
         return float(weights @ values**2)
 
     def hat(self, basis: Array) -> Hat:

@@ -309,7 +309,7 @@ class LPIV(Model):
         def fit(columns: sample.Sample) -> IVResults:
             model = IV.__new__(IV)
             design = LinearDesign(columns, exact_first_stage=True)
-            design.horizon = target.horizon
+            design.horizon, design.is_projection = target.horizon, True
             model._adopt(columns.frame, Designs(design))
             return model._fitted(cov_kwds=kwds, **others)
 

@@ -7,6 +7,7 @@ import pandas as pd
 import patsy
 
 from weakiv import _checks
+from weakiv._data.frame import Frame
 from weakiv._design.linear import LinearDesign
 from weakiv._exceptions import UnavailableError
 from weakiv._report.comparison import Names
@@ -79,6 +80,12 @@ class ColumnResults(Results):
                     f"{_checks.listed(self._names)}, or a DataFrame."
                 )
             return pd.Series(matrix @ self._params)
+        wanted = [x for x in self._names if x != "Intercept"]
+        if self._design.is_projection and not set(wanted) <= set(Frame.of(exog).names):
+            raise UnavailableError(
+                "predict cannot build a local projection's leads and lags from new data. Use "
+                f"fittedvalues, or pass a table with the columns {_checks.listed(wanted)}."
+            )
         known = {
             c.name: c
             for role in ("controls", "endogenous")
@@ -95,6 +102,9 @@ class ColumnResults(Results):
     @property
     def _tested(self) -> list[str]:
         return self._design.names[self._design.x]
+
+    def _outcome_mean(self) -> float:
+        return self._design.weighted_mean(self._design.outcome)
 
     def _design_facts(self) -> list[tuple[str, str]]:
         return [

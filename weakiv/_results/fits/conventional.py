@@ -1,7 +1,7 @@
 """Estimates, and the Wald inference that assumes strong identification."""
 
 from collections.abc import Collection
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from weakiv._exceptions import CovarianceWarning, warn
 from weakiv._inference.at_null.wald import critical_t
 from weakiv._report.cells import Table
 from weakiv._report.summary import CONVENTIONAL, estimates_table
+from weakiv._results.fits.inapplicable import REASONS, explain_absence
 from weakiv._typing import Array
 
 
@@ -226,6 +227,14 @@ class Conventional:
         for part, why in (~is_effect, cause), (is_effect, OF_EFFECTS):
             told += of_errors(self._shown[part & is_asked], every[part & is_asked], why)
         return told
+
+    # Hidden from type checkers, which would otherwise accept any name.
+    if not TYPE_CHECKING:
+        __getattr__ = explain_absence
+
+    def _instead(self, name: str) -> str | None:
+        """Say why this result lacks what others have, and what to use."""
+        return REASONS.get(name)
 
     def _printed(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the figures for a table. Those that rest on a withheld error are NaN."""

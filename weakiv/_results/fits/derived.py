@@ -15,6 +15,7 @@ from weakiv._questions.posing import Questions
 from weakiv._report.cells import Table
 from weakiv._report.comparison import Names
 from weakiv._results.fits.base import Results
+from weakiv._results.fits.inapplicable import is_diagnostic
 from weakiv._results.joint.normality import of_first_step
 from weakiv._typing import Array
 from weakiv._work import shows_progress
@@ -117,6 +118,11 @@ class DerivedResults(Results):
 
     def _size_cautions(self) -> list[str]:
         return self._fit._size_cautions()
+
+    def _instead(self, name: str) -> str | None:
+        if is_diagnostic(name):
+            return "It belongs to the fit as a whole. Ask the fit that derived() was called on."
+        return None
 
     def _cautions_on(self, test: str | None, params: list[str]) -> tuple[str, ...]:
         return self._fit._cautions_on(test, self._stacked.used(params))

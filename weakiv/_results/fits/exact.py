@@ -83,6 +83,9 @@ class ExactResults(IVResults):
     ols = reduced_form = property(_refuse)
     endogeneity_test = two_step = power_curves = _space = _sized = _refuse
 
+    def _outcome_mean(self) -> float:
+        return self._design.weighted_mean(self.fittedvalues.to_numpy())
+
     def _leading(self) -> list[list[int]]:
         return []
 

@@ -119,6 +119,20 @@ class JackknifeResults(Results):
             )
         return self.fittedvalues
 
+    def _instead(self, name: str) -> str | None:
+        if name.startswith("_") or not hasattr(IVResults, name):
+            return super()._instead(name)
+        return (
+            "It assumes few instruments, or needs the controls' coefficients, which the jackknife "
+            "does not estimate. Use first_stage.f_tilde for the instruments' strength and ols for "
+            "a comparison, or get it from res.model.fit('2sls') with the same cov_type."
+        )
+
+    def _outcome_mean(self) -> float:
+        design = self._jackknife.design
+        root = np.broadcast_to(design.root_weights, len(design.outputs))
+        return float(root @ design.outputs[:, -1] / (root @ root))
+
     def _by_row(self, weighted: Any) -> pd.Series:
         design = self._jackknife.design
         rows, first = np.unique(design.rows, return_index=True)  # one of any copies

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,7 @@ from weakiv._report.cells import Table
 from weakiv._report.summary import explain, horizons_table
 from weakiv._report.table import Summary
 from weakiv._results.fits.exact import ExactResults
+from weakiv._results.fits.inapplicable import explain_absence, is_diagnostic
 from weakiv._results.fits.iv import METHODS, IVResults
 from weakiv._results.joint.responses import Projections
 from weakiv._work import run, shows_progress, working
@@ -319,6 +320,18 @@ class LPIVResults:
         horizon = _checks.whole("horizon", horizon)
         model.require_reach(horizon)
         return Target(outcome, horizon, state=code)
+
+    # Hidden from type checkers, which would otherwise accept any name.
+    if not TYPE_CHECKING:
+        __getattr__ = explain_absence
+
+    def _instead(self, name: str) -> str | None:
+        if is_diagnostic(name) or name in ("params", "bse"):
+            return (
+                "Each horizon is a regression of its own. Use response(horizon) or "
+                "multiplier(horizon) for one, or irf(horizon) for all."
+            )
+        return None
 
     def _at(self, target: Target) -> IVResults:
         """Return one horizon's fit, with the cautions that go with its figures."""

@@ -11,6 +11,7 @@ from weakiv._exceptions import CovarianceWarning, warn
 from weakiv._report.cells import Table
 from weakiv._report.table import Summary
 from weakiv._results.fits.conventional import Conventional
+from weakiv._results.fits.inapplicable import is_diagnostic
 from weakiv._typing import Array
 
 
@@ -59,6 +60,16 @@ class LeastSquares(Conventional):
     def rsquared(self) -> float:
         """The share of the outcome's variation that is explained, any absorbed effects included."""
         return 1 - self._ssr / self._design.total_squares(self._outcome)
+
+    def _instead(self, name: str) -> str | None:
+        if is_diagnostic(name):
+            return (
+                "This is a plain regression beside an IV fit, which is its iv_results."
+            )
+        return None
+
+    def _outcome_mean(self) -> float:
+        return self._design.weighted_mean(self._design.original(self._outcome))
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return the estimates as a table.

@@ -396,6 +396,11 @@ class SVARIVResults(Conventional):
             else ["ar", "pi"]
         )
 
+    def _instead(self, name: str) -> str | None:
+        if hasattr(ResponseResults, name):
+            return "It is for one response. Use response(variable, horizon), or irf(horizon)."
+        return super()._instead(name)
+
     def _bands(
         self, owners: list[Owner], name: str, alpha: float, options: dict[str, Any]
     ) -> list[ConfidenceSet]:
