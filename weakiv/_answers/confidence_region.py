@@ -9,6 +9,7 @@ from weakiv import _checks
 from weakiv._answers.confidence_set import ConfidenceSet, undefined_note
 from weakiv._exceptions import SearchWarning, warn
 from weakiv._report import regions, text
+from weakiv._report.plots import read_color
 from weakiv._sets.region import Region
 from weakiv._typing import Array
 from weakiv._work import shows_progress
@@ -162,27 +163,39 @@ class ConfidenceRegion:
             self._notes,
         )
 
-    def plot(self, *, ax: "Axes | None" = None) -> "Figure":
+    def plot(
+        self, *, ax: "Axes | None" = None, label: str | None = None, color: Any = None
+    ) -> "Figure":
         """Draw a region of two parameters.
 
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
-            Where to draw. The default is a new figure.
+            Where to draw. The default is a new figure. If it holds other regions, all stay in view,
+            and a legend below the axes names them.
+        label : str, optional
+            The region's name in the title or the legend. The default is the test's.
+        color : optional
+            A matplotlib colour. The default is the test's own, or one that is not yet in use.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        return regions.plot_regions([self._picture()], self._params, self.alpha, ax=ax)
+        return regions.plot_regions([self._picture(label, color)], ax=ax)
 
-    def _picture(self) -> regions.Picture:
+    def _picture(self, label: str | None = None, color: Any = None) -> regions.Picture:
         if len(self._names) != 2:
             raise ValueError(
                 f"Only a region of two parameters can be drawn, and this has "
                 f"{len(self._names)}. Name two with params=."
             )
-        return regions.Picture.of(self._region, self._order, self._label, self._state())
+        name = self._label if label is None else str(label)
+        caption = regions.Caption(
+            self._label, f"{name}: {self._state()}", self.params, self.alpha
+        )
+        shade = None if color is None else read_color(color)
+        return regions.Picture.of(self._region, self._order, caption, shade)
 
     def _state(self) -> str:
         if self.is_empty:

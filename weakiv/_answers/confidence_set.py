@@ -96,20 +96,38 @@ class ConfidenceSet:
         """Return inline LaTeX maths, with this many significant digits."""
         return self._rich(digits).latex
 
-    def plot(self, *, ax: "Axes | None" = None) -> "Figure":
+    def plot(
+        self, *, ax: "Axes | None" = None, label: str | None = None, color: Any = None
+    ) -> "Figure":
         """Draw the set on a line, with arrows for unbounded pieces.
 
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
-            Where to draw. The default is a new figure.
+            Where to draw. The default is a new figure. If it holds other sets, this one gets a row
+            below them, and all stay in view.
+        label : str, optional
+            The row's label. The default is the test's name.
+        color : optional
+            A matplotlib colour. The default is the test's own.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        return plots.plot_sets(
-            {self._label: self.intervals}, self.param, self.alpha, self.bounds, ax=ax
+        return plots.plot_sets([self._row(label, color)], ax=ax)
+
+    def _row(
+        self, label: str | None, color: Any, estimate: float | None = None
+    ) -> plots.SetRow:
+        return plots.SetRow(
+            self._label if label is None else str(label),
+            plots.color(self._label) if color is None else plots.read_color(color),
+            self.intervals,
+            self.bounds,
+            self.param,
+            self.alpha,
+            estimate,
         )
 
     def _rich(self, digits: int = 4, decimals: int | None = None) -> text.Rich:

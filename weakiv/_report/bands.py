@@ -66,7 +66,7 @@ def draw(
     finite = [
         [(e, e)] for s in sets for e in np.ravel(s.intervals) if near[0] < e < near[1]
     ]
-    low, high = window([*shown, *finite, [(core.min(), core.max())]], None)
+    low, high = window([*shown, *finite, [(core.min(), core.max())]])
     hulls = np.array(
         [s.hull if plain else (0, 0) for s, plain in zip(sets, ordinary, strict=True)]
     )

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,11 @@ _ORDER = ("AR", "K", "CLR", "PI", "CQLR", "ECS", "JK", "Jackknife AR", "Jackknif
 # Power studies' axes.
 SCALED, DISTANCE = "(beta - beta0) * sqrt(lambda)", "beta - beta0"
 _MATHS = {SCALED: r"$(\beta - \beta_0) \sqrt{\lambda}$", DISTANCE: r"$\beta - \beta_0$"}
+_DRAWN = "_weakiv_drawn"
+_UNDER_LABEL, _LEGEND_LINE = (
+    34,
+    13,
+)  # points: below the axes, and for each line of a legend
 _DASHES = (
     "-",
     "--",
@@ -42,6 +47,12 @@ def color(test: str) -> str:
     return (
         "0.45" if name == "Wald" else f"C{_ORDER.index(name) if name in _ORDER else 9}"
     )
+
+
+def colors(tests: Sequence[str]) -> list[str]:
+    """Return the tests' own colours, unless variants of one, or unknown ones, would share one."""
+    own = [color(test) for test in tests]
+    return own if len(set(own)) == len(own) else [f"C{i}" for i in range(len(own))]
 
 
 def canvas(ax: "Axes | None", size: tuple[float, float]) -> tuple["Figure", "Axes"]:
@@ -79,12 +90,10 @@ def panels(count: int, *, share: bool) -> tuple["Figure", list["Axes"]]:
     return figure, list(grid.flat[:count])
 
 
-def window(sets: Iterable[Pieces], estimate: float | None) -> tuple[float, float]:
+def window(sets: Iterable[Pieces]) -> tuple[float, float]:
     """Return a range that shows every finite end."""
     ends = [end for pieces in sets for piece in pieces for end in piece]
-    shown = [x for x in [*ends, estimate] if x is not None and math.isfinite(x)] or [
-        0.0
-    ]
+    shown = [x for x in ends if math.isfinite(x)] or [0.0]
     low, high = min(shown), max(shown)
     margin = 0.12 * (high - low) or abs(low) or 1.0
     return low - margin, high + margin
@@ -100,41 +109,159 @@ def curve_grid(pieces: Pieces, low: float, high: float, peaks: Array) -> Array:
     return np.unique(points.clip(low, high))
 
 
+class SetRow(NamedTuple):
+    """What is drawn of one set."""
+
+    label: str
+    shade: Any
+    pieces: Pieces
+    bounds: tuple[float, float]
+    param: str
+    alpha: float
+    estimate: float | None
+
+
 def plot_sets(
-    sets: Mapping[str, Pieces],
-    param: str,
-    alpha: float,
-    bounds: tuple[float, float],
-    estimate: float | None = None,
+    rows: Sequence[SetRow],
     xlim: tuple[float, float] | None = None,
     ax: "Axes | None" = None,
 ) -> "Figure":
-    """Draw one row per set."""
-    figure, ax = canvas(ax, (6.4, 1.1 + 0.4 * len(sets)))
-    left, right = xlim or window(sets.values(), estimate)
-    for row, (test, pieces) in enumerate(sets.items()):
-        style: dict[str, Any] = {"color": color(test), "clip_on": False}
-        if not pieces:
-            ax.text((left + right) / 2, row, "empty", ha="center", va="center", **style)
-        for low, high in pieces:
-            ends = np.clip([low, high], left, right)
-            ax.plot(ends, [row, row], linewidth=3, solid_capstyle="butt", **style)
-            for end, true in zip(ends, (low, high), strict=True):
-                marker = "|" if end == true else "<" if true < end else ">"
-                if end == true and end in bounds:  # it may go on, unseen
-                    marker = "<>"[bounds.index(end)]
-                # Solid for a piece that never ends, hollow for one that ends out of sight.
-                face = None if math.isinf(true) else "white"
-                ax.plot(end, row, marker, markersize=9, mew=1.5, mfc=face, **style)
-    if estimate is not None:
-        ax.axvline(estimate, color="0.3", linestyle=":", linewidth=1, zorder=0)
-    ax.set_yticks(range(len(sets)), [literal(test) for test in sets])
+    """Draw one row per set, below any that the axes hold."""
+    figure, ax = canvas(ax, (6.4, 1.1 + 0.4 * len(rows)))
+    # Where an unbounded piece stops depends on every set, so all are drawn again.
+    rows, before = [*taken_back(ax, SetRow), *rows], set(ax.get_children())
+    estimates = {x.estimate for x in rows}
+    points = [[(x, x)] for x in estimates if x is not None]
+    limits = xlim or window([*(x.pieces for x in rows), *points])
+    for place, row in enumerate(rows):
+        draw_set(ax, place, row.pieces, row.bounds, limits, row.shade)
+        if len(estimates) > 1 and row.estimate is not None:
+            ax.plot(row.estimate, place, "ko", markersize=4)
+    if len(estimates) == 1 and points:
+        ax.axvline(points[0][0][0], color="0.3", linestyle=":", linewidth=1, zorder=0)
+    keep_with(ax, before, rows)
+    params, levels = ({getattr(x, key): 0 for x in rows} for key in ("param", "alpha"))
+    labels = [
+        (f"{x.param}: " if len(params) > 1 else "")
+        + x.label
+        + (f" ({percent(x.alpha)})" if len(levels) > 1 else "")
+        for x in rows
+    ]
+    label_rows(ax, labels, limits)
+    ax.set(xlabel=literal(rows[0].param) if len(params) == 1 else "")
+    ax.set(title=heading([x.alpha for x in rows], "set"))
+    return figure
+
+
+def heading(alphas: Sequence[float], noun: str) -> str:
+    """Return the title of some sets or regions, with their level if they share one."""
+    nouns = plural(len(alphas), noun)
+    if len(set(alphas)) > 1:
+        return f"Confidence {nouns}"
+    return f"{percent(alphas[0])} confidence {nouns}"
+
+
+def draw_set(
+    ax: "Axes",
+    row: float,
+    pieces: Pieces,
+    bounds: tuple[float, float],
+    limits: tuple[float, float],
+    shade: Any,
+    width: float = 3,
+) -> None:
+    """Draw a set's pieces at one height, with a mark at each end."""
+    style: dict[str, Any] = {"color": shade, "clip_on": False}
+    if not pieces:
+        ax.text(sum(limits) / 2, row, "empty", ha="center", va="center", **style)
+    for low, high in pieces:
+        ends = np.clip([low, high], *limits)
+        ax.plot(ends, [row, row], linewidth=width, solid_capstyle="butt", **style)
+        for end, true in zip(ends, (low, high), strict=True):
+            marker = "|" if end == true else "<" if true < end else ">"
+            if end == true and end in bounds:  # it may go on, unseen
+                marker = "<>"[bounds.index(end)]
+            # Solid for a piece that never ends, hollow for one that ends out of sight.
+            face = None if math.isinf(true) else "white"
+            ax.plot(end, row, marker, markersize=6 + width, mew=1.5, mfc=face, **style)
+
+
+def label_rows(ax: "Axes", labels: Sequence[str], limits: tuple[float, float]) -> None:
+    """Name the rows from the top down, and set the range."""
+    ax.set_yticks(range(len(labels)), [literal(x) for x in labels])
     ax.tick_params(axis="y", length=0, pad=9)
     ax.spines[["top", "left", "right"]].set_visible(False)
-    title = f"{percent(alpha)} confidence {plural(len(sets), 'set')}"
-    ax.set(xlim=(left, right), ylim=(len(sets) - 0.4, -0.6))
-    ax.set(xlabel=literal(param), title=title)
-    return figure
+    ax.set(xlim=limits, ylim=(len(labels) - 0.4, -0.6))
+
+
+def keep_with(ax: "Axes", before: set[Any], drawn: Sequence[Any]) -> None:
+    """Note on the artists that are new what they show, which clearing the axes then forgets."""
+    for artist in set(ax.get_children()) - before:
+        vars(artist)[_DRAWN] = drawn
+
+
+def taken_back(ax: "Axes", kind: type) -> list[Any]:
+    """Remove from the axes all that they show of this kind, and return it."""
+    found = []
+    for artist in ax.get_children():
+        if isinstance((drawn := vars(artist).get(_DRAWN, [None]))[0], kind):
+            found = list(drawn)
+            artist.remove()
+    return found
+
+
+def legend_below(
+    ax: "Axes", entries: Sequence[tuple[str, Any]], columns: int = 1
+) -> None:
+    """Put a legend of labels and colours under the axes, where it covers nothing."""
+    from matplotlib.lines import Line2D
+    from matplotlib.transforms import offset_copy
+
+    figure: Any = ax.figure
+    below = offset_copy(ax.transAxes, figure.figure, y=-_UNDER_LABEL, units="points")
+    legend = ax.legend(
+        [Line2D([], [], color=shade, linewidth=2) for _, shade in entries],
+        [" "] * len(entries),
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        bbox_transform=below,
+        ncols=columns,
+        frameon=False,
+        fontsize="small",
+    )
+    # Given to the legend itself, a label that starts with an underscore would be skipped.
+    for entry, (label, _) in zip(legend.get_texts(), entries, strict=True):
+        entry.set_text(literal(label))
+    # Without a layout engine nothing else would make room for it.
+    if figure.figure.get_layout_engine() is None:
+        box, spec = ax.get_position(), ax.get_subplotspec()
+        floor = (spec.get_position(figure) if spec else box).y0
+        lines = -(-len(entries) // columns)
+        room = (lines + 1) * _LEGEND_LINE / 72 * figure.dpi / figure.bbox.height
+        bottom = min(floor + room, (floor + box.y1) / 2)
+        ax.set_position((box.x0, bottom, box.width, box.y1 - bottom))
+
+
+def read_range(argument: str, limits: Any) -> tuple[float, float] | None:
+    """Return the range that a user asks to see, if any."""
+    if limits is None:
+        return None
+    if np.shape(limits) != (2,) or not -np.inf < limits[0] < limits[1] < np.inf:
+        raise ValueError(
+            f"{argument} must be a finite pair (low, high), not {limits!r}."
+        )
+    return float(limits[0]), float(limits[1])
+
+
+def read_color(given: Any) -> Any:
+    """Return a user's colour, if matplotlib knows it."""
+    from matplotlib.colors import is_color_like
+
+    if not is_color_like(given):
+        raise ValueError(
+            f"color must be a matplotlib colour, such as 'C1' or 'black', not {given!r}."
+        )
+    return given
 
 
 def plot_curves(
@@ -147,12 +274,10 @@ def plot_curves(
     """Draw a probability for each test, with the level marked."""
     figure, ax = canvas(ax, (6.8, 4))
     drawn = []
-    shades = [color(test) for test in curves]
+    shades = colors(list(curves))
     for i, (test, (x, y)) in enumerate(curves.items()):
-        # Variants of one test, and unknown ones, must not share a colour.
-        shade = shades[i] if len(set(shades)) == len(shades) else f"C{i}"
         dashes = _DASHES[i % len(_DASHES)]
-        drawn += ax.plot(x, y, color=shade, linestyle=dashes, label=literal(test))
+        drawn += ax.plot(x, y, color=shades[i], linestyle=dashes, label=literal(test))
     if alpha is not None:
         ax.axhline(alpha, color="black", linewidth=0.8, label=f"level {alpha:g}")
     ax.margins(x=0)

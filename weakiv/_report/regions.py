@@ -1,13 +1,21 @@
 """Plots of regions in two parameters."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from weakiv._checks import plural
-from weakiv._report.plots import canvas, color, literal, panels
+from weakiv._report.plots import (
+    canvas,
+    color,
+    heading,
+    keep_with,
+    legend_below,
+    literal,
+    panels,
+    taken_back,
+)
 from weakiv._report.text import percent
 from weakiv._sets.region import Region
 from weakiv._typing import Array
@@ -19,6 +27,7 @@ if TYPE_CHECKING:
 Range = tuple[float, float] | None
 # The room around the bounded regions, as a share of their extent.
 _MARGIN, _BESIDE_UNBOUNDED = 0.1, 0.75
+_ALONE, _TOGETHER = 0.45, 0.12  # the opacity of a region
 
 
 @dataclass(frozen=True)
@@ -34,19 +43,31 @@ class Mesh:
         return np.moveaxis(self.points, -1, 0)
 
 
+class Caption(NamedTuple):
+    """The words that go with a region."""
+
+    test: str
+    label: str
+    params: tuple[str, ...]
+    alpha: float
+
+
 @dataclass(frozen=True)
 class Picture:
     """What is drawn of one region."""
 
-    test: str
+    caption: Caption
+    shade: Any  # or None, if the user has chosen none
     axes: list[Array]
     whole: Mesh  # over the whole space
     meshes: list[Mesh]  # that hold the region
-    state: str
     bounded: bool
+    estimate: Array | None = None
 
     @classmethod
-    def of(cls, region: Region, order: list[int], test: str, state: str) -> "Picture":
+    def of(
+        cls, region: Region, order: list[int], caption: Caption, shade: Any
+    ) -> "Picture":
         """Return the picture of a region, with its parameters in this order."""
         points = np.stack(np.meshgrid(*region.axes, indexing="ij"), axis=-1)
         whole = Mesh(points[..., order], region.lattice.margins)
@@ -54,48 +75,85 @@ class Picture:
             Mesh(x.points[..., order], x.lattice.margins) for x in region.patches or ()
         ]
         axes = [region.axes[j] for j in order]
-        return cls(test, axes, whole, patches or [whole], state, region.is_bounded)
+        return cls(caption, shade, axes, whole, patches or [whole], region.is_bounded)
 
 
 def plot_regions(
     pictures: Sequence[Picture],
-    params: Sequence[str],
-    alpha: float,
     estimate: Array | None = None,
     limits: tuple[Range, Range] = (None, None),
     overlay: bool = False,
     ax: "Axes | None" = None,
 ) -> "Figure":
-    """Draw one panel for each region, or all in one."""
-    together = len(pictures) > 1 and (overlay or ax is not None)
-    title = f"{percent(alpha)} confidence {plural(len(pictures), 'region')}"
-    if together or len(pictures) == 1:
-        figure, ax = canvas(ax, (6, 4.6))
-        axes = [ax] * len(pictures)
-    else:
-        figure, axes = panels(len(pictures), share=True)
-        figure.suptitle(title)
-    xlim, ylim = (given or _window(pictures, j) for j, given in enumerate(limits))
+    """Draw one panel for each region, or all in one beside any that the axes hold."""
+    pictures = [replace(x, estimate=estimate) for x in pictures]
+    if overlay or ax is not None or len(pictures) == 1:
+        figure, ax = canvas(ax, (6, 4.4 + 0.2 * len(pictures)))
+        held = taken_back(ax, Picture)
+        is_turned = any(
+            x.caption.params == pictures[0].caption.params[::-1] for x in held
+        )
+        _draw_together(ax, held if is_turned else [*held, *pictures], limits)
+        if is_turned:
+            raise ValueError(
+                f"These axes have {held[0].caption.params[0]!r} across, and this region has it "
+                "upwards. Name its params in the same order."
+            )
+        return figure
+    figure, axes = panels(len(pictures), share=True)
+    figure.suptitle(heading([x.caption.alpha for x in pictures], "region"))
     for picture, ax in zip(pictures, axes, strict=True):
-        _draw(ax, picture, together)
-        ax.locator_params(nbins=5)
-        if estimate is not None:
-            ax.plot(*estimate, "k+")
-        ax.set(
-            xlim=xlim, ylim=ylim, xlabel=literal(params[0]), ylabel=literal(params[1])
+        _draw(
+            ax,
+            picture,
+            color(picture.caption.test) if picture.shade is None else picture.shade,
+            _ALONE,
         )
-        own = f"{picture.test}: {picture.state}"
-        ax.set_title(
-            title if together else own if len(pictures) > 1 else f"{title}\n{own}",
-            fontsize="medium",
-        )
-    if together:
-        axes[0].legend(fontsize="small")
+        _frame(ax, pictures, limits)
+        ax.set_title(literal(picture.caption.label), fontsize="medium")
     return figure
 
 
-def _draw(ax: "Axes", picture: Picture, together: bool) -> None:
-    shade: Any = color(picture.test)
+def _draw_together(
+    ax: "Axes", pictures: list[Picture], limits: tuple[Range, Range]
+) -> None:
+    from matplotlib.colors import same_color
+
+    before, entries = set(ax.get_children()), []
+    alphas = [x.caption.alpha for x in pictures]
+    used = [x.shade for x in pictures if x.shade is not None]
+    for picture in pictures:
+        shade, caption = picture.shade, picture.caption
+        if shade is None:
+            choices = [color(caption.test), *(f"C{i}" for i in range(len(used) + 1))]
+            free = (x for x in choices if not any(same_color(x, y) for y in used))
+            shade = next(free, choices[0])
+            used.append(shade)
+        _draw(ax, picture, shade, _ALONE if len(pictures) == 1 else _TOGETHER)
+        level = f"{percent(caption.alpha)} " if len(set(alphas)) > 1 else ""
+        entries.append((level + caption.label, shade))
+    keep_with(ax, before, pictures)
+    _frame(ax, pictures, limits)
+    title = heading(alphas, "region")
+    if len(pictures) == 1:
+        title += f"\n{literal(entries[0][0])}"
+    else:
+        legend_below(ax, entries)
+    ax.set_title(title, fontsize="medium")
+
+
+def _frame(ax: "Axes", pictures: list[Picture], limits: tuple[Range, Range]) -> None:
+    """Set the ranges that show all the regions, and name the parameters."""
+    xlim, ylim = (given or _window(pictures, j) for j, given in enumerate(limits))
+    xlabel, ylabel = (
+        literal(", ".join(dict.fromkeys(x.caption.params[j] for x in pictures)))
+        for j in (0, 1)
+    )
+    ax.locator_params(nbins=5)
+    ax.set(xlim=xlim, ylim=ylim, xlabel=xlabel, ylabel=ylabel)
+
+
+def _draw(ax: "Axes", picture: Picture, shade: Any, opacity: float) -> None:
     undefined = np.isnan(picture.whole.margins)
     if undefined.any():
         ax.contourf(
@@ -111,16 +169,17 @@ def _draw(ax: "Axes", picture: Picture, together: bool) -> None:
     for mesh in picture.meshes:
         margins = np.clip(np.nan_to_num(mesh.margins, nan=-9), -9, 9)
         if margins.max() >= 0:
-            opacity = 0.12 if together else 0.45
             ax.contourf(*mesh.xy, margins, [0, 10], colors=[shade], alpha=opacity)
         if margins.min() < 0 <= margins.max():
             ax.contour(*mesh.xy, margins, [0], colors=[shade], linewidths=1.1)
-    ax.plot([], [], color=shade, label=f"{picture.test}: {picture.state}")
+    ax.plot([], [], color=shade, label=literal(picture.caption.label))
+    if picture.estimate is not None:
+        ax.plot(*picture.estimate, "k+")
 
 
 def _window(pictures: Sequence[Picture], j: int) -> tuple[float, float]:
     """Return a range that shows the bounded regions, or without any the middle of the space."""
-    axis = pictures[0].axes[j]
+    axes = [x.axes[j] for x in pictures]
     used = [
         x.points[x.margins >= 0, j]
         for own in pictures
@@ -130,8 +189,9 @@ def _window(pictures: Sequence[Picture], j: int) -> tuple[float, float]:
     ends = np.concatenate([[], *used])
     margin = _MARGIN if all(x.bounded for x in pictures) else _BESIDE_UNBOUNDED
     if len(np.unique(ends)) < 2:
-        ends, margin = axis[[len(axis) // 5, -1 - len(axis) // 5]], _MARGIN
+        ends = np.concatenate([x[[len(x) // 5, -1 - len(x) // 5]] for x in axes])
+        margin = _MARGIN
     return (
-        max(ends.min() - margin * np.ptp(ends), axis[0]),
-        min(ends.max() + margin * np.ptp(ends), axis[-1]),
+        max(ends.min() - margin * np.ptp(ends), min(x[0] for x in axes)),
+        min(ends.max() + margin * np.ptp(ends), max(x[-1] for x in axes)),
     )

@@ -29,6 +29,8 @@ def plot_conf_sets(
     ylim: tuple[float, float] | None = None,
     overlay: bool = False,
     ax: "Axes | None" = None,
+    label: str | None = None,
+    color: Any = None,
     **options: Any,
 ) -> "Figure":
     """Draw several tests' sets side by side, or their regions in two parameters.
@@ -45,7 +47,12 @@ def plot_conf_sets(
     overlay : bool, default False
         Whether regions share one panel. They also do when ``ax`` is given.
     ax : matplotlib.axes.Axes, optional
-        Where to draw. The default is a new figure.
+        Where to draw. The default is a new figure. Sets or regions that are there already stay
+        in view.
+    label : str, optional
+        Text to put before each test's name, to tell fits apart on one ``ax``.
+    color : optional
+        A matplotlib colour for all the sets. The default is each test's own.
     **options
         As in :meth:`conf_sets`. The regions of simulated tests are drawn at ``resolution=40``
         by default, so their volumes can differ from :meth:`conf_set`'s in the last digits.
@@ -61,7 +68,7 @@ def plot_conf_sets(
     >>> figure = res.plot_conf_sets(["wald", "ar", "clr"])
     """
     names = self._questions.read_params(params)
-    limits = (_range("xlim", xlim), _range("ylim", ylim))
+    limits = (plots.read_range("xlim", xlim), plots.read_range("ylim", ylim))
     if len(names) > 2:
         raise ValueError(
             f"A plot shows one or two parameters, not {len(names)}. Name them with params=."
@@ -77,15 +84,14 @@ def plot_conf_sets(
         if len(names) == 2 and test in TESTS and issubclass(TESTS[test], Simulated):
             own.setdefault("resolution", _FOR_THE_EYE)
     sets, estimate = self._sets(chosen, names, alpha), self.params[names].to_numpy()
+    labels = [x._label if label is None else f"{label}, {x._label}" for x in sets]
     if len(names) == 2:
-        pictures = [region._picture() for region in sets]
-        return regions.plot_regions(
-            pictures, names, alpha, estimate, limits, overlay, ax
-        )
-    pieces = {found._label: found.intervals for found in sets}
-    return plots.plot_sets(
-        pieces, names[0], alpha, sets[-1].bounds, estimate[0], limits[0], ax
-    )
+        pictures = [x._picture(own, color) for x, own in zip(sets, labels, strict=True)]
+        return regions.plot_regions(pictures, estimate, limits, overlay, ax)
+    rows = [
+        x._row(own, color, estimate[0]) for x, own in zip(sets, labels, strict=True)
+    ]
+    return plots.plot_sets(rows, limits[0], ax)
 
 
 @shows_progress
@@ -133,7 +139,9 @@ def plot_pvalues(
     sets = self._sets(chosen, names, alpha)
     shown = [self.conf_set("wald", name).intervals, *(x.intervals for x in sets)]
     searched = self._questions.fit.bounds[self._names.index(name)]
-    low, high = np.clip(_range("xlim", xlim) or plots.window(shown, None), *searched)
+    low, high = np.clip(
+        plots.read_range("xlim", xlim) or plots.window(shown), *searched
+    )
     peaks = self.params[[name]].to_numpy()
     nuisance = str(options.get("nuisance", self._questions.nuisance)).lower()
     # K has a narrow peak at each stationary point of S, which a refined test's first step rejects.
@@ -149,13 +157,3 @@ def plot_pvalues(
             self.pvalue_curve(test, values, name, alpha=alpha, **own),
         )
     return plots.plot_curves(curves, f"null value of {name}", "p-value", alpha, ax)
-
-
-def _range(argument: str, limits: Any) -> tuple[float, float] | None:
-    if limits is None:
-        return None
-    if np.shape(limits) != (2,) or not -np.inf < limits[0] < limits[1] < np.inf:
-        raise ValueError(
-            f"{argument} must be a finite pair (low, high), not {limits!r}."
-        )
-    return float(limits[0]), float(limits[1])
