@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 from weakiv._report.text import Rich
 
+_BETWEEN, _PADDING = "   ", "padding:0.1em 0.7em"  # of columns, in text and in HTML
 Row = Sequence[str | Rich]
 # A number: its bracket, sign, whole part, decimals, exponent, bracket and stars.
 FIGURE = re.compile(r"(\()?([-<])?([0-9]+)(\.[0-9]+)?(e[-+][0-9]+)?(?(1)(\)))(\*{0,5})")
@@ -18,12 +19,13 @@ FIGURE = re.compile(r"(\()?([-<])?([0-9]+)(\.[0-9]+)?(e[-+][0-9]+)?(?(1)(\)))(\*
 
 @dataclass(frozen=True)
 class Table:
-    """Rows in sections, with a rule between sections."""
+    """Rows in sections, with a rule between sections. A row of one cell heads a panel."""
 
     title: str
     header: Row | None
     sections: Sequence[Sequence[Row]]
     align: str  # one of l, c and r for each column
+    groups: Sequence[str] = ()  # above each head, with equal neighbours joined
 
     def cells(self, form: str) -> list[list[list[str]]]:
         """Return the sections in one format, the header first if there is one."""
@@ -40,15 +42,22 @@ class Table:
             [line for row in rows for line in _folded(row)]
             for rows in self.cells("text")
         ]
-        rows = [row for section in sections for row in section]
+        rows = [row for section in sections for row in section if len(row) > 1]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        heads, rules = [], []
+        for label, at in spans(self.groups):
+            room = sum(widths[at]) + len(_BETWEEN) * (len(widths[at]) - 1)
+            widths[at.stop - 1] += max(len(label) - room, 0)
+            heads.append(label.center(room))
+            rules.append(("-" if label else " ") * len(heads[-1]))
         specs = [
-            {"l": "<", "c": "^", "r": ">"}[side] + str(max(map(len, column)))
-            for side, column in zip(self.align, zip(*rows, strict=True), strict=True)
+            {"l": "<", "c": "^", "r": ">"}[side] + str(width)
+            for side, width in zip(self.align, widths, strict=True)
         ]
-        return [
-            ["   ".join(map(format, row, specs)).rstrip() for row in section]
-            for section in sections
-        ]
+        lines = [[list(map(format, row, specs)) for row in x] for x in sections]
+        if heads:
+            lines[0][:0] = heads, rules
+        return [[_BETWEEN.join(row).rstrip() for row in x] for x in lines]
 
     def html(self) -> str:
         """Return an HTML table."""
@@ -67,14 +76,41 @@ class Table:
         for i, section in enumerate(self.cells("html")):
             group, tag = ("thead", "th") if self.header and not i else ("tbody", "td")
             out.append(f'<{group} style="border-top:{rule}">')
+            if self.groups and not i:
+                out.append(self._html_groups(rule))
             for row in section:
+                if len(row) == 1:
+                    style = f"text-align:left;font-style:italic;{_PADDING}"
+                    cell = f'<td colspan="{len(sides)}" style="{style}">{row[0]}</td>'
+                    out.append(f"<tr>{cell}</tr>")
+                    continue
                 cells = (
-                    f'<{tag} style="text-align:{side};padding:0.1em 0.7em">{cell}</{tag}>'
+                    f'<{tag} style="text-align:{side};{_PADDING}">{cell}</{tag}>'
                     for side, cell in zip(sides, row, strict=True)
                 )
                 out.append(f"<tr>{''.join(cells)}</tr>")
             out.append(f"</{group}>")
         return "\n".join([*out, "</table>"])
+
+    def _html_groups(self, rule: str) -> str:
+        cells = []
+        for label, at in spans(self.groups):
+            style = f"text-align:center;{_PADDING}" + f";border-bottom:{rule}" * bool(
+                label
+            )
+            own = f'colspan="{at.stop - at.start}" style="{style}"'
+            cells.append(f"<th {own}>{Rich.of(label).html}</th>")
+        return f"<tr>{''.join(cells)}</tr>"
+
+
+def spans(groups: Sequence[str]) -> list[tuple[str, slice]]:
+    """Return each run of equal labels, with its columns."""
+    found, start = [], 0
+    for label, run in itertools.groupby(groups):
+        stop = start + len(list(run))
+        found.append((label, slice(start, stop)))
+        start = stop
+    return found
 
 
 def _folded(row: list[str]) -> list[list[str]]:

@@ -1,5 +1,6 @@
 """Several models side by side."""
 
+import itertools
 import math
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -17,6 +18,7 @@ FACTS = (
     *("Covariance", "Standard errors", "Tests"),
 )
 STRENGTH = ("Effective F", "Kleibergen-Paap F", "Cragg-Donald F", "F", "F-tilde")
+OF_EACH = "Sanderson-Windmeijer F"  # which has a row for each of several regressors
 
 Parts = tuple[Part, ...]
 
@@ -52,7 +54,8 @@ class ModelColumn:
     cautions: list[str] = field(default_factory=list)
     hidden: list[str] = field(default_factory=list)  # controls that have no estimates
     # By parameter, and then by the row's label.
-    sets: dict[str, dict[str, text.Rich]] = field(default_factory=dict)
+    sets: dict[str, dict[str, str | text.Rich]] = field(default_factory=dict)
+    wald: dict[str, tuple[float, float]] = field(default_factory=dict)  # intervals
 
 
 @dataclass(frozen=True)
@@ -87,6 +90,11 @@ class Style:
             return f"{cells} slopes on {self._joined(slopes)}"
         return f"{cells} effects"
 
+    def statistic(self, label: str) -> str:
+        """Return the label of a lower row, which may end in a variable's name."""
+        kind, colon, name = label.partition(": ")
+        return kind + colon + self.name(name) if kind == OF_EACH else label
+
     def number(self, value: float, error: float = 0) -> str:
         """Write a statistic, or an estimate with this standard error."""
         if self.decimals is None:
@@ -117,14 +125,17 @@ class Style:
 
 
 def legend(
-    models: list[ModelColumn], facts: Sequence[str], stars: Sequence[float]
+    models: Mapping[str, ModelColumn], facts: Sequence[str], stars: Sequence[float]
 ) -> str:
-    """Explain the cells, and give the covariance and the calibration if no row does."""
+    """Explain the cells, and give the covariance and the calibration if no row does.
+
+    The keys of ``models`` name the columns' places, such as "2" or "2 of Men".
+    """
     told = ["Standard errors are in parentheses."]
     for label in (x for x in ("Covariance", "Tests") if x not in facts):
         places: dict[str, list[str]] = {}
-        for i, model in enumerate(models, start=1):
-            places.setdefault(str(model.facts.get(label, "")), []).append(str(i))
+        for place, model in models.items():
+            places.setdefault(str(model.facts.get(label, "")), []).append(place)
         kinds = [
             kind
             if len(places) == 1
@@ -134,7 +145,9 @@ def legend(
         ]
         if kinds:
             told.append(f"{label}: {'; '.join(kinds)}.")
-    rows = {label for x in models for sets in x.sets.values() for label in sets}
+    rows = {
+        label for x in models.values() for sets in x.sets.values() for label in sets
+    }
     if robust := {x for x in rows if not x.startswith("Wald")}:
         others = "" if robust == rows else " other than Wald's"
         told.append(
@@ -146,32 +159,62 @@ def legend(
     return " ".join(told)
 
 
+class Layout(NamedTuple):
+    """Which rows a table has."""
+
+    focus: list[str]  # the coefficients that have sets
+    rest: list[str]
+    folded: list[str]  # the coefficients and effects that rows of Yes and No stand for
+    facts: list[str]
+
+
 def comparison_table(
     header: list[str],
-    models: list[ModelColumn],
-    focus: list[str],
-    rest: list[str],
-    facts: Sequence[str],
+    groups: list[str],
+    panels: Mapping[str, list[ModelColumn]],
+    layout: Layout,
     style: Style,
 ) -> Table:
-    """Return a section for each parameter in ``focus``, and others for the rest and the facts."""
+    """Return each panel's sections, and then the lower rows that are the same in all panels."""
+    every = [model for models in panels.values() for model in models]
+    lower = _effect_rows(every, layout, style) + [
+        [style.statistic(label), *(style.fact(x.facts.get(label, "")) for x in every)]
+        for label in layout.facts
+    ]
+    count = len(header)
+    is_shared = [
+        list(row[1:]) == list(row[1 : 1 + count]) * len(panels) for row in lower
+    ]
+    sections: list[list[Row]] = []
+    for i, (title, models) in enumerate(panels.items()):
+        own = _coefficient_sections(models, layout, style)
+        at = slice(1 + i * count, 1 + (i + 1) * count)
+        rows = [x for x, shared in zip(lower, is_shared, strict=True) if not shared]
+        own.append([[row[0], *row[at]] for row in rows if any(row[at])])
+        own = [section for section in own if section] or [[]]
+        if len(panels) > 1 or title:
+            own[0].insert(0, [title])
+        sections += own
+    sections.append([row[: 1 + count] for row in itertools.compress(lower, is_shared)])
+    above = ["", *groups] if groups else []
+    return Table("", ["", *header], sections, "l" + "c" * count, above)
+
+
+def _coefficient_sections(
+    models: list[ModelColumn], layout: Layout, style: Style
+) -> list[list[Row]]:
+    """Return a section for each coefficient that has sets, and one for the rest."""
+    present = {name for x in models for name in x.estimates}
     sections = []
-    for name in focus:
+    for name in [x for x in layout.focus if x in present]:
         own = [x.sets.get(name, {}) for x in models]
         labels = dict.fromkeys(label for sets in own for label in sets)
         rows: list[Row] = [
             [label, *(sets.get(label, "") for sets in own)] for label in labels
         ]
         sections.append(_estimate_rows(models, name, style) + rows)
-    sections.append(
-        [row for name in rest for row in _estimate_rows(models, name, style)]
-    )
-    lower: list[Row] = [
-        [label, *(style.fact(x.facts.get(label, "")) for x in models)]
-        for label in facts
-    ]
-    sections.append(_effect_rows(models, [*focus, *rest], style) + lower)
-    return Table("", ["", *header], sections, "l" + "c" * len(models))
+    rest = [name for name in layout.rest if name in present]
+    return [*sections, [row for x in rest for row in _estimate_rows(models, x, style)]]
 
 
 def _estimate_rows(models: list[ModelColumn], name: str, style: Style) -> list[Row]:
@@ -182,10 +225,9 @@ def _estimate_rows(models: list[ModelColumn], name: str, style: Style) -> list[R
     ]
 
 
-def _effect_rows(
-    models: list[ModelColumn], shown: list[str], style: Style
-) -> list[Row]:
+def _effect_rows(models: list[ModelColumn], layout: Layout, style: Style) -> list[Row]:
     """Return Yes and No for the effects that are absorbed, or are dummies with no rows."""
+    shown = [*layout.focus, *layout.rest, *layout.folded]
     dummies = [
         _terms(
             [*(x for x in model.estimates if x not in model.leading), *model.hidden],
@@ -208,7 +250,13 @@ def _effect_rows(
     return [
         [style.effect(term), *("Yes" if key in x else "No" for x in held)]
         for key, term in effects.items()
+        if effect_name(term) not in layout.folded
     ]
+
+
+def effect_name(term: Parts) -> str:
+    """Return an absorbed effect's name, as in a formula."""
+    return "^".join(x.name for x in term)
 
 
 def _terms(names: list[str], parts: Mapping[str, Parts]) -> list[Parts]:

@@ -3,14 +3,16 @@ r"""Tables in LaTeX, with no package but booktabs.
 Every table is as wide as the text. To make it fit, its width is estimated from Computer Modern's
 letters. Long cells are then folded, the type is made smaller, and at last the columns are dealt
 into panels. Numbers in a column are padded with phantoms, so that their decimal points line up.
+A table that is taller than the text goes on over further pages, each with the columns' heads.
 """
 
 import itertools
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from weakiv._report.cells import FIGURE, Row, Table
+from weakiv._report.cells import FIGURE, Row, Table, spans
 from weakiv._report.text import Rich
 
 Words = list[str]
@@ -24,6 +26,10 @@ _SIZES = (
     (r"\footnotesize", 9.25, True),
     (r"\scriptsize", 8.5, True),
 )
+# The distance between lines at each size, and the room that a rule and a caption take, in points.
+_LEADING = {"": 13.6, r"\small": 12.0, r"\footnotesize": 11.0, r"\scriptsize": 9.5}
+_RULE, _CAPTION = 6, 60
+_KEPT_WHOLE = 10  # rows: a section with no more stays on one page
 _GAP = 8  # points: the least between two columns
 _LONGEST = 12  # ems, beyond which a word is broken
 _JOINED = "\0"  # ends a part of such a word
@@ -41,12 +47,25 @@ _TOKEN = re.compile(r"\\[A-Za-z]+|\\.|.", re.DOTALL)
 
 
 @dataclass(frozen=True)
+class _Block:
+    """Some rows as LaTeX, with their height in lines."""
+
+    latex: str
+    lines: float
+
+    def __add__(self, other: "_Block") -> "_Block":
+        return _Block(self.latex + other.latex, self.lines + other.lines)
+
+
+@dataclass(frozen=True)
 class _Grid:
     """A table whose cells are lists of words, between which a line may break."""
 
     title: str
     sections: list[list[list[Words]]]
     align: str
+    has_header: bool  # as its first section
+    groups: Sequence[str]
 
     @classmethod
     def of(cls, table: Table) -> "_Grid":
@@ -54,13 +73,12 @@ class _Grid:
         sections = [[rows.pop(0) for _ in section] for section in table.sections]
         if table.header:
             sections.insert(0, [[_words(cell) for cell in table.header]])
-        return cls(
-            table.title, [x for x in sections if x], table.align.replace("r", "c")
-        )
+        shown, align = [x for x in sections if x], table.align.replace("r", "c")
+        return cls(table.title, shown, align, bool(table.header), table.groups)
 
     def widths(self, room: float, folds: bool) -> list[float] | None:
         """Return the columns' widths in ems, or None if they cannot fit in this many."""
-        rows = [row for section in self.sections for row in section]
+        rows = [row for section in self.sections for row in section if len(row) > 1]
         columns = list(zip(*rows, strict=True))
         widths = [max(_width(" ".join(cell)) for cell in x) for x in columns]
         least = [max(_width(word) for cell in x for word in cell) for x in columns]
@@ -80,21 +98,54 @@ class _Grid:
                 self,
                 sections=[[[x[0], *x[part]] for x in rows] for rows in self.sections],
                 align=self.align[0] + self.align[part],
+                groups=[*self.groups[:1], *self.groups[part]],
             )
             for part in (slice(1, middle), slice(middle, None))
         ]
 
-    def body(self, widths: Sequence[float]) -> str:
-        """Return the rows, with a rule between sections."""
+    def blocks(self, widths: Sequence[float]) -> list[list["_Block"]]:
+        """Return each section's rows, in the blocks that no page break may part."""
         sections = []
         for section in self.sections:
-            rows = [list(map(_folded, row, widths)) for row in section]
+            rows = [list(map(_folded, row, widths)) for row in section if len(row) > 1]
             for row, below in itertools.pairwise(rows):
                 if below[0] == [""]:  # a long label goes on beside the standard errors
                     row[0], below[0] = row[0][:1], row[0][1:] or [""]
-            cells = [map(_cell, row, self.align) for row in rows]
-            sections.append("".join(" & ".join(row) + " \\\\\n" for row in cells))
-        return "\\midrule\n".join(sections)
+            blocks, is_joined = list[_Block](), False
+            for given in section:
+                if len(given) == 1:
+                    own = _Block(self._across(rf"\textit{{{_plain(given[0])}}}"), 1)
+                else:
+                    row = rows.pop(0)
+                    cells = " & ".join(map(_cell, row, self.align))
+                    own = _Block(f"{cells} \\\\\n", max(map(len, row)))
+                is_short = blocks and len(section) <= _KEPT_WHOLE
+                if is_joined or is_short or (blocks and given[0] == [""]):
+                    own = blocks.pop() + own
+                blocks.append(own)
+                is_joined = len(given) == 1
+            sections.append(blocks)
+        if self.groups:
+            sections[0] = [self._spanning(widths) + sections[0][0]]
+        return sections
+
+    def _across(self, content: str) -> str:
+        """Return a row that runs across the columns, and does not widen them."""
+        box = rf"\rlap{{\parbox[t]{{\linewidth}}{{\raggedright{content}\strut}}}}"
+        return rf"\multicolumn{{{len(self.align)}}}{{@{{}}l@{{}}}}{{{box}}} \\" + "\n"
+
+    def _spanning(self, widths: Sequence[float]) -> "_Block":
+        """Return the heads that span several columns, with a rule under each."""
+        cells, rules, tallest = [], "", 1
+        for label, at in spans(self.groups):
+            lines = _folded(_words(label), sum(widths[at]))
+            # The last column has no room after it.
+            side = "c@{}" if at.stop == len(self.align) else "c"
+            cell = rf"\multicolumn{{{at.stop - at.start}}}{{{side}}}{{{_cell(lines, 'c')}}}"
+            cells.append(cell if label else " & " * (at.stop - at.start - 1))
+            rules += rf"\cmidrule{{{at.start + 1}-{at.stop}}}" if label else ""
+            tallest = max(tallest, len(lines))
+        return _Block(f"{' & '.join(cells)} \\\\\n{rules}\n", tallest + 0.5)
 
     def heading(self) -> str:
         """Return the title's row."""
@@ -105,23 +156,57 @@ class _Grid:
         return rf"\multicolumn{{{len(self.align)}}}{{@{{}}l@{{}}}}{{{box}}} \\"
 
 
-def stacked(tables: Sequence[Table], notes: Sequence[str], width: float) -> str:
-    """Return tables as one, with the notes below, for a text of this many points."""
+def pages(
+    tables: Sequence[Table], notes: Sequence[str], width: float, height: float
+) -> list[str]:
+    """Return tables as one with the notes below, in pages for a text of this size in points."""
     size, grids = _fitted([_Grid.of(table) for table in tables], width)
-    out = [rf"\centering{size}\setlength{{\tabcolsep}}{{{_GAP // 2}pt}}"]
-    for i, (grid, widths) in enumerate(grids):
+    small = size if size == r"\scriptsize" else r"\footnotesize"
+    words, leading = " ".join(Rich.of(note).latex for note in notes), _LEADING[size]
+    of_notes = math.ceil(_width(words) * _SIZES[2][1] / width) * _LEADING[small]
+    whole = (height - _CAPTION) / leading
+    # Each page holds pieces of grids, and each piece its head and then sections of blocks.
+    filled: list[list[tuple[_Grid, list[list[_Block]]]]] = [[]]
+    left, rule = whole, _RULE / leading
+    for grid, widths in grids:
+        sections = grid.blocks(widths)
+        head = [sections.pop(0)] if grid.has_header else []
+        of_head = sum(x.lines + rule for own in head for x in own) + 2 * rule
+        of_head += (1 + rule) * bool(grid.title)
+        is_open = False
+        for section in sections:
+            for i, block in enumerate(section):
+                is_last = grid is grids[-1][0] and block is sections[-1][-1]
+                needed = block.lines + rule * (not i) + of_notes / leading * is_last
+                if filled[-1] and needed + of_head * (not is_open) > left:
+                    filled.append([])
+                    left, is_open = whole, False
+                if not is_open:
+                    filled[-1].append((grid, [*head]))
+                    left -= of_head
+                if not (is_open and i):
+                    filled[-1][-1][1].append([])
+                filled[-1][-1][1][-1].append(block)
+                left, is_open = left - needed, True
+    start = rf"\centering{size}\setlength{{\tabcolsep}}{{{_GAP // 2}pt}}"
+    found = [f"{start}\n{_page(pieces)}" for pieces in filled]
+    if notes:
+        found[-1] += "\n" + rf"\smallskip{{{small}\raggedright {words}\par}}"
+    return found
+
+
+def _page(pieces: list[tuple[_Grid, list[list[_Block]]]]) -> str:
+    out = []
+    for i, (grid, sections) in enumerate(pieces):
         out.append(
             r"\begin{tabular*}{\linewidth}{@{\extracolsep{\fill}}" + grid.align + "@{}}"
         )
         out.append(r"\addlinespace" if i else r"\toprule")
         if grid.title:
             out += [grid.heading(), r"\midrule"]
-        rule = r"\bottomrule" if i == len(grids) - 1 else r"\midrule"
-        out += [grid.body(widths) + rule, r"\end{tabular*}\par"]
-    if notes:
-        small = size if size == r"\scriptsize" else r"\footnotesize"
-        words = " ".join(Rich.of(note).latex for note in notes)
-        out.append(rf"\smallskip{{{small}\raggedright {words}\par}}")
+        body = "\\midrule\n".join("".join(x.latex for x in own) for own in sections)
+        rule = r"\bottomrule" if i == len(pieces) - 1 else r"\midrule"
+        out += [body + rule, r"\end{tabular*}\par"]
     return "\n".join(out)
 
 
@@ -153,7 +238,8 @@ def _aligned(rows: list[Row], align: str) -> list[list[Words]]:
         figures = {
             i: found.groups("")
             for i, row in enumerate(rows)
-            if not (cell := Rich.of(row[j])).bare
+            if len(row) > 1
+            and not (cell := Rich.of(row[j])).bare
             and (found := FIGURE.fullmatch(cell.text))
         }
         longest = [max(x, key=len) for x in zip(*figures.values(), strict=True)]
@@ -198,6 +284,10 @@ def _folded(words: Words, width: float) -> list[str]:
         .replace(r"$ ${}\cup", r" \cup")
         for x in lines
     ]
+
+
+def _plain(words: Words) -> str:
+    return _folded(words, math.inf)[0]
 
 
 def _cell(lines: list[str], side: str) -> str:

@@ -25,6 +25,8 @@ def as_csv(tables: Sequence[Table], notes: Sequence[str]) -> str:
 def _rows(table: Table) -> list[list[str]]:
     """Return the cells with bare numbers, as (0.03) would be read as negative."""
     rows = [[table.title]] if table.title else []
+    if table.groups:
+        rows.append(list(table.groups))
     if table.header:
         rows.append([Rich.of(x).text for x in table.header])
     for label, *cells in itertools.chain(*table.sections):

@@ -11,6 +11,9 @@ from weakiv._report import latex, spreadsheet
 from weakiv._report.cells import Table
 from weakiv._report.text import Rich, without_mathjax
 
+# In place of a second caption, which would take a new number and a line in the list of tables.
+_CONTINUED = r"{\centering\tablename~\thetable{} (continued)\par}"
+
 
 class Summary:
     """Tables with notes, which print as text and show as HTML in a notebook.
@@ -47,6 +50,7 @@ class Summary:
         label: str | None = None,
         *,
         width: float = 360,
+        height: float = 540,
     ) -> str:
         r"""Return LaTeX, which needs only the ``booktabs`` package.
 
@@ -63,20 +67,24 @@ class Summary:
             The width of the document's text in points. The default is that of an 11 pt article;
             with margins of an inch it is 469. To fit, the type is made smaller and long cells
             fold. If that is not enough, the columns go on in a second panel.
+        height : float, default 540
+            The height of the text in points, which with margins of an inch is 650. A taller table
+            goes on over further pages, and repeats the columns' heads on each.
 
         Returns
         -------
         str
         """
-        body = latex.stacked(
-            self._tables, self._notes, _checks.positive("width", width)
-        )
+        size = _checks.positive("width", width), _checks.positive("height", height)
+        pages = latex.pages(self._tables, self._notes, *size)
         if caption is None:
             if label is not None:
                 raise ValueError(
                     "label needs a caption, which gives the table its number."
                 )
-            return f"\\begin{{center}}\n{body}\n\\end{{center}}"
+            return "\n\\newpage\n".join(
+                f"\\begin{{center}}\n{x}\n\\end{{center}}" for x in pages
+            )
         if not isinstance(caption, str):
             raise TypeError(f"caption must be text, not {type(caption).__name__}.")
         head = f"\\caption{{{Rich.of(caption).latex}}}"
@@ -89,7 +97,12 @@ class Summary:
                     f"not {label!r}."
                 )
             head += f"\\label{{{label}}}"
-        return f"\\begin{{table}}[htbp]\n{head}\\smallskip\n{body}\n\\end{{table}}"
+        heads = [head] + [_CONTINUED] * (len(pages) - 1)
+        place = "htbp" if len(pages) == 1 else "p"
+        return "\n".join(
+            f"\\begin{{table}}[{place}]\n{own}\\smallskip\n{body}\n\\end{{table}}"
+            for own, body in zip(heads, pages, strict=True)
+        )
 
     def to_csv(self, path: str | os.PathLike[str] | None = None) -> str | None:
         """Write the cells, as they print, for a spreadsheet.

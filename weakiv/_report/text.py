@@ -156,13 +156,15 @@ def levels(effects: Mapping[str, int]) -> str:
 def intervals(
     pieces: Sequence[tuple[float, float]], digits: int = 4, decimals: int | None = None
 ) -> Rich:
-    """Write a union of intervals, to some significant digits or else to fixed decimals."""
+    """Write a union of intervals, to some significant digits or else to fixed decimals.
+
+    An end gets more if it needs them to be told from another, or from a value of interest.
+    """
     if not pieces:
         return Rich("empty", "&empty;", r"$\emptyset$")
     ends = [end for piece in pieces for end in piece]
-    written = [
-        _end(x, ends, digits) if decimals is None else f"{x:.{decimals}f}" for x in ends
-    ]
+    write, shown = (number, digits) if decimals is None else (_fixed, decimals)
+    written = [_end(x, ends, write, shown) for x in ends]
     parts = [
         f"{'(' if math.isinf(low) else '['}{a}, {b}{')' if math.isinf(high) else ']'}"
         for (low, high), a, b in zip(pieces, written[::2], written[1::2], strict=True)
@@ -172,16 +174,27 @@ def intervals(
     return Rich(text, marked.replace("-", "&minus;"), f"${_math(text)}$")
 
 
-def _end(end: float, ends: Sequence[float], digits: int) -> str:
-    """Write an end, with more digits where it would look equal to another."""
+def _fixed(value: float, decimals: int) -> str:
+    return f"{value:.{decimals}f}"
+
+
+def _end(
+    end: float, ends: Sequence[float], write: Callable[[float, int], str], digits: int
+) -> str:
+    """Write an end, with more digits where it would look equal to another, or to 0, 1 or -1."""
     finite = [x for x in ends if math.isfinite(x)]
     span = max(finite, default=0) - min(finite, default=0)
     least = max(_SAME_END * abs(end), _SLIVER * min(span, abs(end)))
     others = [x for x in finite if abs(x - end) > least]
     shown = digits
-    while any(number(end, shown) == number(x, shown) for x in others):
+    while any(float(write(end, shown)) == float(write(x, shown)) for x in others):
         shown += 1
-    return number(end, shown + 1 if shown > digits else digits)
+    shown += shown > digits
+    # A reader looks to see whether a set holds these values.
+    marks = [x for x in (-1, 0, 1) if abs(x - end) > _SLIVER]
+    while float(write(end, shown)) in marks:
+        shown += 1
+    return write(end, shown)
 
 
 def _math(text: str) -> str:

@@ -85,6 +85,7 @@ from weakiv._options.horizons import Horizons, Target
 from weakiv._options.series import Series
 from weakiv._report import names
 from weakiv._report.cells import Table
+from weakiv._report.coefficients import Coefficient
 from weakiv._report.table import Summary
 from weakiv._report.text import Rich
 from weakiv._results.fits.derived import DerivedResults
@@ -166,6 +167,7 @@ def _design(record: Record) -> LinearDesign:
         or [term for name in record["effects"] for term in names.terms_of(name)],
     )
     design = LinearDesign.restored(sample, *_pick(record, "outcome kept collinear"))
+    design.is_projection = record.get("is_projection", bool(record.get("horizon")))
     design.regressors, design.horizon = (
         record.get("regressors"),
         record.get("horizon", 0),
@@ -605,11 +607,13 @@ def _summary(kind: type[Summary], record: Record) -> Summary:
             table["header"] and cells(table["header"]),
             [list(map(cells, rows)) for rows in table["sections"]],
             table["align"],
+            table.get("groups", ()),
         )
         for table in record["tables"]
     ]
     if "levels" in record:
-        return Comparison(tables, record["notes"], record["levels"])
+        drawn = record.get("drawn") and [Coefficient(*x) for x in record["drawn"]]
+        return Comparison(tables, record["notes"], record["levels"], drawn)
     return kind(tables, record["notes"])
 
 

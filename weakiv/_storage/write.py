@@ -93,6 +93,7 @@ def design(columns: LinearDesign) -> Record:
         "counts": getattr(sample, "counts", None),
         "regressors": getattr(columns, "regressors", None),
         "horizon": getattr(columns, "horizon", 0),
+        "is_projection": getattr(columns, "is_projection", False),
         "absorbed_terms": list(map(_labels, getattr(sample, "absorbed_terms", ()))),
         "outcome": columns.outcome,
         "kept": columns.kept,
@@ -473,12 +474,15 @@ def summary(found: Any) -> Record:
     tables = [
         take(table, "title align")
         | {
+            "groups": list(getattr(table, "groups", ())),
             "header": table.header and cells(table.header),
             "sections": [list(map(cells, rows)) for rows in table.sections],
         }
         for table in found._tables
     ]
     record = {"tables": tables, "notes": found._notes}
+    if getattr(found, "_drawn", None) is not None:
+        record["drawn"] = [tuple(x) for x in found._drawn]
     return record | (take(found, "_levels") if hasattr(found, "_levels") else {})
 
 

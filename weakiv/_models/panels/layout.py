@@ -23,6 +23,13 @@ class Layout:
     terms: list[str]  # of each moment
     lags: list[str]  # those terms that are calls of gmm_lags
 
+    @property
+    def instruments(self) -> list[str]:
+        """The terms of the moments, each once, and without the constant beside others."""
+        return [x for x in dict.fromkeys(self.terms) if x != "Intercept"] or self.terms[
+            :1
+        ]
+
 
 def paired(
     residuals: list[Array], is_in_diff: list[bool], frame: Frame

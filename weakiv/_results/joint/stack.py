@@ -16,6 +16,7 @@ from weakiv._moments.process import MomentProcess
 from weakiv._report import text
 from weakiv._report.cells import Table
 from weakiv._results.fits.base import Results
+from weakiv._results.fits.inapplicable import is_diagnostic
 from weakiv._results.joint.apart import has_moments, sides_apart
 from weakiv._results.joint.cells import Numbers
 from weakiv._results.joint.joint import Joint, Name, Sides, Wanted, process_of
@@ -277,6 +278,11 @@ class StackedResults(Results):
             f"{', '.join(names)}: {message}" for message, names in by_message.items()
         ]
         return told + self._taken_as_normal(params)
+
+    def _instead(self, name: str) -> str | None:
+        if is_diagnostic(name):
+            return "It belongs to a single fit. Ask each of the fits that were stacked."
+        return None
 
     def _cautions_on(self, test: str | None, params: list[str]) -> tuple[str, ...]:
         fits = [

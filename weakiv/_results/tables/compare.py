@@ -2,7 +2,8 @@
 
 import contextlib
 from collections.abc import Mapping, Sequence
-from typing import Any
+from itertools import chain
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,16 @@ from weakiv._exceptions import UnavailableError
 from weakiv._questions.posing import REFINED_CLR, Chosen, Params, Tests
 from weakiv._report import text
 from weakiv._report.cells import Table
-from weakiv._report.comparison import comparison_table, legend
+from weakiv._report.coefficients import Coefficient, plot_coefficients
+from weakiv._report.comparison import (
+    Layout,
+    ModelColumn,
+    PValue,
+    Style,
+    comparison_table,
+    legend,
+)
+from weakiv._report.plots import read_range
 from weakiv._report.summary import GENERAL, NUISANCE, explain
 from weakiv._report.table import Summary
 from weakiv._results.fits.base import Results
@@ -21,15 +31,22 @@ from weakiv._results.fits.regression import LeastSquares
 from weakiv._results.methods.budget import Budget
 from weakiv._results.tables.compare_options import (
     DIGITS,
+    add_indicators,
     add_rows,
     read_coefficients,
-    read_models,
+    read_groups,
+    read_nulls,
+    read_panels,
     read_statistics,
     read_style,
     texts,
 )
 from weakiv._results.tables.model_columns import cautions_on, column_of
 from weakiv._work import shows_progress
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 class Comparison(Summary):
@@ -40,14 +57,16 @@ class Comparison(Summary):
         tables: Sequence[Table],
         notes: Sequence[str] = (),
         levels: Sequence[str] = (),
+        drawn: Sequence[Coefficient] | None = None,
     ) -> None:
         super().__init__(tables, notes)
-        self._levels = tuple(levels)
+        self._levels, self._drawn = tuple(levels), drawn
 
     def to_frame(self) -> pd.DataFrame:
         """Return the cells as text, with one column per model.
 
         If any model absorbs effects, a last row ``Absorbed`` has their numbers of levels.
+        A panel's title is a row with empty cells, and ``model_groups`` is the columns' first level.
 
         Returns
         -------
@@ -57,9 +76,55 @@ class Comparison(Summary):
         rows = [row for section in sections for row in section]
         if any(self._levels):
             rows.append(["Absorbed", *self._levels])
-        return pd.DataFrame(
-            [row[1:] for row in rows], [row[0] for row in rows], header[1:]
-        )
+        cells = [row[1:] or [""] * len(header[1:]) for row in rows]
+        groups = self._tables[0].groups
+        columns = [list(groups[1:]), header[1:]] if groups else header[1:]
+        return pd.DataFrame(cells, [row[0] for row in rows], columns)
+
+    def plot(
+        self,
+        params: Params = None,
+        *,
+        xlim: tuple[float, float] | None = None,
+        ax: "Axes | None" = None,
+    ) -> "Figure":
+        """Draw each model's estimate, with its Wald interval and its robust sets.
+
+        A solid arrow marks a set that never ends, and a hollow one an end that is out of sight.
+
+        Parameters
+        ----------
+        params : str or sequence of str, optional
+            Any of the table's coefficients, each of which gets a panel. The default is those that
+            have robust sets.
+        xlim : (float, float), optional
+            The range to show. The default shows every finite end.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw, with all the coefficients on one scale. The default is a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        if self._drawn is None:
+            raise UnavailableError(
+                "This table was stored with only its text, so it cannot be drawn. Call compare "
+                "again."
+            )
+        every = list(dict.fromkeys(x.param for x in self._drawn))
+        if params is None:
+            names = list(dict.fromkeys(x.param for x in self._drawn if x.sets)) or every
+        else:
+            names = [_checks.respelled(x, every) for x in texts("params", params)]
+        for name in set(names) - set(every):
+            raise ValueError(
+                f"The table has no row for {name!r}.{_checks.nearest(name, every)} Add it to "
+                "compare's keep or params."
+            )
+        if not names:
+            raise ValueError("There is no coefficient to draw. Name one with params.")
+        panels = [[x for x in self._drawn if x.param == name] for name in names]
+        return plot_coefficients(panels, read_range("xlim", xlim), ax)
 
 
 @shows_progress
@@ -75,6 +140,9 @@ def compare(
     keep: Params = None,
     labels: Mapping[str, str] | None = None,
     model_labels: Sequence[str] | None = None,
+    model_groups: Sequence[str] | None = None,
+    indicate: Mapping[str, str | Sequence[str]] | None = None,
+    null: float | Mapping[str, float] | None = None,
     statistics: Params = None,
     rows: Mapping[str, Sequence[Any]] | None = None,
     notes: str | Sequence[str] = (),
@@ -90,7 +158,8 @@ def compare(
     results : sequence or dict of results
         The fitted models. A dict's keys head the columns. Beside weakiv's results, a column may be
         their ``ols``, ``first_stage`` or ``reduced_form``, or a fit from statsmodels,
-        linearmodels or pyfixest.
+        linearmodels or pyfixest. A dict of such lists or dicts makes panels, one below the other,
+        with its keys as their titles.
     tests : sequence of str, optional
         The tests whose sets are shown. The default is AR and each model's
         ``default_test``, or after a jackknife fit the two jackknife tests. With
@@ -115,13 +184,25 @@ def compare(
         What to print for variables and effects, by name. It may hold names that are not in use.
     model_labels : sequence of str, optional
         The columns' heads. If any repeat, they are numbered too.
+    model_groups : sequence of str, optional
+        A head above each column's own. Equal neighbours become one head that spans them, as in
+        ``["", "IV", "IV"]``.
+    indicate : dict, optional
+        Groups of coefficients to fold into one row each, such as
+        ``{"Controls": ["age", "tenure"], "Region": "reg*"}``. A name may be a categorical variable,
+        an absorbed effect, or a pattern in which ``*`` stands for any text. A cell says Yes if the
+        model has something for every name, No if for none, and otherwise Some.
+    null : float or dict, optional
+        A value to test, or one for each of some coefficients. Each robust set then has the p-value
+        of that null below it.
     statistics : str or sequence of str, optional
         The lower rows, in order, from "Outcome", "Instruments", "Estimator", "First weight",
         "Covariance", "Standard errors", "Tests", "Observations", "Clusters", "Units", "Moments",
-        "R-squared", "F", "Robust F", "Effective F", "Cragg-Donald F", "Kleibergen-Paap F",
-        "F-tilde", "J p-value", "Underidentification p-value", "Endogeneity p-value",
-        "AR(1) p-value", "AR(2) p-value" and "Difference-in-J p-value". Each F is the first stage's,
-        and the difference in J is that of a system's equations in levels.
+        "Outcome mean", "R-squared", "F", "Robust F", "Effective F", "Sanderson-Windmeijer F",
+        "Cragg-Donald F", "Kleibergen-Paap F", "F-tilde", "J p-value",
+        "Underidentification p-value", "Endogeneity p-value", "AR(1) p-value", "AR(2) p-value" and
+        "Difference-in-J p-value". The mean has the fit's rows and weights. Each F is the first
+        stage's, and the difference in J is that of a system's equations in levels.
     rows : dict, optional
         Your own rows, each with a value for each model, such as ``{"Controls": ["No", "Yes"]}``.
     notes : str or sequence of str, optional
@@ -134,7 +215,7 @@ def compare(
     Returns
     -------
     Comparison
-        It prints as text, and has ``as_html``, ``as_latex``, ``to_csv`` and ``to_frame``.
+        It prints as text, and has ``as_html``, ``as_latex``, ``to_csv``, ``to_frame`` and ``plot``.
 
     Examples
     --------
@@ -149,51 +230,119 @@ def compare(
         raise TypeError(
             "compare has no option 'drop'. Name the rows to show with keep=."
         )
-    header, fits = read_models(results, model_labels)
+    header, panels = read_panels(results, model_labels)
+    groups, alpha = read_groups(model_groups, len(header)), _checks.level(alpha)
     asked = None if statistics is None else texts("statistics", statistics)
-    columns = [column_of(fit, asked or ()) for fit in fits]
+    by_panel = {
+        title: [column_of(fit, asked or (), alpha) for fit in own]
+        for title, own in panels.items()
+    }
+    fits, columns = (list(chain(*x.values())) for x in (panels, by_panel))
+    places = [
+        f"{i} of {title}" if len(panels) > 1 else str(i)
+        for title in panels
+        for i in range(1, len(header) + 1)
+    ]
     style = read_style(digits, decimals, stars, labels, columns)
     ours = {i: fit for i, fit in enumerate(fits) if isinstance(fit, Results)}
     focus, rest = read_coefficients(columns, list(ours.values()), params, keep)
-    own_rows = add_rows(columns, rows)
-    facts = list(dict.fromkeys([*own_rows, *read_statistics(columns, asked)]))
-    if not ours and (tests is not None or options):
+    indicators, folded = add_indicators(columns, indicate)
+    if params is None:
+        focus = [name for name in focus if name not in folded]
+    rest = [name for name in rest if name not in folded]
+    own_rows = [x for own in by_panel.values() for x in add_rows(own, rows)]
+    facts = [*indicators, *own_rows, *read_statistics(columns, asked)]
+    layout = Layout(focus, rest, folded, list(dict.fromkeys(facts)))
+    if not ours and (tests is not None or null is not None or options):
         raise ValueError(
             "No column is a fit that has robust sets. Remove tests and their options."
         )
-    nuisance = str(options.get("nuisance")).lower()
+    nulls, nuisance = read_nulls(null, focus), str(options.get("nuisance")).lower()
     told = [NUISANCE[nuisance]] if nuisance in ("strong", "refined") else []
-    remarks: dict[tuple[str, int], list[str]] = {}
+    if nulls:
+        stated = ", ".join(f"{style.name(x)} = {nulls[x]:g}" for x in nulls)
+        told.append(f"Each p-value below a set is that test's, for the null {stated}.")
+    found: dict[tuple[str, int], _Found] = {}
     for i, res in ours.items():
         names = [
             x for x in focus if x in (res._tested if params is None else res._names)
         ]
         own = _tests_of(res, list(ours.values()), tests, names, options)
-        for name, (sets, of_sets) in _sets(
-            res, own, tests is None, alpha, options
-        ).items():
-            columns[i].sets[name] = {
-                f"{x._label} {text.percent(alpha)} set": x._rich(
-                    style.digits, style.decimals
-                )
-                for x in sets
-            }
-            remarks[name, i] = of_sets + explain(sets, res._why_unbounded)
-    for name, i in sorted(remarks, key=lambda x: focus.index(x[0])):
-        told += [
-            x if x in GENERAL else f"Column {i + 1}: {x}" for x in remarks[name, i]
-        ]
-    for i, (fit, column) in enumerate(zip(fits, columns, strict=True), start=1):
-        told += [f"Column {i}: {x}" for x in cautions_on(fit, column, [*focus, *rest])]
-    told = [legend(columns, facts, style.stars), *dict.fromkeys(told)]
+        for name, each in _sets(res, own, tests is None, alpha, options).items():
+            columns[i].sets[name] = _cells(res, each, nulls.get(name), style)
+            found[name, i] = each
+    for name, i in sorted(found, key=lambda x: focus.index(x[0])):
+        sets = list(found[name, i].sets.values())
+        for note in found[name, i].notes + explain(sets, ours[i]._why_unbounded):
+            told.append(note if note in GENERAL else f"Column {places[i]}: {note}")
+    for place, fit, column in zip(places, fits, columns, strict=True):
+        told += [f"Column {place}: {x}" for x in cautions_on(fit, column, focus + rest)]
+    by_place = dict(zip(places, columns, strict=True))
+    told = [legend(by_place, facts, style.stars), *dict.fromkeys(told)]
+    heads = [
+        ", ".join(filter(None, [title, group, head]))
+        for title in panels
+        for group, head in zip(groups or [""] * len(header), header, strict=True)
+    ]
+    levels = [text.levels(getattr(fit, "absorbed", {})) for fit in fits]
     return Comparison(
-        [comparison_table(header, columns, focus, rest, facts, style)],
+        [comparison_table(header, groups, by_panel, layout, style)],
         [
             *texts("notes", notes),
             *(told if _checks.flag("own_notes", own_notes) else ()),
         ],
-        [text.levels(getattr(fit, "absorbed", {})) for fit in fits],
+        # Panels have one such row only if they agree in it.
+        levels[: len(header)] if levels == levels[: len(header)] * len(panels) else (),
+        [
+            _coefficient(
+                name, style.name(name), head, column, found.get((name, i)), alpha
+            )
+            for name in focus + rest
+            for i, (head, column) in enumerate(zip(heads, columns, strict=True))
+            if name in column.estimates
+        ],
     )
+
+
+class _Found(NamedTuple):
+    """One model's sets for one coefficient by test, the tests' options, and why any is left out."""
+
+    sets: dict[str, ConfidenceSet]
+    options: Chosen
+    notes: list[str]
+
+
+def _cells(
+    res: Results, found: _Found, null: float | None, style: Style
+) -> dict[str, str | text.Rich]:
+    """Return each set and any p-value, by the row's label."""
+    cells: dict[str, str | text.Rich] = {}
+    for test, own in found.sets.items():
+        label = f"{own._label} {text.percent(own.alpha)} set"
+        cells[label] = own._rich(style.digits, style.decimals)
+        if null is not None:
+            given = found.options[test]
+            pvalue = res.pvalue_curve(test, null, own.param, alpha=own.alpha, **given)
+            cell = "undefined" if np.isnan(pvalue) else style.fact(PValue(pvalue))
+            cells[f"{own._label} p-value"] = cell
+    return cells
+
+
+def _coefficient(
+    name: str,
+    label: str,
+    head: str,
+    column: ModelColumn,
+    found: _Found | None,
+    alpha: float,
+) -> Coefficient:
+    sets = {
+        x._label: (x.intervals, x.bounds)
+        for x in (found.sets.values() if found else ())
+        if x._label != "Wald"
+    }
+    estimate = column.estimates[name][0]
+    return Coefficient(name, label, head, estimate, column.wald[name], sets, alpha)
 
 
 def _default_of(res: Results, name: str, options: dict[str, Any]) -> str:
@@ -236,14 +385,14 @@ def _sets(
     is_default: bool,
     alpha: float,
     options: dict[str, Any],
-) -> dict[str, tuple[list[ConfidenceSet], list[str]]]:
+) -> dict[str, _Found]:
     """Return each parameter's sets, and why any is left out."""
     wanted, found = dict[str, Chosen](), {}
     for name, own in tests.items():
         wanted[name], notes = res._questions.choose(
             own, options, [name], alpha, brief=True
         )
-        found[name] = list[ConfidenceSet](), notes
+        found[name] = _Found({}, wanted[name], notes)
         if own is None:
             del wanted[name]["wald"]
     if is_default and any(REFINED_CLR in chosen for chosen in wanted.values()):
@@ -256,15 +405,15 @@ def _sets(
             slow = {name: {"ar": own["ar"]} for name, own in wanted.items()}
             projected, left_out = Budget(res).sets(slow, alpha, reserve=False)
             for name, sets in projected.items():
-                found[name][0].extend(sets.values())
-                found[name][1].extend(left_out)
+                found[name].sets.update(sets)
+                found[name].notes.extend(left_out)
             wanted = quick
     for name, chosen in wanted.items():
         for test, given in chosen.items():
             try:
-                found[name][0].append(res.conf_set(test, name, alpha=alpha, **given))
+                found[name].sets[test] = res.conf_set(test, name, alpha=alpha, **given)
             except UnavailableError as error:
-                found[name][1].append(str(error))
+                found[name].notes.append(str(error))
     return found
 
 

@@ -1,6 +1,8 @@
 """The options of ``compare``, read and checked."""
 
+import itertools
 import numbers
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,7 +14,14 @@ from weakiv._answers.first_stage import FirstStage
 from weakiv._exceptions import UnavailableError
 from weakiv._formula.syntax import variable_of
 from weakiv._questions.posing import Params
-from weakiv._report.comparison import FACTS, STRENGTH, ModelColumn, Names, Style
+from weakiv._report.comparison import (
+    FACTS,
+    STRENGTH,
+    ModelColumn,
+    Names,
+    Style,
+    effect_name,
+)
 from weakiv._report.text import Rich
 from weakiv._results.fits.base import Results
 from weakiv._results.tables.model_columns import OF_PANELS, STATISTICS
@@ -28,7 +37,37 @@ def texts(argument: str, given: Any) -> list[str]:
     return found
 
 
-def read_models(results: Any, model_labels: Any) -> tuple[list[str], list[Any]]:
+def read_panels(
+    results: Any, model_labels: Any
+) -> tuple[list[str], dict[str, list[Any]]]:
+    """Return the columns' heads, and each panel's fits by its title. A lone panel has none."""
+    given = list(results.values()) if isinstance(results, Mapping) else []
+    if not (given and all(isinstance(x, list | tuple | Mapping) for x in given)):
+        header, fits = _read_models(results, model_labels)
+        return header, {"": fits}
+    panels = {str(x): _read_models(own, model_labels) for x, own in results.items()}
+    (first, (header, _)), *others = panels.items()
+    for title, (own, _) in others:
+        if own != header:
+            raise ValueError(
+                f"The panel {title!r} has the columns {_checks.listed(own)}, and {first!r} has "
+                f"{_checks.listed(header)}. Give every panel the same columns, in one order."
+            )
+    return header, {title: fits for title, (_, fits) in panels.items()}
+
+
+def read_groups(model_groups: Any, count: int) -> list[str]:
+    """Return the head above each column's own, or nothing."""
+    groups = [] if model_groups is None else texts("model_groups", model_groups)
+    if model_groups is not None and len(groups) != count:
+        raise ValueError(
+            f"model_groups has {len(groups)} labels, for {count} columns. Give one for each, as in "
+            "['', 'IV', 'IV']. Equal neighbours are joined."
+        )
+    return groups if any(groups) else []
+
+
+def _read_models(results: Any, model_labels: Any) -> tuple[list[str], list[Any]]:
     """Return the columns' heads and their fits."""
     if isinstance(results, Sequence):
         results = {f"({i})": res for i, res in enumerate(results, start=1)}
@@ -127,14 +166,73 @@ def read_coefficients(
     ]
 
 
-def _dummies(factor: str, columns: list[ModelColumn]) -> list[str]:
+def add_indicators(
+    columns: list[ModelColumn], indicate: Any
+) -> tuple[list[str], list[str]]:
+    """Add a fact for each group of ``indicate``. Return their labels, and the names in them."""
+    if indicate is not None and not isinstance(indicate, Mapping):
+        raise TypeError(
+            "indicate must be a dict from a row's label to the coefficients that it stands for, as "
+            "in {'Controls': ['age', 'tenure']}."
+        )
+    held = [[*x.estimates, *x.hidden, *map(effect_name, x.absorbed)] for x in columns]
+    every, folded = list(dict.fromkeys(itertools.chain(*held))), list[str]()
+    for label, given in (indicate or {}).items():
+        members = [
+            _matches(name, every, columns)
+            for name in texts(f"indicate[{label!r}]", given)
+        ]
+        if not members:
+            raise ValueError(f"indicate[{label!r}] is empty. Name its coefficients.")
+        for column, own in zip(columns, held, strict=True):
+            has = [not set(names).isdisjoint(own) for names in members]
+            column.facts[str(label)] = (
+                "Yes" if all(has) else "Some" if any(has) else "No"
+            )
+        folded += itertools.chain(*members)
+    return list(map(str, indicate or ())), folded
+
+
+def _matches(name: str, every: list[str], columns: list[ModelColumn]) -> list[str]:
+    """Return the coefficients and effects of a name, a categorical variable, or a pattern."""
+    name = _checks.respelled(name, every)
+    found = [x for x in every if x in (name, variable_of(name))]
+    found += _dummies(name, columns, hidden=True)
+    if not found and "*" in name:
+        pattern = ".*".join(map(re.escape, name.split("*")))
+        found = [x for x in every if re.fullmatch(pattern, x)]
+    if not found:
+        raise ValueError(
+            f"indicate names {name!r}, which no model has.{_checks.nearest(name, every)}"
+        )
+    return found
+
+
+def read_nulls(null: Any, focus: list[str]) -> dict[str, float]:
+    """Return the null value of each coefficient that gets p-values."""
+    if null is None:
+        return {}
+    given = null if isinstance(null, Mapping) else dict.fromkeys(focus, null)
+    found = {
+        _checks.respelled(x, focus): _checks.number("null", given[x]) for x in given
+    }
+    for name in found.keys() - set(focus):
+        raise ValueError(
+            f"null names {name!r}, which has no robust sets in this table. Add it to params."
+        )
+    return found
+
+
+def _dummies(
+    factor: str, columns: list[ModelColumn], *, hidden: bool = False
+) -> list[str]:
     """Return the coefficients of a categorical variable, named with or without C()."""
     variable = variable_of(factor)
     return [
         name
         for column in columns
         for name, (first, *others) in column.parts.items()
-        if name in column.estimates
+        if (name in column.estimates or (hidden and name in column.hidden))
         and not others
         and first.level is not None
         and first.variable == variable
@@ -143,21 +241,25 @@ def _dummies(factor: str, columns: list[ModelColumn]) -> list[str]:
 
 def read_statistics(columns: list[ModelColumn], asked: list[str] | None) -> list[str]:
     """Return the labels of the lower rows."""
-    present = {label for x in columns for label in x.facts}
+    present = list(dict.fromkeys(label for x in columns for label in x.facts))
     if asked is None:
         usual = *FACTS, *STRENGTH, "R-squared", "Observations", *OF_PANELS
         return [x for x in usual if x in present]
+    found = []
     for label in asked:
         if label not in (known := [*FACTS, "Observations", *STATISTICS]):
             raise ValueError(
                 f"statistics has no {label!r}.{_checks.nearest(label, known)} "
                 f"The choices are {_checks.listed(known, len(known))}."
             )
-        if label not in present:
+        # Some have a row for each regressor.
+        own = [x for x in present if x.partition(": ")[0] == label]
+        if not own:
             raise UnavailableError(
                 f"No model has the statistic {label!r}. Leave it out."
             )
-    return asked
+        found += own
+    return found
 
 
 def add_rows(columns: list[ModelColumn], rows: Any) -> list[str]:

@@ -10,7 +10,15 @@ import numpy as np
 from weakiv._answers.hypothesis import HypothesisTest
 from weakiv._design.linear import LinearDesign
 from weakiv._exceptions import UnavailableError
-from weakiv._report.comparison import FACTS, Fact, ModelColumn, Names, Parts, PValue
+from weakiv._report.comparison import (
+    FACTS,
+    OF_EACH,
+    Fact,
+    ModelColumn,
+    Names,
+    Parts,
+    PValue,
+)
 from weakiv._results.fits.base import Results
 from weakiv._results.fits.columns import ColumnResults
 from weakiv._results.fits.jackknife import JackknifeResults
@@ -38,10 +46,12 @@ STATISTICS: dict[str, Callable[[Any], Fact]] = {
     "Clusters": lambda res: res.n_clusters,
     "Units": lambda res: res.n_units,
     "Moments": lambda res: res.n_moments,
+    "Outcome mean": lambda res: res._outcome_mean(),
     "R-squared": lambda res: res.rsquared,
     "F": lambda res: res.first_stage.f,
     "Robust F": lambda res: res.first_stage.robust_f,
     "Effective F": lambda res: res.first_stage.effective_f,
+    OF_EACH: lambda res: res.first_stage.sanderson_windmeijer,
     "Cragg-Donald F": lambda res: res.first_stage.cragg_donald,
     "Kleibergen-Paap F": lambda res: res.first_stage.kleibergen_paap,
     "F-tilde": lambda res: res.first_stage.f_tilde,
@@ -51,17 +61,21 @@ OF_PANELS = (
     *("Units", "Moments", "J p-value", "Difference-in-J p-value"),
     *("AR(1) p-value", "AR(2) p-value"),
 )
-_OF_JACKKNIFE = "Clusters", "F", "F-tilde", "Cragg-Donald F"
-_OF_ONE_STAGE = "F", "Robust F", "Effective F"
+_OF_JACKKNIFE = "Clusters", "Outcome mean", "F", "F-tilde", "Cragg-Donald F"
+_OF_ONE_STAGE = "F", "Robust F", "Effective F", OF_EACH
 
 
-def column_of(fit: Any, statistics: Sequence[str]) -> ModelColumn:
+def column_of(fit: Any, statistics: Sequence[str], alpha: float) -> ModelColumn:
     """Return a fit's column, with any of these statistics that it has."""
     if isinstance(fit, Results):
-        return _of_results(fit, statistics)
-    if isinstance(fit, LeastSquares):
-        return _of_least_squares(fit, statistics)
-    return column_of_other(fit)
+        column = _of_results(fit, statistics)
+    elif isinstance(fit, LeastSquares):
+        column = _of_least_squares(fit, statistics)
+    else:
+        return column_of_other(fit, alpha)
+    ends = fit._printed(alpha)[["lower", "upper"]].to_numpy().tolist()
+    column.wald = dict(zip(fit._names, map(tuple, ends), strict=True))
+    return column
 
 
 def cautions_on(fit: Any, column: ModelColumn, shown: list[str]) -> list[str]:
@@ -82,17 +96,19 @@ def _of_results(res: Results, statistics: Sequence[str]) -> ModelColumn:
         facts["Outcome"] = Names([facts["Outcome"]])
     if "Instruments" in facts:
         facts["Instruments"] = res._named_instruments()
+    elif isinstance(res, GMMResults) and (layout := res.model._layout):
+        facts["Instruments"] = Names(layout.instruments)
     if first := getattr(res, "first_stage", None):
         facts |= first._for_comparison()
-    hidden: dict[str, Parts] = {}
+    hidden: list[str] = []
     absorbed, parts = (
         _terms_of(res._design) if isinstance(res, ColumnResults) else ([], {})
     )
     if isinstance(res, JackknifeResults):
         absorbed = res.model._columns.absorbed_terms
-        parts = hidden = {
-            x.name: x.labels for x in res.model._columns.controls() if x.labels
-        }
+        controls = res.model._columns.controls()
+        parts = {x.name: x.labels for x in controls if x.labels}
+        hidden = [x.name for x in controls]
         # The others belong to 2SLS, and may rest on rows that the jackknife drops.
         statistics = [x for x in statistics if x in _OF_JACKKNIFE]
     if isinstance(res, GMMResults) and not statistics:
@@ -107,7 +123,7 @@ def _of_results(res: Results, statistics: Sequence[str]) -> ModelColumn:
         parts,
         [],
         res._cautions() + res._size_cautions() + _notes_of_tests(res, statistics),
-        list(hidden),
+        hidden,
     )
 
 
@@ -121,6 +137,7 @@ def _of_least_squares(fit: LeastSquares, statistics: Sequence[str]) -> ModelColu
         "Observations": int(res.nobs),
     }
     facts |= _statistics(res, [x for x in statistics if x == "Clusters"])
+    facts |= _statistics(fit, [x for x in statistics if x == "Outcome mean"])
     if fit._kind == "First stage":
         facts |= _statistics(
             res, [x for x in statistics if x in _OF_ONE_STAGE], fit._outcome_name
@@ -158,12 +175,14 @@ def _statistics(
     res: Any, labels: Sequence[str], regressor: str | None = None
 ) -> dict[str, Fact]:
     found: dict[str, Any] = {}
-    for label in set(labels) & set(STATISTICS):
+    for label in [x for x in labels if x in STATISTICS]:
         # Other models than linear IV lack some, and several regressors have no one figure.
         with contextlib.suppress(UnavailableError, AttributeError):
             value: Any = STATISTICS[label](res)
             if regressor and not np.isscalar(value):
-                value = value[regressor]
+                value = value[[regressor] if label == OF_EACH else regressor]
             if isinstance(value, int | float):
                 found[label] = value
+            elif label == OF_EACH:
+                found |= {f"{label}: {name}": float(x) for name, x in value.items()}
     return found

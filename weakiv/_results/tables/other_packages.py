@@ -9,15 +9,15 @@ from weakiv._report import names
 from weakiv._report.comparison import Fact, ModelColumn, Names
 
 
-def column_of_other(fit: Any) -> ModelColumn:
+def column_of_other(fit: Any, alpha: float) -> ModelColumn:
     """Return the column of a one-equation fit from statsmodels, linearmodels or pyfixest."""
     package = type(fit).__module__.partition(".")[0]
     if package == "statsmodels" and np.ndim(getattr(fit, "bse", 0)) == 1:
-        return _of_statsmodels(fit)
+        return _of_statsmodels(fit, alpha)
     if package == "linearmodels" and hasattr(getattr(fit, "model", None), "dependent"):
-        return _of_linearmodels(fit)
+        return _of_linearmodels(fit, alpha)
     if package == "pyfixest" and hasattr(fit, "_depvar"):
-        return _of_pyfixest(fit)
+        return _of_pyfixest(fit, alpha)
     raise TypeError(
         "results must be a list or a dict of what weakiv's fit() returns, or of one-equation "
         f"fits from statsmodels, linearmodels or pyfixest, not of {package}'s "
@@ -26,7 +26,7 @@ def column_of_other(fit: Any) -> ModelColumn:
     )
 
 
-def _of_statsmodels(fit: Any) -> ModelColumn:
+def _of_statsmodels(fit: Any, alpha: float) -> ModelColumn:
     model = fit.model
     nobs = (
         getattr(model, "wnobs", None) or getattr(fit, "nobs", None) or len(model.endog)
@@ -42,10 +42,17 @@ def _of_statsmodels(fit: Any) -> ModelColumn:
     if hasattr(fit, "n_groups"):
         facts["Clusters"] = int(np.min(fit.n_groups))
     labels = getattr(fit.params, "index", model.exog_names)
-    return _column(labels, [fit.params, fit.bse, fit.pvalues], facts, [])
+    if np.ndim(model.endog) == 1:
+        # In a generalised linear model the weights have other names.
+        weights = getattr(model, "weights", 1)
+        if hasattr(model, "freq_weights"):
+            weights = model.freq_weights * model.var_weights
+        facts["Outcome mean"] = _mean(model.endog, weights)
+    figures = [fit.params, fit.bse, fit.pvalues, fit.conf_int(alpha)]
+    return _column(labels, figures, facts, [])
 
 
-def _of_linearmodels(fit: Any) -> ModelColumn:
+def _of_linearmodels(fit: Any, alpha: float) -> ModelColumn:
     dependent, instruments = (
         fit.model.dependent,
         getattr(fit.model, "instruments", None),
@@ -59,13 +66,17 @@ def _of_linearmodels(fit: Any) -> ModelColumn:
         "Covariance": fit._cov_type if is_panel else fit.cov_type,
         "Observations": int(fit.nobs),
     }
+    outcome, weights = (
+        x.values2d if is_panel else x.ndarray for x in (dependent, fit.model.weights)
+    )
+    facts["Outcome mean"] = _mean(outcome, weights)
     if instruments and instruments.cols:
         facts["Instruments"] = Names(list(map(str, instruments.cols)))
     if not is_panel:  # whose R-squared leaves the effects out, as ours does not
         facts["R-squared"] = float(fit.rsquared)
     return _column(
         fit.params.index,
-        [fit.params, fit.std_errors, fit.pvalues],
+        [fit.params, fit.std_errors, fit.pvalues, fit.conf_int(1 - alpha)],
         facts,
         _effects(fit.model),
     )
@@ -84,7 +95,7 @@ def _effects(model: Any) -> list[str]:
     return list(map(str, found))
 
 
-def _of_pyfixest(fit: Any) -> ModelColumn:
+def _of_pyfixest(fit: Any, alpha: float) -> ModelColumn:
     """Read a fit of pyfixest, which has these facts only as private attributes."""
     kind = {"feols": "OLS", "fepois": "Poisson"}.get(fit._method, fit._method)
     facts: dict[str, Any] = {
@@ -99,9 +110,23 @@ def _of_pyfixest(fit: Any) -> ModelColumn:
         facts["Clusters"] = int(min(fit._G))
     if fit._r2 is not None and np.isfinite(fit._r2):
         facts["R-squared"] = float(fit._r2)
+    # A lean fit has dropped its data.
+    if (data := getattr(fit, "_data", None)) is not None and fit._depvar in data:
+        weights = data[fit._weights_name] if fit._has_weights else 1
+        facts["Outcome mean"] = _mean(data[fit._depvar], weights)
     absorbed = [x.strip() for x in fit._fixef.split("+")] if fit._has_fixef else []
     return _column(
-        fit.coef().index, [fit.coef(), fit.se(), fit.pvalue()], facts, absorbed
+        fit.coef().index,
+        [fit.coef(), fit.se(), fit.pvalue(), fit.confint(alpha)],
+        facts,
+        absorbed,
+    )
+
+
+def _mean(values: Any, weights: Any) -> float:
+    values = np.ravel(values).astype(float)
+    return float(
+        np.average(values, weights=np.broadcast_to(np.ravel(weights), len(values)))
     )
 
 
@@ -114,8 +139,9 @@ def _column(
     labels = ["Intercept" if x == "const" else str(x) for x in labels]
     rows = np.column_stack(figures).tolist()
     return ModelColumn(
-        {name: (b, se, p) for name, (b, se, p) in zip(labels, rows, strict=True)},
+        {name: (b, se, p) for name, (b, se, p, *_) in zip(labels, rows, strict=True)},
         facts,
         [term for name in absorbed for term in names.terms_of(name)],
         {name: names.parts_of(name) for name in labels},
+        wald={name: (x[-2], x[-1]) for name, x in zip(labels, rows, strict=True)},
     )
