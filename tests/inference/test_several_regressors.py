@@ -351,3 +351,23 @@ def test_projection_finds_narrow_peaks(name):
         res = fit(two_regressors(seed, 15, 15), "HC0", TWO)
         highest = res.pvalue_curve(name, grid).max(axis=1)
         assert (res.pvalue_curve(name, nulls, "x") > highest - 0.01).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed, null", [(210, 4.8), (217, 0.645)])
+def test_a_projection_finds_the_narrow_peaks_of_pi(seed, null):
+    """Under strong heteroskedasticity PI accepts in places that S does not point to."""
+    choice = np.random.default_rng(1000 + seed)
+    k, invalid = choice.choice([3, 4, 6]), choice.choice([0, 2, 4]) / np.sqrt(200)
+    strength, spread = {210: ([2, 4], 0.525), 217: ([1, 10], 1.125)}[seed]
+    rng = np.random.default_rng(seed)
+    z, w = rng.normal(size=(200, k)), rng.normal(size=(200, 1))
+    scales = np.exp(spread * z @ rng.normal(size=(k, 3)) / np.sqrt(k))
+    u, v = np.hsplit(rng.normal(size=(200, 3)) * scales, [1])
+    x = z @ rng.normal(size=(k, 2)) * strength / np.sqrt(200) + v / 2
+    x += u * rng.uniform(-1.5, 1.5, 2)
+    y = x.sum(axis=1) + u[:, 0] + w[:, 0] + invalid * z @ rng.normal(size=k)
+    res = IV(y, x, z, w).fit(cov_type="HC1")
+    name = res._tested[0]
+    assert res.pi_test({name: null}, rng=1).pvalue > 0.055
+    assert null in res.conf_set("pi", name, rng=1)

@@ -41,6 +41,8 @@ class Test(ABC):
     spiky: ClassVar[bool] = False
     # Whether it aims at stated alternatives, so that its p-value can peak where S is high.
     aimed: ClassVar[bool] = False
+    # Whether the p-value is smooth in the null, and high only where S is low.
+    follows_s: ClassVar[bool] = False
     # Whether it needs only g and D at the null, and nothing else of the process.
     at_null: ClassVar[bool] = False
     alpha: float

@@ -24,12 +24,14 @@ _SEARCH_DRAWS, _SEARCH_ERROR = 128, 0.03
 # Times alpha: a p-value at which a screen stops searching, and one that is far from any end.
 _CLEAR, _REJECTED = 2, 0.7
 _GUIDE_WEIGHT = 0.3  # K + 0.3 J is near the simulated tests, and has no false peaks
-# A screen climbs on from the guide's peak above this share of alpha. In trials that last
-# climb raised a p-value by 6% at most.
+# A screen climbs on from the guide's peak above this share of alpha. In trials that last climb
+# raised CQLR's p-value by 6% at most, and PI's by two thirds.
 _WITHIN_REACH = 1 / 3
 _PEAKS, _SPIKES = 3, 4  # of a scan, from which to climb: usually, and for a spiky test
 _SPIKY_DOUBLINGS = 2  # of the scan's points
-_ROUNDS, _COSTLY_ROUNDS = 12, 2  # of the compass search; the first grows with q
+# Of the compass search: usually, which grows with q; for a costly test, whose peaks may be narrow;
+# and for one that follows S.
+_ROUNDS, _COSTLY_ROUNDS, _SMOOTH_ROUNDS = 12, 3, 2
 _SLIGHT = 1.5  # a factor on the guide's p-value, whose square bounds that on the test's
 _SAME_HEIGHT = 1e-4  # the share by which two climbs of one peak may differ
 # Steps grow while the parabola's vertex is this many steps away, and end at the last.
@@ -97,8 +99,8 @@ class Projection(Subvector):
         self.joint.prepare(concentrated(process).parent)
 
     def grid(self, process: MomentProcess) -> Array | None:
-        """Return few points, if each is costly and the p-value peaks only where S is stationary."""
-        if _is_costly(self.joint) and not self.joint.spiky and is_linear_view(process):
+        """Return few points, if the p-value has no peaks but those of S."""
+        if self.joint.follows_s and is_linear_view(process):
             return view_grid(process)
         return None
 
@@ -185,7 +187,7 @@ def _peak(
     p-value is ``enough``, and none starts below ``hopeless``.
     """
     view = concentrated(nulls.process)
-    costly = _is_costly(joint)
+    costly = joint.simulated and not joint.aimed
     # Where each test is costly, a cheap relative of it says where to look.
     guide = CLC(alpha=joint.alpha, weight=_GUIDE_WEIGHT) if costly else joint
     anywhere = joint.spiky or joint.aimed
@@ -217,16 +219,11 @@ def _peak(
     found, reached = _top(ends, heights)
     near = (reached > within_reach) & (reached < enough)
     if near.any():
-        limits = hopeless, enough, _COSTLY_ROUNDS
+        limits = hopeless, enough, _SMOOTH_ROUNDS if joint.follows_s else _COSTLY_ROUNDS
         found[near], reached[near] = _climb(
             view, joint, found[near], *limits, reached[near]
         )
     return found, reached
-
-
-def _is_costly(joint: Test) -> bool:
-    """Tell whether the test takes draws, and peaks near where a cheap guide does."""
-    return joint.simulated and not joint.aimed
 
 
 def _heights(parent: MomentProcess, test: Test, points: Array) -> Array:

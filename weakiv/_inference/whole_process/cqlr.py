@@ -39,6 +39,7 @@ class CQLR(WholeProcess, Sided):
     """
 
     label = "CQLR"
+    follows_s = True
 
     def simplest(self, process: MomentProcess) -> Test:
         """Return an exact test that is known to be the same, or this one."""
