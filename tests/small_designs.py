@@ -127,16 +127,16 @@ def quantile(rng, case, small_sample):
 LAG = np.array([[0.7, 0.1, 0], [0.2, 0.5, 0.1], [-0.2, 0.1, 0.6]])
 
 
-def svar(rng, case, small_sample, k=1, horizon=12, n=300):
+def svar(rng, case, small_sample, k=1, horizon=12, n=300, lag=LAG):
     impact = np.array([[1, 0.5, 0.2], [case.correlation, 1, 0], [-0.3, 0.4, 1]])
     shocks, path = rng.normal(size=(n + 50, 3)), np.zeros((n + 50, 3))
     for t in range(1, n + 50):
-        path[t] = LAG @ path[t - 1] + impact @ shocks[t]
+        path[t] = lag @ path[t - 1] + impact @ shocks[t]
     z = np.sqrt(case.concentration / (n * k)) * shocks[:, :1] + rng.normal(
         size=(n + 50, k)
     )
     model = weakiv.SVARIV(pd.DataFrame(path[50:], columns=list("abc")), z[50:], 2)
-    truth = (np.linalg.matrix_power(LAG, horizon) @ impact)[1, 0]
+    truth = (np.linalg.matrix_power(lag, horizon) @ impact)[1, 0]
     res = model.fit(small_sample=small_sample).response("b", horizon)
     return res, truth + case.distance / 4
 

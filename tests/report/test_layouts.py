@@ -106,6 +106,10 @@ def test_a_gmm_formula_lists_its_instruments(data):
     frame = weakiv.compare(fits, "wald").to_frame()
     assert list(frame.loc["Instruments"]) == ["z1", "z1, z2"]
     assert list(frame.loc["Moments"]) == ["2", "3"]
+    formula = "y - slope * x - xb(C(b)) ~ z1 + z2 + C(b)"
+    res = weakiv.GMM.from_formula(formula, panel()).fit("twostep")
+    frame = weakiv.compare([res], "wald", indicate={"Groups": "b"}).to_frame()
+    assert frame.loc["Groups", "(1)"] == "Yes" and "C(b)" not in str(frame.index[:9])
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """The parts of coefficients and effects, guessed from their names.
 
-Our own fits state their parts. This is for other packages' fits, and for older pickles.
+Our own fits state their parts. This is for GMM's indices, other packages' fits, and older
+pickles.
 """
 
 import re

@@ -19,6 +19,7 @@ from weakiv._report.comparison import (
     Parts,
     PValue,
 )
+from weakiv._report.names import parts_of
 from weakiv._results.fits.base import Results
 from weakiv._results.fits.columns import ColumnResults
 from weakiv._results.fits.jackknife import JackknifeResults
@@ -111,8 +112,10 @@ def _of_results(res: Results, statistics: Sequence[str]) -> ModelColumn:
         hidden = [x.name for x in controls]
         # The others belong to 2SLS, and may rest on rows that the jackknife drops.
         statistics = [x for x in statistics if x in _OF_JACKKNIFE]
-    if isinstance(res, GMMResults) and not statistics:
-        statistics = OF_PANELS if res._is_dynamic else ["Moments"]
+    if isinstance(res, GMMResults):
+        # The coefficients of an index have the names of its columns.
+        parts = {name: parts_of(name) for name in res._names}
+        statistics = statistics or (OF_PANELS if res._is_dynamic else ["Moments"])
     facts |= _statistics(res, statistics)
     if res.nobs is not None:
         facts["Observations"] = int(res.nobs)
