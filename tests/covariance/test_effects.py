@@ -126,7 +126,7 @@ def test_many_other_controls_are_pointed_out():
     model = IV(data.y, data.x, data[["z1", "z2"]], dummies)
     with pytest.warns(CovarianceWarning, match="no allowance for the 24 controls"):
         assert "24 controls" in repr(model.fit().j_test())
-    assert "effects take 25%" in str(model.fit(cov_type="HC0").summary(tests="ar"))
+    assert "effects number 25%" in str(model.fit(cov_type="HC0").summary(tests="ar"))
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         assert not model.fit(cov_type="HC2").j_test().notes
@@ -153,4 +153,4 @@ def test_j_allows_for_effects_without_a_correction_too(cov_type, options):
     share = (200 - linked) / 400
     assert res.j_test().statistic == pytest.approx(unaware * (1 - share))
     summary = " ".join(str(res.summary(tests="ar")).split())
-    assert f"take {share:.0%} of the rows" in summary
+    assert f"number {share:.0%} of the rows" in summary

@@ -287,6 +287,14 @@ def test_a_misspelt_column_is_no_parameter(formula, message):
         GMM.from_formula(formula, data)
 
 
+def test_the_callers_text_is_no_constant(data):
+    a = "w1 + w2"
+    with pytest.raises(
+        ValueError, match="'a' is your Python variable, which holds text"
+    ):
+        GMM.from_formula(f"y - a - b * x ~ z1 + {a}", data)
+
+
 def test_the_callers_number_is_no_parameter_unless_it_is_named(data):
     a = 2.0
     with pytest.warns(weakiv.DataWarning, match="'a' is your variable"):

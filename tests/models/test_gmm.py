@@ -206,7 +206,7 @@ def test_undefined_points_are_counted():
     )
     with pytest.warns(SearchWarning, match="at 128 of 256 points"):
         res = model.fit()
-    with pytest.warns(SearchWarning, match="have no verdict"):
+    with pytest.warns(SearchWarning, match="cannot be tested"):
         found = res.conf_set("cqlr")
     assert found.n_undefined > 0
     assert found.hull[0] >= -1e-4

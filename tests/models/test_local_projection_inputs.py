@@ -35,4 +35,4 @@ def test_an_exact_response_accepts_its_own_value():
     data = DATA.assign(z=z, x=DATA.x + z, y=(DATA.x + z) / 3)
     res = weakiv.LPIV.from_formula("y ~ [x ~ z]", data, 0, time="t").fit("HAC")
     assert res.response(0).ar_test(1 / 3).pvalue == 1
-    assert "reproduce the outcome" in str(res.summary(1))
+    assert "Where the standard error is 0" in str(res.summary(1))

@@ -211,7 +211,7 @@ def test_designs_that_need_another_covariance_get_a_warning():
     assert common.fit("cluster", {"groups": "t"}).response(1).n_clusters == 57
     with pytest.warns(weakiv.CovarianceWarning, match="lags=0"):
         LPIV.from_formula(FORMULA, DATA, 0, time="t").fit()
-    with pytest.warns(weakiv.CovarianceWarning, match="few periods each.*'forward'"):
+    with pytest.warns(weakiv.CovarianceWarning, match="has few periods.*'forward'"):
         model("y ~ [x ~ z] | unit", panel(0, 50, 12), unit="unit").fit().irf(4)
 
 

@@ -135,7 +135,7 @@ def test_a_summary_keeps_to_its_budget():
     assert " AR " in text and "tests=['k', 'clr', 'pi', 'cqlr', 'ecs']" in text
     assert "method='ujive'" in text  # which is the mend here, and not the calibration
     three = fit(simulate(0, n=100, k=4), "HC0", "y ~ [x + w1 + w2 ~ z1 + z2 + z3 + z4]")
-    assert "The calibrated set takes long" in " ".join(str(three.summary()).split())
+    assert "small_sample=True takes long" in " ".join(str(three.summary()).split())
 
 
 @pytest.mark.parametrize(

@@ -130,7 +130,7 @@ class ConfidenceRegion:
         pvalue = self._region.test.over(self._region.process, theta[None]).item()
         if np.isnan(pvalue):
             raise ValueError(
-                f"The moments are not finite at {theta}, so it has no verdict."
+                f"The moments are not finite at {theta}, so it cannot be tested."
             )
         return bool(pvalue >= self.alpha)
 

@@ -23,7 +23,9 @@ from weakiv._report.table import Summary
 from weakiv._typing import Array
 
 _BIASES, _SIZES = (0.05, 0.1, 0.2, 0.3), (0.1, 0.15, 0.2, 0.25)  # as in their tables
-NO_JACKKNIFE = "F-tilde is for linear IV with its rows. Use robust_f."
+NO_JACKKNIFE = (
+    "F-tilde needs a linear IV model that was fitted to rows of data. Use robust_f."
+)
 
 
 class FirstStage:

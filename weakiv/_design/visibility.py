@@ -84,8 +84,8 @@ def cause_of(cov: Covariance, variables: str) -> str:
         cov.facts.units, (f"single {cov.facts.units}", "Drop such {}")
     )
     return (
-        f"Some {variables} vary almost only within {where}, where the fit leaves "
-        f"their scores no room to vary. {mend.format(variables)}."
+        f"Some {variables} vary almost only within {where}, so the residuals there are forced to "
+        f"be nearly zero, and show little of the noise. {mend.format(variables)}."
     )
 
 

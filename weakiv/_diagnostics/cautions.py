@@ -25,8 +25,9 @@ from weakiv._typing import Array
 
 WEAK = "An unbounded set means that the instruments cannot pin the effect down."
 OF_EFFECTS = (
-    "These are effects, which each rest on few clusters, periods or rows. That does not harm the "
-    "other coefficients. If they are of no interest, absorb them after a bar, as in '| firm'."
+    "These are the coefficients of fixed effects, and each is estimated from few clusters, "
+    "periods or rows. That does not harm the other coefficients. If they are of no interest, "
+    "absorb them after a bar, as in '| firm'."
 )
 _STRONG_F = 10  # the usual rule of thumb
 # Montiel Olea and Pflueger's (2013) value for one instrument, above which the bias is under 10%.
@@ -46,9 +47,9 @@ def of_covariance(system: LinearSystem, cov: Variance, names: list[str]) -> list
     if repaired or indefinite:
         errors = f" That is so for the standard errors of {listed(repaired, 5)}."
         told.append(
-            f"The covariance, {system.cov.description}, is not positive definite. A figure that "
-            f"meets a negative variance uses {system.cov.repair} there, and the other figures are "
-            "as the formula gives them." + (errors if repaired else "")
+            f"The covariance, {system.cov.description}, is not positive definite. A statistic "
+            f"that would have a negative variance uses {system.cov.repair} there, and the others "
+            "are unchanged." + (errors if repaired else "")
         )
     return told
 
@@ -62,12 +63,12 @@ def of_errors(shown: Array, names: Array | None, cause: str) -> list[str]:
         return []
     which = "" if names is None else f" for {listed(names[shown < DIM].tolist(), 5)}"
     told = (
-        f"The conventional standard errors are far too small{which}, and their "
-        f"Wald tests do not hold: they see as little as {max(shown.min(), 0):.0%} of the noise. "
-        f"{cause}"
+        f"The conventional standard errors are far too small{which}, and their Wald tests are not "
+        f"valid: the estimated variance may be as little as {max(shown.min(), 0):.0%} of the true "
+        f"one. {cause}"
     )
     if shown.min() < BLIND:
-        told += f" Tables leave out the errors that see under {BLIND:.0%}."
+        told += f" Tables withhold a standard error if that share is under {BLIND:.0%}."
     return [told]
 
 
@@ -94,7 +95,7 @@ def of_moments(process: RowProcess, columns: Array, controls: int = 0) -> list[s
         figures = "The conventional standard errors and J"
         if process.center:
             figures = "With center=True the standard errors and all tests"
-        told.append(f"{figures} do not hold, because {seen.why(seen.least)}")
+        told.append(f"{figures} are not valid, because {seen.why(seen.least)}")
     if process.center and not process.cosines:
         # Were the units' moments normal and alike, S would follow Hotelling's law.
         units, k = process.clusters or process.nobs, process.k
@@ -120,8 +121,8 @@ def of_many_controls(system: LinearSystem) -> list[str]:
     if cov.kind == "HC0":
         mend = "Use HC1, HC2 or clusters."
     return [
-        f"Warning: controls and effects take {share:.0%} of the rows. This covariance "
-        f"makes no allowance for that, so all tests reject too often. {mend}"
+        f"Warning: the controls and effects number {share:.0%} of the rows. This covariance makes "
+        f"no allowance for that, so all tests reject too often. {mend}"
     ]
 
 
@@ -148,8 +149,8 @@ def why_unbounded(
     except UnavailableError:
         if first.seen.least < BLIND:
             return (
-                "An unbounded set here says little about the instruments' strength, "
-                f"because each of some instruments rests on one cluster or row: {limit}."
+                "An unbounded set here says little about the instruments' strength, because some "
+                f"instruments vary within only one cluster or row: {limit}."
             )
         return WEAK
     mended = process.calibration and far > critical
@@ -188,8 +189,8 @@ def why_long(sets: Sequence[Any], wald: float, first: Strength) -> list[str]:
     return [
         f"Some robust sets are long though the first stage is strong (robust F {f:,.1f}). Their "
         "covariance imposes the null, so at a false null it takes the instruments' signal for "
-        "noise, which matters in a small sample. fit(residuals='reduced_form', small_sample=True) "
-        "does not."
+        "noise, which matters in a small sample. To avoid that, use "
+        "fit(residuals='reduced_form', small_sample=True)."
     ]
 
 
@@ -197,9 +198,12 @@ def _blamed_on_covariance(process: LinearProcess, f: float, limit: str) -> str:
     blame = "comes from the covariance, and not from weak instruments"
     if f < _STRONG_F:
         blame = "comes from the covariance as well as from weak instruments"
-    cause = "A few large shocks or rows carry the instruments, and the variance too"
+    cause = (
+        "A few large shocks or rows account for most of the instruments' variation and of the "
+        "variance"
+    )
     if process.clusters and np.isfinite(process.largest_s):
         cause = f"S cannot exceed the number of clusters or periods, {process.clusters}"
     elif process.clusters and not process.cosines:
-        cause = "A few clusters carry the instruments, and the variance too"
+        cause = "A few clusters account for most of the instruments' variation and of the variance"
     return f"An unbounded set here {blame} (robust F {f:,.1f}). {cause}: {limit}."

@@ -53,8 +53,9 @@ def cautions(process: SampleProcess, frame: Frame) -> list[str]:
         assert frame.panel
         name = frame.panel.unit or "unit"
         told.append(
-            "The fit is not clustered by unit, though a unit's differenced errors are correlated. "
-            f"Its errors and tests may not hold. Pass 'cluster' and {{'groups': {name!r}}} to fit."
+            "The fit is not clustered by unit, though a unit's differenced errors are "
+            "correlated. Its standard errors and tests may not be valid. Pass 'cluster' and "
+            f"{{'groups': {name!r}}} to fit."
         )
     count = int(min(process.clusters or np.inf, units.max() + 1))
     if process.k * _UNITS_PER_MOMENT > count:

@@ -36,7 +36,7 @@ def of_ordinary_fit(
         return []
     return [
         f"With {k:,} instruments for {units:,} {noun}, 2SLS may be biased, and the standard "
-        f"errors and the tests for few instruments, such as AR and CLR, may not hold. {mend}"
+        f"errors and the tests for few instruments, such as AR and CLR, may not be valid. {mend}"
     ]
 
 

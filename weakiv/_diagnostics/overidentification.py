@@ -46,9 +46,9 @@ def crowding(system: LinearSystem) -> list[str]:
     if others <= max(FEW_LEVELS, _CROWDED * rows):
         return []
     return [
-        f"The J test makes no allowance for the {others} controls, which take "
-        f"{others / rows:.0%} of the rows, so it rejects too often. Absorb any effects "
-        "or write them with C(), or use cov_type='HC2'."
+        f"The J test makes no allowance for the {others} controls, which number "
+        f"{others / rows:.0%} of the rows, so it rejects too often. Absorb any effects or write "
+        "them with C(), or use cov_type='HC2'."
     ]
 
 

@@ -37,8 +37,8 @@ class Size(NamedTuple):
         told = []
         if self.is_small and not calibrated:
             told.append(
-                f"The sample is effectively small: {self}. Uncalibrated tests can then miss "
-                "their level and lose power. Fit with small_sample=True."
+                f"The sample is effectively small: {self}. The tests can then reject too often or "
+                "too seldom, and lose power. Fit with small_sample=True."
             )
         if round(self.effective) < _TOO_FEW:
             told.append(

@@ -46,9 +46,10 @@ def of_shift_share(system: LinearSystem) -> list[str]:
     left = _unexplained(design, cov)
     if left > _ROUNDED + _UNEXPLAINED * max(1 - cov.shares.shape[1] / design.nobs, 0):
         told.append(
-            f"The shares and the controls leave {left:.0%} of an instrument's variance. So it "
-            "is not these shares times shocks, and the AKM errors do not hold. Check that the "
-            "shares' rows are in the data's order, and that every instrument is shift-share."
+            f"The shares and the controls leave {left:.0%} of an instrument's variance. So it is "
+            "not these shares times shocks, and the AKM standard errors are not valid. Check "
+            "that the shares' rows are in the data's order, and that every instrument is "
+            "shift-share."
         )
     if cov.effective[1] < _FEW:
         told.append(

@@ -237,8 +237,8 @@ class Strength:
     def _rows(self) -> Regression:
         if self.regression is None:
             raise UnavailableError(
-                "This figure needs the data, and the model has coefficients only. "
-                "Use robust_f."
+                "This statistic needs the data, and the model has coefficients only. Use "
+                "robust_f."
             )
         return self.regression
 

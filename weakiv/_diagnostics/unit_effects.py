@@ -15,14 +15,14 @@ LARGE = 0.65  # standard errors: such a bias makes a 5% test reject 10% of the t
 _SIGNIFICANT = 1e-3  # the p-value at which the instrument counts as predictable
 
 BIASED = (
-    "The units have effects and few periods each. That biases the response by much of its "
-    "standard error or more, so its tests and sets may not hold, even calibrated. Fit with "
-    "unit_effects='forward'."
+    "The model has unit effects, and each unit has few periods. That biases the response by a "
+    "large part of its standard error, so its tests and sets may not be valid, even with "
+    "small_sample=True. Fit with unit_effects='forward'."
 )
 _NO_LAG = (
     "With unit_effects='forward' the outcome's unit effect stays in the residual, and no lag of "
-    "the outcome takes it out. The tests hold, but the error can be many times as large. Use "
-    "lags=1 or more."
+    "the outcome takes it out. The tests are valid, but the standard error can be many times as "
+    "large. Use lags=1 or more."
 )
 _PREDICTABLE = (
     "The lags predict an instrument beyond its unit's mean. unit_effects='forward' assumes that "

@@ -91,7 +91,7 @@ def troubles(fit: Fit) -> list[str]:
     if fit.at_bounds:
         told.append(
             f"The estimate of {_checks.listed(fit.at_bounds)} lies on its bound, so the "
-            "conventional standard errors do not hold."
+            "conventional standard errors are not valid."
         )
     if fit.undefined:
         told.append(

@@ -31,7 +31,8 @@ class JackknifeQuestion(Question):
         test = make_test(JACKKNIFE[request.name], request.alpha, request.options)
         if fit.jackknife is None:
             raise UnavailableError(
-                f"The {test.label} test is for linear IV with its rows. Use the AR test."
+                f"The {test.label} test needs a linear IV model that was fitted to rows of data. "
+                "Use the AR test."
             )
         jackknife = fit.jackknife.statistics()
         if request.params != jackknife.design.names[:1]:
@@ -113,7 +114,7 @@ class JackknifeQuestion(Question):
     def _no_variance(self, where: str, fate: str) -> str:
         message = (
             f"The estimated variance of the {self.label} statistic is {self.test.fault} {where}, "
-            f"so the test has no verdict there. {fate}. Use {self.test.instead}."
+            f"so the test cannot be run there. {fate}. Use {self.test.instead}."
         )
         warn(message, CovarianceWarning)
         return message

@@ -43,8 +43,8 @@ VERY_MANY = 120  # and beyond which any set does that needs a survey of the line
 _VAST = 500  # and beyond which only the closed forms are quick
 _NOTEWORTHY = 0.1  # a p-value that a reader may take for evidence
 _FEW_COSINES = (
-    "Under EWC only the AR test allows for the number of cosines, and the other robust tests "
-    "reject too often. Use AR, or small_sample=True."
+    "With the cosine (EWC) covariance, only the AR test allows for the number of cosines, and "
+    "the other robust tests reject too often. Use AR, or small_sample=True."
 )
 _THIN = (
     "rests on a few rows, which carry nearly all of the moments there. S then falls to about the "
@@ -135,7 +135,7 @@ class ProcessQuestion(Question):
         alpha, notes = self.test.alpha, self.cautions + found.notes
         details = dict(found.details)
         if found.pvalue >= alpha and self._are_thin(theta).any():
-            notes += (f"This verdict {_THIN}",)
+            notes += (f"This result {_THIN}",)
         if found.pvalue < alpha and len(self._thin_acceptances(theta)):
             notes += (f"{_THIN_LEFT_OUT} With them this null would not be rejected.",)
         if "nuisance" in details:
@@ -178,7 +178,7 @@ class ProcessQuestion(Question):
     def interval(self) -> ConfidenceSet:
         """Invert the test of one parameter."""
         intervals, bounds, undefined = invert(self.test, self.process)
-        _warn_of_undefined(undefined, "have no verdict, and are not in the set")
+        _warn_of_undefined(undefined, "cannot be tested, and are not in the set")
         if isinstance(self.process, LevelSets) and intervals:
             bounds = self.process.cut_off(intervals[0][0], intervals[-1][1])
         notes, side = self.cautions, SIDES[self.alternative]
@@ -193,7 +193,7 @@ class ProcessQuestion(Question):
                 self.process.values(np.linspace(low, high, _LOOKS))
             ).any():
                 piece = text.intervals([ends], 3).text
-                notes += (f"In part of {piece} the verdict {_THIN}",)
+                notes += (f"In part of {piece} the result {_THIN}",)
         outside = self._thin_acceptances(None)
         if any(all(not a <= x <= b for a, b in intervals) for x in outside.ravel()):
             notes += (f"{_THIN_LEFT_OUT} With them this set would be larger.",)
@@ -227,7 +227,7 @@ class ProcessQuestion(Question):
             places = places[np.linspace(0, len(places) - 1, _LOOKS**2).astype(int)]
             points = [x[i] for x, i in zip(region.axes, places.T, strict=True)]
             if self._are_thin(np.transpose(points)).any():
-                notes = (f"In part of this region the verdict {_THIN}",)
+                notes = (f"In part of this region the result {_THIN}",)
         return ConfidenceRegion(region, self.names, params, self.label, notes)
 
     @property
@@ -298,7 +298,7 @@ def measured_region(
     """Return a region with its slow work done, while the caller's workers and bar apply."""
     region = region_of(test, process, resolution)
     _ = region.volume
-    _warn_of_undefined(region.n_undefined, "have no verdict, and are not in the set")
+    _warn_of_undefined(region.n_undefined, "cannot be tested, and are not in the set")
     return region
 
 
@@ -327,7 +327,7 @@ def _bootstrap(
         )
     if fit.sign_flips is None:
         raise ValueError(
-            "bootstrap=True is for IV models that have their rows. Leave it out."
+            "bootstrap=True needs an IV model that was fitted to rows of data. Leave it out."
         )
     draws = int(options.draws or options.default_draws)
     return BootstrapAR(

@@ -35,7 +35,7 @@ class TFQuestion(Question):
         ratio = fit.t_ratio
         if ratio is None:
             raise UnavailableError(
-                "The tF test is for 2SLS on a model's rows. Use the AR test."
+                "The tF test needs 2SLS that was fitted to rows of data. Use the AR test."
             )
         request.refuse_options("tF")
         if ratio.instruments > 1 or request.params != fit.tested:

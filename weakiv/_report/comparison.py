@@ -151,7 +151,7 @@ def legend(
     if robust := {x for x in rows if not x.startswith("Wald")}:
         others = "" if robust == rows else " other than Wald's"
         told.append(
-            f"The sets{others} are robust to weak identification, and the errors are not."
+            f"The sets{others} are robust to weak identification, and the standard errors are not."
         )
     if stars:
         levels = ", ".join(f"{'*' * i} p < {x:g}" for i, x in enumerate(stars, start=1))

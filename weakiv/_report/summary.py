@@ -13,9 +13,9 @@ from weakiv._typing import Array
 CONVENTIONAL = "Estimates, with conventional errors (not robust to weak identification)"
 WITHHELD = "withheld"  # in place of a standard error that cannot see its noise
 NUISANCE = {
-    "robust": "Each robust set holds however weakly the other parameters are identified.",
-    "refined": "Each robust set is refined, and holds however weakly the other parameters are "
-    "identified.",
+    "robust": "Each robust set is valid however weakly the other parameters are identified.",
+    "refined": "Each robust set uses refined projection, and is valid however weakly the other "
+    "parameters are identified.",
     "strong": "Each robust set assumes that the other parameters are well identified.",
 }
 _EMPTY_AR = "An empty AR set means that the overidentifying restrictions are rejected."

@@ -273,7 +273,7 @@ def test_many_controls_refuse_the_clustered_ar_test_and_bias_jive():
             ),
             "too long",
         ),
-        (lambda: fit_growth(growth_data(0)).jackknife_ar_test(), "for linear IV"),
+        (lambda: fit_growth(growth_data(0)).jackknife_ar_test(), "needs a linear IV"),
     ],
 )
 def test_what_cannot_be_done_says_why(call, message):

@@ -128,8 +128,8 @@ def _theta(hat: Factored, leverage: Array, target: Array, counts: Array) -> Arra
     )
     if failed:
         raise UnavailableError(
-            "The jackknife AR test does not exist here: the controls leave too few rows to "
-            "clear its diagonal. Use the jackknife LM test, or coarser effects."
+            "The jackknife AR test does not exist here: there are too many controls for it to "
+            "leave each row out. Use the jackknife LM test, or coarser effects."
         )
     return np.asarray(theta)
 

@@ -1,6 +1,5 @@
 """The parameters of a linear formula that have no bounds, and the slips that look like them."""
 
-import contextlib
 import difflib
 import keyword
 from collections.abc import Callable, Mapping
@@ -116,10 +115,18 @@ def warn_of_constants(
     }.items():
         if callable(value) or (np.ndim(value) == 1 and np.size(value) > 1):
             continue
-        with contextlib.suppress(ValueError):  # as for a number of periods
-            if all(x.is_linear for x in read_with(name)):
-                warn(
-                    f"{name!r} is your variable, and is held at its value. To estimate it, put "
-                    f"{name!r}: None in bounds. To silence this, write the value in the formula.",
-                    DataWarning,
-                )
+        try:
+            may_be_one = all(x.is_linear for x in read_with(name))
+        except ValueError:  # as for a number of periods
+            continue
+        if may_be_one and isinstance(value, str):
+            raise ValueError(
+                f"{name!r} is your Python variable, which holds text. To make it a parameter, put "
+                f"{name!r}: None in bounds, or give the parameter another name."
+            )
+        if may_be_one:
+            warn(
+                f"{name!r} is your variable, and is held at its value. To estimate it, put "
+                f"{name!r}: None in bounds. To silence this, write the value in the formula.",
+                DataWarning,
+            )

@@ -255,7 +255,7 @@ class Conventional:
 def _warn_if_dim(sight: Sight | ColumnSight, share: float) -> None:
     if share < DIM:
         warn(
-            f"This test does not hold: its variance sees only {max(share, 0):.0%} of the noise. "
-            + cause_of(sight.cov, "regressors"),
+            f"This test is not valid: its estimated variance is only about {max(share, 0):.0%} of "
+            "the true one. " + cause_of(sight.cov, "regressors"),
             CovarianceWarning,
         )

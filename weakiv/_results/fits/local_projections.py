@@ -32,8 +32,8 @@ from weakiv._results.fits.iv import METHODS, IVResults
 from weakiv._results.joint.responses import Projections
 from weakiv._work import run, shows_progress, working
 
-_TOP = "Top 2, 5: the share of the instruments' variation that so many periods carry."
-_EXACT = "Where the error is 0, the regressor and the controls reproduce the outcome."
+_TOP = "Top 2, 5 is the share of the instruments' variation in their 2 and 5 largest periods."
+_EXACT = "Where the standard error is 0, the regressor and the controls reproduce the outcome."
 _FORWARD = "forward: the instruments less their later means"
 _CARRIED = 0.5  # of the instruments' variation, in the largest five periods
 

@@ -66,8 +66,8 @@ class Rows:
         told = list(self.cov.cautions)
         if self._has_few_clusters:
             told.append(
-                f"Warning: with only {self.clusters} clusters, tests that are not calibrated, "
-                "and the Wald test, are unreliable."
+                f"Warning: with only {self.clusters} clusters, the Wald test is unreliable, and "
+                "so are the robust tests without small_sample=True."
             )
         return told
 

@@ -72,7 +72,8 @@ class FirstStep:
         used = [x for x in self.labels if x in noisy]
         if not used:
             raise ValueError(
-                f"{_checks.listed(labels)} has no error, so it cannot be matched. Return more."
+                f"{_checks.listed(labels)} has no error, so it cannot be matched. Have the model "
+                "return other estimates too."
             )
         if isinstance(fit, ImpulseResponses):
             sides, cautions = fit._sides(used), list(fit.notes)

@@ -173,7 +173,7 @@ class StackedResults(Results):
         for name in [x for x in self._names if x in params]:
             if not self._cov.diagonal[self._names.index(name)] > 0:
                 raise UnavailableError(
-                    f"{name!r} has no error, so there is nothing to test."
+                    f"{name!r} has a standard error of zero, so there is nothing to test."
                 )
             found.setdefault(self._origins[name][0], []).append(self._origins[name][1])
         return found
@@ -357,6 +357,6 @@ class StackedResults(Results):
         if not changed:
             return []
         return [
-            f"Here the errors of {_checks.listed(changed)} allow for heteroskedasticity, as the "
-            "fit's own do not."
+            f"Here the standard errors of {_checks.listed(changed)} allow for heteroskedasticity, "
+            "as the fit's own do not."
         ]

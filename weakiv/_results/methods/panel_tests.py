@@ -63,7 +63,7 @@ def serial_correlation_test(
     if units is None or not any(differenced):
         raise UnavailableError(
             "The test of serial correlation needs a model from formulas, with unit= and time=, "
-            "and an equation inside diff(). Build it so."
+            "and an equation inside diff(). Build the model with those."
         )
     place, theta = differenced.index(True), self._params
     expansion = process.function.expansion(

@@ -17,7 +17,9 @@ from weakiv._results.methods.budget import Budget
 from weakiv._results.methods.named_tests import Null
 from weakiv._work import shows_progress
 
-_LEFT_OUT = "The calibrated set takes long for this model, so it is not shown here."
+_LEFT_OUT = (
+    "The set with small_sample=True takes long for this model, so it is not shown here."
+)
 # These allow for the sample in their own way, or not at all.
 _NEVER_CALIBRATED, _OWN_CALIBRATION = (
     ("wald", "tf", "ecs_sphere", *JACKKNIFE),
