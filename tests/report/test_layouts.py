@@ -62,6 +62,32 @@ def test_groups_of_coefficients_fold_into_a_row(method):
     assert not [x for x in frame.index if re.match(r"w\d|C\(b|[ab] effects", x)]
 
 
+def test_a_pattern_finds_a_variable_however_it_is_written_and_spares_the_regressor():
+    data = panel().rename(columns={"a": "region", "w1": "maxx"})
+    specs = "y ~ [x ~ z1] | region", "y ~ C(region) + I(maxx**2) + [x ~ z1]"
+    groups = {"Region": "reg*", "Others": "*x"}
+    fits = [fit(data, spec=spec) for spec in specs]
+    frame = weakiv.compare(fits, "ar", indicate=groups).to_frame()
+    assert frame.loc[list(groups)].to_numpy().tolist() == [
+        ["Yes", "Yes"],
+        ["No", "Yes"],
+    ]
+    assert {"x", "AR 95% set"} <= set(frame.index)
+
+
+def test_a_robust_regressions_weights_are_not_the_samples(data):
+    table = weakiv.compare([smf.rlm("y ~ w1", data).fit()], statistics="Outcome mean")
+    cell = table.to_frame().loc["Outcome mean", "(1)"]
+    assert float(cell) == pytest.approx(data.y.mean(), rel=5e-3)
+
+
+def test_a_panel_that_goes_on_over_the_page_repeats_its_title():
+    res = fit(panel(), spec="y ~ C(a) + [x ~ z1 + z2]")
+    latex = weakiv.compare({"Men": [res], "Women": [res]}, "ar").as_latex()
+    titles = re.findall(r"textit\{(.*?)\}", latex)
+    assert titles[:2] == ["Men", "Men (continued)"] and "Women" in titles
+
+
 def test_the_outcomes_mean_has_the_fits_rows_and_weights():
     data = panel().assign(weight=lambda x: np.exp(x.w1), count=lambda x: 1 + (x.w2 > 0))
     data.loc[:20, "z1"] = np.nan

@@ -38,6 +38,10 @@ def test_the_coefficient_plot_draws_the_tables_figures(data, pyplot):
     assert [x.get_text() for x in ax.get_yticklabels()] == [r"\$a\$", "IV"]
     assert ax.get_xlabel() == "Price"
     assert len(table.plot(["x", "w1"]).axes) == 2
+    weakiv.compare({"More": res}, "ar", alpha=0.1, labels={"x": "Price"}).plot(ax=ax)
+    assert [x.get_text() for x in ax.get_yticklabels()][1:] == ["IV", "More"]
+    with pytest.raises(ValueError, match="another kind of plot"):
+        res.conf_set().plot(ax=ax)
     with pytest.raises(ValueError, match="no row for 'z9'"):
         table.plot("z9")
 

@@ -43,3 +43,10 @@ def test_a_projection_predicts_only_from_its_own_columns(horizon):
     lags = {f"lag({x}, 1)": data.sort_values("t")[x].shift() for x in "xyz"}
     found = res.predict(data.assign(**lags))[res.fittedvalues.index]
     assert found.to_numpy() == pytest.approx(res.fittedvalues.to_numpy())
+
+
+def test_a_multiplier_refuses_a_table_whose_regressor_is_not_summed():
+    data = series(0, 200)
+    fits = weakiv.LPIV.from_formula("y ~ [x ~ z]", data, 0, time="t").fit("HAC")
+    with pytest.raises(weakiv.UnavailableError, match="a sum over the horizons"):
+        fits.multiplier(3).predict(data)

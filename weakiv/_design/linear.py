@@ -51,8 +51,8 @@ class LinearDesign:
     idle : int
         The number of further instruments that have no column, because they are orthogonal
         to all of these. Only k-class estimates and homoskedastic tests can do without them.
-    is_projection : bool
-        Whether the columns are a local projection's leads and lags.
+    projection : str or None
+        In a local projection, whether the fit is a "response" or a "multiplier".
     horizon : int
         In a local projection, the number of periods by which the outcome leads.
     regressors : ndarray or None
@@ -60,7 +60,7 @@ class LinearDesign:
     """
 
     idle = horizon = 0
-    is_projection = False
+    projection: str | None = None
     regressors: Array | None = None
 
     def __init__(

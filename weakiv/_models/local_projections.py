@@ -309,7 +309,8 @@ class LPIV(Model):
         def fit(columns: sample.Sample) -> IVResults:
             model = IV.__new__(IV)
             design = LinearDesign(columns, exact_first_stage=True)
-            design.horizon, design.is_projection = target.horizon, True
+            design.horizon = target.horizon
+            design.projection = "multiplier" if target.sums_regressor else "response"
             model._adopt(columns.frame, Designs(design))
             return model._fitted(cov_kwds=kwds, **others)
 

@@ -37,6 +37,14 @@ def plot_coefficients(
 ) -> "Figure":
     """Draw a panel for each coefficient and in it a row for each model, or all on given axes."""
     every = [row for rows in panels for row in rows]
+    if ax is not None:
+        ax = plots.canvas(ax, (0, 0))[1]
+        if any(
+            isinstance(x, Coefficient) and x.alpha != every[0].alpha
+            for x in plots.held_by(ax)
+        ):
+            raise ValueError("ax holds a table with another alpha. Give both the same.")
+        every = [*plots.taken_back(ax, Coefficient), *every]
     tests = list(dict.fromkeys(test for row in every for test in row.sets))
     shades = dict(zip(tests, plots.colors(tests), strict=True))
     if ax is None:
@@ -59,7 +67,9 @@ def plot_coefficients(
         figure, ax = plots.canvas(ax, (0, 0))
         axes, panels = [ax], [every]
     for own, rows in zip(axes, panels, strict=True):
+        before = set(own.get_children())
         _draw(own, rows, shades, xlim)
+        plots.keep_with(own, before, rows)
     level = percent(every[0].alpha)
     entries = [(f"Wald {level} interval (not robust)", plots.color("Wald"))]
     entries += [(f"{test} {level} set", shade) for test, shade in shades.items()]

@@ -55,6 +55,9 @@ class ModelColumn:
     hidden: list[str] = field(default_factory=list)  # controls that have no estimates
     # By parameter, and then by the row's label.
     sets: dict[str, dict[str, str | text.Rich]] = field(default_factory=dict)
+    lacking: dict[str, str] = field(
+        default_factory=dict
+    )  # why it has no such statistic
     wald: dict[str, tuple[float, float]] = field(default_factory=dict)  # intervals
 
 

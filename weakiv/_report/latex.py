@@ -52,9 +52,10 @@ class _Block:
 
     latex: str
     lines: float
+    title: Words | None = None  # of the panel that it opens
 
     def __add__(self, other: "_Block") -> "_Block":
-        return _Block(self.latex + other.latex, self.lines + other.lines)
+        return _Block(self.latex + other.latex, self.lines + other.lines, self.title)
 
 
 @dataclass(frozen=True)
@@ -103,7 +104,7 @@ class _Grid:
             for part in (slice(1, middle), slice(middle, None))
         ]
 
-    def blocks(self, widths: Sequence[float]) -> list[list["_Block"]]:
+    def blocks(self, widths: Sequence[float], room: float) -> list[list["_Block"]]:
         """Return each section's rows, in the blocks that no page break may part."""
         sections = []
         for section in self.sections:
@@ -114,7 +115,7 @@ class _Grid:
             blocks, is_joined = list[_Block](), False
             for given in section:
                 if len(given) == 1:
-                    own = _Block(self._across(rf"\textit{{{_plain(given[0])}}}"), 1)
+                    own = self.panel_title(given[0], room)
                 else:
                     row = rows.pop(0)
                     cells = " & ".join(map(_cell, row, self.align))
@@ -129,10 +130,12 @@ class _Grid:
             sections[0] = [self._spanning(widths) + sections[0][0]]
         return sections
 
-    def _across(self, content: str) -> str:
-        """Return a row that runs across the columns, and does not widen them."""
+    def panel_title(self, words: Words, room: float, more: str = "") -> "_Block":
+        """Return a row that runs across the columns, which are ``room`` ems wide in all."""
+        content = rf"\textit{{{_folded(words, math.inf)[0]}{more}}}"
         box = rf"\rlap{{\parbox[t]{{\linewidth}}{{\raggedright{content}\strut}}}}"
-        return rf"\multicolumn{{{len(self.align)}}}{{@{{}}l@{{}}}}{{{box}}} \\" + "\n"
+        row = rf"\multicolumn{{{len(self.align)}}}{{@{{}}l@{{}}}}{{{box}}} \\"
+        return _Block(f"{row}\n", len(_folded([*words, more], room)), words)
 
     def _spanning(self, widths: Sequence[float]) -> "_Block":
         """Return the heads that span several columns, with a rule under each."""
@@ -157,19 +160,25 @@ class _Grid:
 
 
 def pages(
-    tables: Sequence[Table], notes: Sequence[str], width: float, height: float
+    tables: Sequence[Table],
+    notes: Sequence[str],
+    width: float,
+    height: float,
+    caption: str,
 ) -> list[str]:
     """Return tables as one with the notes below, in pages for a text of this size in points."""
     size, grids = _fitted([_Grid.of(table) for table in tables], width)
     small = size if size == r"\scriptsize" else r"\footnotesize"
     words, leading = " ".join(Rich.of(note).latex for note in notes), _LEADING[size]
     of_notes = math.ceil(_width(words) * _SIZES[2][1] / width) * _LEADING[small]
-    whole = (height - _CAPTION) / leading
+    of_caption = _width(Rich.of(caption).latex) * _SIZES[0][1] // width * _LEADING[""]
+    whole = (height - _CAPTION - of_caption) / leading
     # Each page holds pieces of grids, and each piece its head and then sections of blocks.
     filled: list[list[tuple[_Grid, list[list[_Block]]]]] = [[]]
     left, rule = whole, _RULE / leading
+    room = width / next(em for name, em, _ in _SIZES if name == size)
     for grid, widths in grids:
-        sections = grid.blocks(widths)
+        sections, title = grid.blocks(widths, room), None
         head = [sections.pop(0)] if grid.has_header else []
         of_head = sum(x.lines + rule for own in head for x in own) + 2 * rule
         of_head += (1 + rule) * bool(grid.title)
@@ -181,6 +190,11 @@ def pages(
                 if filled[-1] and needed + of_head * (not is_open) > left:
                     filled.append([])
                     left, is_open = whole, False
+                    # The last section is the foot that all panels share.
+                    if title and not block.title and section is not sections[-1]:
+                        again = grid.panel_title(title, room, " (continued)")
+                        block, needed = again + block, needed + again.lines
+                title = block.title or title
                 if not is_open:
                     filled[-1].append((grid, [*head]))
                     left -= of_head
@@ -284,10 +298,6 @@ def _folded(words: Words, width: float) -> list[str]:
         .replace(r"$ ${}\cup", r" \cup")
         for x in lines
     ]
-
-
-def _plain(words: Words) -> str:
-    return _folded(words, math.inf)[0]
 
 
 def _cell(lines: list[str], side: str) -> str:

@@ -201,13 +201,23 @@ def keep_with(ax: "Axes", before: set[Any], drawn: Sequence[Any]) -> None:
 
 
 def taken_back(ax: "Axes", kind: type) -> list[Any]:
-    """Remove from the axes all that they show of this kind, and return it."""
-    found = []
-    for artist in ax.get_children():
-        if isinstance((drawn := vars(artist).get(_DRAWN, [None]))[0], kind):
-            found = list(drawn)
-            artist.remove()
+    """Remove what the axes show, which must be of this kind, and return it."""
+    found = held_by(ax)
+    if found and not isinstance(found[0], kind):
+        raise ValueError(
+            "ax holds another kind of plot, and single sets, regions and tables cannot share one. "
+            "Pass other axes, or put all the fits in one compare()."
+        )
+    for artist in [x for x in ax.get_children() if _DRAWN in vars(x)]:
+        artist.remove()
     return found
+
+
+def held_by(ax: "Axes") -> list[Any]:
+    """Return what the axes show already."""
+    return next(
+        (list(vars(x)[_DRAWN]) for x in ax.get_children() if _DRAWN in vars(x)), []
+    )
 
 
 def legend_below(

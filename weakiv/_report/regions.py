@@ -10,6 +10,7 @@ from weakiv._report.plots import (
     canvas,
     color,
     heading,
+    held_by,
     keep_with,
     legend_below,
     literal,
@@ -89,16 +90,16 @@ def plot_regions(
     pictures = [replace(x, estimate=estimate) for x in pictures]
     if overlay or ax is not None or len(pictures) == 1:
         figure, ax = canvas(ax, (6, 4.4 + 0.2 * len(pictures)))
-        held = taken_back(ax, Picture)
-        is_turned = any(
-            x.caption.params == pictures[0].caption.params[::-1] for x in held
-        )
-        _draw_together(ax, held if is_turned else [*held, *pictures], limits)
-        if is_turned:
-            raise ValueError(
-                f"These axes have {held[0].caption.params[0]!r} across, and this region has it "
-                "upwards. Name its params in the same order."
-            )
+        for held in held_by(ax):
+            if (
+                isinstance(held, Picture)
+                and held.caption.params == pictures[0].caption.params[::-1]
+            ):
+                raise ValueError(
+                    f"These axes have {held.caption.params[0]!r} across, and this region has it "
+                    "upwards. Name its params in the same order."
+                )
+        _draw_together(ax, [*taken_back(ax, Picture), *pictures], limits)
         return figure
     figure, axes = panels(len(pictures), share=True)
     figure.suptitle(heading([x.caption.alpha for x in pictures], "region"))

@@ -76,7 +76,7 @@ class Summary:
         str
         """
         size = _checks.positive("width", width), _checks.positive("height", height)
-        pages = latex.pages(self._tables, self._notes, *size)
+        pages = latex.pages(self._tables, self._notes, *size, str(caption or ""))
         if caption is None:
             if label is not None:
                 raise ValueError(

@@ -167,7 +167,9 @@ def _design(record: Record) -> LinearDesign:
         or [term for name in record["effects"] for term in names.terms_of(name)],
     )
     design = LinearDesign.restored(sample, *_pick(record, "outcome kept collinear"))
-    design.is_projection = record.get("is_projection", bool(record.get("horizon")))
+    design.projection = record.get(
+        "projection", "response" if record.get("horizon") else None
+    )
     design.regressors, design.horizon = (
         record.get("regressors"),
         record.get("horizon", 0),

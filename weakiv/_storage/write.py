@@ -93,7 +93,7 @@ def design(columns: LinearDesign) -> Record:
         "counts": getattr(sample, "counts", None),
         "regressors": getattr(columns, "regressors", None),
         "horizon": getattr(columns, "horizon", 0),
-        "is_projection": getattr(columns, "is_projection", False),
+        "projection": getattr(columns, "projection", None),
         "absorbed_terms": list(map(_labels, getattr(sample, "absorbed_terms", ()))),
         "outcome": columns.outcome,
         "kept": columns.kept,

@@ -80,8 +80,13 @@ class ColumnResults(Results):
                     f"{_checks.listed(self._names)}, or a DataFrame."
                 )
             return pd.Series(matrix @ self._params)
+        if self._design.projection == "multiplier" and self._design.horizon:
+            raise UnavailableError(
+                "predict cannot use a table here, because a multiplier's regressor is a sum over "
+                "the horizons. Use fittedvalues, or pass an array that has the sum in its place."
+            )
         wanted = [x for x in self._names if x != "Intercept"]
-        if self._design.is_projection and not set(wanted) <= set(Frame.of(exog).names):
+        if self._design.projection and not set(wanted) <= set(Frame.of(exog).names):
             raise UnavailableError(
                 "predict cannot build a local projection's leads and lags from new data. Use "
                 f"fittedvalues, or pass a table with the columns {_checks.listed(wanted)}."

@@ -14,7 +14,7 @@ from weakiv._covariance.cosines import hotelling
 from weakiv._covariance.variance import Variance
 from weakiv._design.visibility import BLIND, DIM, ColumnSight, Sight, cause_of
 from weakiv._diagnostics.cautions import OF_EFFECTS, of_errors
-from weakiv._exceptions import CovarianceWarning, warn
+from weakiv._exceptions import CovarianceWarning, UnavailableError, warn
 from weakiv._inference.at_null.wald import critical_t
 from weakiv._report.cells import Table
 from weakiv._report.summary import CONVENTIONAL, estimates_table
@@ -231,6 +231,12 @@ class Conventional:
     # Hidden from type checkers, which would otherwise accept any name.
     if not TYPE_CHECKING:
         __getattr__ = explain_absence
+
+    def _outcome_mean(self) -> float:
+        raise UnavailableError(
+            "Only a model with an outcome on its left has one. Add it yourself, as in "
+            "rows={'Outcome mean': [1.5, 1.7]}."
+        )
 
     def _instead(self, name: str) -> str | None:
         """Say why this result lacks what others have, and what to use."""

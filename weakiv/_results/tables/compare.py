@@ -27,6 +27,7 @@ from weakiv._report.plots import read_range
 from weakiv._report.summary import GENERAL, NUISANCE, explain
 from weakiv._report.table import Summary
 from weakiv._results.fits.base import Results
+from weakiv._results.fits.nonlinear import GMMResults
 from weakiv._results.fits.regression import LeastSquares
 from weakiv._results.methods.budget import Budget
 from weakiv._results.tables.compare_options import (
@@ -100,7 +101,8 @@ class Comparison(Summary):
         xlim : (float, float), optional
             The range to show. The default shows every finite end.
         ax : matplotlib.axes.Axes, optional
-            Where to draw, with all the coefficients on one scale. The default is a new figure.
+            Where to draw, with all the coefficients on one scale, below any other table's. The
+            default is a new figure.
 
         Returns
         -------
@@ -191,7 +193,8 @@ def compare(
         Groups of coefficients to fold into one row each, such as
         ``{"Controls": ["age", "tenure"], "Region": "reg*"}``. A name may be a categorical variable,
         an absorbed effect, or a pattern in which ``*`` stands for any text. A cell says Yes if the
-        model has something for every name, No if for none, and otherwise Some.
+        model has something for every name, No if for none, and otherwise Some. Endogenous
+        regressors, and whatever ``params`` or ``keep`` names, keep their own rows.
     null : float or dict, optional
         A value to test, or one for each of some coefficients. Each robust set then has the p-value
         of that null below it.
@@ -246,10 +249,17 @@ def compare(
     style = read_style(digits, decimals, stars, labels, columns)
     ours = {i: fit for i, fit in enumerate(fits) if isinstance(fit, Results)}
     focus, rest = read_coefficients(columns, list(ours.values()), params, keep)
-    indicators, folded = add_indicators(columns, indicate)
-    if params is None:
-        focus = [name for name in focus if name not in folded]
-    rest = [name for name in rest if name not in folded]
+    # Unless some are named, every parameter of GMM would get sets, and its controls are among them.
+    of_iv = [
+        x
+        for res in ours.values()
+        if not isinstance(res, GMMResults)
+        for x in res._tested
+    ]
+    spared = of_iv if params is None and keep is None else focus
+    indicators, folded = add_indicators(columns, indicate, spared)
+    if keep is None:
+        focus, rest = ([x for x in own if x not in folded] for own in (focus, rest))
     own_rows = [x for own in by_panel.values() for x in add_rows(own, rows)]
     facts = [*indicators, *own_rows, *read_statistics(columns, asked)]
     layout = Layout(focus, rest, folded, list(dict.fromkeys(facts)))
@@ -271,12 +281,14 @@ def compare(
         for name, each in _sets(res, own, tests is None, alpha, options).items():
             columns[i].sets[name] = _cells(res, each, nulls.get(name), style)
             found[name, i] = each
+    remarks = list[tuple[str, str]]()
     for name, i in sorted(found, key=lambda x: focus.index(x[0])):
         sets = list(found[name, i].sets.values())
-        for note in found[name, i].notes + explain(sets, ours[i]._why_unbounded):
-            told.append(note if note in GENERAL else f"Column {places[i]}: {note}")
+        of_sets = found[name, i].notes + explain(sets, ours[i]._why_unbounded)
+        remarks += [(note, places[i]) for note in of_sets]
     for place, fit, column in zip(places, fits, columns, strict=True):
-        told += [f"Column {place}: {x}" for x in cautions_on(fit, column, focus + rest)]
+        remarks += [(note, place) for note in cautions_on(fit, column, focus + rest)]
+    told += _placed(remarks)
     by_place = dict(zip(places, columns, strict=True))
     told = [legend(by_place, facts, style.stars), *dict.fromkeys(told)]
     heads = [
@@ -304,6 +316,19 @@ def compare(
     )
 
 
+def _placed(remarks: list[tuple[str, str]]) -> list[str]:
+    """Return each note once, after the columns that it concerns unless it holds for any."""
+    places: dict[str, list[str]] = {}
+    for note, place in dict.fromkeys(remarks):
+        places.setdefault(note, []).append(place)
+    return [
+        note
+        if note in GENERAL
+        else f"{_checks.plural(len(at), 'Column')} {', '.join(at)}: {note}"
+        for note, at in places.items()
+    ]
+
+
 class _Found(NamedTuple):
     """One model's sets for one coefficient by test, the tests' options, and why any is left out."""
 
@@ -321,7 +346,9 @@ def _cells(
         label = f"{own._label} {text.percent(own.alpha)} set"
         cells[label] = own._rich(style.digits, style.decimals)
         if null is not None:
-            given = found.options[test]
+            given, bounds = found.options[test], res._questions.fit.bounds
+            place = res._names.index(own.param)
+            _checks.within("null", np.array([[null]]), bounds[[place]], [own.param])
             pvalue = res.pvalue_curve(test, null, own.param, alpha=own.alpha, **given)
             cell = "undefined" if np.isnan(pvalue) else style.fact(PValue(pvalue))
             cells[f"{own._label} p-value"] = cell

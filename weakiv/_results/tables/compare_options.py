@@ -27,6 +27,7 @@ from weakiv._results.fits.base import Results
 from weakiv._results.tables.model_columns import OF_PANELS, STATISTICS
 
 DIGITS, _STARS = 3, (0.1, 0.05, 0.01)
+_FIRST_ARGUMENT = re.compile(r"""(?:[\w.]+\()+["']?(\w+)""")
 
 
 def texts(argument: str, given: Any) -> list[str]:
@@ -167,16 +168,20 @@ def read_coefficients(
 
 
 def add_indicators(
-    columns: list[ModelColumn], indicate: Any
+    columns: list[ModelColumn], indicate: Any, spared: list[str]
 ) -> tuple[list[str], list[str]]:
-    """Add a fact for each group of ``indicate``. Return their labels, and the names in them."""
+    """Add a fact for each group of ``indicate``. Return their labels, and the names in them.
+
+    The coefficients in ``spared`` are in no group.
+    """
     if indicate is not None and not isinstance(indicate, Mapping):
         raise TypeError(
             "indicate must be a dict from a row's label to the coefficients that it stands for, as "
             "in {'Controls': ['age', 'tenure']}."
         )
     held = [[*x.estimates, *x.hidden, *map(effect_name, x.absorbed)] for x in columns]
-    every, folded = list(dict.fromkeys(itertools.chain(*held))), list[str]()
+    every = [x for x in dict.fromkeys(itertools.chain(*held)) if x not in spared]
+    folded = list[str]()
     for label, given in (indicate or {}).items():
         members = [
             _matches(name, every, columns)
@@ -200,12 +205,19 @@ def _matches(name: str, every: list[str], columns: list[ModelColumn]) -> list[st
     found += _dummies(name, columns, hidden=True)
     if not found and "*" in name:
         pattern = ".*".join(map(re.escape, name.split("*")))
-        found = [x for x in every if re.fullmatch(pattern, x)]
+        found = [x for x in every if any(re.fullmatch(pattern, y) for y in _aliases(x))]
     if not found:
         raise ValueError(
-            f"indicate names {name!r}, which no model has.{_checks.nearest(name, every)}"
+            f"indicate names {name!r}, which no model has among its controls."
+            f"{_checks.nearest(name, every)}"
         )
     return found
+
+
+def _aliases(name: str) -> list[str]:
+    """Return a coefficient's name, and its variable's if it is a call such as C(region)[T.1]."""
+    inside = _FIRST_ARGUMENT.match(name)
+    return [name, inside[1]] if inside else [name]
 
 
 def read_nulls(null: Any, focus: list[str]) -> dict[str, float]:
@@ -255,8 +267,9 @@ def read_statistics(columns: list[ModelColumn], asked: list[str] | None) -> list
         # Some have a row for each regressor.
         own = [x for x in present if x.partition(": ")[0] == label]
         if not own:
+            why = [x.lacking[label] for x in columns if label in x.lacking]
             raise UnavailableError(
-                f"No model has the statistic {label!r}. Leave it out."
+                f"No model has the statistic {label!r}. {why[0] if why else 'Leave it out.'}"
             )
         found += own
     return found

@@ -70,6 +70,7 @@ def column_of(fit: Any, statistics: Sequence[str], alpha: float) -> ModelColumn:
     """Return a fit's column, with any of these statistics that it has."""
     if isinstance(fit, Results):
         column = _of_results(fit, statistics)
+        column.lacking = _lacking(fit, [x for x in statistics if x not in column.facts])
     elif isinstance(fit, LeastSquares):
         column = _of_least_squares(fit, statistics)
     else:
@@ -172,6 +173,19 @@ def _notes_of_tests(res: Any, statistics: Sequence[str]) -> list[str]:
             notes = _TESTS[label](res).notes
             told += [f"{label}: {x}" for x in notes if x != ASSUMES_STRENGTH]
     return told
+
+
+def _lacking(res: Results, labels: Sequence[str]) -> dict[str, str]:
+    """Return the reason that the fit gives for each statistic that it does not have."""
+    found = {}
+    for label in [x for x in labels if x in STATISTICS]:
+        try:
+            STATISTICS[label](res)
+        except UnavailableError as error:
+            found[label] = str(error)
+        except AttributeError:
+            continue
+    return found
 
 
 def _statistics(

@@ -42,14 +42,23 @@ def _of_statsmodels(fit: Any, alpha: float) -> ModelColumn:
     if hasattr(fit, "n_groups"):
         facts["Clusters"] = int(np.min(fit.n_groups))
     labels = getattr(fit.params, "index", model.exog_names)
-    if np.ndim(model.endog) == 1:
-        # In a generalised linear model the weights have other names.
-        weights = getattr(model, "weights", 1)
-        if hasattr(model, "freq_weights"):
-            weights = model.freq_weights * model.var_weights
+    if np.ndim(model.endog) == 1 and (weights := _sample_weights(model)) is not None:
         facts["Outcome mean"] = _mean(model.endog, weights)
     figures = [fit.params, fit.bse, fit.pvalues, fit.conf_int(alpha)]
     return _column(labels, figures, facts, [])
+
+
+def _sample_weights(model: Any) -> Any:
+    """Return the weights on a statsmodels model's rows, or None if they are not known."""
+    kind = type(model).__name__
+    if kind == "GLM":
+        return model.freq_weights * model.var_weights
+    if kind == "WLS":
+        return model.weights
+    # A robust regression's weights are part of its estimator.
+    return (
+        1 if kind in ("OLS", "RLM") or getattr(model, "weights", None) is None else None
+    )
 
 
 def _of_linearmodels(fit: Any, alpha: float) -> ModelColumn:
@@ -69,7 +78,8 @@ def _of_linearmodels(fit: Any, alpha: float) -> ModelColumn:
     outcome, weights = (
         x.values2d if is_panel else x.ndarray for x in (dependent, fit.model.weights)
     )
-    facts["Outcome mean"] = _mean(outcome, weights)
+    if len(outcome) == fit.nobs:  # as it is not after differencing or averaging
+        facts["Outcome mean"] = _mean(outcome, weights)
     if instruments and instruments.cols:
         facts["Instruments"] = Names(list(map(str, instruments.cols)))
     if not is_panel:  # whose R-squared leaves the effects out, as ours does not
