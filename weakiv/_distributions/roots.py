@@ -14,6 +14,7 @@ from weakiv._typing import Array
 
 REJECTED = -9.0  # a margin that is far from acceptance
 _ITERATIONS = 200  # halving alone would need under 60
+_INSET = 0.02  # of a bracket, within which of its ends no first try falls
 Function = Callable[[Array], Array]
 
 
@@ -88,13 +89,20 @@ def crossings(
     fatol: float,
     xatol: float = 2e-16,
     seam: float = np.inf,
+    *,
+    is_smooth: bool = False,
 ) -> Array:
-    """Return the root in each interval of the grid, up to ``seam`` wide, where the sign changes."""
+    """Return the root in each interval of the grid, up to ``seam`` wide, where the sign changes.
+
+    The first try is the interval's middle, or if the function ``is_smooth`` the secant's root.
+    """
     changes = ((values[:-1] < 0) != (values[1:] < 0)) & ~np.isnan(np.diff(values))
     at = np.flatnonzero(changes & (np.diff(grid) <= seam))
     # The newest point, the other end of its bracket, and the point that it replaced.
     a, b, at_a, at_b = grid[at], grid[at + 1], values[at], values[at + 1]
     roots, live, t = a.copy(), np.arange(len(at)), np.full(len(at), 0.5)
+    if is_smooth:
+        t = np.clip(at_a / (at_a - at_b), _INSET, 1 - _INSET)
     # SciPy's own version spends longer on its bookkeeping than most functions here take.
     for _ in range(_ITERATIONS):
         roots[live] = np.where(np.abs(at_a) < np.abs(at_b), a, b)

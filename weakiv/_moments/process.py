@@ -218,8 +218,8 @@ class MomentProcess(ABC):
         """Mark the nulls that can hold. A function of the parameters may not take every value."""
         return np.ones(len(theta), dtype=bool)
 
-    def remembering(self, level: float) -> "MomentProcess":
-        """Return the process for one search of where S is below a level."""
+    def remembering(self, level: float | None) -> "MomentProcess":
+        """Return the process for one search, which may be of where S is below a level."""
         return self
 
     def tangents(self, theta: Array) -> Array:

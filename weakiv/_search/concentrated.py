@@ -73,13 +73,13 @@ class Concentrated(BoxProcess):
         self.clusters, self.calibration = parent.clusters, parent.calibration
         self.cosines, self.is_local = parent.cosines, parent.is_local
 
-    def remembering(self, level: float) -> "Concentrated":
+    def remembering(self, level: float | None) -> "Concentrated":
         """Return the view for one search, which finds each null's restricted minima once.
 
         Given the ``level`` of S that decides, it stops at any point that is clearly below.
         """
         other = copy.copy(self)
-        other._found, other._enough = {}, _CLEARLY_BELOW * level
+        other._found, other._enough = {}, level and _CLEARLY_BELOW * level
         return other
 
     def shadow(self, full: Array) -> Array:

@@ -16,7 +16,7 @@ from weakiv._distributions.roots import REJECTED, Function, crossings, scan, z_m
 from weakiv._inference.base import Test, where_defined
 from weakiv._moments.linear.lines import SEAM, Lines
 from weakiv._moments.process import MomentProcess, Nulls
-from weakiv._search.level import level_grid, walk_outwards
+from weakiv._search.level import is_linear_view, level_grid, walk_outwards
 from weakiv._search.line import Surveyed
 from weakiv._search.nodes.alternatives import line_grid
 from weakiv._sets.homoskedastic import closed_form
@@ -86,12 +86,12 @@ def invert_together(
     start = lines.joined([found.grid for _, found in surveyed])
     ends = [np.array([-np.inf, np.inf])] * len(surveyed)
     for part in test.parts(lines):
-        rounds, share = _closeness(part, lines)
+        rounds = _closeness(part, lines)[0]
         grid, values = scan(partial(margin, part, part.screened), start, rounds, SEAM)
         values = np.nan_to_num(values, nan=REJECTED)
         # Near an end a screen would settle nothing.
         exact = partial(margin, part, part.pvalues)
-        roots = _roots(exact, grid, values, part.tolerance, share)
+        roots = _roots(exact, grid, values, part, lines)
         pairs = zip(ends, lines.apart(grid, values), lines.apart(roots), strict=True)
         ends = [_intersect(x, accepted_ends(_WHOLE, *own)) for x, *own in pairs]
     return [as_intervals(x[0], own) for x, own in zip(surveyed, ends, strict=True)]
@@ -122,14 +122,13 @@ def _search(test: Test, process: MomentProcess) -> tuple[Array, int]:
             test.over(process, process.values(x), screen=True), test.threshold
         )
 
-    rounds, share = _closeness(test, process)
+    rounds = _closeness(test, process)[0]
     test.prepare(process)  # which may refuse, before any search
-    level, tolerance = test.level_of_s(process), test.tolerance
-    if level is not None:
+    level = test.level_of_s(process)
+    if level is not None or is_linear_view(process):
         process = process.remembering(level)
     if process.is_local:
         grid, values = walk_outwards(margin, process)
-        tolerance = max(tolerance, _LOCAL_TOLERANCE)
     else:
         if (own := test.grid(process)) is not None:
             grid = own
@@ -142,7 +141,7 @@ def _search(test: Test, process: MomentProcess) -> tuple[Array, int]:
         grid, values = scan(margin, grid, rounds)
     undefined = np.isnan(values)
     values[undefined] = REJECTED
-    roots = _roots(margin, grid, values, tolerance, share)
+    roots = _roots(margin, grid, values, test, process)
     if np.isinf(process.bounds).all() and not process.is_projective:
         # Without bounds a nonlinear model overflows in the end. Beyond a rejection that is no news.
         defined = np.flatnonzero(~undefined)
@@ -160,12 +159,14 @@ def _closeness(test: Test, process: MomentProcess) -> tuple[int, float]:
 
 
 def _roots(
-    margin: Function, grid: Array, values: Array, tolerance: float, share: float
+    margin: Function, grid: Array, values: Array, test: Test, process: MomentProcess
 ) -> Array:
     """Solve for the ends, to a tolerance in the margin or a share of the grid's usual step."""
+    tolerance = max(test.tolerance, _LOCAL_TOLERANCE * process.is_local)
+    has_steps = process.stepped or test.threshold != test.alpha
     # A local search that rejects its own minimum has only that point.
     gaps = np.diff(grid) if len(grid) > 1 else 0
-    width = max(share * np.quantile(gaps, 0.25), _LAST_DIGIT)
+    width = max(_closeness(test, process)[1] * np.quantile(gaps, 0.25), _LAST_DIGIT)
     return crossings(
         lambda x: np.nan_to_num(margin(x), nan=REJECTED),
         grid,
@@ -173,6 +174,7 @@ def _roots(
         tolerance,
         width,
         SEAM,
+        is_smooth=test.simulated and not has_steps,
     )
 
 
