@@ -36,7 +36,8 @@ from weakiv._results.fits.regression import LeastSquares
 from weakiv._results.fits.svar import ResponseResults, SVARIVResults
 from weakiv._results.joint.stack import StackedResults, stack
 from weakiv._results.methods.two_step import TwoStep
-from weakiv._results.tables.compare import Comparison, compare, register_stargazer
+from weakiv._results.tables.compare import compare, register_stargazer
+from weakiv._results.tables.comparison import Comparison
 
 _restore = _storage.restore  # pickles name it, so it must stay
 _storage.install()

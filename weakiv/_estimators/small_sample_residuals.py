@@ -48,9 +48,8 @@ _MOST_FLIPPED = 120  # entries of R, for which the draws are affordable
 # a little too often. This is the weight, in the variance, of the share that controls hide of the
 # dominant units' noise.
 _FOR_CONTROLS = 3
-_UNSEEN = (
-    1e-6  # a share of the noise so small that the draws cannot allow for it either
-)
+# A share of the noise so small that the draws cannot allow for it either.
+_UNSEEN = 1e-6
 
 
 @per_object

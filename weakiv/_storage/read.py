@@ -105,7 +105,7 @@ from weakiv._results.joint.parts import Scores, part_of
 from weakiv._results.joint.responses import Autoregression, Projections
 from weakiv._results.joint.stack import StackedResults
 from weakiv._results.methods.two_step import TwoStep
-from weakiv._results.tables.compare import Comparison
+from weakiv._results.tables.comparison import Comparison
 from weakiv._search.concentrated import Concentrated
 from weakiv._search.level_sets import LevelSets
 from weakiv._search.minima.local import Minima

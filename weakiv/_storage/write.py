@@ -55,7 +55,7 @@ from weakiv._results.fits.regression import LeastSquares
 from weakiv._results.fits.svar import ResponseResults, SVARIVResults
 from weakiv._results.joint.stack import StackedResults
 from weakiv._results.methods.two_step import TwoStep
-from weakiv._results.tables.compare import Comparison
+from weakiv._results.tables.comparison import Comparison
 from weakiv._search.concentrated import Concentrated
 from weakiv._search.level_sets import LevelSets
 from weakiv._search.minima.best import minima

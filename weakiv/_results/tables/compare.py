@@ -1,35 +1,23 @@
 """Several models side by side."""
 
-import contextlib
 from collections.abc import Mapping, Sequence
 from itertools import chain
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from weakiv import _checks
-from weakiv._answers.confidence_set import ConfidenceSet
-from weakiv._exceptions import UnavailableError
-from weakiv._questions.posing import REFINED_CLR, Chosen, Params, Tests
+from weakiv._questions.posing import Params, Tests
 from weakiv._report import text
-from weakiv._report.cells import Table
-from weakiv._report.coefficients import Coefficient, plot_coefficients
 from weakiv._report.comparison import (
     Layout,
-    ModelColumn,
-    PValue,
-    Style,
     comparison_table,
     legend,
 )
-from weakiv._report.plots import read_range
 from weakiv._report.summary import GENERAL, NUISANCE, explain
-from weakiv._report.table import Summary
 from weakiv._results.fits.base import Results
 from weakiv._results.fits.nonlinear import GMMResults
 from weakiv._results.fits.regression import LeastSquares
-from weakiv._results.methods.budget import Budget
 from weakiv._results.tables.compare_options import (
     DIGITS,
     add_indicators,
@@ -42,91 +30,16 @@ from weakiv._results.tables.compare_options import (
     read_style,
     texts,
 )
+from weakiv._results.tables.comparison import Comparison
 from weakiv._results.tables.model_columns import cautions_on, column_of
+from weakiv._results.tables.model_sets import (
+    Found,
+    cells_of,
+    drawn,
+    find_sets,
+    tests_of,
+)
 from weakiv._work import shows_progress
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
-
-class Comparison(Summary):
-    """What :func:`compare` returns: a :class:`Summary` that is also a DataFrame."""
-
-    def __init__(
-        self,
-        tables: Sequence[Table],
-        notes: Sequence[str] = (),
-        levels: Sequence[str] = (),
-        drawn: Sequence[Coefficient] | None = None,
-    ) -> None:
-        super().__init__(tables, notes)
-        self._levels, self._drawn = tuple(levels), drawn
-
-    def to_frame(self) -> pd.DataFrame:
-        """Return the cells as text, with one column per model.
-
-        If any model absorbs effects, a last row ``Absorbed`` has their numbers of levels.
-        A panel's title is a row with empty cells, and ``model_groups`` is the columns' first level.
-
-        Returns
-        -------
-        DataFrame
-        """
-        (header,), *sections = self._tables[0].cells("text")
-        rows = [row for section in sections for row in section]
-        if any(self._levels):
-            rows.append(["Absorbed", *self._levels])
-        cells = [row[1:] or [""] * len(header[1:]) for row in rows]
-        groups = self._tables[0].groups
-        columns = [list(groups[1:]), header[1:]] if groups else header[1:]
-        return pd.DataFrame(cells, [row[0] for row in rows], columns)
-
-    def plot(
-        self,
-        params: Params = None,
-        *,
-        xlim: tuple[float, float] | None = None,
-        ax: "Axes | None" = None,
-    ) -> "Figure":
-        """Draw each model's estimate, with its Wald interval and its robust sets.
-
-        A solid arrow marks a set that never ends, and a hollow one an end that is out of sight.
-
-        Parameters
-        ----------
-        params : str or sequence of str, optional
-            Any of the table's coefficients, each of which gets a panel. The default is those that
-            have robust sets.
-        xlim : (float, float), optional
-            The range to show. The default shows every finite end.
-        ax : matplotlib.axes.Axes, optional
-            Where to draw, with all the coefficients on one scale, below any other table's. The
-            default is a new figure.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        if self._drawn is None:
-            raise UnavailableError(
-                "This table was stored with only its text, so it cannot be drawn. Call compare "
-                "again."
-            )
-        every = list(dict.fromkeys(x.param for x in self._drawn))
-        if params is None:
-            names = list(dict.fromkeys(x.param for x in self._drawn if x.sets)) or every
-        else:
-            names = [_checks.respelled(x, every) for x in texts("params", params)]
-        for name in set(names) - set(every):
-            raise ValueError(
-                f"The table has no row for {name!r}.{_checks.nearest(name, every)} Add it to "
-                "compare's keep or params."
-            )
-        if not names:
-            raise ValueError("There is no coefficient to draw. Name one with params.")
-        panels = [[x for x in self._drawn if x.param == name] for name in names]
-        return plot_coefficients(panels, read_range("xlim", xlim), ax)
 
 
 @shows_progress
@@ -272,14 +185,14 @@ def compare(
     if nulls:
         stated = ", ".join(f"{style.name(x)} = {nulls[x]:g}" for x in nulls)
         told.append(f"Each p-value below a set is that test's, for the null {stated}.")
-    found: dict[tuple[str, int], _Found] = {}
+    found: dict[tuple[str, int], Found] = {}
     for i, res in ours.items():
         names = [
             x for x in focus if x in (res._tested if params is None else res._names)
         ]
-        own = _tests_of(res, list(ours.values()), tests, names, options)
-        for name, each in _sets(res, own, tests is None, alpha, options).items():
-            columns[i].sets[name] = _cells(res, each, nulls.get(name), style)
+        own = tests_of(res, list(ours.values()), tests, names, options)
+        for name, each in find_sets(res, own, tests is None, alpha, options).items():
+            columns[i].sets[name] = cells_of(res, each, nulls.get(name), style)
             found[name, i] = each
     remarks = list[tuple[str, str]]()
     for name, i in sorted(found, key=lambda x: focus.index(x[0])):
@@ -306,9 +219,7 @@ def compare(
         # Panels have one such row only if they agree in it.
         levels[: len(header)] if levels == levels[: len(header)] * len(panels) else (),
         [
-            _coefficient(
-                name, style.name(name), head, column, found.get((name, i)), alpha
-            )
+            drawn(name, style.name(name), head, column, found.get((name, i)), alpha)
             for name in focus + rest
             for i, (head, column) in enumerate(zip(heads, columns, strict=True))
             if name in column.estimates
@@ -327,121 +238,6 @@ def _placed(remarks: list[tuple[str, str]]) -> list[str]:
         else f"{_checks.plural(len(at), 'Column')} {', '.join(at)}: {note}"
         for note, at in places.items()
     ]
-
-
-class _Found(NamedTuple):
-    """One model's sets for one coefficient by test, the tests' options, and why any is left out."""
-
-    sets: dict[str, ConfidenceSet]
-    options: Chosen
-    notes: list[str]
-
-
-def _cells(
-    res: Results, found: _Found, null: float | None, style: Style
-) -> dict[str, str | text.Rich]:
-    """Return each set and any p-value, by the row's label."""
-    cells: dict[str, str | text.Rich] = {}
-    for test, own in found.sets.items():
-        label = f"{own._label} {text.percent(own.alpha)} set"
-        cells[label] = own._rich(style.digits, style.decimals)
-        if null is not None:
-            given, bounds = found.options[test], res._questions.fit.bounds
-            place = res._names.index(own.param)
-            _checks.within("null", np.array([[null]]), bounds[[place]], [own.param])
-            pvalue = res.pvalue_curve(test, null, own.param, alpha=own.alpha, **given)
-            cell = "undefined" if np.isnan(pvalue) else style.fact(PValue(pvalue))
-            cells[f"{own._label} p-value"] = cell
-    return cells
-
-
-def _coefficient(
-    name: str,
-    label: str,
-    head: str,
-    column: ModelColumn,
-    found: _Found | None,
-    alpha: float,
-) -> Coefficient:
-    sets = {
-        x._label: (x.intervals, x.bounds)
-        for x in (found.sets.values() if found else ())
-        if x._label != "Wald"
-    }
-    estimate = column.estimates[name][0]
-    return Coefficient(name, label, head, estimate, column.wald[name], sets, alpha)
-
-
-def _default_of(res: Results, name: str, options: dict[str, Any]) -> str:
-    nuisance = options.get("nuisance", res._questions.nuisance)
-    return res._questions.test_name(None, [name], nuisance)
-
-
-def _tests_of(
-    res: Results,
-    every: list[Results],
-    tests: Tests,
-    names: list[str],
-    options: dict[str, Any],
-) -> dict[str, Tests]:
-    """Return one model's tests of each parameter.
-
-    By default, those for few instruments are the same in all the models.
-    """
-    if isinstance(tests, str) and tests == "default":
-        return {name: _default_of(res, name, options) for name in names}
-    if tests is not None or res._questions.fit.jackknife_leads:
-        return dict.fromkeys(names, tests)
-    few = ["ar"]
-    for other in every:
-        with contextlib.suppress(UnavailableError):
-            if not other._questions.fit.jackknife_leads:
-                few.append(_default_of(other, other._tested[0], options))
-    found: dict[str, Tests] = {}
-    for name in names:
-        found[name] = [x for x in few if x != REFINED_CLR]
-        with contextlib.suppress(UnavailableError):
-            if _default_of(res, name, options) == REFINED_CLR:
-                found[name] = ["ar", REFINED_CLR]
-    return found
-
-
-def _sets(
-    res: Results,
-    tests: dict[str, Tests],
-    is_default: bool,
-    alpha: float,
-    options: dict[str, Any],
-) -> dict[str, _Found]:
-    """Return each parameter's sets, and why any is left out."""
-    wanted, found = dict[str, Chosen](), {}
-    for name, own in tests.items():
-        wanted[name], notes = res._questions.choose(
-            own, options, [name], alpha, brief=True
-        )
-        found[name] = _Found({}, wanted[name], notes)
-        if own is None:
-            del wanted[name]["wald"]
-    if is_default and any(REFINED_CLR in chosen for chosen in wanted.values()):
-        # The model is a large one, whose projections are shown only as far as the work allows.
-        with contextlib.suppress(UnavailableError):
-            quick = {
-                name: {x: own[x] for x in own if x != "ar"}
-                for name, own in wanted.items()
-            }
-            slow = {name: {"ar": own["ar"]} for name, own in wanted.items()}
-            projected, left_out = Budget(res).sets(slow, alpha, reserve=False)
-            for name, sets in projected.items():
-                found[name].sets.update(sets)
-                found[name].notes.extend(left_out)
-            wanted = quick
-    for name, chosen in wanted.items():
-        for test, given in chosen.items():
-            try:
-                found[name].sets[test] = res.conf_set(test, name, alpha=alpha, **given)
-            except UnavailableError as error:
-                found[name].notes.append(str(error))
-    return found
 
 
 def register_stargazer() -> None:
