@@ -163,6 +163,8 @@ def _roots(
 ) -> Array:
     """Solve for the ends, to a tolerance in the margin or a share of the grid's usual step."""
     tolerance = max(test.tolerance, _LOCAL_TOLERANCE * process.is_local)
+    # Where each null takes both draws and a search, a good first try saves the most.
+    is_costly = test.simulated and process.parent is not None
     has_steps = process.stepped or test.threshold != test.alpha
     # A local search that rejects its own minimum has only that point.
     gaps = np.diff(grid) if len(grid) > 1 else 0
@@ -174,7 +176,7 @@ def _roots(
         tolerance,
         width,
         SEAM,
-        is_smooth=test.simulated and not has_steps,
+        is_smooth=is_costly and not has_steps,
     )
 
 

@@ -205,7 +205,7 @@ def compare(
     by_place = dict(zip(places, columns, strict=True))
     told = [legend(by_place, facts, style.stars), *dict.fromkeys(told)]
     heads = [
-        ", ".join(filter(None, [title, group, head]))
+        ", ".join(filter(None, [title, f"{group} {head}".strip()]))
         for title in panels
         for group, head in zip(groups or [""] * len(header), header, strict=True)
     ]
