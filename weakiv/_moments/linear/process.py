@@ -218,7 +218,7 @@ class LinearProcess(MomentProcess):
         rows = self.directions(theta)
         if order is None or self.p == 1:
             return rows
-        turn, upper = np.linalg.qr(rows[:, 1:] @ self._axes[:, list(order)])
+        turn, upper = np.linalg.qr(rows[:, 1:] @ self.axes[:, list(order)])
         turn *= np.where(np.einsum("nii->ni", upper) < 0, -1, 1)[:, None]
         return np.hstack([rows[:, :1], transpose(turn) @ rows[:, 1:]])
 
@@ -247,8 +247,12 @@ class LinearProcess(MomentProcess):
 
     def expansions(self, theta: Array, order: Order | None = None) -> Array:
         """Return g and D, from the noise of g alone."""
-        charge(_PER_BATCH + len(theta) * (_PER_POINT + self.work))
-        rows, flat = self._frames(theta, order), self.loading.reshape(1 + self.p, -1)
+        return self.expansions_along(self._frames(theta, order))
+
+    def expansions_along(self, rows: Array) -> Array:
+        """Return the same for each b and c of its tangents, (N, 1 + c, 1 + p)."""
+        charge(_PER_BATCH + len(rows) * (_PER_POINT + self.work))
+        flat = self.loading.reshape(1 + self.p, -1)
         own = (rows[:, 0] @ flat).reshape(len(rows), *self.loading.shape[1:])
         scale = transpose(whitener(own @ transpose(own)))
         value = rows @ self.mean.T
@@ -303,10 +307,10 @@ class LinearProcess(MomentProcess):
         speed = (width + (theta - self.center) ** 2 / width)[:, list(order)] * rows[
             :, :1, 0
         ]
-        return speed[..., None] * transpose(rows[:, 1:] @ self._axes[:, list(order)])
+        return speed[..., None] * transpose(rows[:, 1:] @ self.axes[:, list(order)])
 
-    @property
-    def _axes(self) -> Array:
+    @cached_property
+    def axes(self) -> Array:
         """The change of (1, -u) with each parameter."""
         return np.vstack([np.zeros(self.p), -np.linalg.inv(self.scale)])
 

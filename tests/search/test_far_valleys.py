@@ -1,0 +1,53 @@
+"""A projection finds the narrow valleys in which another coefficient runs to infinity."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize, stats
+
+from weakiv import IV
+
+YEARS, FIRMS = 6, 100
+
+
+def slopes_by_year(seed):
+    """Return the fit, and its S from the formula, with firms in rows and years in columns."""
+    rng = np.random.default_rng(seed)
+    firm, year = np.divmod(np.arange(YEARS * FIRMS), YEARS)
+    z, u, v = rng.normal(size=(3, YEARS * FIRMS))
+    x = z + v + u / 2 + rng.normal(size=FIRMS)[firm]
+    data = pd.DataFrame({"firm": firm, "year": year, "z": z, "x": x, "y": x + u})
+    model = IV.from_formula("y ~ [x:C(year) ~ z:C(year)] | firm + year", data)
+    z, x, y = (data[name].to_numpy().reshape(FIRMS, YEARS) for name in "zxy")
+
+    def within(a):
+        return a - a.mean(-1, keepdims=True) - a.mean(-2, keepdims=True) + a.mean()
+
+    instruments = np.array([within(z * dummy) for dummy in np.eye(YEARS)])
+
+    def s(slopes):
+        scores = np.einsum("kft,ft->fk", instruments, within(y - x * slopes))
+        return scores.sum(0) @ np.linalg.solve(scores.T @ scores, scores.sum(0))
+
+    return model.fit("2sls", "cluster", {"groups": "firm", "use_correction": False}), s
+
+
+@pytest.mark.parametrize("seed, null", [(1, 2.2), (1, -3.0), (5, 2.5), (7, 1.8)])
+def test_no_descent_from_a_huge_coefficient_beats_the_projection(seed, null):
+    (res, s), place = slopes_by_year(seed), seed % YEARS
+    least = min(
+        optimize.minimize(lambda b: s(np.insert(b, place, null)), 1 + 30 * far).fun
+        for far in np.vstack([np.eye(YEARS - 1), -np.eye(YEARS - 1)])
+    )
+    found = res.pvalue_curve("ar", null, res.params.index[place])
+    assert found == pytest.approx(stats.chi2.sf(least, YEARS), rel=0.01)
+
+
+def test_one_weak_first_stage_leaves_every_other_slope_unbounded():
+    res, s = slopes_by_year(7)
+    limits = [
+        optimize.minimize(lambda b: s(1e9 * np.insert(b, 1, 0)), alone).fun
+        for alone in np.eye(YEARS - 1)
+    ]
+    assert stats.chi2.sf(min(limits), YEARS) > 0.05
+    assert res.conf_set("ar", res.params.index[1]).intervals == ((-np.inf, np.inf),)
