@@ -22,7 +22,6 @@ _LINEAR = 4  # the squared change in a mean over which a cell's expansion is tru
 # First guesses: lengths, as shares of the longest that matters, and angles across a pole.
 _LENGTHS = np.r_[0.02, np.arange(1, 9) / 8, 1.3, 2, 9]
 _FAN = np.tan(np.pi * np.linspace(-0.49, 0.49, 9))
-_BELOW_ONE = 0.999  # so that a share, added to its shell's number, stays in that shell
 
 
 def along_curve(slope: Array, mean_d: Array, longest: float, count: int) -> Array:
@@ -74,27 +73,33 @@ def over_cells(h: Array, a: Array, half_widths: Array, longest: float) -> Array:
     p = rows - 1
     # The ridge sends alternatives that are uncorrelated with the null far away.
     inverse = ridge_inverse(a[:, :, 0], _SOLVE_RIDGE)
-    means = -(inverse @ h[:, :, 0, :, None])
-    slopes = -(h[:, :, 1:] + (a[:, :, 1:] @ means[:, :, None])[..., 0]) @ transpose(
-        inverse
-    )
+    means = -np.einsum("nmij,nmj->nmi", inverse, h[:, :, 0])
+    # No corner of the other cells comes back within the lengths at which power is in doubt.
+    near = np.nonzero(squared(means) < (longest + np.sqrt(_LINEAR)) ** 2)
+    null, node = near
+    means = means[near]
+    changes = h[:, :, 1:][near] + np.einsum("cpij,cj->cpi", a[:, :, 1:][near], means)
+    slopes = -(changes * half_widths[node, :, None]) @ transpose(inverse[near])
     corners = np.zeros((1, p))
     if p <= 3:  # with more parameters they are too many
         corners = np.vstack([corners, *itertools.product((-1, 1), repeat=p)])
-    shifts = (corners * half_widths[:, None]) @ slopes
+    shifts = np.tensordot(corners, slopes, axes=(1, 1))
     # Near a pole the mean is far from linear over a cell.
     shifts *= (squared(shifts) < _LINEAR)[..., None]
-    means = (transpose(means) + shifts).reshape(count, -1, k)
+    means = (means + shifts).reshape(-1, k)
+    return _extremes(means, np.tile(null, len(corners)), count, p, longest)
+
+
+def _extremes(means: Array, null: Array, count: int, p: int, longest: float) -> Array:
+    """Return each null's best and worst aligned mean in each shell, or 0 if it has none."""
     lengths = squared(means)
-    aligned = squared(means[..., :p]) / (lengths + 1e-300) * _BELOW_ONE
-    shell = np.minimum(np.sqrt(lengths) / longest * _SHELLS, _SHELLS).astype(int)
-    ranked = np.argsort(shell + aligned, axis=1)
-    cells = (shell + (_SHELLS + 1) * np.arange(count)[:, None]).ravel()
-    ends = (
-        np.bincount(cells, minlength=count * (_SHELLS + 1)).reshape(count, -1).cumsum(1)
-    )
-    picks = np.hstack([ends[:, :-1] - 1, 0 * ends[:, :1], ends[:, :-2]]).clip(
-        0, shell.shape[1] - 1
-    )
-    kept = np.take_along_axis(means, np.take_along_axis(ranked, picks, 1)[..., None], 1)
-    return kept * (squared(kept) < longest**2)[..., None]
+    aligned = squared(means[:, :p]) / (lengths + 1e-300)
+    shell = np.minimum(np.sqrt(lengths) / longest * _SHELLS, _SHELLS).astype(np.intp)
+    cell = null * (_SHELLS + 1) + shell
+    kept = np.zeros((count * (_SHELLS + 1), 2, means.shape[1]))
+    for side, merit in enumerate([aligned, -aligned]):
+        best = np.full(len(kept), -np.inf)
+        np.maximum.at(best, cell, merit)
+        winners = np.flatnonzero(merit == best[cell])
+        kept[cell[winners], side] = means[winners]
+    return kept.reshape(count, _SHELLS + 1, -1)[:, :-1].reshape(count, 2 * _SHELLS, -1)
