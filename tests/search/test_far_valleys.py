@@ -51,3 +51,14 @@ def test_one_weak_first_stage_leaves_every_other_slope_unbounded():
     ]
     assert stats.chi2.sf(min(limits), YEARS) > 0.05
     assert res.conf_set("ar", res.params.index[1]).intervals == ((-np.inf, np.inf),)
+
+
+def test_a_function_of_the_slopes_is_sought_in_those_valleys_too():
+    res, s = slopes_by_year(7)
+    ratio = res.derived(ratio=lambda b: b[1] / b[0])
+    found = ratio.ar_test(0.58, nuisance="robust")
+    slopes = np.array(list(found.details["nuisance"].values()))
+    assert slopes[1] / slopes[0] == pytest.approx(0.58)
+    assert found.pvalue == pytest.approx(stats.chi2.sf(s(slopes), YEARS))
+    assert found.pvalue > 0.05
+    assert ratio.conf_set("ar", nuisance="robust").intervals == ((-np.inf, np.inf),)

@@ -23,21 +23,19 @@ from weakiv._moments.projected import projected_off
 from weakiv._numerics.linalg import squared, transpose
 from weakiv._numerics.points import even_directions, scatter
 from weakiv._search.minima.best import minima
-from weakiv._search.minima.infinity import minima_at_infinity
+from weakiv._search.minima.infinity import START_SHORT, far_valleys
 from weakiv._search.minima.local import FLAT, RIVAL, Minima, local_minima, pull
 from weakiv._search.minima.multistart import ROUGH_LIMITS
 from weakiv._search.minima.scan import within
 from weakiv._search.nodes.sphere import squeeze
 from weakiv._search.survey import RANGES, Survey, wide_survey
 from weakiv._typing import Array
-from weakiv._work import tally
 
 _STARTS = 3  # from each scan
 _MODES = 8  # of the parent, each of which is followed
 _MOST_POINTS = 7  # a scan has 2**(4 + q) points, up to 2 to this power
 # In radians. Far out, several linear equations no longer depend on their coefficients' ratios.
 _SHORT_OF_INFINITY = {"linear": 1e-7, "nonlinear": 1e-5, "equations": 1e-4}
-_SHORT_OF_FAR = 1e-3  # the same for a start, whose tangents must be told apart
 # The work of a scan at each null, beyond which one survey takes its place.
 _MOST_SCANNED = 5e5
 _CLEARLY_BELOW = 0.8  # of a level of S
@@ -158,7 +156,7 @@ class Concentrated(BoxProcess):
             rows = parent.slice_rows(full, self.order, self.q)
             even = even_directions(1 + self.q, power - 1)
             crowded = even @ transpose(squeeze(parent.mean @ transpose(rows)))
-            far = self._far_valleys + _SHORT_OF_FAR * rows[:, :1]
+            far = self._far_valleys + START_SHORT * rows[:, :1]
             directions = np.hstack([even @ rows, crowded @ rows, far])
             return parent.within(full, self.order[: self.q], directions)
         spread = np.zeros((2**power, parent.p))
@@ -172,12 +170,8 @@ class Concentrated(BoxProcess):
         """The directions in which a linear model's other coefficients can grow while S is low."""
         parent = self.parent
         assert isinstance(parent, LinearProcess)
-        if self.q < 2:  # a scan resolves the circle of one coefficient
-            return np.empty((0, 1 + parent.p))
-        # A budget must not depend on whether they were found before.
-        with tally():
-            directions, s = minima_at_infinity(parent, self.order[: self.q])
-        return directions[s <= minima(parent).values[0] + RIVAL][:_STARTS]
+        level = minima(parent).values[0] + RIVAL
+        return far_valleys(parent, self.order[: self.q], level)
 
     @property
     def _survey(self) -> Survey:

@@ -3,7 +3,7 @@ r"""Points spread over the region in which S is below a level, for every null of
 Each piece of :math:`\{\theta : S(\theta) \le c\}` holds a local minimum of S. From each, *walkers*
 go as far as they can in fixed directions, each within a level of its own. Their paths follow
 curved valleys, and fill the region. Any points of a scan that lie in it are added, and if
-it is curved, the floors of its valleys.
+it is curved, the floors of its valleys. In a linear model the minima at infinity count as minima too.
 
 A search at a null then starts from the nearest of these points. Each is moved to the null along
 its valley: with V the variance of an estimate there, and N the gradient of what the null fixes,
@@ -18,11 +18,13 @@ import numpy as np
 
 from weakiv._cache import per_object
 from weakiv._distributions.chi_square import chi2_quantile
+from weakiv._moments.linear.process import LinearProcess
 from weakiv._moments.process import MomentProcess
 from weakiv._numerics.ellipsoid import information, step_within
 from weakiv._numerics.linalg import squared, transpose
 from weakiv._numerics.points import scatter
 from weakiv._search.minima.best import minima
+from weakiv._search.minima.infinity import START_SHORT, far_valleys
 from weakiv._search.minima.local import FLAT, PIECES, expansions_at, local_minima
 from weakiv._search.minima.scan import within
 from weakiv._typing import Array
@@ -134,8 +136,10 @@ def _surveyed(process: MomentProcess, level: float, sound: bool) -> Survey:
         scanned = _scanned(rough, found.focus, level)
         scanned = scanned[are_kept(scanned, nearly=True)]
         walked, there = _walked(rough, inside, scanned[:_FROM_SCAN], level, are_kept)
-        theta = np.vstack([modes, walked, scanned])
-        expansions = np.vstack([expansions, there, expansions_at(rough, scanned)])
+        far = _near_infinity(process, level)
+        theta = np.vstack([modes, far, walked, scanned])
+        parts = expansions_at(rough, far), there, expansions_at(rough, scanned)
+        modes, expansions = np.vstack([modes, far]), np.vstack([expansions, *parts])
     variances, s = variances_at(process, theta, expansions), squared(expansions[:, 0])
     is_wide = len(theta) > len(modes) and process.p > 2
     if is_wide and is_curved(variances) and not process.linear:
@@ -144,6 +148,15 @@ def _surveyed(process: MomentProcess, level: float, sound: bool) -> Survey:
         theta, s = np.vstack([theta, floors[kept]]), np.r_[s, heights[kept]]
         variances = np.vstack([variances, variances_at(process, floors[kept])])
     return Survey(theta, s, variances, len(modes), np.vstack(thin), level)
+
+
+def _near_infinity(process: MomentProcess, level: float) -> Array:
+    """Return a point far out in each valley of a linear model that reaches infinity."""
+    if not isinstance(process, LinearProcess):
+        return np.empty((0, process.p))
+    directions = far_valleys(process, tuple(range(process.p)), level)
+    directions[:, 0] = START_SHORT
+    return process.coefficients(directions)
 
 
 def is_curved(variances: Array) -> bool:

@@ -19,14 +19,28 @@ from weakiv._numerics.linalg import completed
 from weakiv._numerics.points import even_directions
 from weakiv._search.minima.scan import low_points
 from weakiv._typing import Array
+from weakiv._work import tally
 
+# In radians. A search starts this far short of infinity, where its tangents can be told apart.
+START_SHORT = 1e-2
+_KEPT = 3
 _MOST_POINTS = 9  # a scan has 2**(3 + q) directions, up to 2 to this power
 _TOLERANCE = 1e-6  # of a descent, since each null's own search goes on from its end
 _SAME = 0.999  # the cosine between two directions that are one minimum
 
 
-def minima_at_infinity(process: LinearProcess, moved: Order) -> tuple[Array, Array]:
-    """Return the distinct local minima in the coefficients ``moved``, and their S, rising."""
+def far_valleys(process: LinearProcess, moved: Order, level: float) -> Array:
+    """Return the best few directions in which the coefficients ``moved`` keep S within a level."""
+    if len(moved) < 2:  # a scan resolves the circle of one coefficient
+        return np.empty((0, 1 + process.p))
+    # A budget must not depend on whether they were found before.
+    with tally():
+        directions, s = _minima(process, moved)
+    return directions[s <= level][:_KEPT]
+
+
+def _minima(process: LinearProcess, moved: Order) -> tuple[Array, Array]:
+    """Return the distinct local minima and their S, rising."""
     q, alone = len(moved), process.axes[:, list(moved)].T
     basis = np.linalg.qr(alone.T)[0].T
 
