@@ -55,7 +55,7 @@ def test_one_weak_first_stage_leaves_every_other_slope_unbounded():
 
 def test_a_function_of_the_slopes_is_sought_in_those_valleys_too():
     res, s = slopes_by_year(7)
-    ratio = res.derived(ratio=lambda b: b[1] / b[0])
+    ratio = res.derived(ratio='Q("x:C(year)[1]") / Q("x:C(year)[0]")')
     found = ratio.ar_test(0.58, nuisance="robust")
     slopes = np.array(list(found.details["nuisance"].values()))
     assert slopes[1] / slopes[0] == pytest.approx(0.58)

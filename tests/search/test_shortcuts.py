@@ -19,9 +19,10 @@ from tests.designs import (
 )
 from weakiv import GMM, IV, MemoryLimitError, QuantileIV, _work
 from weakiv._inference.at_null.ar import AR
+from weakiv._inference.whole_process import ecs
 from weakiv._moments.linear.kronecker import KroneckerProcess
 from weakiv._moments.nonlinear.sketch import sketch
-from weakiv._numerics.linalg import ridge_inverse
+from weakiv._numerics.linalg import ridge_inverse, surely_finite
 from weakiv._numerics.points import scatter
 from weakiv._search.minima.best import minima
 
@@ -183,3 +184,21 @@ def test_many_small_inverses_at_once(size):
     back = a.swapaxes(-1, -2)
     expected = np.linalg.solve(back @ a + 0.01 * np.eye(size), back)
     assert_allclose(ridge_inverse(a, 0.01), expected, rtol=1e-9, atol=1e-11)
+
+
+@pytest.mark.parametrize("options", [{}, {"alternative": "larger"}, {"prior_scale": 9}])
+def test_ecs_by_one_product_and_by_horners_rule(monkeypatch, options):
+    res, nulls, found = fit(simulate(3), "HC1"), np.linspace(-3, 3, 7), []
+    for most in 0, 100:
+        monkeypatch.setattr(ecs, "_FEW_MOMENTS", most)
+        found.append(res.pvalue_curve("ecs", nulls, **options))
+    assert_allclose(*found, rtol=1e-4)
+
+
+@pytest.mark.parametrize("odd", [np.nan, np.inf, -np.inf])
+@pytest.mark.parametrize("dtype", [np.float16, np.float32, float])
+def test_the_sum_of_squares_hides_no_odd_value(odd, dtype):
+    values = np.zeros((50_001, 4), dtype)
+    assert surely_finite(values) and surely_finite(values[:0])
+    values[-1, 2] = odd
+    assert not surely_finite(values) and not surely_finite(values[::2, 2])

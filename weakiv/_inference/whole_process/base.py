@@ -70,17 +70,26 @@ class Redrawn:
 
         The last two have shape (N, M, B).
         """
-        h, a, u = self.h[:, :, 0], self.a[:, :, 0], rays.directions
+        c, linear, square = self.polynomial(dtype)
+        first, second = monomials(rays, dtype)
+        return c, linear @ first, square @ second
+
+    def polynomial(self, dtype: Any) -> tuple[Array, Array, Array]:
+        """Return c, and the coefficients of l and q on a ray's ``monomials``."""
+        h, a = self.h[:, :, 0], self.a[:, :, 0]
         # A node this far off counts for nothing, and further would overflow single precision.
         h = h / np.maximum(np.abs(h).max(axis=-1, keepdims=True) / _FURTHEST, 1)
-        linear = (h[..., None, :] @ a)[..., 0, :].astype(dtype) @ u.T.astype(dtype)
-        i, j = np.triu_indices(u.shape[1])
-        form = (np.eye(u.shape[1]) - transpose(a) @ a)[..., i, j]
-        return (
-            squared(h)[..., None],
-            linear,
-            form.astype(dtype) @ (u[:, i] * u[:, j] * (2 - (i == j))).T.astype(dtype),
-        )
+        linear = (h[..., None, :] @ a)[..., 0, :]
+        i, j = np.triu_indices(a.shape[-1])
+        form = (np.eye(a.shape[-1]) - transpose(a) @ a)[..., i, j]
+        return squared(h)[..., None], linear.astype(dtype), form.astype(dtype)
+
+
+def monomials(rays: Rays, dtype: Any) -> tuple[Array, Array]:
+    """Return each ray's coordinates, (k, B), and their products in a quadratic form."""
+    u = rays.directions
+    i, j = np.triu_indices(u.shape[1])
+    return u.T.astype(dtype), (u[:, i] * u[:, j] * (2 - (i == j))).T.astype(dtype)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,6 +6,7 @@ r"""The efficient conditionally similar test (Montiel Olea, Results 2, 2* and 4)
 over M nodes with weights w. The exponents along B rays are one array (N, M, B).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,7 +19,12 @@ from weakiv._inference.at_null.ar import AR
 from weakiv._inference.base import Sided, Test
 from weakiv._inference.conditional import Law, Tails, searched
 from weakiv._inference.invariant.base import Invariant, likelihood_ratio
-from weakiv._inference.whole_process.base import Redrawn, WholeProcess, inside
+from weakiv._inference.whole_process.base import (
+    Redrawn,
+    WholeProcess,
+    inside,
+    monomials,
+)
 from weakiv._moments.process import MomentProcess, Nulls
 from weakiv._numerics.linalg import squared
 from weakiv._search.nodes.alternatives import alternatives
@@ -31,6 +37,8 @@ _STEPS = 3  # of false position: the statistic is nearly linear in the squared r
 _HUGE = 1e30  # an exponent that single precision still holds
 _SAFE = 70  # single precision holds the exponential of this, and its sum over the nodes
 _CLEARLY = 0.1  # below the threshold, in logs, beyond single precision's doubt
+_FEW_MOMENTS = 5  # up to which a matrix product beats Horner's rule
+Exponents = Callable[[Array, Array], Array]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -100,19 +108,11 @@ class ECS(WholeProcess, Sided):
         observed = np.logaddexp.reduce(observed, axis=2)
 
         def on(rays: Rays) -> Tails:
-            # Single precision doubles the speed, and errs far less than the draws.
-            c, linear, square = redrawn.quadratic(rays, dtype=np.float32)
-            linear *= -2 * self.rate
-            square *= self.rate
-            fixed, work = logs - self.rate * c, np.empty_like(square)
-
-            def exponents(rho: Array, fixed: Array) -> Array:
-                rho = np.atleast_2d(rho).astype(np.float32)[:, None]
-                np.multiply(square, rho, out=work)
-                np.multiply(np.add(work, linear, out=work), rho, out=work)
-                return np.add(
-                    work, fixed.clip(-_HUGE, _HUGE).astype(np.float32), out=work
-                )
+            few = nulls.process.k <= _FEW_MOMENTS
+            c, exponents = (_by_product if few else _by_horner)(
+                redrawn, rays, self.rate
+            )
+            fixed = logs - self.rate * c
 
             def one_sided(rho: Array) -> Array:
                 return self._combine(
@@ -154,6 +154,44 @@ class ECS(WholeProcess, Sided):
         gap = np.maximum(np.abs(ahead - behind), 1e-300)
         size = np.maximum(ahead, behind) + np.log(-np.expm1(-gap))
         return np.sign(ahead - behind) * np.logaddexp(0, size) / self.rate
+
+
+def _by_horner(redrawn: Redrawn, rays: Rays, rate: float) -> tuple[Array, Exponents]:
+    """Return c, and the function that adds rate (q rho^2 - 2 l rho) to a term for each node.
+
+    Single precision doubles the speed, and errs far less than the draws.
+    """
+    c, linear, square = redrawn.quadratic(rays, np.float32)
+    linear *= -2 * rate
+    square *= rate
+    work = np.empty_like(square)
+
+    def exponents(rho: Array, fixed: Array) -> Array:
+        rho = np.atleast_2d(rho).astype(np.float32)[:, None]
+        np.multiply(square, rho, out=work)
+        np.multiply(np.add(work, linear, out=work), rho, out=work)
+        return np.add(work, fixed.clip(-_HUGE, _HUGE).astype(np.float32), out=work)
+
+    return c, exponents
+
+
+def _by_product(redrawn: Redrawn, rays: Rays, rate: float) -> tuple[Array, Exponents]:
+    """Do the same by one matrix product, with a term for each of a ray's monomials."""
+    c, linear, square = redrawn.polynomial(np.float32)
+    parts = np.zeros(c.shape), -2 * rate * linear, rate * square
+    coefficients = np.concatenate(parts, axis=2, dtype=np.float32)
+    first, second = monomials(rays, np.float32)
+    terms = np.ones((len(c), coefficients.shape[2], len(rays)), np.float32)
+    work = np.empty((*c.shape[:2], len(rays)), np.float32)
+
+    def exponents(rho: Array, fixed: Array) -> Array:
+        rho = np.atleast_2d(rho).astype(np.float32)[:, None]
+        terms[:, 1 : 1 + len(first)] = rho * first
+        terms[:, 1 + len(first) :] = rho**2 * second
+        coefficients[..., :1] = fixed.clip(-_HUGE, _HUGE)
+        return np.matmul(coefficients, terms, out=work)
+
+    return c, exponents
 
 
 def _log_sum(exponents: Array) -> Array:
