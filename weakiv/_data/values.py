@@ -8,6 +8,7 @@ import pandas as pd
 
 from weakiv._data import suspects
 from weakiv._data.columns import as_codes, as_numbers
+from weakiv._numerics.linalg import surely_finite
 from weakiv._typing import Array
 
 
@@ -43,8 +44,10 @@ class Values:
     @classmethod
     def numeric(cls, matrix: Array) -> "Values":
         """Wrap a matrix of numbers."""
-        gaps = matrix.dtype.kind == "f" and matrix.size and np.isnan(matrix.min())
-        return cls(matrix, np.isnan(matrix).sum(axis=1) > 0 if gaps else None)
+        if matrix.dtype.kind != "f" or surely_finite(matrix):
+            return cls(matrix, None)
+        gaps = np.isnan(matrix).sum(axis=1) > 0
+        return cls(matrix, gaps if gaps.any() else None)
 
     def take(self, rows: Array) -> "Values":
         """Return the values in some rows."""

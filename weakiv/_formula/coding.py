@@ -21,6 +21,7 @@ from weakiv._exceptions import DataWarning, warn
 from weakiv._formula import patsy_private, syntax
 from weakiv._formula.functions import Indicators, label
 from weakiv._formula.parsing import Term, is_marginal
+from weakiv._numerics.linalg import surely_finite
 from weakiv._typing import Array
 
 INTERCEPT = "Intercept"
@@ -66,7 +67,7 @@ class Column:
                     out *= part
             else:
                 out[:] = part
-        if not np.isfinite(out).all():
+        if not (surely_finite(out) or np.isfinite(out).all()):
             raise ValueError(
                 f"{self.name!r} is infinite in {(~np.isfinite(out)).sum()} of the "
                 "rows, as after log(0) or a division by zero. Drop those rows, or "

@@ -9,9 +9,8 @@ _ZERO_PIVOT = 1e-14  # a pivot below this share of its variance is rounding
 # From so many rows, triangular inverses one by one beat NumPy's general ones.
 _WORTH_A_LOOP = 12
 _LONG_ROWS, _FEW_PAIRS = 20_000, 16  # for which a plain sum beats a matrix product
-_WORTH_LAPACK = (
-    7  # and from so many, a call for each system beats elimination of all at once
-)
+# From so many rows, a call for each system beats elimination of all at once.
+_WORTH_LAPACK = 7
 
 
 def transpose(matrices: Array) -> Array:
@@ -32,6 +31,13 @@ def inner(first: Array, second: Array) -> Array:
     ):
         return np.einsum("...it,...jt->...ij", first, second)
     return first @ transpose(second)
+
+
+def surely_finite(values: Array) -> bool:
+    """Tell whether the sum of squares is finite, the quickest proof that all the values are."""
+    flat = values.ravel(order="K")
+    with np.errstate(all="ignore"):
+        return bool(np.isfinite(flat @ flat))
 
 
 def whitener(cov: Array, tolerance: float = _ZERO_PIVOT) -> Array:
