@@ -82,15 +82,16 @@ def simulated(n, k=10, q=20):
     return formula, pd.DataFrame(columns), (y, x[:, None], z, w)
 
 
-@functools.cache
 def unit():
-    """The time of ivmodels' CLR set on Card's data."""
+    """The time of ivmodels' CLR set on Card's data, as of now."""
     arrays = card_arrays()
-    return seconds(lambda: peer_sets(*arrays, INVERSES[2:]), 10)
+    return seconds(lambda: peer_sets(*arrays, INVERSES[2:]), 5)
 
 
-def in_units(task, work, most=None, repeat=2):
-    report(f"{task} / a unit", seconds(work, repeat), unit(), most)
+def in_units(task, work, most=None, repeat=3):
+    """Time some work by turns with the unit, since a shared machine's speed drifts."""
+    turns = [(seconds(work, 1), unit()) for _ in range(repeat)]
+    report(f"{task} / a unit", *np.min(turns, axis=0), most)
 
 
 def card():
@@ -272,7 +273,7 @@ def phillips_curve():
 
 def on_new_fits(task, fit, work, most):
     """Time some work on a fit that has cached nothing, without the fit itself."""
-    fits = [fit(), fit()]
+    fits = [fit(), fit(), fit()]
     in_units(task, lambda: work(fits.pop()), most)
 
 
@@ -379,7 +380,7 @@ def regions():
 
     for test, most in ("pi", None), ("cqlr", 25), ("ecs", 50):
         in_units(
-            f"Shiller, joint {test.upper()} region", lambda x=test: region(x), most, 1
+            f"Shiller, joint {test.upper()} region", lambda x=test: region(x), most
         )
     peak = peak_bytes(lambda: region("cqlr"))
     report("  CQLR's peak memory / 1 GB", peak / 1e6, 1000, 1, "MB")
@@ -489,9 +490,7 @@ def bands():
     shocks = rng.normal(size=(400, 8))
     series = signal.lfilter([1], [1, -0.6], shocks @ rng.normal(size=(8, 8)), axis=0)
     model = weakiv.SVARIV(series, shocks[:, :1] / 3 + rng.normal(size=(400, 2)), 4)
-    in_units(
-        "SVAR bands, 8 variables, 2 instruments", lambda: model.fit().irf(12), 40, 1
-    )
+    in_units("SVAR bands, 8 variables, 2 instruments", lambda: model.fit().irf(12), 40)
 
 
 def quantile_fit():
