@@ -7,6 +7,7 @@ Given D, and a mean of g with length l at an angle phi to D,
 The table has the shape (lengths, cosines, weights).
 """
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
@@ -34,9 +35,8 @@ class PowerTable:
     """Power by the mean's length, its cosine with D, and the weight."""
 
     weights: Array  # squares of an even grid, since small weights matter most
-    critical: Callable[
-        [Array], Array
-    ]  # the critical value, given the root of the weight
+    # The critical value, given the root of the weight.
+    critical: Callable[[Array], Array]
     longest: float  # from this length on, the AR test has power 1
     power: Array
     spline: Array  # takes power at ``weights`` to a grid 5 times as fine
@@ -53,13 +53,14 @@ class PowerTable:
         shares = np.vstack([_shares(unit[at], spans[at]) for at in blocks])
         step = np.minimum(lengths.ravel() / self.longest, 1 - 1e-12) * _LENGTHS
         # The means between the same two tabulated lengths share one matrix product.
-        order = np.argsort(step)
-        row = step[order].astype(np.intp)
-        rows, starts = np.unique(row, return_index=True)
-        groups = zip(rows, np.split(shares[order], starts[1:]), strict=True)
-        near, far = np.hstack([own @ self.power[i : i + 2] for i, own in groups])
-        power = np.empty(near.shape)
-        power[order] = near + (step[order] - row)[:, None] * (far - near)
+        row = step.astype(np.int16)  # which sorts in one pass
+        order, ends = np.argsort(row, kind="stable"), np.bincount(row).cumsum().tolist()
+        shares, both = shares[order], np.empty((2, len(row), len(self.weights)))
+        for i, (start, end) in enumerate(itertools.pairwise([0, *ends])):
+            if end > start:
+                np.matmul(shares[start:end], self.power[i : i + 2], both[:, start:end])
+        (near, far), power = both, np.empty(both.shape[1:])
+        power[order] = near + (step - row)[order, None] * (far - near)
         return power.reshape(*lengths.shape, -1)
 
     def minimax(self, power: Array) -> tuple[Array, Array]:

@@ -144,8 +144,8 @@ def survey_line(process: MomentProcess, grid: Array, depth: int = _DEPTH) -> Lin
         near = (
             _SLOPE_STEP * np.diff(grid)[np.searchsorted(grid, stationary).clip(1) - 1]
         )
-        rate = np.abs(score(stationary + near) - score(stationary - near)) / (2 * near)
-        around = _around(stationary, rate, grid)
+        ahead, behind = np.split(score(np.r_[stationary + near, stationary - near]), 2)
+        around = _around(stationary, np.abs(ahead - behind) / (2 * near), grid)
     candidates = np.r_[stationary, grid]
     least = candidates[np.nanargmin(squared(value(candidates)[:, 0]))]
     return LineGrid(np.unique(np.r_[candidates, around]), stationary, float(least))

@@ -3,7 +3,7 @@ r"""Points spread over the region in which S is below a level, for every null of
 Each piece of :math:`\{\theta : S(\theta) \le c\}` holds a local minimum of S. From each, *walkers*
 go as far as they can in fixed directions, each within a level of its own. Their paths follow
 curved valleys, and fill the region. Any points of a scan that lie in it are added, and if
-it is curved, the floors of its valleys. In a linear model the minima at infinity count as minima too.
+it is curved, the floors of its valleys. So are a linear model's minima at infinity.
 
 A search at a null then starts from the nearest of these points. Each is moved to the null along
 its valley: with V the variance of an estimate there, and N the gradient of what the null fixes,

@@ -118,7 +118,8 @@ class Projection(Subvector):
         open_ = out < _CLEAR * self.alpha
         if open_.any():
             best, top = self._best(nulls[open_], screen=True)
-            found = self.joint.over(view.parent, best, screen=True)
+            found, is_short = top.copy(), top < _CLEAR * self.alpha + _SEARCH_ERROR
+            found[is_short] = self.joint.over(view.parent, best[is_short], screen=True)
             # The search's own figure is smoother than a screen's, whose bumps pass for pieces.
             is_rejected = (top >= 0) & (np.maximum(found, top) < _REJECTED * self.alpha)
             out[open_] = np.where(is_rejected, top, found)
