@@ -2,8 +2,8 @@
 
 For columns A, (n, m), it is the (m, m) R of A = QR, so that R'R = A'A. Stacking R on each
 further block of rows and factoring again gives it in one pass (Demmel, Grigori, Hoemmen
-and Langou 2012). Every least squares fit among the columns then needs only R. Many columns that
-are far from collinear take the Cholesky factor of A'A instead, which is five times as fast.
+and Langou 2012). Every least squares fit among the columns then needs only R. A large design
+whose columns are far from collinear takes the Cholesky factor of A'A instead, which is faster.
 """
 
 import copy
@@ -22,12 +22,10 @@ _BLOCK = 2**16  # floats in a block of rows: it stays in the processor's cache
 _DOUBLE, _SINGLE = (2e-14, 1e-10), (2e-7, 1e-5)
 _LARGE = 2**20  # floats, from which the cross product is tried
 _SOME_ROWS = 1000  # that show the columns' means
-_OFF_CENTRE = (
-    0.2  # a column is centred if that leaves less than this share of its squares
-)
-_WELL_CONDITIONED = (
-    1e-3  # the least eigenvalue of the cross product of columns of length 1
-)
+# A column is centred if that leaves less than this share of its squares.
+_OFF_CENTRE = 0.2
+# The least eigenvalue of the cross product of columns of length 1.
+_WELL_CONDITIONED = 1e-3
 _UNDERFLOWS = 1e-100  # a column this short may have lost its squares
 _CLEAR = 1e-3  # a column with this share outside the span needs no closer look
 
@@ -78,6 +76,7 @@ def _by_cholesky(matrix: Array) -> Array | None:
 
 
 def _by_reflections(matrix: Array) -> Array:
+    """Return R by Householder's reflections, a block of rows at a time."""
     nobs, width = matrix.shape
     factor = np.zeros((width, width))
     for rows in row_blocks(nobs, width):

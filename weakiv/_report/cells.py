@@ -95,9 +95,9 @@ class Table:
     def _html_groups(self, rule: str) -> str:
         cells = []
         for label, at in spans(self.groups):
-            style = f"text-align:center;{_PADDING}" + f";border-bottom:{rule}" * bool(
-                label
-            )
+            style = f"text-align:center;{_PADDING}"
+            if label:
+                style += f";border-bottom:{rule}"
             own = f'colspan="{at.stop - at.start}" style="{style}"'
             cells.append(f"<th {own}>{Rich.of(label).html}</th>")
         return f"<tr>{''.join(cells)}</tr>"

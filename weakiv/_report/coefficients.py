@@ -38,7 +38,7 @@ def plot_coefficients(
     """Draw a panel for each coefficient and in it a row for each model, or all on given axes."""
     every = [row for rows in panels for row in rows]
     if ax is not None:
-        ax = plots.canvas(ax, (0, 0))[1]
+        figure, ax = plots.canvas(ax, (0, 0))
         if any(
             isinstance(x, Coefficient) and x.alpha != every[0].alpha
             for x in plots.held_by(ax)
@@ -64,7 +64,6 @@ def plot_coefficients(
         )
         axes = list(grid[:, 0])
     else:
-        figure, ax = plots.canvas(ax, (0, 0))
         axes, panels = [ax], [every]
     for own, rows in zip(axes, panels, strict=True):
         before = set(own.get_children())

@@ -55,9 +55,8 @@ class ModelColumn:
     hidden: list[str] = field(default_factory=list)  # controls that have no estimates
     # By parameter, and then by the row's label.
     sets: dict[str, dict[str, str | text.Rich]] = field(default_factory=dict)
-    lacking: dict[str, str] = field(
-        default_factory=dict
-    )  # why it has no such statistic
+    # Given a statistic that the fit does not have, any reason that it gives.
+    why_lacks: Callable[[str], str] = lambda label: ""
     wald: dict[str, tuple[float, float]] = field(default_factory=dict)  # intervals
 
 

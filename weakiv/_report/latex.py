@@ -11,6 +11,7 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from weakiv._report.cells import FIGURE, Row, Table, spans
 from weakiv._report.text import Rich
@@ -26,6 +27,7 @@ _SIZES = (
     (r"\footnotesize", 9.25, True),
     (r"\scriptsize", 8.5, True),
 )
+_EMS = {size: em for size, em, _ in _SIZES}
 # The distance between lines at each size, and the room that a rule and a caption take, in points.
 _LEADING = {"": 13.6, r"\small": 12.0, r"\footnotesize": 11.0, r"\scriptsize": 9.5}
 _RULE, _CAPTION = 6, 60
@@ -159,6 +161,13 @@ class _Grid:
         return rf"\multicolumn{{{len(self.align)}}}{{@{{}}l@{{}}}}{{{box}}} \\"
 
 
+class _Piece(NamedTuple):
+    """The part of a grid that is on one page: its head, and then sections of blocks."""
+
+    grid: _Grid
+    sections: list[list[_Block]]
+
+
 def pages(
     tables: Sequence[Table],
     notes: Sequence[str],
@@ -169,14 +178,30 @@ def pages(
     """Return tables as one with the notes below, in pages for a text of this size in points."""
     size, grids = _fitted([_Grid.of(table) for table in tables], width)
     small = size if size == r"\scriptsize" else r"\footnotesize"
-    words, leading = " ".join(Rich.of(note).latex for note in notes), _LEADING[size]
-    of_notes = math.ceil(_width(words) * _SIZES[2][1] / width) * _LEADING[small]
-    of_caption = _width(Rich.of(caption).latex) * _SIZES[0][1] // width * _LEADING[""]
-    whole = (height - _CAPTION - of_caption) / leading
-    # Each page holds pieces of grids, and each piece its head and then sections of blocks.
-    filled: list[list[tuple[_Grid, list[list[_Block]]]]] = [[]]
-    left, rule = whole, _RULE / leading
-    room = width / next(em for name, em, _ in _SIZES if name == size)
+    words = " ".join(Rich.of(note).latex for note in notes)
+    of_notes = (
+        math.ceil(_width(words) * _EMS[r"\footnotesize"] / width) * _LEADING[small]
+    )
+    of_caption = _width(Rich.of(caption).latex) * _EMS[""] // width * _LEADING[""]
+    filled = _paginated(grids, size, width, height - _CAPTION - of_caption, of_notes)
+    start = rf"\centering{size}\setlength{{\tabcolsep}}{{{_GAP // 2}pt}}"
+    found = [f"{start}\n{_page(pieces)}" for pieces in filled]
+    if notes:
+        found[-1] += "\n" + rf"\smallskip{{{small}\raggedright {words}\par}}"
+    return found
+
+
+def _paginated(
+    grids: list[tuple[_Grid, list[float]]],
+    size: str,
+    width: float,
+    height: float,
+    of_notes: float,
+) -> list[list[_Piece]]:
+    """Deal the grids' blocks into pages, and leave so many points for the notes on the last."""
+    leading, room = _LEADING[size], width / _EMS[size]
+    left, rule = height / leading, _RULE / leading  # in lines
+    filled: list[list[_Piece]] = [[]]
     for grid, widths in grids:
         sections, title = grid.blocks(widths, room), None
         head = [sections.pop(0)] if grid.has_header else []
@@ -189,27 +214,24 @@ def pages(
                 needed = block.lines + rule * (not i) + of_notes / leading * is_last
                 if filled[-1] and needed + of_head * (not is_open) > left:
                     filled.append([])
-                    left, is_open = whole, False
+                    left, is_open = height / leading, False
                     # The last section is the foot that all panels share.
                     if title and not block.title and section is not sections[-1]:
                         again = grid.panel_title(title, room, " (continued)")
                         block, needed = again + block, needed + again.lines
                 title = block.title or title
                 if not is_open:
-                    filled[-1].append((grid, [*head]))
+                    piece = _Piece(grid, [*head])
+                    filled[-1].append(piece)
                     left -= of_head
                 if not (is_open and i):
-                    filled[-1][-1][1].append([])
-                filled[-1][-1][1][-1].append(block)
+                    piece.sections.append([])
+                piece.sections[-1].append(block)
                 left, is_open = left - needed, True
-    start = rf"\centering{size}\setlength{{\tabcolsep}}{{{_GAP // 2}pt}}"
-    found = [f"{start}\n{_page(pieces)}" for pieces in filled]
-    if notes:
-        found[-1] += "\n" + rf"\smallskip{{{small}\raggedright {words}\par}}"
-    return found
+    return filled
 
 
-def _page(pieces: list[tuple[_Grid, list[list[_Block]]]]) -> str:
+def _page(pieces: list[_Piece]) -> str:
     out = []
     for i, (grid, sections) in enumerate(pieces):
         out.append(

@@ -21,10 +21,8 @@ _ORDER = ("AR", "K", "CLR", "PI", "CQLR", "ECS", "JK", "Jackknife AR", "Jackknif
 SCALED, DISTANCE = "(beta - beta0) * sqrt(lambda)", "beta - beta0"
 _MATHS = {SCALED: r"$(\beta - \beta_0) \sqrt{\lambda}$", DISTANCE: r"$\beta - \beta_0$"}
 _DRAWN = "_weakiv_drawn"
-_UNDER_LABEL, _LEGEND_LINE = (
-    34,
-    13,
-)  # points: below the axes, and for each line of a legend
+# In points: below the axes, and for each line of a legend.
+_UNDER_LABEL, _LEGEND_LINE = 34, 13
 _DASHES = (
     "-",
     "--",
@@ -140,7 +138,7 @@ def plot_sets(
     if len(estimates) == 1 and points:
         ax.axvline(points[0][0][0], color="0.3", linestyle=":", linewidth=1, zorder=0)
     keep_with(ax, before, rows)
-    params, levels = ({getattr(x, key): 0 for x in rows} for key in ("param", "alpha"))
+    params, levels = {x.param for x in rows}, {x.alpha for x in rows}
     labels = [
         (f"{x.param}: " if len(params) > 1 else "")
         + x.label
@@ -229,19 +227,15 @@ def legend_below(
 
     figure: Any = ax.figure
     below = offset_copy(ax.transAxes, figure.figure, y=-_UNDER_LABEL, units="points")
-    legend = ax.legend(
+    _legend(
+        ax,
         [Line2D([], [], color=shade, linewidth=2) for _, shade in entries],
-        [" "] * len(entries),
+        [literal(label) for label, _ in entries],
         loc="upper center",
         bbox_to_anchor=(0.5, 0),
         bbox_transform=below,
         ncols=columns,
-        frameon=False,
-        fontsize="small",
     )
-    # Given to the legend itself, a label that starts with an underscore would be skipped.
-    for entry, (label, _) in zip(legend.get_texts(), entries, strict=True):
-        entry.set_text(literal(label))
     # Without a layout engine nothing else would make room for it.
     if figure.figure.get_layout_engine() is None:
         box, spec = ax.get_position(), ax.get_subplotspec()
@@ -250,6 +244,14 @@ def legend_below(
         room = (lines + 1) * _LEGEND_LINE / 72 * figure.dpi / figure.bbox.height
         bottom = min(floor + room, (floor + box.y1) / 2)
         ax.set_position((box.x0, bottom, box.width, box.y1 - bottom))
+
+
+def _legend(ax: "Axes", lines: list[Any], labels: list[Any], **place: Any) -> None:
+    blanks = [" "] * len(lines)
+    legend = ax.legend(lines, blanks, frameon=False, fontsize="small", **place)
+    # Given to the legend itself, a label that starts with an underscore would be skipped.
+    for entry, label in zip(legend.get_texts(), labels, strict=True):
+        entry.set_text(label)
 
 
 def read_range(argument: str, limits: Any) -> tuple[float, float] | None:
@@ -292,12 +294,9 @@ def plot_curves(
         ax.axhline(alpha, color="black", linewidth=0.8, label=f"level {alpha:g}")
     ax.margins(x=0)
     ax.set(xlabel=_MATHS.get(xlabel, literal(xlabel)), ylabel=ylabel, ylim=(0, 1.02))
-    # Left to itself, a legend skips the labels that start with an underscore.
     lines = [
         x for x in ax.lines if x in drawn or not str(x.get_label()).startswith("_")
     ]
-    legend = ax.legend(lines, [" "] * len(lines), frameon=False, fontsize="small")
-    for entry, line in zip(legend.get_texts(), lines, strict=True):
-        entry.set_text(line.get_label())
+    _legend(ax, lines, [x.get_label() for x in lines])
     ax.spines[["top", "right"]].set_visible(False)
     return figure

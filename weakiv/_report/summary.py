@@ -23,16 +23,14 @@ _EMPTY_JACKKNIFE = (
     "An empty jackknife AR set means that no one effect fits all the instruments: effects vary, "
     "or some instruments are invalid. The jackknife LM set allows for effects that vary."
 )
-_EMPTY_REFINED = (
-    "An empty set means that the overidentifying restrictions are rejected."
-)
+_EMPTY_OTHER = "An empty set means that the overidentifying restrictions are rejected."
 _EMPTY = (
     "An empty set means that bounds are too narrow, or that any overidentifying "
     "restrictions are rejected."
 )
 _CUT_OFF = "A set that is cut off by bounds may go on beyond them."
 # The notes that hold for any model.
-GENERAL = WEAK, _EMPTY_AR, _EMPTY_JACKKNIFE, _EMPTY_REFINED, _EMPTY, _CUT_OFF
+GENERAL = WEAK, _EMPTY_AR, _EMPTY_JACKKNIFE, _EMPTY_OTHER, _EMPTY, _CUT_OFF
 
 
 def estimates_table(
@@ -112,11 +110,11 @@ def explain(sets: Sequence[Any], why_unbounded: Callable[[float], str]) -> list[
     if any(not x.is_bounded for x in robust):
         told.append(why_unbounded(robust[0].alpha))
     empty = [x for x in robust if x.is_empty]
-    for found in empty:
-        if found.test.endswith("AR") and np.isinf(found.bounds).all():
+    for found in [x for x in empty if np.isinf(x.bounds).all()]:
+        if found.test.endswith("AR"):
             told.append(_EMPTY_JACKKNIFE if "Jackknife" in found.test else _EMPTY_AR)
-        elif np.isinf(found.bounds).all():
-            told.append(_EMPTY_REFINED)
+        else:
+            told.append(_EMPTY_OTHER)
     if any(np.isfinite(x.bounds).any() for x in empty):
         told.append(_EMPTY)
     if any(x.touches_bounds for x in robust):

@@ -144,6 +144,7 @@ class Regressions:
         return np.linalg.norm(self.controls, axis=1) + 1e-300
 
     def _solve(self, theta: Array, bases: Array) -> tuple[Array, Array, Array]:
+        # With a single regressor, ``dot`` is several times as fast as ``@``.
         return solve(
             self.controls, self.outcome - theta.dot(self.endogenous.T), self.tau, bases
         )

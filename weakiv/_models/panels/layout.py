@@ -26,9 +26,8 @@ class Layout:
     @property
     def instruments(self) -> list[str]:
         """The terms of the moments, each once, and without the constant beside others."""
-        return [x for x in dict.fromkeys(self.terms) if x != "Intercept"] or self.terms[
-            :1
-        ]
+        others = [x for x in dict.fromkeys(self.terms) if x != "Intercept"]
+        return others or self.terms[:1]
 
 
 def paired(

@@ -120,7 +120,7 @@ class JackknifeResults(Results):
         return self.fittedvalues
 
     def _instead(self, name: str) -> str | None:
-        if name.startswith("_") or not hasattr(IVResults, name):
+        if not hasattr(IVResults, name):
             return super()._instead(name)
         return (
             "It assumes few instruments, or needs the controls' coefficients, which the jackknife "

@@ -412,7 +412,7 @@ class SVARIVResults(Conventional):
             pairs = zip(found, labels, strict=True)
             return [ConfidenceSet(own, label, "AR", alpha) for own, label in pairs]
 
-        if not options.keys() & _OF_CONF_SET:
+        if not (self._small_sample or options.keys() & _OF_CONF_SET):
             first = self._response(*owners[0])
             question = first._questions.pose(name, labels[:1], alpha, "robust", options)
             if isinstance(question, ProcessQuestion) and question.serves_many:

@@ -203,7 +203,7 @@ def compare(
         remarks += [(note, place) for note in cautions_on(fit, column, focus + rest)]
     told += _placed(remarks)
     by_place = dict(zip(places, columns, strict=True))
-    told = [legend(by_place, facts, style.stars), *dict.fromkeys(told)]
+    told = [legend(by_place, facts, style.stars), *told]
     heads = [
         ", ".join(filter(None, [title, f"{group} {head}".strip()]))
         for title in panels

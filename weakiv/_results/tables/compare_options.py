@@ -267,9 +267,9 @@ def read_statistics(columns: list[ModelColumn], asked: list[str] | None) -> list
         # Some have a row for each regressor.
         own = [x for x in present if x.partition(": ")[0] == label]
         if not own:
-            why = [x.lacking[label] for x in columns if label in x.lacking]
+            why = next(filter(None, (x.why_lacks(label) for x in columns)), "")
             raise UnavailableError(
-                f"No model has the statistic {label!r}. {why[0] if why else 'Leave it out.'}"
+                f"No model has the statistic {label!r}. {why or 'Leave it out.'}"
             )
         found += own
     return found

@@ -70,7 +70,7 @@ def column_of(fit: Any, statistics: Sequence[str], alpha: float) -> ModelColumn:
     """Return a fit's column, with any of these statistics that it has."""
     if isinstance(fit, Results):
         column = _of_results(fit, statistics)
-        column.lacking = _lacking(fit, [x for x in statistics if x not in column.facts])
+        column.why_lacks = functools.partial(_why_lacks, fit)
     elif isinstance(fit, LeastSquares):
         column = _of_least_squares(fit, statistics)
     else:
@@ -175,17 +175,14 @@ def _notes_of_tests(res: Any, statistics: Sequence[str]) -> list[str]:
     return told
 
 
-def _lacking(res: Results, labels: Sequence[str]) -> dict[str, str]:
-    """Return the reason that the fit gives for each statistic that it does not have."""
-    found = {}
-    for label in [x for x in labels if x in STATISTICS]:
-        try:
-            STATISTICS[label](res)
-        except UnavailableError as error:
-            found[label] = str(error)
-        except AttributeError:
-            continue
-    return found
+def _why_lacks(res: Results, label: str) -> str:
+    try:
+        STATISTICS[label](res)
+    except UnavailableError as error:
+        return str(error)
+    except (KeyError, AttributeError):
+        pass
+    return ""
 
 
 def _statistics(

@@ -54,6 +54,7 @@ def drawn(
     found: Found | None,
     alpha: float,
 ) -> Coefficient:
+    """Return what the table's plot shows of one coefficient in one model."""
     sets = {
         x._label: (x.intervals, x.bounds)
         for x in (found.sets.values() if found else ())

@@ -56,9 +56,9 @@ def _sample_weights(model: Any) -> Any:
     if kind == "WLS":
         return model.weights
     # A robust regression's weights are part of its estimator.
-    return (
-        1 if kind in ("OLS", "RLM") or getattr(model, "weights", None) is None else None
-    )
+    if kind in ("OLS", "RLM") or getattr(model, "weights", None) is None:
+        return 1
+    return None
 
 
 def _of_linearmodels(fit: Any, alpha: float) -> ModelColumn:
