@@ -276,3 +276,11 @@ def test_the_pilot_of_pis_weight_changes_no_verdict(k):
         assert np.array_equal(exact >= 0.05, screened >= 0.05)
         doubtful += np.sum(np.abs(exact - 0.05) < 0.02)
     assert doubtful > 10
+
+
+@pytest.mark.parametrize("k, cov_type", [(5, "HC1"), (7, "HC1"), (5, "nonrobust")])
+def test_ecs_reaches_a_limit_as_its_prior_shrinks(k, cov_type):
+    res = fit(simulate(5, k=k, f=3), cov_type)
+    null = res.params["x"] + 2 * res.bse["x"]
+    found = [res.ecs_test(null, prior_scale=x).pvalue for x in (1e-5, 1e-7, 1e-20)]
+    assert_allclose(found, found[0], atol=1e-4)

@@ -38,6 +38,9 @@ _HUGE = 1e30  # an exponent that single precision still holds
 _SAFE = 70  # single precision holds the exponential of this, and its sum over the nodes
 _CLEARLY = 0.1  # below the threshold, in logs, beyond single precision's doubt
 _FEW_MOMENTS = 5  # up to which a matrix product beats Horner's rule
+# The statistic errs by the rounding over the rate. Below the first rate it needs double precision,
+# and the second, at which the test has reached its limit, stands for any less.
+_LEAST_SINGLE, _LEAST_RATE = 5e-3, 1e-10
 Exponents = Callable[[Array, Array], Array]
 
 
@@ -65,7 +68,7 @@ class ECS(WholeProcess, Sided):
     @property
     def rate(self) -> float:
         """b^2 / 2, which multiplies S in the exponent."""
-        return self.prior_scale / (1 + self.prior_scale) / 2
+        return max(self.prior_scale / (1 + self.prior_scale) / 2, _LEAST_RATE)
 
     def simplest(self, process: MomentProcess) -> Test:
         """Return an exact test that is known to be the same, or this one."""
@@ -156,36 +159,40 @@ class ECS(WholeProcess, Sided):
         return np.sign(ahead - behind) * np.logaddexp(0, size) / self.rate
 
 
-def _by_horner(redrawn: Redrawn, rays: Rays, rate: float) -> tuple[Array, Exponents]:
-    """Return c, and the function that adds rate (q rho^2 - 2 l rho) to a term for each node.
+def _precision(rate: float) -> Any:
+    """Return single precision, which doubles the speed, if it errs far less than the draws."""
+    return np.float32 if rate >= _LEAST_SINGLE else np.float64
 
-    Single precision doubles the speed, and errs far less than the draws.
-    """
-    c, linear, square = redrawn.quadratic(rays, np.float32)
+
+def _by_horner(redrawn: Redrawn, rays: Rays, rate: float) -> tuple[Array, Exponents]:
+    """Return c, and the function that adds rate (q rho^2 - 2 l rho) to a term for each node."""
+    kind = _precision(rate)
+    c, linear, square = redrawn.quadratic(rays, kind)
     linear *= -2 * rate
     square *= rate
     work = np.empty_like(square)
 
     def exponents(rho: Array, fixed: Array) -> Array:
-        rho = np.atleast_2d(rho).astype(np.float32)[:, None]
+        rho = np.atleast_2d(rho).astype(kind)[:, None]
         np.multiply(square, rho, out=work)
         np.multiply(np.add(work, linear, out=work), rho, out=work)
-        return np.add(work, fixed.clip(-_HUGE, _HUGE).astype(np.float32), out=work)
+        return np.add(work, fixed.clip(-_HUGE, _HUGE).astype(kind), out=work)
 
     return c, exponents
 
 
 def _by_product(redrawn: Redrawn, rays: Rays, rate: float) -> tuple[Array, Exponents]:
     """Do the same by one matrix product, with a term for each of a ray's monomials."""
-    c, linear, square = redrawn.polynomial(np.float32)
+    kind = _precision(rate)
+    c, linear, square = redrawn.polynomial(kind)
     parts = np.zeros(c.shape), -2 * rate * linear, rate * square
-    coefficients = np.concatenate(parts, axis=2, dtype=np.float32)
-    first, second = monomials(rays, np.float32)
-    terms = np.ones((len(c), coefficients.shape[2], len(rays)), np.float32)
-    work = np.empty((*c.shape[:2], len(rays)), np.float32)
+    coefficients = np.concatenate(parts, axis=2, dtype=kind)
+    first, second = monomials(rays, kind)
+    terms = np.ones((len(c), coefficients.shape[2], len(rays)), kind)
+    work = np.empty((*c.shape[:2], len(rays)), kind)
 
     def exponents(rho: Array, fixed: Array) -> Array:
-        rho = np.atleast_2d(rho).astype(np.float32)[:, None]
+        rho = np.atleast_2d(rho).astype(kind)[:, None]
         terms[:, 1 : 1 + len(first)] = rho * first
         terms[:, 1 + len(first) :] = rho**2 * second
         coefficients[..., :1] = fixed.clip(-_HUGE, _HUGE)
