@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from scipy import optimize, stats
 
+from tests import designs
 from weakiv import IV
 
 YEARS, FIRMS = 6, 100
@@ -62,3 +63,26 @@ def test_a_function_of_the_slopes_is_sought_in_those_valleys_too():
     assert found.pvalue == pytest.approx(stats.chi2.sf(s(slopes), YEARS))
     assert found.pvalue > 0.05
     assert ratio.conf_set("ar", nuisance="robust").intervals == ((-np.inf, np.inf),)
+
+
+def test_a_valley_that_is_high_at_infinity_is_followed_to_its_floor():
+    rng = np.random.default_rng(42)
+    firm, year = np.divmod(np.arange(480), YEARS)
+    z, u, v = rng.normal(size=(3, 480))
+    x = 1.3 * z + v + u / 2
+    data = pd.DataFrame({"firm": firm, "year": year, "z": z, "x": x, "y": x + u})
+    data["w"] = rng.normal(size=480)
+    model = IV.from_formula("y ~ w + [x:C(year) ~ z:C(year)] | firm + year", data)
+    res = model.fit("2sls", "cluster", {"groups": "firm", "use_correction": False})
+    names = res.params.index.drop("w")
+    floor = dict(zip(names, [1.36, -5.15, 0.77, 0.7, 0.73, 0.96], strict=True))
+    assert res.ar_test({names[0]: 1.36}).pvalue >= res.ar_test(floor).pvalue > 0.06
+
+
+@pytest.mark.parametrize("null", [-1.92, -1.91, -1.9])
+def test_a_ratio_is_sought_beyond_the_valley_of_the_estimates(null):
+    res = designs.fit(designs.two_regressors(0), "HC1", designs.TWO)
+    along = [{"x": null * b, "x2": b} for b in np.linspace(-3, -0.5, 11)]
+    largest = max(res.ar_test(point).pvalue for point in along)
+    found = res.derived(r="x / x2").ar_test(null, nuisance="robust")
+    assert found.pvalue >= largest > 0.07

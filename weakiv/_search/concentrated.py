@@ -294,8 +294,7 @@ class Concentrated(BoxProcess):
     def _candidates(self, theta: Array) -> tuple[Array, Array]:
         parent, count = self.parent, len(theta)
         if not self.is_scanned:
-            starts = self.starts(theta, self._survey)
-            starts = self.lowest(starts, self._survey.modes, _STARTS)
+            starts = self._chosen_starts(theta)
             found, s = self._descended(starts)
             if self._is_open:
                 return self._off_plateaus(starts, found, s)
@@ -312,19 +311,26 @@ class Concentrated(BoxProcess):
         else:
             near = pull(parent.rough, known.reshape(-1, parent.p), *self._free)
             near = near.reshape(known.shape)
+        # Each far valley is followed, since S at its end says little about its floor.
+        scan, size = self.scan(theta), 2**self._power
+        scan, far = np.split(scan, [scan.shape[1] // size * size], axis=1)
+        cuts = range(size, scan.shape[1], size)
         # With the minima among the points scanned, no search ends above one of them.
-        scan = np.hstack([self.scan(theta), known])
-        heights = parent.s_at(scan.reshape(-1, parent.p))
-        heights, size = heights.reshape(count, -1), 2**self._power
-        cuts = range(0, scan.shape[1] - known.shape[1], size)
-        parts = np.split(np.arange(scan.shape[1]), cuts[1:])
+        scan = np.hstack([scan, known])
+        heights = parent.s_at(scan.reshape(-1, parent.p)).reshape(count, -1)
+        parts = np.split(np.arange(scan.shape[1]), cuts)
         best = np.hstack(
             [x[np.argsort(heights[:, x], axis=1)[:, :_STARTS]] for x in parts]
         )
-        starts = np.hstack([near, np.take_along_axis(scan, best[..., None], 1)])
+        starts = np.hstack([near, np.take_along_axis(scan, best[..., None], 1), far])
         if parent.stepped:  # descent means little on steps, so look around each start
             return self._looked_around(starts)
         return self._descended(starts)
+
+    def _chosen_starts(self, theta: Array) -> Array:
+        """Return the survey's minima and its best near points, moved to each null."""
+        starts = self.starts(theta, self._survey)
+        return self.lowest(starts, self._survey.modes, _STARTS)
 
     def _off_plateaus(
         self, starts: Array, found: Array, s: Array

@@ -29,6 +29,7 @@ from weakiv._search.walls import Wall, steep_walls
 from weakiv._typing import Array
 
 _NEWTON_STEPS = 30
+_FROM_SCAN = 3  # starts at each null of a linear model
 # The shares of a Newton step that are tried, and a short one, of at most so many standard errors.
 _SHARES, _SHORT_SHARE, _SHORT_STEP = np.array([1, 0.3]), 0.03, 0.1
 # Of a function's unit, or of its error at the point if that is less.
@@ -237,6 +238,14 @@ class LevelSets(Concentrated):
         if (is_lost := np.isnan(found[:, 0, 0])).any():
             found[is_lost] = self.lowest(self._even_scan(theta[is_lost]), 0, 1)
         return found
+
+    def _chosen_starts(self, theta: Array) -> Array:
+        starts = super()._chosen_starts(theta)
+        if self.is_local or not self.parent.linear:
+            return starts
+        # The survey's nearest points can all lie in one valley, and a scan is cheap here.
+        scan = self.lowest(self._even_scan(theta), 0, _FROM_SCAN)
+        return np.hstack([starts, scan])
 
     def _on_each(self, theta: Array, points: Array, variances: Array) -> Array:
         """Move points to each null. One that does not get there is replaced by one that does."""
