@@ -30,6 +30,7 @@ def test_two_threads_finish_with_the_answers_of_one(pytestconfig):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["multiprocessing", "threading", "loky"])
 def test_every_back_end_gives_the_same_answers(backend):
     res = fit_growth(growth_data(0))

@@ -110,6 +110,7 @@ def test_two_periods_equal_their_differences(method, cov_type, spelling):
     assert_same(every_figure(within, ["x"]), every_figure(differenced, ["x"]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cov_type", ["nonrobust", "HC0", "HC1"])
 def test_j_has_its_size_in_a_short_panel(cov_type):
     rng, units, found = np.random.default_rng(0), np.arange(400) // 2, []

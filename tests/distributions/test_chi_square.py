@@ -7,6 +7,7 @@ from tests import literal
 from weakiv._distributions.chi_square import chi2_tail, mixture_tail
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("p", "m"), [(1, 1), (1, 4), (2, 1), (3, 7), (1, 29), (1, 179)]
 )

@@ -97,6 +97,7 @@ def test_pstar_statistic(case):
     assert_allclose(res.pstar_test(NULL, kappa=3).statistic, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("k", [1, 2, 30])
 def test_a_huge_first_stage_does_not_overflow(k):
     res = fit(simulate(0, k=k, f=1e6), method="liml")

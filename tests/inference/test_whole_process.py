@@ -74,6 +74,7 @@ def test_one_sided_ecs(case, alternative, tau):
     assert_agrees(found, 4 * np.sign(z) * np.log1p(np.abs(z)))
 
 
+@pytest.mark.slow
 def test_a_users_statistic(case):
     res = case[0]
 

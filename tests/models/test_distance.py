@@ -47,6 +47,7 @@ def test_explicit_distance(res):
     assert pickle.loads(pickle.dumps(res)).k_test((1, 0.5)) == res.k_test((1, 0.5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("null", [(1, 0.5), (2.5, 0.15), (0.5, 0.9)])
 def test_pi_has_the_exact_minimax_regret_weight(res, null):
     root = np.linalg.inv(np.linalg.cholesky(COV))

@@ -164,6 +164,7 @@ def test_labels_hold_however_the_function_is_written(distance):
     assert (res.params.b, res.bse.b) == pytest.approx((0.5, 0.1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "part, whole",
     [

@@ -65,6 +65,7 @@ def test_projections_have_the_literal_joint_ar_test():
     assert res.ar_test(TRUTH).pvalue == pytest.approx(stats.chi2.sf(s, 7))
 
 
+@pytest.mark.slow
 @STEPS
 def test_labels_and_the_size_of_the_shock_change_nothing(step):
     responses = step(DATA, 2)

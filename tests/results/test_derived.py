@@ -259,6 +259,7 @@ def distance(estimates, errors, bounds, **options):
     return quietly(lambda: model.fit(**options))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("function", "least"),
     [
@@ -318,6 +319,7 @@ def test_a_local_ratio_keeps_the_gap_around_zero(denominator):
     assert np.allclose(local.intervals, whole.intervals, rtol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "estimates, error, function, value",
     [

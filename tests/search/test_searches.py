@@ -42,6 +42,7 @@ def widened(bounds, factors):
     }
 
 
+@pytest.mark.slow
 @settings(max_examples=2)
 @pytest.mark.parametrize("formula", MODELS)
 @given(
@@ -187,6 +188,7 @@ def test_code_that_mixes_rows_is_never_taken_for_elementwise():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["distance", "linear"])
 @pytest.mark.parametrize("p", [1, 2, 3, 4])
 def test_ecs_is_chi_square_in_a_slanted_gaussian_valley(p, kind):

@@ -67,6 +67,7 @@ def waves(seed, n=3000):
     return GMM.from_formula("y - sin(b * x) ~ z1 + z2 + z3", data, {"b": (-3, 3)}), data
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize(
     "options", [("cue", "HC0"), ("twostep", "HC0"), ("cue", "cluster", {"groups": "g"})]

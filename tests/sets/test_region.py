@@ -171,6 +171,7 @@ def test_two_thin_pieces_count_once_each_and_bounds_cut_them(top, share):
     assert (region.n_pieces, region.touches_bounds) == (2, share < 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("test", ["cqlr", "ecs"])
 def test_a_costly_lattice_has_the_tests_own_verdicts(test):
     res = fit_growth(growth_data(1, n=400, f=30))
