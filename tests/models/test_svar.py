@@ -206,6 +206,13 @@ def test_the_integral_over_the_sphere():
     )
 
 
+def test_the_sphere_test_reaches_a_limit_as_its_prior_shrinks():
+    one = fit(economy(2, 0.15), "z1 + z2").response("b", 1)
+    wide, narrow = (one.ecs_sphere_test(0.1, prior_scale=x) for x in (1e-6, 1e-20))
+    assert_allclose(narrow.pvalue, wide.pvalue, atol=1e-3)
+    assert_allclose(narrow.statistic, wide.statistic, atol=0.01)
+
+
 def test_result_6_against_brute_force():
     one, rng = (
         fit(economy(2, 0.15), "z1 + z2").response("b", 1),

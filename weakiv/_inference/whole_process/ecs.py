@@ -44,6 +44,11 @@ _LEAST_SINGLE, _LEAST_RATE = 5e-3, 1e-10
 Exponents = Callable[[Array, Array], Array]
 
 
+def rate_of(prior_scale: float) -> float:
+    """Return b^2 / 2, or the least rate that rounding allows."""
+    return max(prior_scale / (1 + prior_scale) / 2, _LEAST_RATE)
+
+
 @dataclass(frozen=True, kw_only=True)
 class ECS(WholeProcess, Sided):
     """S at the null less a soft minimum of S, against its law given h."""
@@ -68,7 +73,7 @@ class ECS(WholeProcess, Sided):
     @property
     def rate(self) -> float:
         """b^2 / 2, which multiplies S in the exponent."""
-        return max(self.prior_scale / (1 + self.prior_scale) / 2, _LEAST_RATE)
+        return rate_of(self.prior_scale)
 
     def simplest(self, process: MomentProcess) -> Test:
         """Return an exact test that is known to be the same, or this one."""

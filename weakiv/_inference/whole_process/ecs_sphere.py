@@ -14,6 +14,7 @@ from weakiv import _checks
 from weakiv._distributions.rays import SPARSE, Rays
 from weakiv._exceptions import UnavailableError
 from weakiv._inference.conditional import Conditional, Law, Simulated, Tails, searched
+from weakiv._inference.whole_process.ecs import rate_of
 from weakiv._moments.process import MomentProcess, Nulls
 from weakiv._numerics.linalg import completed, transpose
 from weakiv._typing import Array
@@ -75,7 +76,7 @@ class SphereECS(Simulated, Conditional):
 
     def law(self, nulls: Nulls) -> Law:
         """Return the statistic and its law."""
-        process, rate = nulls.process, self.prior_scale / (1 + self.prior_scale) / 2
+        process, rate = nulls.process, rate_of(self.prior_scale)
         system = process.impact_system
         assert system
         contrast = system.contrasts[0] - nulls.theta * system.contrasts[1]
@@ -84,6 +85,8 @@ class SphereECS(Simulated, Conditional):
         left, lengths, _ = np.linalg.svd(both[..., 1:])
         s = (transpose(left) @ both[..., :1])[..., 0]
         used, size = lengths.shape[1], frame.shape[1]
+        # The contour's own error, which a small rate would magnify.
+        error = log_sphere_mean(np.zeros(size))
 
         def statistic(s: Array) -> Array:
             m = np.zeros((*s.shape[:2], size, size))
@@ -92,9 +95,8 @@ class SphereECS(Simulated, Conditional):
             m[..., 1 + np.arange(used), 1 + np.arange(used)] = lengths[:, None] ** 2
             # Taking off T's largest root leaves a number on the scale of a likelihood ratio.
             return (
-                log_sphere_mean(rate * np.linalg.eigvalsh(m)) / rate
-                - lengths[:, :1] ** 2
-            )
+                log_sphere_mean(rate * np.linalg.eigvalsh(m)) - error
+            ) / rate - lengths[:, :1] ** 2
 
         def on(rays: Rays) -> Tails:
             ones = np.ones((len(nulls), len(rays)))
