@@ -281,6 +281,21 @@ def test_a_set_follows_a_steep_function_to_the_bound(function, least):
 
 
 @pytest.mark.parametrize(
+    ("function", "null", "limit"),
+    [
+        ("log(b) + x", -60, "b = 0"),
+        ("log(1.5 - b) + tanh(x)", -60, "b = 1.5"),
+        ("log(b + x)", -60, "b + x = 0"),
+        ("log(b + x)", 300, "b + x = 1e9"),
+    ],
+)
+def test_a_logarithm_is_followed_beyond_what_floats_can_reach(function, null, limit):
+    res = fit(sample((4, 4)))
+    found = res.derived(f=function).ar_test(null, nuisance="robust")
+    assert found.pvalue == pytest.approx(res.ar_test(limit).pvalue, rel=0.01)
+
+
+@pytest.mark.parametrize(
     ("null", "root"),
     [
         ("a ** 2 = 0", 0),

@@ -25,7 +25,7 @@ from weakiv._options.functions import Stacked
 from weakiv._search.concentrated import Concentrated
 from weakiv._search.minima.local import Minima
 from weakiv._search.survey import Survey
-from weakiv._search.walls import Wall, steep_walls
+from weakiv._search.walls import Edge, Infinity, Wall, domain_edges, steep_walls
 from weakiv._typing import Array
 
 _NEWTON_STEPS = 30
@@ -39,6 +39,8 @@ _LOOSELY = 1e3  # times that, with which rounding must be content beside a pole
 # An end is at the edge of a function's range if no point is this many units beyond it. Bounds make
 # that edge if a parameter is then past this coordinate.
 _BEYOND, _AT_THE_EDGE = 1e-3, 1.55
+# The coordinates between which a function's domain may end.
+_EDGE_GRID = np.linspace(-_AT_THE_EDGE, _AT_THE_EDGE, 16)
 _UNBOUNDED = 1e6  # units, which stand for infinity
 # A null is near if S is within this multiple of the level at one of so many points.
 _NEAR_LEVEL, _PROBES = 4, 4
@@ -308,10 +310,16 @@ class LevelSets(Concentrated):
         return self.shadow(full)[:, 0]
 
     @cached_property
-    def _walls(self) -> list[Wall]:
+    def _walls(self) -> list[Wall | Edge | Infinity]:
         if self.p > 1:
             return []
-        return steep_walls(self._only, self._survey.theta[0], self.parent.bounds)
+        parent, point = self.parent, self._survey.theta[0]
+        grids = parent.values(np.outer(_EDGE_GRID, np.ones(parent.p)))
+        return [
+            *steep_walls(self._only, point, parent.bounds),
+            *domain_edges(self._only, point, grids),
+            *([Infinity(point)] if parent.is_projective else []),
+        ]
 
     def _by_newton(self, targets: Array, points: Array, variances: Array) -> Array:
         (low, high), unit = self.parent.bounds.T, self.frame[1]

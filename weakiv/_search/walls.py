@@ -2,7 +2,8 @@ r"""Solving :math:`f(\theta) = c` beside a bound at which f is infinitely steep.
 
 A root or a logarithm of a variance is such a function, and Newton's method overshoots the bound.
 Bisection in the logarithm of the distance from it does not. If the solution is nearer to the bound
-than floats can be, the nearest point stands for it. Points are (N, p).
+than floats can be, the nearest point stands for it. The edge of a function's domain, as where a
+logarithm's argument turns negative, is a bound too, and so is infinity. Points are (N, p).
 """
 
 from collections.abc import Callable
@@ -16,8 +17,21 @@ from weakiv._typing import Array
 # that over the first.
 _SHARES, _STEEPER = np.array([1e-3, 1e-9]), 3
 _NEAREST, _AT_THE_WALL = 1e-80, 1e-7  # shares of the range
+_FURTHEST = 1e-40  # a point's distance as a share of the furthest on its ray
+_STEADY = 0.01  # the share by which two steps that are equal may differ
 _HALVINGS = 56
 _GAP_LEFT = 1e-6  # of the gap at the start, which a pole on the way would not give
+
+
+def _bisected(gaps: Callable[[Array], Array], near: Array, far: Array) -> Array:
+    """Return the shares at which the gaps change sign, or ``near`` if they keep it."""
+    signs = np.sign(gaps(far))
+    for _ in range(_HALVINGS):
+        middle = np.sqrt(near * far)
+        is_short = np.sign(gaps(middle)) == signs
+        near = np.where(is_short, near, middle)
+        far = np.where(is_short, middle, far)
+    return far
 
 
 @dataclass(frozen=True)
@@ -25,8 +39,8 @@ class Wall:
     """A bound of the parameter in this place, and the signed distance to the other one."""
 
     place: int
-    bound: float
-    inwards: float
+    bound: float | Array  # one for all points, or one for each
+    inwards: float | Array
 
     def at(self, points: Array, shares: Array) -> Array:
         """Return the points with the parameter at these shares of its range from the bound."""
@@ -42,22 +56,98 @@ class Wall:
         def gaps(shares: Array) -> Array:
             return function(self.at(points, shares)) - targets
 
-        least = max(_NEAREST, abs(np.spacing(self.bound) / self.inwards))
+        least = np.maximum(_NEAREST, np.abs(np.spacing(self.bound) / self.inwards))
         near = np.full(len(points), least)
         far = np.maximum((points[:, self.place] - self.bound) / self.inwards, 0.5)
         start = gaps(far)
         is_between = np.sign(gaps(0 * near)) * np.sign(start) <= 0
         if not is_between.any():
             return np.full(points.shape, np.nan)
-        for _ in range(_HALVINGS):
-            middle = np.sqrt(near * far)
-            is_short = np.sign(gaps(middle)) == np.sign(start)
-            near = np.where(is_short, near, middle)
-            far = np.where(is_short, middle, far)
+        far = _bisected(gaps, near, far)
         is_solved = (far < _AT_THE_WALL) | (
             np.abs(gaps(far)) <= _GAP_LEFT * np.abs(start)
         )
         return np.where((is_between & is_solved)[:, None], self.at(points, far), np.nan)
+
+
+@dataclass(frozen=True)
+class Edge:
+    """Where a function ceases to have values, as the parameter in this place runs over a grid."""
+
+    place: int
+    grid: Array
+
+    def are_defined(
+        self, function: Callable[[Array], Array], points: Array, values: Array
+    ) -> Array:
+        """Mark the parameter's values, (N, C), at which the function is not NaN at each point."""
+        moved = np.repeat(points[:, None], values.shape[1], axis=1)
+        moved[..., self.place] = values
+        found = function(moved.reshape(-1, points.shape[1]))
+        return ~np.isnan(found).reshape(moved.shape[:2])
+
+    def solved(
+        self, function: Callable[[Array], Array], points: Array, targets: Array
+    ) -> Array:
+        """Do as a wall does, with the edge that is nearest to each point as its bound."""
+        own, rows = points[:, self.place, None], np.arange(len(points))
+        is_defined = self.are_defined(function, points, self.grid[None])
+        is_cut = is_defined[:, 1:] != is_defined[:, :-1]
+        distances = np.maximum(self.grid[:-1] - own, own - self.grid[1:])
+        cell = np.where(is_cut, distances, np.inf).argmin(axis=1)
+        is_first_inside = is_defined[rows, cell]
+        start = inside = self.grid[cell + ~is_first_inside]
+        outside = self.grid[cell + is_first_inside]
+        for _ in range(_HALVINGS):
+            # Halving alone would never reach zero, which is the commonest edge.
+            middle = np.where(inside * outside < 0, 0, (inside + outside) / 2)
+            is_inside = self.are_defined(function, points, middle[:, None])[:, 0]
+            inside = np.where(is_inside, middle, inside)
+            outside = np.where(is_inside, outside, middle)
+        wall = Wall(self.place, inside, 2 * (start - inside))
+        found = wall.solved(function, points, targets)
+        return np.where(is_cut.any(axis=1)[:, None], found, np.nan)
+
+
+@dataclass(frozen=True)
+class Infinity:
+    """The far end of each ray from ``center``, where a logarithm outgrows what floats can reach."""
+
+    center: Array
+
+    def solved(
+        self, function: Callable[[Array], Array], points: Array, targets: Array
+    ) -> Array:
+        """Move the points along their rays, if the function still heads for its target far out."""
+
+        def at(shares: Array | float) -> Array:
+            return self.center + (points - self.center) / np.reshape(shares, (-1, 1))
+
+        def gaps(shares: Array | float) -> Array:
+            return function(at(shares)) - targets
+
+        # A logarithm takes equal steps between these, and a function with a limit ever less.
+        inner, middle, outer = (function(at(_FURTHEST**x)) for x in (0.5, 0.75, 1))
+        start, step = gaps(1), outer - middle
+        is_heading = step * start < 0
+        is_steady = np.abs(middle - inner - step) < _STEADY * np.abs(step)
+        if not (is_solved := is_heading & is_steady).any():
+            return np.full(points.shape, np.nan)
+        shares = _bisected(gaps, np.full(len(points), _FURTHEST), np.ones(len(points)))
+        return np.where(is_solved[:, None], at(shares), np.nan)
+
+
+def domain_edges(
+    function: Callable[[Array], Array], point: Array, grids: Array
+) -> list[Edge]:
+    """Return the edges that one point meets, given a grid for each parameter as a column."""
+    grids = np.sort(np.vstack([grids, point]), axis=0)
+    edges = [Edge(place, grid) for place, grid in enumerate(grids.T)]
+    with np.errstate(all="ignore"):
+        marks = [x.are_defined(function, point[None], x.grid[None]) for x in edges]
+    return [
+        x for x, own in zip(edges, marks, strict=True) if own.any() and not own.all()
+    ]
 
 
 def steep_walls(
