@@ -1,5 +1,6 @@
 """Functions of a fit's parameters, and restrictions as text."""
 
+import math
 import pickle
 
 import numpy as np
@@ -286,6 +287,7 @@ def test_a_set_follows_a_steep_function_to_the_bound(function, least):
         ("log(b) + x", -60, "b = 0"),
         ("log(1.5 - b) + tanh(x)", -60, "b = 1.5"),
         ("log(b + x)", -60, "b + x = 0"),
+        (lambda theta: math.log(theta["b"]) + theta["x"], -60, "b = 0"),
         ("log(b + x)", 300, "b + x = 1e9"),
     ],
 )
@@ -293,6 +295,21 @@ def test_a_logarithm_is_followed_beyond_what_floats_can_reach(function, null, li
     res = fit(sample((4, 4)))
     found = res.derived(f=function).ar_test(null, nuisance="robust")
     assert found.pvalue == pytest.approx(res.ar_test(limit).pvalue, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("function", "null"),
+    [
+        ("1 / sqrt(-b) + 1 / sqrt(-x)", -5),
+        ("1 / sqrt(b * x)", -5),
+        ("log(-b - x) + 5 * (b + x < -30)", 5),
+    ],
+)
+def test_no_point_stands_for_a_value_that_the_function_never_takes(function, null):
+    data = sample((4, 4))
+    res = fit(data.assign(y=data.y - 4 * data.b - 4 * data.x))
+    found = quietly(lambda: res.derived(f=function).ar_test(null, nuisance="robust"))
+    assert found.pvalue == 0
 
 
 @pytest.mark.parametrize(

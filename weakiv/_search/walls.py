@@ -17,7 +17,8 @@ from weakiv._typing import Array
 # that over the first.
 _SHARES, _STEEPER = np.array([1e-3, 1e-9]), 3
 _NEAREST, _AT_THE_WALL = 1e-80, 1e-7  # shares of the range
-_FURTHEST = 1e-40  # a point's distance as a share of the furthest on its ray
+# Shares of the range from a bound, and of the way out along a ray, at which growth is judged.
+_CLOSING_IN, _GOING_OUT = np.logspace(-4, -12, 5), np.logspace(-20, -40, 5)
 _STEADY = 0.01  # the share by which two steps that are equal may differ
 _HALVINGS = 56
 _GAP_LEFT = 1e-6  # of the gap at the start, which a pole on the way would not give
@@ -32,6 +33,13 @@ def _bisected(gaps: Callable[[Array], Array], near: Array, far: Array) -> Array:
         near = np.where(is_short, near, middle)
         far = np.where(is_short, middle, far)
     return far
+
+
+def _diverges(gaps: Callable[[Array], Array], shares: Array, start: Array) -> Array:
+    """Mark the gaps that close by equal steps over geometric shares, as a logarithm's do."""
+    steps = np.diff([gaps(np.full(len(start), x)) for x in shares], axis=0)
+    is_steady = np.abs(steps - steps[-1]) < _STEADY * np.abs(steps[-1])
+    return np.asarray(is_steady.all(axis=0) & (steps[-1] * start < 0))
 
 
 @dataclass(frozen=True)
@@ -61,12 +69,17 @@ class Wall:
         far = np.maximum((points[:, self.place] - self.bound) / self.inwards, 0.5)
         start = gaps(far)
         is_between = np.sign(gaps(0 * near)) * np.sign(start) <= 0
+        is_between |= _diverges(
+            gaps, _CLOSING_IN, start
+        )  # math.log has no value at zero
         if not is_between.any():
             return np.full(points.shape, np.nan)
         far = _bisected(gaps, near, far)
-        is_solved = (far < _AT_THE_WALL) | (
-            np.abs(gaps(far)) <= _GAP_LEFT * np.abs(start)
-        )
+        left = gaps(far)
+        # On the bound itself a pole can have the wrong sign, so the gap must have been closing.
+        is_closing = (left - start) * start <= 0
+        is_solved = (far < _AT_THE_WALL) & is_closing
+        is_solved |= np.abs(left) <= _GAP_LEFT * np.abs(start)
         return np.where((is_between & is_solved)[:, None], self.at(points, far), np.nan)
 
 
@@ -120,21 +133,21 @@ class Infinity:
     ) -> Array:
         """Move the points along their rays, if the function still heads for its target far out."""
 
-        def at(shares: Array | float) -> Array:
-            return self.center + (points - self.center) / np.reshape(shares, (-1, 1))
+        def at(shares: Array) -> Array:
+            return self.center + (points - self.center) / shares[:, None]
 
-        def gaps(shares: Array | float) -> Array:
+        def gaps(shares: Array) -> Array:
             return function(at(shares)) - targets
 
-        # A logarithm takes equal steps between these, and a function with a limit ever less.
-        inner, middle, outer = (function(at(_FURTHEST**x)) for x in (0.5, 0.75, 1))
-        start, step = gaps(1), outer - middle
-        is_heading = step * start < 0
-        is_steady = np.abs(middle - inner - step) < _STEADY * np.abs(step)
-        if not (is_solved := is_heading & is_steady).any():
+        own, furthest = np.ones(len(points)), np.full(len(points), _GOING_OUT[-1])
+        start = gaps(own)
+        is_heading = _diverges(gaps, _GOING_OUT, start)
+        if not is_heading.any():
             return np.full(points.shape, np.nan)
-        shares = _bisected(gaps, np.full(len(points), _FURTHEST), np.ones(len(points)))
-        return np.where(is_solved[:, None], at(shares), np.nan)
+        shares = _bisected(gaps, furthest, own)
+        is_beyond = gaps(furthest) * start > 0
+        is_solved = is_beyond | (np.abs(gaps(shares)) <= _GAP_LEFT * np.abs(start))
+        return np.where((is_heading & is_solved)[:, None], at(shares), np.nan)
 
 
 def domain_edges(
