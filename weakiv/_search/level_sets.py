@@ -1,27 +1,21 @@
 r"""The process in some functions of the parameters, without a reparametrisation.
 
-A null :math:`f(\theta) = c` is a level set of f. With N the gradient of f, each point has tangents
-of its own: as many *pivots* as there are functions, and for each other tangent j the direction
-
-.. math:: e_j - N_j' (N_{\text{pivots}}^{-1})' e_{\text{pivots}},
-
-along which f stays. Those take the place of the other parameters' axes, which gives the same tests
-as any reparametrisation would. A step leaves a curved level set, and Newton's method leads back to
-it.
+A null :math:`f(\theta) = c` is a level set of f. Searches move along it by the tangents of a
+``Chart``. A step leaves a curved level set, and Newton's method leads back to it.
 """
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
 
 from weakiv._cache import cached_property
-from weakiv._moments.process import Expanded, MomentProcess, Moments, Nulls, Order
+from weakiv._moments.process import MomentProcess
 from weakiv._numerics.linalg import squared, transpose
 from weakiv._numerics.points import scatter
 from weakiv._options.functions import Stacked
+from weakiv._search.chart import Chart, choose_pivots, even_metric
 from weakiv._search.concentrated import Concentrated
 from weakiv._search.minima.local import Minima
 from weakiv._search.survey import Survey
@@ -50,7 +44,6 @@ _STEEPEST = 1e100  # a slope that stands for an infinite one
 # A local fit's function is looked at in so many points, this many standard errors from the
 # estimates. Its values have a gap where they lie the third number times further apart than around.
 _SAMPLED, _SAMPLE_REACH, _GAP = 512, 2.0, 8
-_BLOCKED_PIVOT = 1e-6  # the weight of a parameter on its bound, in the choice of pivots
 
 
 class LevelSets(Concentrated):
@@ -58,7 +51,7 @@ class LevelSets(Concentrated):
 
     def __init__(self, parent: MomentProcess, functions: Stacked) -> None:
         self.functions, count = functions, len(functions.functions)
-        self._adopt(parent, _Chart(parent, self), count)
+        self._adopt(parent, Chart(parent, self), count)
         self.order, self.others = tuple(range(parent.p)), list(range(parent.p))
         self.bounds = np.tile([-np.inf, np.inf], (count, 1))
 
@@ -114,7 +107,7 @@ class LevelSets(Concentrated):
         sizes = np.linalg.norm(self.parent.tangents(point[None])[0], axis=0)
         gradient = np.nan_to_num(self.gradients(point[None]))
         is_free = ((point != self.parent.bounds.T).all(axis=0))[None]
-        pivots = _pivots(gradient * sizes, is_free)[0]
+        pivots = choose_pivots(gradient * sizes, is_free)[0]
         rates = gradient[0, np.arange(self.p), pivots]
         return np.eye(self.parent.p)[pivots] / np.where(rates, rates, 1)[:, None]
 
@@ -287,7 +280,7 @@ class LevelSets(Concentrated):
         points = self.parent.values(scatter(self.parent.p, 5))
         points, metric = (
             np.broadcast_to(x, (len(theta), *x.shape))
-            for x in (points, _metric(self.parent, points))
+            for x in (points, even_metric(self.parent, points))
         )
         return self._on_each(theta, points, metric)
 
@@ -380,120 +373,3 @@ def _newton(normals: Array, variances: Array, gaps: Array) -> Array:
     across = normals / sizes @ variances
     inverse = np.linalg.pinv(across @ transpose(normals / sizes), hermitian=True)
     return -(gaps[:, None] / transpose(sizes) @ inverse @ across)[:, 0]
-
-
-def _metric(process: MomentProcess, theta: Array) -> Array:
-    """Return the variance under which the process's tangents are equally long."""
-    tangents = process.tangents(theta)
-    return np.asarray(transpose(tangents) @ tangents)
-
-
-def _pivots(normals: Array, is_free: Array) -> Array:
-    """Return for each function the tangent that moves it most, given the others' pivots."""
-    left = normals * np.where(is_free, 1, _BLOCKED_PIVOT)[:, None]
-    rows, pivots = np.arange(len(left)), np.empty(left.shape[:2], dtype=int)
-    is_taken = np.zeros(is_free.shape, dtype=bool)
-    for i in range(left.shape[1]):
-        pivots[:, i] = own = np.where(is_taken, -1, np.abs(left[:, i])).argmax(axis=1)
-        is_taken[rows, own] = True
-        ratios = left[rows, :, own] / (left[rows, i, own][:, None] + 1e-300)
-        left = left - ratios[..., None] * left[:, i, None]
-    return pivots
-
-
-class _Chart(MomentProcess):
-    """The parent, with tangents of which the first q keep the functions' values."""
-
-    def __init__(self, whole: MomentProcess, view: LevelSets) -> None:
-        self.whole, self.view, self.k, self.p = whole, view, whole.k, whole.p
-        self._order = tuple(range(whole.p))
-
-    @property
-    def rough(self) -> "_Chart":
-        return _Chart(self.whole.rough, self.view)
-
-    @property
-    def point_size(self) -> int:
-        return self.whole.point_size
-
-    def values(self, coordinates: Array) -> Array:
-        return self.whole.values(coordinates)
-
-    def coordinates(self, theta: Array) -> Array:
-        return self.whole.coordinates(theta)
-
-    def map(
-        self, function: Callable[[Nulls], Array], *given: Any, **more: Any
-    ) -> Array:
-        return self.whole.map(function, *given, **more)
-
-    def _tangents(self, theta: Array) -> tuple[Array, Array]:
-        """Return these tangents as weights on the parent's, and the places of the first q."""
-        view, rows = self.view, np.arange(len(theta))[:, None]
-        origin, unit = view.frame
-        with np.errstate(all="ignore"):
-            speeds = unit + (view.shadow(theta) - origin) ** 2 / unit
-            normals = view.gradients(theta) @ transpose(self.whole.tangents(theta))
-            normals = np.nan_to_num(normals / speeds[..., None], posinf=0, neginf=0)
-        down, up = self.whole.step_limits(theta, self._order)
-        pivots = _pivots(normals, np.minimum(down, up) > 0)
-        is_pivot = np.zeros(theta.shape, dtype=bool)
-        is_pivot[rows, pivots] = True
-        others = np.argsort(is_pivot, axis=1, kind="stable")[:, : view.q]
-        identity, columns = np.eye(self.p), transpose(normals)
-        own = np.linalg.pinv(columns[rows, pivots]) @ identity[pivots]
-        return np.hstack([identity[others] - columns[rows, others] @ own, own]), others
-
-    def expanded(self, theta: Array, order: Order | None = None) -> Expanded:
-        return _Turned(
-            self.whole.expanded(theta, self._order), self._tangents(theta)[0]
-        )
-
-    def moments(self, theta: Array, order: Order | None = None) -> Moments:
-        return self.expanded(theta).combined(np.eye(self.p)[None])
-
-    def move(self, theta: Array, step: Array, order: Order) -> Array:
-        along = (step[:, None] @ self._tangents(theta)[0][:, : step.shape[1]])[:, 0]
-        moved = self.whole.move(theta, along, self._order)
-        moved = self.view.onto(
-            self.view.shadow(theta), moved, _metric(self.whole, moved)
-        )
-        return np.where(np.isnan(moved), theta, moved)
-
-    def step_limits(self, theta: Array, order: Order) -> tuple[Array, Array]:
-        others = self._tangents(theta)[1]
-        down, up = self.whole.step_limits(theta, self._order)
-        return np.take_along_axis(down, others, 1), np.take_along_axis(up, others, 1)
-
-    def steps_to(self, center: Array, theta: Array) -> Array:
-        return self.whole.steps_to(center, theta) @ np.linalg.pinv(
-            self._tangents(center)[0][0]
-        )
-
-
-@dataclass(frozen=True)
-class _Turned:
-    """Expansions along other tangents."""
-
-    whole: Expanded
-    rows: Array
-
-    def __getitem__(self, points: Any) -> "_Turned":
-        return _Turned(self.whole[points], self.rows[points])
-
-    def _turned(self, value: Array) -> Array:
-        return np.hstack([value[:, :1], self.rows @ value[:, 1:]])
-
-    @property
-    def value(self) -> Array:
-        return self._turned(self.whole.value)
-
-    @property
-    def plain(self) -> Array:
-        return self._turned(self.whole.plain)
-
-    def combined(self, rows: Array) -> Moments:
-        return self.whole.combined(rows @ self.rows)
-
-    def covariance_of(self, rows: Array) -> Array:
-        return self.whole.covariance_of(rows @ self.rows)
