@@ -24,9 +24,11 @@ _HALVINGS = 56
 _GAP_LEFT = 1e-6  # of the gap at the start, which a pole on the way would not give
 
 
-def _bisected(gaps: Callable[[Array], Array], near: Array, far: Array) -> Array:
-    """Return the shares at which the gaps change sign, or ``near`` if they keep it."""
-    signs = np.sign(gaps(far))
+def _bisected(
+    gaps: Callable[[Array], Array], near: Array, far: Array, start: Array
+) -> Array:
+    """Return the shares at which the gaps, ``start`` at ``far``, change sign, or else ``near``."""
+    signs = np.sign(start)
     for _ in range(_HALVINGS):
         middle = np.sqrt(near * far)
         is_short = np.sign(gaps(middle)) == signs
@@ -69,12 +71,11 @@ class Wall:
         far = np.maximum((points[:, self.place] - self.bound) / self.inwards, 0.5)
         start = gaps(far)
         is_between = np.sign(gaps(0 * near)) * np.sign(start) <= 0
-        is_between |= _diverges(
-            gaps, _CLOSING_IN, start
-        )  # math.log has no value at zero
+        # A function may have no value on the bound, as math.log has none at zero.
+        is_between |= _diverges(gaps, _CLOSING_IN, start)
         if not is_between.any():
             return np.full(points.shape, np.nan)
-        far = _bisected(gaps, near, far)
+        far = _bisected(gaps, near, far, start)
         left = gaps(far)
         # On the bound itself a pole can have the wrong sign, so the gap must have been closing.
         is_closing = (left - start) * start <= 0
@@ -144,7 +145,7 @@ class Infinity:
         is_heading = _diverges(gaps, _GOING_OUT, start)
         if not is_heading.any():
             return np.full(points.shape, np.nan)
-        shares = _bisected(gaps, furthest, own)
+        shares = _bisected(gaps, furthest, own, start)
         is_beyond = gaps(furthest) * start > 0
         is_solved = is_beyond | (np.abs(gaps(shares)) <= _GAP_LEFT * np.abs(start))
         return np.where((is_heading & is_solved)[:, None], at(shares), np.nan)
